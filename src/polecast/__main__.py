@@ -1,0 +1,3 @@
+from polecast.cli import main
+
+main()

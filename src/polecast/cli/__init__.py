@@ -1,0 +1,40 @@
+"""The `polecast` command. Each subcommand parses, calls one function and prints."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from polecast.cli import simulation
+from polecast.core.errors import PolecastError
+from polecast.core.version import __version__
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (simulation.init, simulation.generate, simulation.view):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"polecast {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A simulator, bridge and data factory for roadside perception."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="polecast")
+    except PolecastError as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"error: {where}{error.strerror or error}.")

@@ -1,0 +1,100 @@
+"""Arguments and progress bars that the commands share."""
+
+import contextlib
+import re
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from polecast.core.errors import PolecastError
+from polecast.core.progress import Progress
+
+if TYPE_CHECKING:
+    from polecast.scenarios.schema import Scenario
+
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO",
+        help="A YAML file, a road file, or one of: crossroads, t-junction, roundabout, highway, "
+        "campus, truck-occlusion.",
+    ),
+]
+DatasetArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A dataset folder.")]
+OutFolder = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a scenario key, such as units.0.sensors.0.height_m=8.",
+    ),
+]
+Frames = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Frames for each sensor. Default: the scenario's duration."),
+]
+WorkerCount = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Processes. Default: as many cores as the work is worth."),
+]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+_LOG_EVERY_S = 5.0
+
+
+def scenario_from(source: str, assignments: list[str] | None) -> "Scenario":
+    from polecast.scenarios.load import load_scenario, parse_override
+
+    return load_scenario(source, dict(map(parse_override, assignments or [])))
+
+
+def parse_seeds(texts: list[str] | None) -> list[int] | None:
+    """Each text is a seed, a list such as 1,2,5, or a range such as 1:20 with both ends."""
+    seeds: list[int] = []
+    for part in (part for text in texts or [] for part in text.split(",")):
+        match = re.fullmatch(r"\s*(\d{1,18})(?::(\d{1,18}))?\s*", part)
+        if not match or not 0 <= int(match[2] or match[1]) - int(match[1]) < 100_000:
+            raise PolecastError(
+                f"--seed {part}: give a seed (7), a list (1,2,5) or a range (1:20)."
+            )
+        seeds += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return seeds or None
+
+
+@contextlib.contextmanager
+def show_progress() -> Iterator[Progress]:
+    """Bars on a terminal. In a log, a line every few seconds."""
+    if not sys.stderr.isatty():
+        due_s = time.monotonic() + _LOG_EVERY_S
+
+        def log(task: str, done: int, total: int) -> None:
+            nonlocal due_s
+            if time.monotonic() >= due_s:
+                due_s = time.monotonic() + _LOG_EVERY_S
+                print(f"{task}: {done}" + (f" of {total}" if total else ""), file=sys.stderr)
+
+        yield log
+        return
+
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = (
+        rich.TextColumn("{task.description}", markup=False),
+        rich.BarColumn(),
+        rich.MofNCompleteColumn(),
+        rich.TimeRemainingColumn(),
+    )
+    with rich.Progress(*columns, console=Console(stderr=True), transient=True) as bars:
+        rows: dict[str, rich.TaskID] = {}
+
+        def draw(task: str, done: int, total: int) -> None:
+            if task not in rows:
+                rows[task] = bars.add_task(task)
+            bars.update(rows[task], completed=done, total=total or None)
+
+        yield draw

@@ -1,0 +1,110 @@
+"""init, generate and view."""
+
+import shlex
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import polecast
+from polecast.cli import common
+
+
+def init(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="[SCENARIO]", help="The built-in scenario or road file to start from."
+        ),
+    ] = "crossroads",
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", metavar="FILE", help="Default: scenario.yaml.")
+    ] = None,
+) -> None:
+    """Write a commented scenario file to edit."""
+    if out is None and Path(source).suffix.lower() in (".yaml", ".yml"):
+        source, out = "crossroads", Path(source)  # `polecast init mine.yaml` names the output
+    path = polecast.init_scenario(source, out or "scenario.yaml")
+    print(f"Wrote {path}. Edit it, then run: polecast generate {shlex.quote(str(path))} -o data")
+
+
+def generate(
+    scenario: common.ScenarioArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", "-o", metavar="DIR", help="The dataset folder. Default: out/SCENARIO."
+        ),
+    ] = None,
+    frames: common.Frames = None,
+    seed: Annotated[
+        list[str] | None,
+        typer.Option(metavar="S", help="A seed, or several (1,2,5 or 1:20) as sequences."),
+    ] = None,
+    workers: common.WorkerCount = None,
+    overrides: common.Overrides = None,
+) -> None:
+    """Simulate a scenario into PCD/label pairs. Run it again to resume."""
+    started_s = time.monotonic()
+    out = out or Path("out", Path(scenario).name.split(".")[0])
+    with common.show_progress() as progress:
+        dataset = polecast.generate(
+            common.scenario_from(scenario, overrides),
+            out,
+            frames=frames,
+            seed=common.parse_seeds(seed),
+            workers=workers,
+            progress=progress,
+        )
+    print(
+        f"{out} holds {len(dataset):,} pairs from {', '.join(dataset.sensors)} "
+        f"({time.monotonic() - started_s:.1f} s). See them: polecast view {shlex.quote(str(out))}"
+    )
+
+
+def view(
+    folder: common.DatasetArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out",
+            "-o",
+            metavar="FILE",
+            help="A .png, or a .gif or .webp animation. Default: DIR.png.",
+        ),
+    ] = None,
+    frame: Annotated[int, typer.Option(metavar="N", help="The first instant to show.")] = 0,
+    frames: Annotated[
+        int | None, typer.Option(metavar="N", help="Instants in an animation. Default: 100.")
+    ] = None,
+    sensor: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor.")
+    ] = None,
+    sequence: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this sequence.")
+    ] = None,
+    radius: Annotated[
+        float | None, typer.Option(metavar="M", help="Metres from the middle to the edge.")
+    ] = None,
+    window: Annotated[
+        bool, typer.Option("--window", help="Open an Open3D window instead.")
+    ] = False,
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Draw a dataset from above and in perspective, with its boxes."""
+    dataset = polecast.open_dataset(folder).select(sensor, sequence=sequence)
+    if window:
+        polecast.view_window(dataset, frame=frame, on_frame=lambda text: print(text, flush=True))
+        return
+    with common.show_progress() as progress:
+        path = polecast.view(
+            dataset,
+            out or f"{folder if folder.name not in ('', '..') else folder.resolve()}.png",
+            frame=frame,
+            frames=frames,
+            radius_m=radius,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(f"Wrote {path}")

@@ -1,0 +1,1 @@
+"""Poses, boxes, frames, classes and errors: what every other package shares."""

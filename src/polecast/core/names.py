@@ -1,0 +1,52 @@
+"""Names as people type them, and names that are safe as folders."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from polecast.core.errors import PolecastError
+
+_WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
+
+
+def fold(name: str) -> str:
+    """Drop case, spaces and punctuation, so that `VLP-16` equals `vlp16`."""
+    return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c.isalnum())
+
+
+def find_name(name: str, choices: Iterable[str]) -> str | None:
+    """The choice that `name` spells, if any. An exact match wins."""
+    choices = list(choices)
+    if name in choices:
+        return name
+    return next((choice for choice in choices if fold(choice) == fold(name)), None)
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence with the nearest choice, or all of them when none is near."""
+    by_folded = {fold(choice): choice for choice in choices}
+    starting = [folded for folded in by_folded if fold(name) and folded.startswith(fold(name))]
+    near = difflib.get_close_matches(fold(name), by_folded, n=1, cutoff=0.7) or starting
+    if near:
+        return f"Did you mean '{by_folded[near[0]]}'?"
+    return f"Choose from: {', '.join(by_folded.values())}."
+
+
+def match_name(name: str, choices: Iterable[str], what: str) -> str:
+    """Like `find_name`, but an unknown name is an error with a suggestion."""
+    choices = list(choices)
+    found = find_name(name, choices)
+    if found is None:
+        raise PolecastError(f"unknown {what} '{name}'. {suggest(name, choices)}")
+    return found
+
+
+def is_folder_name(name: str) -> bool:
+    """Whether `name` is one plain path component on Linux, macOS and Windows."""
+    return (
+        re.fullmatch(r"\w([\w .-]*[\w-])?", name) is not None
+        and len(name.encode()) <= 120
+        and not _WINDOWS_DEVICES.fullmatch(name)
+        and name.lower() != "dataset.json"
+    )

@@ -1,0 +1,56 @@
+"""Rigid transforms as 4x4 arrays. Right-handed, with R = Rz(yaw) Ry(pitch) Rx(roll)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def rotation_from_rpy(rpy_rad: ArrayLike) -> np.ndarray:
+    """(..., 3) roll, pitch and yaw to (..., 3, 3) rotations."""
+    angles = np.moveaxis(np.asarray(rpy_rad, dtype=np.float64), -1, 0)
+    (cr, cp, cy), (sr, sp, sy) = np.cos(angles), np.sin(angles)
+    rows = [
+        [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
+        [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],
+        [-sp, cp * sr, cp * cr],
+    ]
+    return np.ascontiguousarray(np.moveaxis(np.array(rows), (0, 1), (-2, -1)))
+
+
+def rpy_from_rotation(rotation: ArrayLike) -> np.ndarray:
+    """(..., 3, 3) rotations to (..., 3) roll, pitch and yaw in radians.
+
+    At gimbal lock yaw is 0 and roll takes the whole turn. Roll is solved from the chosen yaw,
+    so the angles give back the rotation however near the lock it is.
+    """
+    r = np.asarray(rotation, dtype=np.float64)
+    level = np.hypot(r[..., 0, 0], r[..., 1, 0])
+    yaw = np.where(level > 1e-9, np.arctan2(r[..., 1, 0], r[..., 0, 0]), 0.0)
+    c, s = np.cos(yaw), np.sin(yaw)
+    roll = np.arctan2(s * r[..., 0, 2] - c * r[..., 1, 2], c * r[..., 1, 1] - s * r[..., 0, 1])
+    return np.stack([roll, np.arctan2(-r[..., 2, 0], level), yaw], axis=-1)
+
+
+def make_pose(position_m: ArrayLike, rpy_rad: ArrayLike = (0.0, 0.0, 0.0)) -> np.ndarray:
+    """The 4x4 `parent_from_child` of a child at this position and attitude in its parent."""
+    pose = np.eye(4)
+    pose[:3, :3] = rotation_from_rpy(rpy_rad)
+    pose[:3, 3] = position_m
+    return pose
+
+
+def invert(a_from_b: np.ndarray) -> np.ndarray:
+    """`b_from_a`, for a rigid transform."""
+    b_from_a = np.eye(4)
+    b_from_a[:3, :3] = a_from_b[:3, :3].T
+    b_from_a[:3, 3] = -b_from_a[:3, :3] @ a_from_b[:3, 3]
+    return b_from_a
+
+
+def transform_points(a_from_b: np.ndarray, points_b: np.ndarray) -> np.ndarray:
+    """(..., 3) points in frame b to frame a."""
+    return points_b @ a_from_b[:3, :3].T + a_from_b[:3, 3]
+
+
+def wrap_angle(angle_rad: ArrayLike) -> np.ndarray:
+    """Into [-pi, pi)."""
+    return (np.asarray(angle_rad) + np.pi) % (2 * np.pi) - np.pi

@@ -1,0 +1,130 @@
+"""Tables of text: any common separator, decimal commas, a title above the header."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import fold
+from polecast.core.text import read_text
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_HEADER_WITHIN_LINES = 30
+_DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells by column name, with each row's line number for errors."""
+
+    path: Path
+    columns: dict[str, list[str]]
+    lines: list[int]
+
+    def error(self, row: int, column: str, problem: str) -> PolecastError:
+        return PolecastError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
+
+    def numbers(self, column: str, *, optional: bool = False) -> np.ndarray:
+        """(N,) float64. In an optional column, what is absent is NaN."""
+        if column not in self.columns:
+            return np.full(len(self.lines), np.nan)
+        values = np.empty(len(self.lines))
+        for row, cell in enumerate(self.columns[column]):
+            try:
+                values[row] = value = float(cell)
+            except ValueError:
+                values[row] = value = self._unusual_number(row, column)
+            if math.isinf(value) or (math.isnan(value) and not optional):
+                raise self.error(row, column, f"expected a finite number, found '{cell}'.")
+        return values
+
+    def _unusual_number(self, row: int, column: str) -> float:
+        cell = self.columns[column][row]
+        plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'").rstrip("°")
+        if fold(plain) in ("", "na", "null", "none"):
+            return math.nan
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", plain) and any(
+            _DECIMAL_POINT.fullmatch(other) for other in self.columns[column]
+        ):
+            raise self.error(row, column, f"'{cell}' is ambiguous. Drop thousands separators.")
+        try:
+            return float(plain.replace(",", "."))
+        except ValueError:
+            raise self.error(row, column, f"expected a number, found '{cell}'.") from None
+
+
+def read_table(
+    path: Path,
+    required: Mapping[str, Sequence[str]],
+    optional: Mapping[str, Sequence[str]] | None = None,
+    *,
+    headerless: Sequence[str] = (),
+) -> Table:
+    """Read the named columns. Each mapping gives a column's name and its other spellings.
+
+    `headerless` names the leading columns of a file that is all numbers and has no header.
+    """
+    spellings = {
+        fold(spelling): name
+        for name, others in {**required, **(optional or {})}.items()
+        for spelling in (name, *others)
+    }
+    lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if fold(line)]
+    closest: list[str | None] = []
+    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN_LINES]):
+        for separator in _SEPARATORS:
+            cells = _split(line.lstrip("# "), separator, path)
+            names = [spellings.get(fold(c)) or spellings.get(fold(c.split("(")[0])) for c in cells]
+            if all(name in names for name in required):
+                return _collect(path, lines[index + 1 :], separator, names)
+            closest = max(closest, names, key=lambda found: len(set(found) - {None}))
+            numeric = all(re.fullmatch(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?|", c, re.I) for c in cells)
+            if headerless and numeric and len(cells) >= len(headerless) and not any(closest):
+                names = [*headerless, *[None] * (len(cells) - len(headerless))]
+                return _collect(path, lines[index:], separator, names)
+    missing = ", ".join(name for name in required if name not in closest)
+    raise PolecastError(
+        f"{path}: found no column named {missing}. Add a header line with: {', '.join(required)}."
+    )
+
+
+def _split(line: str, separator: str, path: Path) -> list[str]:
+    if separator == " ":
+        line = " ".join(line.split())
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise PolecastError(f"{path}: not a readable table: {error}.") from None
+    return [cell.strip() for cell in cells]
+
+
+def _collect(
+    path: Path, lines: list[tuple[int, str]], separator: str, names: list[str | None]
+) -> Table:
+    for name in names:
+        if name and names.count(name) > 1:
+            raise PolecastError(f"{path}: two columns are named '{name}'. Keep one.")
+    table = Table(path, {name: [] for name in names if name}, [])
+    needed = max(index for index, name in enumerate(names) if name) + 1
+    for number, line in lines:
+        if line.lstrip().startswith("#"):
+            continue
+        cells = _split(line, separator, path)
+        if len(cells) < needed or any(cells[len(names) :]):
+            raise PolecastError(
+                f"{path}, line {number}: {len(cells)} values under {len(names)} columns. "
+                "Give one value a column; with decimal commas, separate them by semicolons."
+            )
+        table.lines.append(number)
+        for name, cell in zip(names, cells, strict=False):
+            if name:
+                table.columns[name].append(cell)
+    return table

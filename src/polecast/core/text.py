@@ -1,0 +1,138 @@
+"""Text, JSON and YAML files as editors and spreadsheets save them."""
+
+import codecs
+import contextlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from polecast.core.errors import PolecastError
+
+MAX_NESTING = 64
+MAX_YAML_NODES = 2_000_000
+
+# UTF-32 goes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise PolecastError(f"{path}: no such file. Check the path.") from None
+    except OSError as error:
+        raise PolecastError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain newlines, from UTF-8, -16 or -32, GBK or Windows-1252."""
+    data = read_bytes(path)
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text.rstrip("\0") or text == "\0":
+        raise PolecastError(f"{path}: not text in a known encoding. Save it as UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a").lstrip("\ufeff")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:200]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    with contextlib.suppress(UnicodeDecodeError):
+        data.decode("utf-8")
+        return "utf-8"
+    # Chinese text has long runs of high bytes, where European text has lone ones.
+    runs = re.findall(rb"[\x80-\xff]+", data)
+    if 2 * sum(len(run) > 1 for run in runs) > len(runs):
+        with contextlib.suppress(UnicodeDecodeError):
+            data.decode("gb18030")
+            return "gb18030"
+    return "cp1252"
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise PolecastError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}.") from None
+    except (RecursionError, ValueError):
+        raise PolecastError(f"{path}: the JSON is nested too deeply or out of range.") from None
+
+
+class _Loader(yaml.SafeLoader):
+    """A safe loader that refuses repeated keys, where plain YAML keeps the last in silence."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+                if key.value in seen:
+                    problem = f"'{key.value}' is given twice; keep one"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _number(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> Any:
+    # YAML 1.1 reads `045` as octal 37 and `1:30` as 90. People mean neither.
+    if ":" in node.value:
+        return node.value
+    return (
+        int(node.value)
+        if re.fullmatch(r"[-+]?\d+", node.value)
+        else loader.construct_yaml_int(node)
+    )
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _number)
+
+
+def parse_yaml(text: str, source: object) -> Any:
+    """Plain data from YAML. `source` names the text in errors."""
+    try:
+        _check_size(text, source)
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        mend = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise PolecastError(f"{source}{line}: not valid YAML: {error.problem}.{mend}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise PolecastError(f"{source}: not valid YAML: {error}") from None
+
+
+def _check_size(text: str, source: object) -> None:
+    """Refuse deep nesting, and aliases that multiply, before either is built."""
+    nodes = 0
+    open_nodes: list[tuple[str | None, int]] = []
+    anchored: dict[str | None, int] = {}
+    for event in yaml.parse(text, _Loader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_nodes.append((event.anchor, nodes))
+            anchored[event.anchor] = MAX_YAML_NODES  # a node that holds itself never ends
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = open_nodes.pop()
+            anchored[anchor] = nodes - before
+        nodes += anchored.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if len(open_nodes) > MAX_NESTING or nodes > MAX_YAML_NODES:
+            raise PolecastError(
+                f"{source}: YAML may nest {MAX_NESTING} deep and hold {MAX_YAML_NODES:,} values. "
+                "Move long trajectories into a CSV file."
+            )
+
+
+def read_yaml(path: Path) -> Any:
+    return parse_yaml(read_text(path), path)

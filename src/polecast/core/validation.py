@@ -1,0 +1,68 @@
+"""Pydantic models whose errors name the file, the field and the mend."""
+
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import find_name, suggest
+
+M = TypeVar("M", bound=BaseModel)
+_MOST_PROBLEMS = 8
+
+
+class Strict(BaseModel):
+    """Frozen settings. Keys match in any letter case, and an unknown one gets a suggestion."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        validate_default=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        str_strip_whitespace=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        renamed = {}
+        for key, value in data.items():
+            known = find_name(str(key), keys)
+            if known is None and str(key).isdigit() and value is None:
+                raise ValueError(f"stray '{key}'. Write decimals with a point, not a comma.")
+            if known is None:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), keys)}")
+            if known in renamed:
+                raise ValueError(f"'{known}' is given twice. Keep one.")
+            renamed[known] = value
+        # A key with nothing after it is as good as absent.
+        return {key: value for key, value in renamed.items() if value is not None}
+
+
+def validate(model: type[M], data: Any, source: object, **context: Any) -> M:
+    """Build `model` from plain data that came from `source`."""
+    try:
+        return model.model_validate(data, context=context)
+    except ValidationError as error:
+        problems = [f"{source}: {_describe(problem)}" for problem in error.errors()]
+        raise PolecastError("\n".join(problems[:_MOST_PROBLEMS])) from None
+
+
+def _describe(problem: ErrorDetails) -> str:
+    field = ".".join(str(part) for part in problem["loc"])
+    message = problem["msg"].removeprefix("Value error, ")
+    found = repr(problem["input"])[:60]
+    if problem["type"] == "missing":
+        message = "is missing. Add it."
+    elif problem["type"] in ("model_type", "dict_type"):
+        message = f"expected keys with values, found {found}."
+    elif problem["type"] == "float_parsing" and "," in found:
+        message = f"found {found}. Write decimals with a point, not a comma."
+    elif problem["type"] != "value_error":
+        message = message.replace("Input should be", "expected").replace(" after validation", "")
+        message = f"{message.replace('Tuple', 'list').replace('tuple', 'list')}; found {found}."
+    return f"{field}: {message}" if field else message

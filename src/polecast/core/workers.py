@@ -1,0 +1,90 @@
+"""Running tasks on several processes."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from typing import Any, Self, TypeVar
+
+from polecast.core.errors import PolecastError
+
+T = TypeVar("T")
+R = TypeVar("R")
+_ONE_THREAD_EACH = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, with affinity and container limits applied."""
+    import loky
+
+    return loky.cpu_count()
+
+
+class Workers:
+    """A pool of processes; with a count of 1, this process alone."""
+
+    def __init__(self, count: int) -> None:
+        if count < 1:
+            raise PolecastError(f"workers is {count}. Give 1 or more.")
+        self._count = count
+        self._executor: Any = None
+
+    def __enter__(self) -> Self:
+        if self._count > 1:
+            # Unlike multiprocessing, loky does not run the user's script again in each worker.
+            import loky
+
+            self._executor = loky.ProcessPoolExecutor(
+                self._count,
+                initializer=_serve_parent,
+                initargs=(os.getpid(),),
+                env=_ONE_THREAD_EACH,
+            )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
+
+    def warm_up(self, function: Callable[[], object]) -> None:
+        """Have the workers start and import `function`'s module while the caller prepares."""
+        if self._executor is not None:
+            for _ in range(self._count):
+                self._executor.submit(function)
+
+    def run(self, function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
+        """Results as they finish. Tasks are drawn only as needed, so any number fits in memory."""
+        if self._executor is None:
+            yield from map(function, tasks)
+            return
+        pending: set[Future[R]] = set()
+        try:
+            for task in tasks:
+                pending.add(self._executor.submit(function, task))
+                if len(pending) >= 3 * self._count:
+                    done, pending = wait(pending, return_when=FIRST_COMPLETED)
+                    yield from (future.result() for future in done)
+            while pending:
+                done, pending = wait(pending, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        except BrokenExecutor:
+            raise PolecastError(
+                "a worker process died, perhaps for lack of memory. Run again with fewer workers."
+            ) from None
+
+
+def _serve_parent(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,74 @@
+"""Label files: a header line, then a row for each object."""
+
+from pathlib import Path
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.classes import CLASSES
+from polecast.core.names import find_name
+from polecast.core.table import read_table
+
+HEADER = (
+    "# id class x y z length width height roll pitch yaw vx vy vz wx wy wz points visibility score"
+)
+_REQUIRED = ("class", "x", "y", "z", "length", "width", "height", "yaw")
+# Six decimals hold a box's corners to a few micrometres, finer than float32 points.
+_ROW = "%s %s" + " %.6f" * 9 + " %.4f" * 6 + " %.0f %.4f %.4f"
+
+
+def format_labels(boxes: Boxes) -> str:
+    """A label file's text. A `source_class` column follows only where a source named classes."""
+    values = np.column_stack(
+        [
+            boxes.centre_m,
+            boxes.size_m,
+            boxes.rpy_rad,
+            boxes.velocity_mps,
+            boxes.angular_velocity_radps,
+            boxes.points,
+            boxes.visibility,
+            boxes.score,
+        ]
+    )
+    values[np.abs(values) < 5e-7] = 0.0  # no "-0.000000"
+    objects = zip(boxes.id.tolist(), boxes.class_name.tolist(), values.tolist(), strict=True)
+    lines = [HEADER, *(_ROW % (i if i >= 0 else "nan", name, *row) for i, name, row in objects)]
+    if (boxes.source_class != "").any():
+        names = ["source_class", *(quote(name, safe="") or "nan" for name in boxes.source_class)]
+        lines = [f"{line} {name}" for line, name in zip(lines, names, strict=True)]
+    return "\n".join(lines) + "\n"
+
+
+def read_labels(path: Path) -> Boxes:
+    """Read by column name. A class that is not ours becomes `other` and keeps its name."""
+    optional = [name for name in [*HEADER.split()[1:], "source_class"] if name not in _REQUIRED]
+    table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()))
+
+    def numbers(*names: str) -> np.ndarray:
+        return np.column_stack([table.numbers(n, optional=n not in _REQUIRED) for n in names])
+
+    given = table.columns["class"]
+    known = [find_name(name, CLASSES) for name in given]
+    sources = table.columns.get("source_class", ["nan"] * len(given))
+    ids = np.nan_to_num(table.numbers("id", optional=True), nan=-1)
+    for row in np.flatnonzero((ids != np.round(ids)) | (np.abs(ids) > 2**53)):
+        raise table.error(row, "id", "expected a whole number below 2^53, or nan.")
+    points, visibility, score = numbers("points", "visibility", "score").T
+    return Boxes.create(
+        [name or "other" for name in known],
+        numbers("x", "y", "z"),
+        numbers("length", "width", "height"),
+        np.nan_to_num(numbers("roll", "pitch", "yaw")),
+        id=ids,
+        velocity_mps=numbers("vx", "vy", "vz"),
+        angular_velocity_radps=numbers("wx", "wy", "wz"),
+        points=points,
+        visibility=visibility,
+        score=score,
+        source_class=[
+            unquote(source) if source != "nan" else "" if ours else name
+            for source, ours, name in zip(sources, known, given, strict=True)
+        ],
+    )

@@ -1,0 +1,85 @@
+"""`dataset.json`: what a dataset holds and where it came from."""
+
+import json
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, Field
+
+from polecast.core.classes import CLASSES
+from polecast.core.errors import PolecastError
+from polecast.core.names import is_folder_name
+from polecast.core.text import read_json
+from polecast.core.validation import validate
+
+FORMAT_VERSION = 1
+MANIFEST_NAME = "dataset.json"
+
+
+def _folder_name(name: str) -> str:
+    if not is_folder_name(name):
+        raise ValueError(f"'{name}' is not a plain folder name.")
+    return name
+
+
+FolderName = Annotated[str, AfterValidator(_folder_name)]
+Row = tuple[float, float, float, float]
+Matrix = tuple[Row, Row, Row, Row]
+
+
+class SensorInfo(BaseModel):
+    """One sensor, whose frames are in the folder `<unit>/<name>`."""
+
+    unit: FolderName
+    name: FolderName
+    type: Literal["lidar"] = "lidar"
+    # None where unknown. A frame's own pose, if it has one, takes precedence.
+    world_from_sensor: Matrix | None = None
+    rate_hz: float | None = None
+    range_m: tuple[float, float] | None = None
+    # An outline of x, y in the sensor's frame, outside which objects have no labels.
+    labelled_region_m: list[tuple[float, float]] | None = None
+
+    @property
+    def key(self) -> str:
+        return f"{self.unit}/{self.name}"
+
+
+class SequenceInfo(BaseModel):
+    """One unbroken stretch of time: every stamp from its start up to the next one's."""
+
+    name: str
+    start_ns: int = 0
+    seed: int | None = None
+
+
+class Manifest(BaseModel):
+    format_version: int = FORMAT_VERSION
+    origin: dict[str, Any] = Field(default_factory=dict)
+    scenario: dict[str, Any] | None = None
+    classes: tuple[str, ...] = CLASSES
+    sensors: list[SensorInfo]
+    sequences: list[SequenceInfo] = Field(default=[SequenceInfo(name="0")], min_length=1)
+
+    def to_json(self) -> str:
+        text = json.dumps(self.model_dump(mode="json"), indent=2, ensure_ascii=False)
+        # Rows of numbers stay on one line, so that a matrix reads as one.
+        return re.sub(r"\[\n[-+\deE.,\s]+\]", lambda m: json.dumps(json.loads(m[0])), text) + "\n"
+
+
+def read_manifest(root: Path) -> Manifest:
+    path = root / MANIFEST_NAME
+    if not path.is_file():
+        problem = f"has no {MANIFEST_NAME}" if root.is_dir() else "is not a folder"
+        raise PolecastError(f"{root} {problem}. Give the folder of a polecast dataset.")
+    data = read_json(path)
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise PolecastError(f"{path}: has no format_version, so it is not a polecast dataset.")
+    if version > FORMAT_VERSION:
+        raise PolecastError(
+            f"{path}: format_version is {version}, but this polecast reads up to "
+            f"{FORMAT_VERSION}. Upgrade polecast."
+        )
+    return validate(Manifest, data, path)

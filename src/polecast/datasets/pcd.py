@@ -1,0 +1,146 @@
+"""PCD files: a writer that copies nothing, and a reader that checks before it allocates."""
+
+import io
+import re
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.frame import MAX_POINTS
+
+_MAX_HEADER_LINES = 200
+_LZF_BEST_RATIO = 100  # three bytes stand for 264 at the most
+
+
+def write_pcd(file: BinaryIO, points: np.ndarray) -> None:
+    """Binary PCD from packed little-endian records."""
+    names = points.dtype.names or ()
+    kinds = [points.dtype[name] for name in names]
+    header = (
+        f"VERSION 0.7\nFIELDS {' '.join(names)}\n"
+        f"SIZE {' '.join(str(kind.itemsize) for kind in kinds)}\n"
+        f"TYPE {' '.join(kind.kind.upper() for kind in kinds)}\n"
+        f"COUNT {' '.join('1' for _ in names)}\n"
+        f"WIDTH {len(points)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\n"
+        f"POINTS {len(points)}\nDATA binary\n"
+    )
+    packed = np.dtype([(n, kind.newbyteorder("<")) for n, kind in zip(names, kinds, strict=True)])
+    file.write(header.encode("ascii"))
+    file.write(np.ascontiguousarray(points, dtype=packed).view(np.uint8).data)
+
+
+@dataclass(frozen=True)
+class PcdHeader:
+    fields: list[tuple[str, int, str, int]]  # name, bytes, type letter, count
+    points: int
+    encoding: str
+
+    @property
+    def point_bytes(self) -> int:
+        return sum(size * count for _, size, _, count in self.fields)
+
+
+def read_header(file: BinaryIO, path: Path) -> PcdHeader:
+    """Parse the header and check that the file can hold what it claims. Stops at the data."""
+    entries: dict[str, list[str]] = {}
+    for _ in range(_MAX_HEADER_LINES):
+        line = file.readline(65536).removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+        # LGSVL pads its point counts with '#', which thus ends a line like any comment.
+        if words := line.split("#")[0].split():
+            entries[words[0].upper()] = words[1:]
+        if "DATA" in entries:
+            break
+    try:
+        header = _parse(entries)
+    except (KeyError, IndexError, ValueError) as error:
+        cause = f"no {error.args[0]} line" if isinstance(error, KeyError) else str(error)
+        raise PolecastError(f"{path}: not a valid PCD header ({cause}). Save it again.") from None
+    _check_length(file, path, header)
+    return header
+
+
+def _parse(entries: dict[str, list[str]]) -> PcdHeader:
+    names, encoding = entries["FIELDS"], entries["DATA"][0].lower()
+    counts = entries.get("COUNT", ["1"] * len(names))
+    if not len(names) == len(entries["SIZE"]) == len(entries["TYPE"]) == len(counts):
+        raise ValueError("FIELDS, SIZE, TYPE and COUNT differ in length")
+    fields: list[tuple[str, int, str, int]] = []
+    for k, row in enumerate(zip(names, entries["SIZE"], entries["TYPE"], counts, strict=True)):
+        name, size, kind, count = row[0].lower(), int(row[1]), row[2].upper(), int(row[3])
+        if not re.fullmatch(r"[UI][1248]|F[48]", f"{kind}{size}") or not 0 <= count <= 4096:
+            raise ValueError(f"field {name} has type {kind}{size} and count {count}")
+        if name == "_" or any(name == field[0] for field in fields):
+            name = f"_padding{k}"
+        if count:  # PCL writes padding with COUNT 0, which pypcd4 refuses
+            fields.append((name, size, kind, count))
+    if not {"x", "y", "z"} <= {name for name, _, _, count in fields if count == 1}:
+        raise ValueError("no x, y and z among the FIELDS")
+    if encoding not in ("ascii", "binary", "binary_compressed"):
+        raise ValueError(f"DATA is '{encoding}'")
+    if "POINTS" in entries:
+        points = int(entries["POINTS"][0])
+    else:
+        points = int(entries["WIDTH"][0]) * int(entries.get("HEIGHT", ["1"])[0])
+    if points < 0:
+        raise ValueError(f"POINTS is {points}")
+    return PcdHeader(fields, points, encoding)
+
+
+def _check_length(file: BinaryIO, path: Path, header: PcdHeader) -> None:
+    start = file.tell()
+    sizes = file.read(8)
+    held = file.seek(0, io.SEEK_END) - start
+    file.seek(start)
+    needed = header.points * header.point_bytes
+    if header.encoding == "ascii":
+        needed = header.points * 2 * sum(count for *_, count in header.fields) - 1
+    elif header.encoding == "binary_compressed" and header.points and len(sizes) == 8:
+        compressed, raw = struct.unpack("<II", sizes)
+        if raw == needed and raw <= compressed * _LZF_BEST_RATIO:
+            needed = compressed + 8
+        else:
+            needed = held + 1
+    if held < needed:
+        raise _cut_short(path, header)
+    if header.points > MAX_POINTS:
+        raise PolecastError(f"{path}: holds over {MAX_POINTS:,} points. Split the cloud.")
+
+
+def _cut_short(path: Path, header: PcdHeader) -> PolecastError:
+    return PolecastError(
+        f"{path}: the header claims {header.points:,} points, which the file does not hold. "
+        "It is truncated or damaged: copy or make it again."
+    )
+
+
+def read_pcd(path: Path) -> np.ndarray:
+    """(P,) records with the file's own fields, named in lower case."""
+    from pypcd4 import PointCloud
+
+    try:
+        with path.open("rb") as file:
+            header = read_header(file, path)
+            body = file.read()
+    except OSError as error:
+        raise PolecastError(f"{path}: cannot be read: {error.strerror}.") from None
+    if header.encoding == "ascii" and (
+        b"\t" in body or b"  " in body or b" \n" in body or b"\r" in body
+    ):
+        body = b"\n".join(b" ".join(line.split()) for line in body.splitlines())
+    names, sizes, kinds, counts = (" ".join(map(str, c)) for c in zip(*header.fields, strict=True))
+    mended = (
+        f"FIELDS {names}\nSIZE {sizes}\nTYPE {kinds}\nCOUNT {counts}\n"
+        f"WIDTH {header.points}\nPOINTS {header.points}\nDATA {header.encoding}\n"
+    )
+    try:
+        stream = io.BufferedReader(io.BytesIO(mended.encode() + body))
+        points = np.atleast_1d(PointCloud.from_fileobj(stream).pc_data)
+    except (ValueError, RuntimeError, TypeError, struct.error) as error:
+        raise PolecastError(f"{path}: the points are damaged ({error}). Copy it again.") from None
+    if len(points) < header.points:
+        raise _cut_short(path, header)
+    return points if points.flags.writeable else points.copy()

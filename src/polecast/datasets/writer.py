@@ -1,0 +1,118 @@
+"""Writing a dataset folder so that a kill or a full disk never leaves half a frame."""
+
+import contextlib
+import errno
+import json
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.datasets.labels import format_labels
+from polecast.datasets.manifest import MANIFEST_NAME, Manifest, read_manifest
+from polecast.datasets.pcd import read_header, write_pcd
+from polecast.datasets.reader import frame_path
+
+_SCRATCH = ".partial"
+_LOCK = ".lock"
+_NOT_DATA = {_SCRATCH, _LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+
+
+def scratch_folder(root: Path) -> Path:
+    """Where files wait until they are whole. It exists only while the dataset is claimed."""
+    return root / _SCRATCH
+
+
+@contextlib.contextmanager
+def explain_disk_errors(root: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        mend = "Free some space; every finished frame is kept" if full else "Choose another folder"
+        raise PolecastError(f"{root}: cannot write: {error.strerror or error}. {mend}.") from None
+
+
+def existing_manifest(root: Path) -> Manifest | None:
+    """The dataset already at `root`, or None if there is room for one. Refuses other files."""
+    if (root / MANIFEST_NAME).exists():
+        return read_manifest(root)
+    if root.exists() and (not root.is_dir() or {p.name for p in root.iterdir()} - _NOT_DATA):
+        raise PolecastError(
+            f"{root} holds files that are not a polecast dataset. Choose a new or empty folder."
+        )
+    return None
+
+
+@contextlib.contextmanager
+def claim(root: Path) -> Iterator[Manifest | None]:
+    """Hold a folder against other runs, and yield the manifest of the dataset in it, if any."""
+    is_new = not root.exists()
+    with explain_disk_errors(root):
+        existing_manifest(root)  # before the lock file, so that a refused folder stays untouched
+        root.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(root / _LOCK)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise PolecastError(
+                f"{root}: another run is writing here. Wait for it, or choose another folder."
+            ) from None
+    try:
+        with explain_disk_errors(root):
+            shutil.rmtree(scratch_folder(root), ignore_errors=True)
+            scratch_folder(root).mkdir(exist_ok=True)
+        yield existing_manifest(root)
+    finally:
+        shutil.rmtree(scratch_folder(root), ignore_errors=True)
+        lock.release()
+        if is_new and not (root / MANIFEST_NAME).exists():
+            with contextlib.suppress(OSError):
+                (root / _LOCK).unlink(missing_ok=True)
+                root.rmdir()
+
+
+def write_manifest(root: Path, manifest: Manifest) -> None:
+    with explain_disk_errors(root):
+        waiting = scratch_folder(root) / uuid.uuid4().hex
+        waiting.write_bytes(manifest.to_json().encode())
+        waiting.replace(root / MANIFEST_NAME)
+        for sensor in manifest.sensors:
+            (root / sensor.key).mkdir(parents=True, exist_ok=True)
+
+
+def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -> None:
+    """Add a frame to a claimed dataset, from any process. `notes` go into `<stamp>.json`."""
+    texts = {}
+    if frame.labels is None:
+        notes = {**(notes or {}), "labelled": False}
+    else:
+        texts[".txt"] = format_labels(frame.labels)
+    if notes:
+        texts[".json"] = json.dumps(notes) + "\n"
+    stem = scratch_folder(root) / uuid.uuid4().hex
+    with explain_disk_errors(root):
+        for suffix, text in texts.items():
+            stem.with_name(stem.name + suffix[1:]).write_bytes(text.encode())
+        with stem.with_name(stem.name + "pcd").open("wb") as file:
+            write_pcd(file, frame.points)
+        # Readers list the clouds, so the last rename is what makes the frame exist.
+        for suffix in (*texts, ".pcd"):
+            final = frame_path(root, f"{frame.unit}/{frame.sensor}", frame.stamp_ns, suffix)
+            stem.with_name(stem.name + suffix[1:]).replace(final)
+
+
+def is_whole_pair(root: Path, sensor_key: str, stamp_ns: int) -> bool:
+    """Whether a cloud and its labels are both there. A power cut can truncate either."""
+    cloud = frame_path(root, sensor_key, stamp_ns, ".pcd")
+    try:
+        with cloud.open("rb") as file:
+            read_header(file, cloud)
+        return cloud.with_suffix(".txt").read_bytes().endswith(b"\n")
+    except (OSError, PolecastError):
+        return False

@@ -1,0 +1,1 @@
+"""Running a scenario's frames over workers into a dataset."""

@@ -1,0 +1,83 @@
+"""A generated dataset's manifest, and whether a run may carry on in an existing one."""
+
+import hashlib
+import importlib.metadata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from polecast.core.errors import PolecastError
+from polecast.core.version import __version__
+from polecast.datasets.manifest import Manifest, SensorInfo, SequenceInfo
+from polecast.scenarios.schema import Scenario
+
+# Longer than the longest scenario, so that sequences never share a stamp.
+SEQUENCE_SPACING_NS = 10**14
+MAX_SEQUENCES = 10_000
+
+
+def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
+    hashes = {}
+    for path in scenario.files():
+        with path.open("rb") as file:
+            hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+    versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
+    return Manifest(
+        origin={"source": "generate", "versions": versions, "sha256": hashes},
+        scenario={**scenario.to_data(), "seed": seeds[0]},
+        sensors=[
+            SensorInfo(
+                unit=unit.name,
+                name=sensor.name,
+                world_from_sensor=unit.world_from_sensor(sensor).tolist(),
+                rate_hz=scenario.rate_hz,
+                range_m=sensor.resolve_model().range_m,
+            )
+            for unit, sensor in scenario.mounts()
+        ],
+        sequences=[
+            SequenceInfo(name=f"seed-{seed}", start_ns=k * SEQUENCE_SPACING_NS, seed=seed)
+            for k, seed in enumerate(seeds)
+        ],
+    )
+
+
+def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
+    """`new`, if it only lengthens `old` or adds seeds to it. Anything else is refused."""
+    if old.origin.get("source") != "generate" or old.scenario is None or new.scenario is None:
+        raise PolecastError(
+            f"{root} holds a dataset that was not generated. Choose another folder."
+        )
+    before, after = dict(_settings(old)), dict(_settings(new))
+    for key in {**before, **after}:
+        if before.get(key) != after.get(key):
+            raise PolecastError(
+                f"{root} holds another scenario's data: {key} is {before.get(key, 'unset')} there "
+                f"and {after.get(key, 'unset')} here. Choose another folder."
+            )
+    had, wanted = ([sequence.seed for sequence in m.sequences] for m in (old, new))
+    if had != wanted[: len(had)]:
+        both = ",".join(map(str, dict.fromkeys(had + wanted)))
+        raise PolecastError(
+            f"{root} holds other seeds of this scenario. Choose another folder, "
+            f"or give --seed {both} to keep them all here as sequences."
+        )
+    duration_s = max(old.scenario["duration_s"], new.scenario["duration_s"])
+    return old.model_copy(
+        update={"sequences": new.sequences, "scenario": {**old.scenario, "duration_s": duration_s}}
+    )
+
+
+def _settings(manifest: Manifest) -> Iterator[tuple[str, Any]]:
+    """What a frame's bytes depend on. A file counts by its content, so that it may move."""
+    hashes = manifest.origin.get("sha256", {})
+
+    def flatten(key: str, node: Any) -> Iterator[tuple[str, Any]]:
+        if isinstance(node, dict | list):
+            for name, value in node.items() if isinstance(node, dict) else enumerate(node):
+                yield from flatten(f"{key}.{name}".lstrip("."), value)
+        elif key not in ("seed", "duration_s"):
+            yield key, f"a file with hash {hashes[node][:12]}" if node in hashes else node
+
+    yield from flatten("", manifest.scenario)
+    yield from flatten("versions", manifest.origin.get("versions", {}))

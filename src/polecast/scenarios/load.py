@@ -1,0 +1,119 @@
+"""From a built-in name, a YAML file or a road file to a validated scenario."""
+
+import copy
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import find_name, suggest
+from polecast.core.text import parse_yaml, read_text
+from polecast.core.validation import validate
+from polecast.scenarios.schema import Scenario
+
+ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+_BUILT_IN = Path(__file__).with_name("builtin")
+_ROAD_SUFFIXES = (".xml", ".gz", ".osm", ".xodr")
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in _BUILT_IN.glob("*.yaml"))
+
+
+def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read and validate a scenario.
+
+    `source` is a built-in name, a YAML file, a road file (which gets one unit at its main
+    junction), plain data or a `Scenario`. `overrides` maps dotted keys to values, such as
+    `{"units.north.sensors.0.height_m": 8}`; a list takes an index, a name, or `*` for all.
+    """
+    name, folder = "scenario", Path()
+    if isinstance(source, Scenario):
+        if not overrides:
+            return source
+        data = source.to_data()
+    elif isinstance(source, Mapping):
+        data = copy.deepcopy(dict(source))
+    else:
+        name = os.fspath(source)
+        folder = Path(name).parent if Path(name).is_file() else folder
+        data = parse_yaml(scenario_text(name, folder), name)
+        if not isinstance(data, dict):
+            raise PolecastError(f"{name}: holds no scenario. `polecast init` writes one to edit.")
+    for key, value in (overrides or {}).items():
+        data = _overridden(data, key.split("."), value, key)
+    return validate(Scenario, data, name, folder=folder)
+
+
+def scenario_text(source: str, folder: Path) -> str:
+    """The YAML behind a name or a path. A road file is named relative to `folder`."""
+    path = Path(source)
+    if path.is_file():
+        return (
+            _text_for_road(path, folder)
+            if path.suffix.lower() in _ROAD_SUFFIXES
+            else read_text(path)
+        )
+    if name := find_name(source, built_in_names()):
+        return read_text(_BUILT_IN / f"{name}.yaml")
+    mend = "Check the path." if path.suffix else suggest(source, built_in_names())
+    raise PolecastError(f"'{source}' is neither a file nor a built-in scenario. {mend}")
+
+
+def _text_for_road(path: Path, folder: Path) -> str:
+    from polecast.scenarios.site.road import suggest_pole
+
+    centre_m, pole_m, yaw_deg = suggest_pole(path)
+    return read_text(_BUILT_IN / "road.template").format(
+        network=json.dumps(Path(os.path.relpath(path, folder)).as_posix(), ensure_ascii=False),
+        centre_m=centre_m.round(1).tolist(),
+        pole_m=pole_m.round(1).tolist(),
+        yaw_deg=round(yaw_deg),
+    )
+
+
+def _overridden(node: Any, path: list[str], value: Any, key: str) -> Any:
+    """A copy with the value set. Copying keeps the change out of YAML aliases of this node."""
+    if not path:
+        return value
+    step, rest = path[0].strip(), path[1:]
+    if isinstance(node, list | tuple):
+        names = [str(item.get("name", "")) if isinstance(item, dict) else "" for item in node]
+        chosen = [
+            k for k, name in enumerate(names) if step in ("*", str(k)) or (name and name == step)
+        ]
+        if not chosen:
+            choices = [name or str(k) for k, name in enumerate(names)]
+            raise PolecastError(
+                f"cannot set {key}: there is no item '{step}'. {suggest(step, choices)}"
+            )
+        return [_overridden(v, rest, value, key) if k in chosen else v for k, v in enumerate(node)]
+    if node is not None and not isinstance(node, dict):
+        raise PolecastError(f"cannot set {key}: the key before '{step}' holds a plain value.")
+    node = node or {}
+    step = find_name(step, map(str, node)) or step
+    return {**node, step: _overridden(node.get(step), rest, value, key)}
+
+
+def parse_override(assignment: str) -> tuple[str, Any]:
+    """`KEY=VALUE` as the command line gives it. The value is YAML."""
+    key, equals, value = assignment.partition("=")
+    if not equals or not key.strip():
+        raise PolecastError(f"--set {assignment}: expected KEY=VALUE, such as --set duration_s=30.")
+    key = key.strip().replace("[", ".").replace("]", "")
+    return key, parse_yaml(value, f"--set {key}")
+
+
+def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
+    """Write a commented scenario to edit, from a built-in name or a road file."""
+    path = Path(out)
+    text = scenario_text(os.fspath(source), path.parent) + read_text(_BUILT_IN / "options.template")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise PolecastError(f"{path} exists already. Choose another name with -o.") from None
+    return path

@@ -1,0 +1,121 @@
+"""Triangle meshes with a material on each face, and the solids that shapes are built from."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from polecast.core.pose import rotation_from_rpy
+from polecast.scenarios.materials import COLOUR, Material
+
+Colour = Sequence[int] | np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    vertices_m: np.ndarray  # (V, 3) float64
+    faces: np.ndarray  # (F, 3) int32; both sides are solid
+    material: np.ndarray  # (F,) uint8
+    colour: np.ndarray  # (F, 3) uint8
+
+    @classmethod
+    def create(
+        cls, vertices_m: ArrayLike, faces: ArrayLike, material: ArrayLike, colour: Colour = None
+    ) -> "Mesh":
+        """Material and colour are one for all faces, or one each. Colour defaults by material."""
+        triangles = np.asarray(faces, np.int32).reshape(-1, 3)
+        materials = np.empty(len(triangles), np.uint8)
+        materials[:] = material
+        colours = np.empty((len(triangles), 3), np.uint8)
+        colours[:] = COLOUR[materials] if colour is None else colour
+        return cls(np.asarray(vertices_m, np.float64).reshape(-1, 3), triangles, materials, colours)
+
+    def placed(
+        self, position_m: ArrayLike = 0.0, yaw_rad: float = 0.0, scale: ArrayLike = 1.0
+    ) -> "Mesh":
+        """Scaled, then turned about z, then moved."""
+        turned = (self.vertices_m * scale) @ rotation_from_rpy((0, 0, yaw_rad)).T
+        return replace(self, vertices_m=turned + position_m)
+
+    def extent_m(self) -> np.ndarray:
+        return np.ptp(self.vertices_m, axis=0)
+
+    def in_unit_cube(self) -> "Mesh":
+        """Stretched to fill [-0.5, 0.5] on every axis."""
+        middle = self.vertices_m.min(axis=0) + self.extent_m() / 2
+        return replace(
+            self, vertices_m=(self.vertices_m - middle) / np.maximum(self.extent_m(), 1e-12)
+        )
+
+
+def merge(meshes: Iterable[Mesh]) -> Mesh:
+    parts = [Mesh.create((), (), 0), *meshes]
+    starts = np.cumsum([0] + [len(part.vertices_m) for part in parts[:-1]], dtype=np.int32)
+    return Mesh(
+        np.concatenate([part.vertices_m for part in parts]),
+        np.concatenate([part.faces + start for part, start in zip(parts, starts, strict=True)]),
+        np.concatenate([part.material for part in parts]),
+        np.concatenate([part.colour for part in parts]),
+    )
+
+
+def quads(corners_m: ArrayLike, material: Material, colour: Colour = None) -> Mesh:
+    """Loose four-sided faces from (N, 4, 3) corners."""
+    vertices = np.asarray(corners_m, np.float64).reshape(-1, 3)
+    faces = np.arange(0, len(vertices), 4)[:, None] + np.array([0, 1, 2, 0, 2, 3])
+    return Mesh.create(vertices, faces, material, colour)
+
+
+def loft(rings_m: ArrayLike, material: ArrayLike, colour: Colour = None) -> Mesh:
+    """A closed skin over (R, K, 3) convex rings.
+
+    `material` is one value, or one for each of the (R - 1, K) panels; the two ends take the first.
+    """
+    rings = np.asarray(rings_m, np.float64)
+    count, sides = rings.shape[:2]
+    here = np.arange((count - 1) * sides).reshape(-1, sides)
+    beside = np.roll(here, -1, axis=1)
+    skin = np.stack([here, beside, beside + sides, here, beside + sides, here + sides], axis=-1)
+    fan = np.arange(1, sides - 1)
+    cap = np.column_stack([0 * fan, fan, fan + 1])
+    panels = np.repeat(np.broadcast_to(material, here.shape).ravel(), 2)
+    return Mesh.create(
+        rings,
+        np.concatenate([skin.reshape(-1, 3), cap, cap + (count - 1) * sides]),
+        np.concatenate([panels, np.full(2 * len(cap), panels[0])]),
+        colour,
+    )
+
+
+def block(
+    x_m: Sequence[float],
+    y_m: Sequence[float],
+    z_m: Sequence[float],
+    material: Material,
+    colour: Colour = None,
+) -> Mesh:
+    """An upright box between two limits on each axis."""
+    outline = [(x_m[0], y_m[0]), (x_m[1], y_m[0]), (x_m[1], y_m[1]), (x_m[0], y_m[1])]
+    return loft([[(x, y, z) for x, y in outline] for z in z_m], material, colour)
+
+
+def rod(
+    start_m: ArrayLike,
+    end_m: ArrayLike,
+    radius_m: float | Sequence[float],
+    material: Material,
+    colour: Colour = None,
+    *,
+    sides: int = 8,
+) -> Mesh:
+    """A round solid between two points. Several radii are spread evenly along it."""
+    start, end = np.asarray(start_m, np.float64), np.asarray(end_m, np.float64)
+    radii = np.array(radius_m if isinstance(radius_m, Sequence) else [radius_m, radius_m])
+    axis = (end - start) / np.linalg.norm(end - start)
+    u = np.cross(axis, (0, 0, 1) if abs(axis[2]) < 0.9 else (1, 0, 0))
+    u /= np.linalg.norm(u)
+    angles = np.arange(sides)[:, None] * 2 * np.pi / sides
+    circle = np.cos(angles) * u + np.sin(angles) * np.cross(axis, u)
+    centres = np.linspace(start, end, len(radii))
+    return loft(centres[:, None] + radii[:, None, None] * circle, material, colour)

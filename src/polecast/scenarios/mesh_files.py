@@ -1,0 +1,79 @@
+"""Users' glTF, OBJ, PLY and STL files, as meshes with z up."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import fold
+from polecast.scenarios.materials import Material
+from polecast.scenarios.mesh import Mesh, merge
+
+MAX_TRIANGLES = 50_000_000
+_Y_UP_FORMATS = (".gltf", ".glb")
+_FORMATS = (*_Y_UP_FORMATS, ".obj", ".ply", ".stl")
+# Words in a file's material names that say more than the colour does.
+_MATERIAL_WORDS = {
+    "glass": Material.GLASS,
+    "window": Material.GLASS,
+    "retro": Material.RETRO,
+    "numberplate": Material.RETRO,
+    "licenseplate": Material.RETRO,
+    "asphalt": Material.ASPHALT,
+    "foliage": Material.FOLIAGE,
+    "leaves": Material.FOLIAGE,
+    "rubber": Material.RUBBER,
+    "tyre": Material.RUBBER,
+}
+
+
+def read_mesh(path: Path, up: str | None = None, material: Material | None = None) -> Mesh:
+    """Every part of the file, placed by its node transforms. glTF is y-up unless told otherwise."""
+    import trimesh
+
+    suffix = path.suffix.lower()
+    if suffix not in _FORMATS:
+        raise PolecastError(f"{path}: not a mesh format. Export it as {', '.join(_FORMATS)}.")
+    try:
+        parts = trimesh.load_scene(str(path), process=False).dump()
+        mesh = merge(_convert(p, material) for p in parts if len(getattr(p, "faces", ())))
+    except Exception as error:  # trimesh's parsers raise whatever the damage leads them to
+        raise PolecastError(f"{path}: not a readable mesh ({error}). Export it again.") from None
+    if not len(mesh.faces):
+        raise PolecastError(f"{path}: has no triangles. Export faces, not just points or lines.")
+    if len(mesh.faces) > MAX_TRIANGLES:
+        raise PolecastError(f"{path}: has over {MAX_TRIANGLES:,} triangles. Decimate it.")
+    used, faces = np.unique(mesh.faces, return_inverse=True)
+    if (
+        used[0] < 0
+        or used[-1] >= len(mesh.vertices_m)
+        or not np.isfinite(mesh.vertices_m[used]).all()
+    ):
+        raise PolecastError(f"{path}: a face uses a missing or NaN vertex. Export it again.")
+    x, y, z = mesh.vertices_m[used].T
+    y_up = up == "y" or (up is None and suffix in _Y_UP_FORMATS)
+    vertices = np.column_stack([x, -z, y] if y_up else [x, y, z])
+    return Mesh.create(vertices, faces, mesh.material, mesh.colour)
+
+
+def _convert(part: Any, material: Material | None) -> Mesh:
+    visual = part.visual
+    colour = None
+    if visual.kind == "texture":
+        colour = _textured_colour(part)
+        name = fold(getattr(visual.material, "name", None) or "")
+        if material is None:
+            material = next((m for word, m in _MATERIAL_WORDS.items() if word in name), None)
+    elif visual.kind is not None:
+        colour = visual.face_colors[:, :3]
+    return Mesh.create(part.vertices, part.faces, material or Material.PLAIN, colour)
+
+
+def _textured_colour(part: Any) -> np.ndarray:
+    """The texture at each face's middle, or the material's own colour."""
+    material, uv = part.visual.material, part.visual.uv
+    has_image = getattr(material, "baseColorTexture", None) or getattr(material, "image", None)
+    if has_image and uv is not None:
+        return np.asarray(material.to_color(uv[part.faces].mean(axis=1)))[..., :3]
+    return np.asarray(material.main_color)[:3]

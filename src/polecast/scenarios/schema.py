@@ -1,0 +1,224 @@
+"""The scenario file, format 1. docs/scenarios.md explains every key."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import find_name, suggest
+from polecast.core.validation import Strict
+from polecast.scenarios.fields import (
+    XY,
+    ClassName,
+    File,
+    Name,
+    Size,
+    XYOrXYZ,
+    existing_file,
+    one_of,
+)
+from polecast.scenarios.materials import Material
+from polecast.scenarios.shapes.catalogue import SHAPES
+from polecast.scenarios.units import Lidar, Unit, lidar_presets, require_distinct
+
+FORMAT_VERSION = 1
+MAX_DURATION_S = 86_400
+LAYOUTS = ("flat", "crossroads", "t-junction", "roundabout", "highway", "campus", "straight")
+
+UpAxis = Annotated[str, one_of(["y", "z"], "up axis")]
+Flow = Annotated[float, Field(ge=0, le=50_000)]
+
+
+class SiteMesh(Strict):
+    path: File
+    up: UpAxis | None = None
+    scale: float = Field(1, gt=0, le=1e6)
+    yaw_deg: float = 0
+    position_m: XYOrXYZ = (0, 0, 0)
+    material: Annotated[str, one_of([m.name.lower() for m in Material], "material")] | None = None
+
+
+class Site(Strict):
+    layout: Annotated[str, one_of(LAYOUTS, "layout")] | None = None
+    network: File | None = None
+    centre_m: XY | None = None
+    radius_m: float = Field(200, ge=20, le=2000)
+    meshes: tuple[SiteMesh, ...] = ()
+    ground: bool = True
+    scenery: bool | None = None
+    parked_cars: bool = True
+
+    @model_validator(mode="after")
+    def _one_road(self) -> Self:
+        if self.layout and self.network:
+            raise ValueError("give either `layout` or `network`, and not both.")
+        return self
+
+    @property
+    def has_road(self) -> bool:
+        return self.network is not None or self.layout not in (None, "flat")
+
+
+class UserShape(Strict):
+    path: File
+    class_name: ClassName = Field("other", alias="class")
+    size_m: Size | None = None
+    up: UpAxis | None = None
+    forward: Literal["x", "-x", "y", "-y"] = "x"
+
+
+class Traffic(Strict):
+    sumo: bool | None = None
+    vehicles_per_hour: Flow = 2000
+    cyclists_per_hour: Flow = 200
+    pedestrians_per_hour: Flow = 600
+    mix: dict[str, Annotated[float, Field(ge=0)]] | None = None
+    warmup_s: float = Field(90, ge=0, le=3600)
+    replay: File | None = None
+
+    @property
+    def uses_sumo(self) -> bool:
+        return self.replay is None if self.sumo is None else self.sumo
+
+
+class Actor(Strict):
+    class_name: ClassName | None = Field(None, alias="class")
+    shape: str | None = None
+    size_m: Size | None = None
+    position_m: XYOrXYZ | None = None
+    yaw_deg: float | None = None
+    waypoints_m: tuple[XYOrXYZ, ...] | None = Field(None, min_length=2)
+    speed_mps: float = Field(0, ge=-200, le=200)
+    start_s: float = Field(0, ge=-MAX_DURATION_S, le=MAX_DURATION_S)
+
+    @model_validator(mode="after")
+    def _one_way_to_move(self) -> Self:
+        if self.class_name is None and self.shape is None:
+            raise ValueError("give a `class`, a `shape`, or both.")
+        if (self.position_m is None) == (self.waypoints_m is None):
+            raise ValueError("give either `position_m` or `waypoints_m`, and not both.")
+        if self.waypoints_m:
+            if self.speed_mps <= 0:
+                raise ValueError("`waypoints_m` needs a `speed_mps` above 0.")
+            if self.yaw_deg is not None:
+                raise ValueError("`waypoints_m` sets the heading. Remove `yaw_deg`.")
+            if len({len(point) for point in self.waypoints_m}) > 1:
+                raise ValueError("give a height to every one of `waypoints_m`, or to none.")
+            if any(a[:2] == b[:2] for a, b in itertools.pairwise(self.waypoints_m)):
+                raise ValueError("`waypoints_m` repeats a point. Remove the repeat.")
+        return self
+
+
+class Weather(Strict):
+    rain_mm_per_h: float = Field(0, ge=0, le=300)
+    fog_visibility_m: float | None = Field(None, ge=5)
+
+
+class Scenario(Strict):
+    """A validated scenario. Get one from `load_scenario`."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1)
+    seed: int = Field(0, ge=0, lt=2**63)
+    duration_s: float = Field(10, gt=0, le=MAX_DURATION_S)
+    rate_hz: float = Field(10, ge=0.01, le=1000)
+    site: Site = Site()
+    shapes: dict[Name, UserShape] = Field(default_factory=dict)
+    traffic: Traffic = Traffic()
+    actors: tuple[Actor, ...] = Field((), max_length=10_000)
+    weather: Weather = Weather()
+    units: tuple[Unit, ...] = Field(min_length=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _readable_version(cls, data: Any) -> Any:
+        version = data.get("format_version") if isinstance(data, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(
+                f"format_version is {version}, but this polecast reads up to {FORMAT_VERSION}. "
+                "Upgrade polecast."
+            )
+        return data
+
+    @field_validator("shapes")
+    @classmethod
+    def _new_names(cls, shapes: dict[str, UserShape]) -> dict[str, UserShape]:
+        for name in shapes:
+            if find_name(name, SHAPES):
+                raise ValueError(f"'{name}' is a built-in shape. Choose another name.")
+        return shapes
+
+    @field_validator("traffic")
+    @classmethod
+    def _known_mix(cls, traffic: Traffic, info: ValidationInfo) -> Traffic:
+        if traffic.mix is None or "shapes" not in info.data:
+            return traffic
+        mix = {shape_name(name, info.data["shapes"], "mix"): w for name, w in traffic.mix.items()}
+        return traffic.model_copy(update={"mix": mix})
+
+    @field_validator("actors")
+    @classmethod
+    def _known_shapes(cls, actors: tuple[Actor, ...], info: ValidationInfo) -> tuple[Actor, ...]:
+        def resolve(k: int, shape: str | None) -> str | None:
+            if shape is None or "shapes" not in info.data:
+                return shape
+            if Path(shape).suffix and shape not in info.data["shapes"]:
+                return str(existing_file(Path(shape), info))
+            return shape_name(shape, info.data["shapes"], f"{k}.shape")
+
+        return tuple(
+            a.model_copy(update={"shape": resolve(k, a.shape)}) for k, a in enumerate(actors)
+        )
+
+    @field_validator("units")
+    @classmethod
+    def _distinct_units(cls, units: tuple[Unit, ...]) -> tuple[Unit, ...]:
+        require_distinct([unit.name for unit in units], "units")
+        return units
+
+    def frame_count(self, asked: int | None = None) -> int:
+        """The frames for each sensor: as many as asked for, or else the whole duration."""
+        if asked is None:
+            return max(1, math.ceil(self.duration_s * self.rate_hz - 1e-6))
+        most = math.ceil(MAX_DURATION_S * self.rate_hz)
+        if not 1 <= asked <= most:
+            raise PolecastError(
+                f"frames is {asked}. Give 1 to {most:,}, which is a day; for more, add seeds."
+            )
+        return asked
+
+    def frame_time_ns(self, index: int) -> int:
+        return round(index * 1e9 / self.rate_hz)
+
+    def shape_files(self) -> list[str]:
+        """The mesh files that actors give as their shape."""
+        named = {None, *SHAPES, *self.shapes}
+        return sorted({str(actor.shape) for actor in self.actors if actor.shape not in named})
+
+    def mounts(self) -> list[tuple[Unit, Lidar]]:
+        return [(unit, sensor) for unit in self.units for sensor in unit.sensors]
+
+    def files(self) -> list[Path]:
+        """Every file that the scenario reads."""
+        paths = [self.site.network, self.traffic.replay]
+        paths += [mesh.path for mesh in self.site.meshes] + [s.path for s in self.shapes.values()]
+        paths += map(Path, self.shape_files())
+        paths += [
+            Path(s.model) for _, s in self.mounts() if s.model and s.model not in lidar_presets()
+        ]
+        return [path for path in paths if path is not None]
+
+    def to_data(self) -> dict[str, Any]:
+        """Plain data with every default filled in, which `load_scenario` takes back."""
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+
+def shape_name(name: str, user_shapes: Iterable[str], field: str) -> str:
+    names = [*SHAPES, *user_shapes]
+    found = find_name(name, names)
+    if found is None:
+        raise ValueError(f"{field}: unknown shape '{name}'. {suggest(name, names)}")
+    return found

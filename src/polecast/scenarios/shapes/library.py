@@ -1,0 +1,49 @@
+"""A scenario's shapes: the built-in ones and the user's meshes."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.scenarios.mesh import Mesh
+from polecast.scenarios.mesh_files import read_mesh
+from polecast.scenarios.schema import Scenario, UserShape
+from polecast.scenarios.shapes.catalogue import SHAPES, Shape
+
+_YAW_TO_FACE_X_RAD = {"x": 0.0, "y": -np.pi / 2, "-x": np.pi, "-y": np.pi / 2}
+_USER_SIZE_SPREAD = 0.05
+
+
+class ShapeLibrary:
+    """Looks shapes up by a built-in name, a name under `shapes`, or a mesh file's path."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._named = scenario.shapes
+        self._shapes = dict(SHAPES)
+        self.names = [*SHAPES, *scenario.shapes, *scenario.shape_files()]
+
+    def __getitem__(self, name: str) -> Shape:
+        if name not in self._shapes:
+            self._shapes[name] = _load(self._named.get(name) or UserShape(path=Path(name)))
+        return self._shapes[name]
+
+    def unit_mesh(self, name: str) -> Mesh:
+        """The shape stretched to the unit cube, ready to be scaled to any actor's size."""
+        return _built_in_unit_mesh(name) if name in SHAPES else self[name].build().in_unit_cube()
+
+
+@functools.cache
+def _built_in_unit_mesh(name: str) -> Mesh:
+    return SHAPES[name].build().in_unit_cube()
+
+
+def _load(spec: UserShape) -> Shape:
+    mesh = read_mesh(spec.path, spec.up).placed(yaw_rad=_YAW_TO_FACE_X_RAD[spec.forward])
+    if mesh.extent_m().min() < 1e-9:
+        raise PolecastError(
+            f"{spec.path}: the mesh is flat. A shape needs length, width and height."
+        )
+    size_m = np.array(spec.size_m or mesh.extent_m())
+    smallest, largest = (tuple(size_m * (1 + sign * _USER_SIZE_SPREAD)) for sign in (-1, 1))
+    return Shape(spec.class_name, lambda: mesh, smallest, largest)

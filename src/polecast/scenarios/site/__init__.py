@@ -1,0 +1,1 @@
+"""The static world: roads, pavements and what stands beside them."""

@@ -1,0 +1,134 @@
+"""Dressing a road as a street: buildings, car parks, trees and street furniture, by seed."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import shapely
+
+from polecast.scenarios.materials import Material
+from polecast.scenarios.mesh import Mesh, merge, quads
+from polecast.scenarios.site import props
+from polecast.scenarios.site.road import PAVEMENT_M, POLE_SETBACK_M, Road, is_driven
+
+_BAY_M = 2.8
+_RAIL_M = 4.0
+# What would block a pole is left out, as it would be moved or cut back on a real site.
+_CLEAR_OF_POLES_M = 1.5
+_TREES_CLEAR_OF_POLES_M = 9.0
+
+
+@dataclass
+class Scenery:
+    mesh: Mesh
+    parking: list[tuple[float, float, float]]  # x, y and yaw of each occupied bay
+
+
+@dataclass
+class _Street:
+    """The street so far. Poles only hide things, so moving one rearranges nothing else."""
+
+    road: Road
+    radius_m: float
+    poles: Any
+    rng: np.random.Generator
+    parts: list[Mesh] = field(default_factory=list)
+    taken: list[Any] = field(default_factory=list)
+    parking: list[tuple[float, float, float]] = field(default_factory=list)
+
+    def spots(self, setback_m: float, spacing_m: float) -> list[tuple[np.ndarray, float]]:
+        """Along the verge, but not across the ends of roads."""
+        return [
+            (xy, yaw)
+            for xy, yaw in self.road.verge(setback_m, spacing_m)
+            if np.linalg.norm(xy - self.road.centre_m) < self.radius_m
+            and not shapely.intersects_xy(self.road.exits, *xy)
+        ]
+
+    def reserve(self, footprint: Any) -> bool:
+        ways = [self.road.carriageway, self.road.footway]
+        if shapely.intersects(ways + self.taken, footprint).any():
+            return False
+        self.taken.append(footprint)
+        return True
+
+    def stand(
+        self, prop: Mesh, xy_m: np.ndarray, yaw_rad: float, clear_m: float = _CLEAR_OF_POLES_M
+    ) -> None:
+        spot = shapely.Point(xy_m)
+        if self.reserve(spot.buffer(0.4, quad_segs=1)) and spot.distance(self.poles) > clear_m:
+            self.parts.append(prop.placed((*xy_m, 0), yaw_rad))
+
+    def is_urban(self, xy_m: np.ndarray) -> bool:
+        return bool(shapely.dwithin(self.road.pavement, shapely.Point(xy_m), 2 * PAVEMENT_M))
+
+
+def build_scenery(
+    road: Road, radius_m: float, poles_m: np.ndarray, rng: np.random.Generator
+) -> Scenery:
+    street = _Street(road, radius_m, shapely.MultiPoint(poles_m), rng)
+    _signals(street)
+    for xy, yaw in street.spots(PAVEMENT_M + 2.0, 5.0):
+        if street.is_urban(xy):
+            _plot(street, xy, yaw)
+    for xy, yaw in street.spots(POLE_SETBACK_M, rng.uniform(28, 36)):
+        street.stand(props.lamp(), xy, yaw)
+    for xy, yaw in street.spots(POLE_SETBACK_M, 11.0):
+        chance = rng.random()
+        if chance < 0.16:
+            street.stand(props.sign(), xy, yaw)
+        elif chance < 0.55 and street.is_urban(xy):
+            street.stand(props.tree(rng), xy, yaw, _TREES_CLEAR_OF_POLES_M)
+    for xy, yaw in street.spots(1.0, _RAIL_M):
+        if not street.is_urban(xy):
+            street.parts.append(props.guard_rail(_RAIL_M).placed((*xy, 0), yaw))
+    for xy, yaw in street.spots(13.0, 7.0):
+        if rng.random() < 0.5 and not street.is_urban(xy):
+            street.stand(props.tree(rng), xy + rng.uniform(-4, 4, 2), yaw, _TREES_CLEAR_OF_POLES_M)
+    return Scenery(merge(street.parts), street.parking)
+
+
+def _signals(street: _Street) -> None:
+    for edge in street.road.net.getEdges(withInternal=False):
+        lanes = [lane for lane in edge.getLanes() if is_driven(lane)]
+        if lanes and edge.getToNode().getType().startswith("traffic_light"):
+            before, stop = np.array(lanes[0].getShape()[-2:])
+            yaw = np.arctan2(*(stop - before)[::-1]) + np.pi / 2
+            aside_m = lanes[0].getWidth() / 2 + POLE_SETBACK_M
+            reach_m = POLE_SETBACK_M + sum(lane.getWidth() for lane in lanes) - 1.5
+            foot = stop - aside_m * np.array([np.cos(yaw), np.sin(yaw)])
+            street.stand(props.signal(reach_m), foot, yaw)
+
+
+def _plot(street: _Street, xy_m: np.ndarray, yaw_rad: float) -> None:
+    """A building, a car park or a garden with its front at this spot, if there is room."""
+    rng = street.rng
+    length_m, depth_m, kind = rng.uniform(14, 30), rng.uniform(10, 18), rng.random()
+    half = length_m / 2
+    corners = [(0, -half, 0), (0, half, 0), (-depth_m, half, 0), (-depth_m, -half, 0)]
+    ground = quads(corners, Material.ASPHALT)
+    outline = shapely.Polygon(ground.placed((*xy_m, 0), yaw_rad).vertices_m[:, :2])
+    if outline.intersects(street.road.pavement) or not street.reserve(
+        outline.buffer(1.0, quad_segs=1)
+    ):
+        return
+    bays: list[tuple[float, float, float]] = []
+    if kind < 0.6:
+        parts = [props.building(rng, length_m, depth_m)]
+    elif kind < 0.78:
+        parts = [ground, props.fence(length_m).placed((-depth_m, 0, 0))]
+        for y in np.arange(_BAY_M / 2 - half, half - _BAY_M / 2, _BAY_M):
+            if rng.random() < 0.6:
+                turn = rng.choice([0, np.pi]) + rng.normal(0, 0.025)
+                bays.append((rng.uniform(-3.3, -2.9), y, turn))
+    else:
+        parts = [props.fence(length_m) if rng.random() < 0.5 else props.hedge(rng, length_m)]
+        for y in np.arange(3 - half, half - 2, 7.0):
+            parts.append(props.tree(rng).placed((-rng.uniform(4, depth_m - 2), y, 0)))
+    if outline.distance(street.poles) > _CLEAR_OF_POLES_M:
+        street.parts.append(merge(parts).placed((*xy_m, 0), yaw_rad))
+        c, s = np.cos(yaw_rad), np.sin(yaw_rad)
+        for x, y, turn in bays:
+            street.parking.append(
+                (xy_m[0] + c * x - s * y, xy_m[1] + s * x + c * y, yaw_rad + turn)
+            )

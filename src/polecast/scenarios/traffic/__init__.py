@@ -1,0 +1,1 @@
+"""Who moves where: SUMO, scripts and replays, each as a function of time."""

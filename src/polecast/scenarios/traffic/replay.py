@@ -1,0 +1,96 @@
+"""Trajectories from a CSV file."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from polecast.core.classes import CLASSES
+from polecast.core.errors import PolecastError
+from polecast.core.names import find_name, suggest
+from polecast.core.table import Table, read_table
+from polecast.scenarios.schema import MAX_DURATION_S, Scenario
+from polecast.scenarios.seeds import stream
+from polecast.scenarios.shapes.catalogue import SHAPES
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.traffic.scripted import Track, make_body
+
+_REQUIRED = {"time_s": ("time", "t"), "id": ("track_id",), "x": ("x_m",), "y": ("y_m",)}
+_SIZE = ("length", "width", "height")
+_OPTIONAL = {
+    "z": ("z_m",),
+    "yaw_deg": (),
+    "yaw_rad": (),
+    "yaw": ("heading", "angle"),
+    "class": ("type",),
+    "shape": (),
+    **{name: (f"{name}_m",) for name in _SIZE},
+}
+_LARGEST_KEPT_ID = 10**9
+
+
+def replay_tracks(path: Path, scenario: Scenario, shapes: ShapeLibrary) -> list[Track]:
+    table = read_table(path, _REQUIRED, _OPTIONAL)
+    if not table.lines:
+        raise PolecastError(f"{path}: has no rows under its header. Add the trajectories.")
+    if "yaw" in table.columns:
+        raise PolecastError(
+            f"{path}: the heading's unit is unclear. Name its column yaw_deg or yaw_rad, "
+            "measured anticlockwise from +x."
+        )
+    times_s = table.numbers("time_s")
+    if times_s.min() > MAX_DURATION_S:  # clock times, which no scenario would reach
+        times_s = (times_s - times_s.min()).round(6)
+    yaw = np.radians(table.numbers("yaw_deg", optional=True))
+    yaw = np.where(np.isnan(yaw), table.numbers("yaw_rad", optional=True), yaw)
+    z = table.numbers("z", optional=True)
+    poses = np.column_stack([table.numbers("x"), table.numbers("y"), z, yaw])
+    sizes_m = np.column_stack([table.numbers(name, optional=True) for name in _SIZE])
+    for row, axis in np.argwhere(sizes_m <= 0):
+        raise table.error(row, _SIZE[axis], "expected a size above 0, or an empty cell.")
+    rows_by_name = defaultdict(list)
+    for row in np.argsort(times_s, kind="stable"):
+        if not table.columns["id"][row]:
+            raise table.error(row, "id", "is empty. Give every row its track's id.")
+        rows_by_name[table.columns["id"][row]].append(row)
+
+    tracks = []
+    for id, rows in zip(_ids(list(rows_by_name)), rows_by_name.values(), strict=True):
+        for k in np.flatnonzero(np.diff(times_s[rows]) == 0):
+            raise table.error(rows[k + 1], "time_s", "this id has a row at this time already.")
+        shape = _choice(table, rows[0], "shape", [*SHAPES, *scenario.shapes])
+        class_name = _choice(table, rows[0], "class", list(CLASSES)) or (None if shape else "car")
+        rng = stream(scenario.seed, "replay", id)
+        body = make_body(id, shapes, rng, shape, class_name, sizes_m[rows[0]])
+        keys = poses[rows]
+        keys[:, 2] -= body.size_m[2] / 2
+        keys[:, 3] = _headings(keys)
+        tracks.append(Track(body, times_s[rows], keys, stays=False))
+    return tracks
+
+
+def _ids(names: list[str]) -> list[int]:
+    """The file's own ids where they can be instance numbers, else 1, 2, 3 by first appearance."""
+    ids = [int(name) if name.isdecimal() and len(name) < 11 else 0 for name in names]
+    if min(ids) > 0 and max(ids) <= _LARGEST_KEPT_ID and len(set(ids)) == len(ids):
+        return ids
+    return list(range(1, len(names) + 1))
+
+
+def _choice(table: Table, row: int, column: str, choices: list[str]) -> str | None:
+    cell = table.columns[column][row] if column in table.columns else ""
+    if cell and find_name(cell, choices) is None:
+        raise table.error(row, column, f"unknown {column} '{cell}'. {suggest(cell, choices)}")
+    return find_name(cell, choices)
+
+
+def _headings(keys: np.ndarray) -> np.ndarray:
+    """Unwrapped yaw: as given, or else the direction of travel, held while standing."""
+    yaw = keys[:, 3]
+    if np.isnan(yaw).all() and len(keys) > 1:
+        dx, dy = np.gradient(keys[:, :2], axis=0).T
+        yaw = np.where(np.hypot(dx, dy) > 0.01, np.arctan2(dy, dx), np.nan)
+    known = np.flatnonzero(~np.isnan(yaw))
+    if not len(known):
+        return np.zeros(len(keys))
+    return np.interp(np.arange(len(keys)), known, np.unwrap(yaw[known]))

@@ -1,0 +1,107 @@
+"""Actors that follow key poses: scripted, parked or replayed."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.core.pose import wrap_angle
+from polecast.scenarios.actors import Actors, Body
+from polecast.scenarios.schema import MAX_DURATION_S, Actor
+from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES
+from polecast.scenarios.shapes.library import ShapeLibrary
+
+_PARKED_SHAPES = ("hatchback", "hatchback", "saloon", "saloon", "suv", "suv", "jeep")
+_EPSILON_S = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    body: Body
+    times_s: np.ndarray  # (K,) rising
+    poses: np.ndarray  # (K, 4) x, y, the z stood on (NaN: the ground's), unwrapped yaw
+    stays: bool = True  # whether it waits at its first and last pose, or exists only between
+
+    def state(self, time_s: float) -> tuple[np.ndarray, np.ndarray]:
+        """The pose, and its change a second."""
+        times = self.times_s
+        last = len(times) - 1
+        if last == 0 or (self.stays and not times[0] <= time_s < times[-1]):
+            return self.poses[0 if time_s < times[0] else last], np.zeros(4)
+        k = min(max(int(np.searchsorted(times, time_s + _EPSILON_S)) - 1, 0), last - 1)
+        rate = (self.poses[k + 1] - self.poses[k]) / (times[k + 1] - times[k])
+        return self.poses[k] + rate * (time_s - times[k]), rate
+
+
+class KeyedTraffic:
+    def __init__(
+        self, tracks: Sequence[Track], ground_z_m: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self._tracks, self._ground_z_m = tracks, ground_z_m
+        spans = [(-np.inf, np.inf) if t.stays else t.times_s[[0, -1]] for t in tracks]
+        self._first_s, self._last_s = np.reshape(spans, (-1, 2)).T
+
+    def at(self, time_s: float) -> Actors:
+        present = (self._first_s - 1e-6 <= time_s) & (time_s <= self._last_s + 1e-6)
+        tracks = [self._tracks[k] for k in np.flatnonzero(present)]
+        states = np.reshape([track.state(time_s) for track in tracks], (-1, 2, 4))
+        poses = states[:, 0]
+        poses[:, 2] = np.where(np.isnan(poses[:, 2]), self._ground_z_m(poses[:, :2]), poses[:, 2])
+        poses[:, 3] = wrap_angle(poses[:, 3])
+        return Actors.create([track.body for track in tracks], poses, np.nan_to_num(states[:, 1]))
+
+
+def make_body(
+    id: int,
+    shapes: ShapeLibrary,
+    rng: np.random.Generator,
+    shape: str | None = None,
+    class_name: str | None = None,
+    size_m: Sequence[float] | np.ndarray | None = None,
+) -> Body:
+    """A body from a shape, a class or both. Whatever is missing or NaN is drawn."""
+    shape = shape or SHAPE_FOR_CLASS[class_name or "other"]
+    class_name = class_name or shapes[shape].class_name
+    drawn_m = shapes[SHAPE_FOR_CLASS[class_name] if shape == "box" else shape].draw_size_m(rng)
+    if shape not in SHAPES:  # a mesh placed by hand keeps the size that it was made in
+        drawn_m = np.add(shapes[shape].smallest_m, shapes[shape].largest_m) / 2
+    size = drawn_m if size_m is None else np.where(np.isnan(size_m), drawn_m, size_m)
+    return Body(id, class_name, shape, size, shapes[shape].draw_colour(rng))
+
+
+def scripted_track(actor: Actor, body: Body) -> Track:
+    if actor.waypoints_m:
+        return _along_waypoints(actor, body)
+    yaw = np.radians(actor.yaw_deg or 0.0)
+    start = np.array([*(*(actor.position_m or ()), np.nan)[:3], yaw])
+    span_s = 4.0 * MAX_DURATION_S
+    end = start + actor.speed_mps * span_s * np.array([np.cos(yaw), np.sin(yaw), 0, 0])
+    return Track(body, actor.start_s + np.array([0, span_s]), np.array([start, end]))
+
+
+def _along_waypoints(actor: Actor, body: Body) -> Track:
+    """The centre follows the line. The heading eases through each corner over a body length."""
+    points = np.array([(*point, np.nan)[:3] for point in actor.waypoints_m or ()])
+    legs = np.diff(points[:, :2], axis=0)
+    corners_m = np.concatenate([[0], np.cumsum(np.linalg.norm(legs, axis=1))])
+    ease_m = np.minimum(body.size_m[0] / 2, np.diff(corners_m) / 2.001)
+    settled_m = np.column_stack([corners_m[:-1] + ease_m, corners_m[1:] - ease_m]).ravel()
+    headings = np.repeat(np.unwrap(np.arctan2(legs[:, 1], legs[:, 0])), 2)
+    along_m = np.union1d(corners_m, settled_m)
+    columns = [np.interp(along_m, corners_m, axis) for axis in points.T]
+    poses = np.column_stack([*columns, np.interp(along_m, settled_m, headings)])
+    return Track(body, actor.start_s + along_m / actor.speed_mps, poses)
+
+
+def parked_tracks(
+    parking: Sequence[tuple[float, float, float]], ids: Iterator[int], rng: np.random.Generator
+) -> list[Track]:
+    tracks = []
+    for x, y, yaw in parking:
+        name = str(rng.choice(_PARKED_SHAPES))
+        shape = SHAPES[name]
+        body = Body(
+            next(ids), shape.class_name, name, shape.draw_size_m(rng), shape.draw_colour(rng)
+        )
+        tracks.append(Track(body, np.zeros(1), np.array([[x, y, 0.0, yaw]])))
+    return tracks

@@ -1,0 +1,140 @@
+"""SUMO's traffic, computed once into a table of trajectories."""
+
+import math
+import tempfile
+import threading
+import weakref
+import xml.etree.ElementTree as ET
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from polecast.core.pose import wrap_angle
+from polecast.core.progress import Progress
+from polecast.scenarios import sumo
+from polecast.scenarios.actors import Actors, Body
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.seeds import stream_key
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.road import Road
+from polecast.scenarios.traffic.bodies import STEP_S, BodyTracker, Sighting
+from polecast.scenarios.traffic.demand import WALKING_HEAD_START_S, write_demand
+
+# Steps before time 0, in which trailers fall in behind and sidesteps settle.
+_LEAD_STEPS = 50
+_OPTIONS = {
+    "--step-length": STEP_S,
+    "--lanechange.duration": 3,
+    "--time-to-teleport": -1,
+    "--collision.action": "none",
+    "--max-depart-delay": 20,
+    "--pedestrian.striping.stripe-width": 0.8,
+    "--fcd-output": "stdout",
+    "--fcd-output.attributes": "x,y,angle,speed",
+    "--precision": 4,
+    "--no-step-log": "true",
+    "--no-warnings": "true",
+    "--xml-validation.net": "never",
+    "--xml-validation.routes": "never",
+}
+
+
+class TrajectoryTable:
+    """Every body's pose at every step. It lives in a temporary file, so memory stays flat."""
+
+    def __init__(self, bodies: dict[int, Body]) -> None:
+        self._bodies = bodies
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - it lasts as long as the table
+        self._ends = array("q", [0])
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def append(self, rows: np.ndarray) -> None:
+        """The next step, as `BodyTracker.step` gives it."""
+        self._ends.append(self._ends[-1] + self._file.write(rows.tobytes()))
+
+    def _step(self, step: int) -> np.ndarray:
+        start, end = self._ends[step + _LEAD_STEPS], self._ends[step + _LEAD_STEPS + 1]
+        with self._lock:
+            self._file.seek(start)
+            return np.frombuffer(self._file.read(end - start)).reshape(-1, 5)
+
+    def at(self, time_s: float) -> Actors:
+        """Poses move linearly within a step. On a step, rates are the mean of its two sides."""
+        step = math.floor(time_s / STEP_S + 1e-6)
+        into_s = max(time_s - step * STEP_S, 0.0)
+        now = self._step(step)
+        before, after = -_change(now, self._step(step - 1)), _change(now, self._step(step + 1))
+        before, after = (
+            np.where(np.isnan(before), after, before),
+            np.where(np.isnan(after), before, after),
+        )
+        rates = np.nan_to_num(after if into_s > 1e-6 else (before + after) / 2) / STEP_S
+        poses = now[:, 1:] + rates * into_s
+        return Actors.create([self._bodies[int(id)] for id in now[:, 0]], poses, rates)
+
+
+def _change(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """(N, 4) from each row's pose to its pose in `other`; NaN where it is not there."""
+    change = np.full((len(rows), 4), np.nan)
+    _, mine, theirs = np.intersect1d(
+        rows[:, 0], other[:, 0], assume_unique=True, return_indices=True
+    )
+    change[mine] = other[theirs, 1:] - rows[mine, 1:]
+    change[:, 3] = wrap_angle(change[:, 3])
+    return change
+
+
+def run_sumo(
+    scenario: Scenario,
+    road: Road,
+    shapes: ShapeLibrary,
+    ids: Iterator[int],
+    until_s: float,
+    progress: Progress,
+) -> TrajectoryTable:
+    steps = _LEAD_STEPS + math.floor(until_s / STEP_S) + 3
+    first_step = round((WALKING_HEAD_START_S + scenario.traffic.warmup_s) / STEP_S) - _LEAD_STEPS
+    end_s = (first_step + steps) * STEP_S
+    options = {
+        **_OPTIONS,
+        "--net-file": "road.net.xml",
+        "--route-files": "trips.rou.xml",
+        "--seed": stream_key(scenario.seed, "sumo") % 2**31,
+        "--device.fcd.begin": f"{first_step * STEP_S:.1f}",
+        "--end": f"{end_s:.1f}",
+    }
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "road.net.xml").write_bytes(road.network_xml)
+        with Path(name, "trips.rou.xml").open("wb") as file:
+            bodies = write_demand(file, scenario, road, shapes, ids, end_s)
+        tracker = BodyTracker(bodies, road.ground_z_m)
+        table = TrajectoryTable({body.id: body for group in bodies.values() for body in group})
+        words = [f"{option}={value}" for option, value in options.items()]
+        with sumo.running("sumo", words, Path(name), scenario.site.network or "traffic") as output:
+            for done, sightings in enumerate(_read_steps(output), 1):
+                table.append(tracker.step(sightings))
+                progress("Traffic", done, steps)
+    return table
+
+
+def _read_steps(output: IO[bytes]) -> Iterator[list[Sighting]]:
+    parser: ET.XMLPullParser = ET.XMLPullParser(["start", "end"])
+    root = None
+    while chunk := output.read(1 << 16):
+        parser.feed(chunk)
+        for event, element in parser.read_events():  # type: ignore[misc]
+            assert isinstance(element, ET.Element)
+            root = element if root is None else root
+            if event == "end" and element.tag == "timestep":
+                rows = (row.attrib for row in element)
+                yield [
+                    Sighting(
+                        r["id"], float(r["x"]), float(r["y"]), float(r["angle"]), float(r["speed"])
+                    )
+                    for r in rows
+                ]
+                root.remove(element)

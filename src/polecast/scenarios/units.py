@@ -1,0 +1,141 @@
+"""The scenario's roadside units and their sensors."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import find_name, suggest
+from polecast.core.pose import make_pose
+from polecast.core.text import read_yaml
+from polecast.core.validation import Strict
+from polecast.scenarios.beam_tables import read_beam_table
+from polecast.scenarios.fields import (
+    XY,
+    Elevation,
+    ElevationSpan,
+    Name,
+    RangeSpan,
+    existing_file,
+    one_of,
+)
+
+MAX_RAYS = 10_000_000
+
+
+@functools.cache
+def lidar_presets() -> dict[str, dict[str, Any]]:
+    return read_yaml(Path(__file__).with_name("lidar_presets.yaml"))
+
+
+@dataclass(frozen=True)
+class LidarModel:
+    """A LiDAR's own properties, from its preset or file with the scenario's overrides."""
+
+    elevations_deg: tuple[float, ...]  # lowest first, so that the index is the ring
+    azimuth_offsets_deg: tuple[float, ...]  # one for each beam, positive to the left
+    azimuth_step_deg: float = 0.2
+    horizontal_fov_deg: float = 360.0
+    range_m: tuple[float, float] = (0.5, 120.0)
+    dark_range_m: float = 100.0  # where half the returns from a 10% target are lost
+    range_noise_m: float = 0.015
+
+    @property
+    def columns(self) -> int:
+        return math.ceil(self.horizontal_fov_deg / self.azimuth_step_deg - 1e-6)
+
+
+class Lidar(Strict):
+    name: Name = "lidar"
+    type: Annotated[str, one_of(["lidar"], "sensor type")] = "lidar"
+    height_m: float = Field(gt=0, le=1000)
+    roll_deg: float = Field(0, ge=-360, le=360)
+    pitch_deg: float = Field(0, ge=-180, le=180)
+    yaw_deg: float = Field(0, ge=-360, le=360)
+    offset_m: XY = (0, 0)
+    model: str | None = None
+    elevations_deg: tuple[Elevation, ...] | None = Field(None, min_length=1, max_length=4096)
+    beams: int | None = Field(None, ge=1, le=4096)
+    vertical_fov_deg: ElevationSpan | None = None
+    azimuth_step_deg: float | None = Field(None, ge=0.001, le=360)
+    horizontal_fov_deg: float | None = Field(None, ge=0.001, le=360)
+    range_m: RangeSpan | None = None
+    dark_range_m: float | None = Field(None, gt=0, le=10_000)
+    range_noise_m: float | None = Field(None, ge=0, le=10)
+    lost_share: float = Field(0.005, ge=0, le=1)
+    intensity: Annotated[str, one_of(["physical", "lgsvl"], "intensity rule")] = "physical"
+    motion_during_sweep: bool = False
+    ideal: bool = False
+
+    @field_validator("model")
+    @classmethod
+    def _preset_or_file(cls, model: str, info: ValidationInfo) -> str:
+        if preset := find_name(model, lidar_presets()):
+            return preset
+        if Path(model).suffix:
+            return str(existing_file(Path(model), info))
+        raise ValueError(f"unknown LiDAR model '{model}'. {suggest(model, lidar_presets())}")
+
+    @model_validator(mode="after")
+    def _one_set_of_beams(self) -> Self:
+        if (self.model is None) == (self.elevations_deg is None):
+            raise ValueError("give either `model` or `elevations_deg`, and not both.")
+        if (self.beams or self.vertical_fov_deg) and self.model not in ("uniform", "solid-state"):
+            raise ValueError("`beams` and `vertical_fov_deg` need `model: uniform`.")
+        try:
+            model = self.resolve_model()
+        except PolecastError as error:
+            raise ValueError(str(error)) from None
+        if (rays := len(model.elevations_deg) * model.columns) > MAX_RAYS:
+            raise ValueError(
+                f"{rays:,} rays a frame are over the limit of {MAX_RAYS:,}. Raise azimuth_step_deg."
+            )
+        return self
+
+    def resolve_model(self) -> LidarModel:
+        settings: dict[str, Any] = {}
+        if self.model is not None:
+            settings |= lidar_presets().get(self.model) or read_beam_table(Path(self.model))
+        overrides = {*LidarModel.__annotations__, "beams", "vertical_fov_deg"}
+        settings |= self.model_dump(include=overrides, exclude_none=True)
+        if "beams" in settings:
+            lowest, highest = settings.pop("vertical_fov_deg")
+            settings["elevations_deg"] = np.linspace(lowest, highest, settings.pop("beams"))
+        elevations = np.array(settings.pop("elevations_deg"), dtype=float)
+        offsets = np.array(settings.pop("azimuth_offsets_deg", 0 * elevations), dtype=float)
+        order = np.argsort(elevations, kind="stable")
+        settings["range_m"] = tuple(settings.get("range_m", LidarModel.range_m))
+        return LidarModel(
+            tuple(elevations[order].tolist()), tuple(offsets[order].tolist()), **settings
+        )
+
+
+class Unit(Strict):
+    name: Name
+    position_m: XY
+    pole_height_m: float | None = Field(None, ge=0, le=1000)
+    sensors: tuple[Lidar, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _distinct_sensors(self) -> Self:
+        require_distinct([sensor.name for sensor in self.sensors], "sensors")
+        return self
+
+    def world_from_sensor(self, sensor: Lidar) -> np.ndarray:
+        x, y = np.add(self.position_m, sensor.offset_m)
+        rpy_deg = (sensor.roll_deg, sensor.pitch_deg, sensor.yaw_deg)
+        return make_pose((x, y, sensor.height_m), np.radians(rpy_deg))
+
+
+def require_distinct(names: Sequence[str], what: str) -> None:
+    """Names become folders, and some file systems ignore letter case."""
+    folded = [name.casefold() for name in names]
+    for name in names:
+        if folded.count(name.casefold()) > 1:
+            raise ValueError(f"two {what} are named '{name}'. Give each its own name.")

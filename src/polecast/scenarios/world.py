@@ -1,0 +1,55 @@
+"""A scenario made concrete: its site, and its road users as a function of time."""
+
+import itertools
+from dataclasses import dataclass
+
+from polecast.core.progress import Progress, silent
+from polecast.scenarios.actors import Actors, ActorSource
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.seeds import stream
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.build import StaticSite, build_site
+from polecast.scenarios.traffic.replay import replay_tracks
+from polecast.scenarios.traffic.scripted import (
+    KeyedTraffic,
+    make_body,
+    parked_tracks,
+    scripted_track,
+)
+from polecast.scenarios.traffic.simulated import run_sumo
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    scenario: Scenario
+    site: StaticSite
+    sources: list[ActorSource]
+
+    def actors_in_frame(self, index: int) -> Actors:
+        return self.actors_at(index / self.scenario.rate_hz)
+
+    def actors_at(self, time_s: float) -> Actors:
+        return Actors.concatenate([source.at(time_s) for source in self.sources])
+
+
+def build_world(scenario: Scenario, frames: int, progress: Progress = silent) -> World:
+    """Build the site, and compute traffic for this many frames."""
+    progress("Site", 0, 1)
+    site, shapes, traffic = build_site(scenario), ShapeLibrary(scenario), scenario.traffic
+    for name in shapes.names:
+        shapes[name]  # a bad mesh is reported now, not once the run is under way
+    progress("Site", 1, 1)
+
+    tracks = replay_tracks(traffic.replay, scenario, shapes) if traffic.replay else []
+    ids = itertools.count(max((track.body.id for track in tracks), default=0) + 1)
+    for k, actor in enumerate(scenario.actors):
+        rng = stream(scenario.seed, "actor", k)
+        body = make_body(next(ids), shapes, rng, actor.shape, actor.class_name, actor.size_m)
+        tracks.append(scripted_track(actor, body))
+    tracks += parked_tracks(site.parking, ids, stream(scenario.seed, "parked"))
+    sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground_z_m)]
+    if site.road and traffic.uses_sumo:
+        sources.append(
+            run_sumo(scenario, site.road, shapes, ids, frames / scenario.rate_hz, progress)
+        )
+    return World(scenario, site, sources)

@@ -1,0 +1,1 @@
+"""What a sensor measures of a scenario, and the labels of that instant."""

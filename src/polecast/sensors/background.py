@@ -1,0 +1,97 @@
+"""What each ray meets in the static world. A pole does not move, so this is cast only once."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from polecast.scenarios.mesh import Mesh
+from polecast.sensors.caster import make_caster
+
+
+class Surfaces(NamedTuple):
+    """Where N rays land."""
+
+    range_m: np.ndarray  # (N,) float32; infinite for a miss
+    cos_incidence: np.ndarray  # (N,) float32
+    material: np.ndarray  # (N,) uint8
+    colour: np.ndarray  # (N, 3) uint8
+
+
+class StaticScene:
+    """A mesh ready to be cast. `near_m` is where the sensors are: map coordinates are too large
+    for the caster's float32, so it works relative to that point."""
+
+    def __init__(self, mesh: Mesh, near_m: np.ndarray) -> None:
+        self.mesh, self.near_m = mesh, near_m
+        self.caster = make_caster(mesh.vertices_m - near_m, mesh.faces) if len(mesh.faces) else None
+
+
+def cast_background(
+    scenes: Sequence[StaticScene], world_from_sensor: np.ndarray, directions: np.ndarray
+) -> Surfaces:
+    """The nearest surface of any scene along each of a sensor's (N, 3) rays."""
+    count = len(directions)
+    nearest = Surfaces(
+        np.full(count, np.inf, np.float32),
+        np.zeros(count, np.float32),
+        np.zeros(count, np.uint8),
+        np.zeros((count, 3), np.uint8),
+    )
+    origin_m = world_from_sensor[:3, 3].copy()
+    ways = directions @ world_from_sensor[:3, :3].T
+    for scene in scenes:
+        if scene.caster is not None:
+            origins = np.tile((origin_m - scene.near_m).astype(np.float32), (count, 1))
+            rough_m, face = scene.caster.cast(origins, ways.astype(np.float32))
+            mesh = scene.mesh
+            _keep_nearer(
+                nearest,
+                origin_m,
+                ways,
+                rough_m,
+                face,
+                mesh.vertices_m,
+                mesh.faces,
+                mesh.material,
+                mesh.colour,
+            )
+    return nearest
+
+
+@njit(cache=True, error_model="numpy")
+def _keep_nearer(
+    nearest: Surfaces,
+    origin_m: np.ndarray,
+    ways: np.ndarray,
+    rough_m: np.ndarray,
+    face: np.ndarray,
+    vertices_m: np.ndarray,
+    faces: np.ndarray,
+    material: np.ndarray,
+    colour: np.ndarray,
+) -> None:
+    for i in range(len(face)):
+        f = face[i]
+        if f < 0:
+            continue
+        a, b, c = vertices_m[faces[f, 0]], vertices_m[faces[f, 1]], vertices_m[faces[f, 2]]
+        ux, uy, uz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
+        vx, vy, vz = c[0] - a[0], c[1] - a[1], c[2] - a[2]
+        nx, ny, nz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
+        facing = nx * ways[i, 0] + ny * ways[i, 1] + nz * ways[i, 2]
+        # The caster picks the face in float32. The range to its plane is solved again in float64.
+        range_m = (
+            nx * (a[0] - origin_m[0]) + ny * (a[1] - origin_m[1]) + nz * (a[2] - origin_m[2])
+        ) / facing
+        if not abs(range_m - rough_m[i]) < 0.01 * rough_m[i]:
+            range_m = rough_m[i]  # edge-on, where the plane says nothing
+        if range_m < nearest.range_m[i]:
+            nearest.range_m[i] = range_m
+            nearest.cos_incidence[i] = abs(facing) / max(
+                np.sqrt(nx * nx + ny * ny + nz * nz), 1e-30
+            )
+            nearest.material[i] = material[f]
+            for channel in range(3):
+                nearest.colour[i, channel] = colour[f, channel]

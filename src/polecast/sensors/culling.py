@@ -1,0 +1,150 @@
+"""Finding the few rays that can hit each actor, and moving them into its unit cube."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from polecast.sensors.rays import Rays
+
+# The cube is entered a little early, so that a face on its boundary is not behind the ray.
+_HALF_CUBE = 0.501
+_ANGLE_MARGIN_RAD = 1e-5
+
+
+class Placement(NamedTuple):
+    """A actors in the sensor's frame."""
+
+    centre_m: np.ndarray  # (A, 3)
+    rotation: np.ndarray  # (A, 3, 3) each actor's axes as columns
+    size_m: np.ndarray  # (A, 3)
+    # Motion during the sweep; zero where the world stands still.
+    velocity_mps: np.ndarray  # (A, 3) along the actor's own axes
+    yaw_rate_radps: np.ndarray  # (A,)
+
+
+class Candidates(NamedTuple):
+    """C pairs of a ray and an actor whose box it enters. Actor a has starts[a]:starts[a + 1]."""
+
+    starts: np.ndarray  # (A + 1,)
+    ray: np.ndarray  # (C,) int32
+    entry_m: np.ndarray  # (C,) float32 range at which the ray enters the box
+    origins: np.ndarray  # (C, 3) float32: that point, in the unit cube
+    directions: np.ndarray  # (C, 3) float32: a metre along the ray, in the unit cube
+
+
+@njit(cache=True, error_model="numpy")
+def _window(
+    rays: Rays, centre: np.ndarray, rotation: np.ndarray, half: np.ndarray
+) -> tuple[int, int, int, int]:
+    """The first row, last row, first column and column count of cells that cover a box."""
+    bearing = np.arctan2(centre[1], centre[0])
+    ux, uy = np.cos(bearing), np.sin(bearing)
+    left, right, rise, fall = -np.inf, np.inf, -np.inf, np.inf
+    top, bottom, nearest, furthest = -np.inf, np.inf, np.inf, 0.0
+    for corner in range(8):
+        x, y, z = centre[0], centre[1], centre[2]
+        for axis in range(3):
+            step = half[axis] if corner >> axis & 1 else -half[axis]
+            x, y, z = (
+                x + step * rotation[0, axis],
+                y + step * rotation[1, axis],
+                z + step * rotation[2, axis],
+            )
+        ahead, aside = x * ux + y * uy, y * ux - x * uy
+        # Ratios of two linear functions are extreme at corners; angles of elevation are not.
+        left, right = max(left, aside / ahead), min(right, aside / ahead)
+        rise, fall = max(rise, z / ahead), min(fall, z / ahead)
+        top, bottom = max(top, z), min(bottom, z)
+        nearest, furthest = min(nearest, ahead), max(furthest, np.hypot(x, y))
+    if nearest > 1e-6:
+        shrink = 1 / np.hypot(1.0, max(left, -right))
+        high, low = np.arctan(max(rise, rise * shrink)), np.arctan(min(fall, fall * shrink))
+        per_rad = rays.columns / (2 * np.pi)
+        first = int(np.floor((bearing + np.arctan(right) - _ANGLE_MARGIN_RAD + np.pi) * per_rad))
+        last = int(np.floor((bearing + np.arctan(left) + _ANGLE_MARGIN_RAD + np.pi) * per_rad))
+    else:  # the box may surround the axis of spin
+        high = np.pi / 2 if top >= 0 else np.arctan2(top, furthest)
+        low = -np.pi / 2 if bottom <= 0 else np.arctan2(bottom, furthest)
+        first, last = 0, rays.columns - 1
+    first_row = int(np.floor((low - _ANGLE_MARGIN_RAD - rays.lowest_rad) / rays.row_rad))
+    last_row = int(np.floor((high + _ANGLE_MARGIN_RAD - rays.lowest_rad) / rays.row_rad))
+    return (
+        max(first_row, 0),
+        min(last_row, rays.rows - 1),
+        first % rays.columns,
+        min(last - first + 1, rays.columns),
+    )
+
+
+@njit(cache=True, error_model="numpy")
+def _runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
+    """(K, 3) rows of an actor and a stretch of `rays.order` inside its window."""
+    runs = np.empty((len(actors.size_m) * rays.rows * 2, 3), np.int32)
+    count = 0
+    for a in range(len(actors.size_m)):
+        size = actors.size_m[a]
+        swing_m = abs(actors.yaw_rate_radps[a]) * np.hypot(size[0], size[1]) / 2
+        half = size * _HALF_CUBE + sweep_s * (np.abs(actors.velocity_mps[a]) + swing_m)
+        first_row, last_row, first, width = _window(
+            rays, actors.centre_m[a], actors.rotation[a], half
+        )
+        wrapped = max(first + width - rays.columns, 0)  # columns beyond the seam
+        for row in range(first_row, last_row + 1):
+            for begin, end in ((first, first + width - wrapped), (0, wrapped)):
+                runs[count, 0] = a
+                runs[count, 1] = rays.starts[row * rays.columns + begin]
+                runs[count, 2] = rays.starts[row * rays.columns + end]
+                count += runs[count, 2] > runs[count, 1]
+    return runs[:count]
+
+
+@njit(cache=True, error_model="numpy")
+def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates:
+    """`sweep_s` is how long the actors move for: the sweep's length, or 0."""
+    runs = _runs(rays, actors, sweep_s)
+    most = int((runs[:, 2] - runs[:, 1]).sum())
+    ray, entry_m = np.empty(most, np.int32), np.empty(most, np.float32)
+    origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
+    starts = np.zeros(len(actors.size_m) + 1, np.int64)
+    order, ways, count = rays.order, rays.directions, 0
+    for run in range(len(runs)):
+        a = runs[run, 0]
+        r, c, v = actors.rotation[a], actors.centre_m[a], actors.velocity_mps[a]
+        sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]
+        eye_x = -(c[0] * r[0, 0] + c[1] * r[1, 0] + c[2] * r[2, 0])
+        eye_y = -(c[0] * r[0, 1] + c[1] * r[1, 1] + c[2] * r[2, 1])
+        eye_z = -(c[0] * r[0, 2] + c[1] * r[1, 2] + c[2] * r[2, 2])
+        before = count
+        for k in range(runs[run, 1], runs[run, 2]):
+            i = order[k]
+            x, y, z = ways[i, 0], ways[i, 1], ways[i, 2]
+            dx = x * r[0, 0] + y * r[1, 0] + z * r[2, 0]
+            dy = x * r[0, 1] + y * r[1, 1] + z * r[2, 1]
+            dz = x * r[0, 2] + y * r[1, 2] + z * r[2, 2]
+            ox, oy, oz = eye_x, eye_y, eye_z
+            if sweep_s > 0:  # meet the actor where it is when this ray fires
+                t = rays.time_s[i]
+                ox, oy, oz = ox - v[0] * t, oy - v[1] * t, oz - v[2] * t
+                cos, sin = (
+                    np.cos(actors.yaw_rate_radps[a] * t),
+                    np.sin(actors.yaw_rate_radps[a] * t),
+                )
+                ox, oy = cos * ox + sin * oy, cos * oy - sin * ox
+                dx, dy = cos * dx + sin * dy, cos * dy - sin * dx
+            ox, oy, oz, dx, dy, dz = ox * sx, oy * sy, oz * sz, dx * sx, dy * sy, dz * sz
+            enter, leave = 0.0, np.inf
+            for o, d in ((ox, dx), (oy, dy), (oz, dz)):
+                per_unit = 1 / (d if abs(d) > 1e-30 else 1e-30)
+                near, far = (-_HALF_CUBE - o) * per_unit, (_HALF_CUBE - o) * per_unit
+                enter, leave = max(enter, min(near, far)), min(leave, max(near, far))
+            if enter <= leave:
+                ray[count], entry_m[count] = i, enter
+                origins[count, 0], directions[count, 0] = ox + enter * dx, dx
+                origins[count, 1], directions[count, 1] = oy + enter * dy, dy
+                origins[count, 2], directions[count, 2] = oz + enter * dz, dz
+                count += 1
+        starts[a + 1] += count - before
+    return Candidates(
+        np.cumsum(starts), ray[:count], entry_m[:count], origins[:count], directions[:count]
+    )

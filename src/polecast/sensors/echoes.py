@@ -1,0 +1,100 @@
+"""How a LiDAR responds to a surface: intensity, noise and the chance of a return.
+
+docs/sensors.md states these formulas and their limits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from polecast.scenarios import materials
+from polecast.scenarios.schema import Weather
+from polecast.scenarios.units import Lidar, LidarModel
+from polecast.sensors.background import Surfaces
+
+_WET_GROUND = [
+    materials.Material.ASPHALT,
+    materials.Material.CONCRETE,
+    materials.Material.LANE_PAINT,
+]
+_ROUGHNESS = 0.15  # what a surface still sends back at grazing incidence
+_DARK_TARGET = 0.1
+
+
+class Response(NamedTuple):
+    """One sensor's constants, in one weather."""
+
+    reflectivity: np.ndarray  # by material; NaN takes it from the colour
+    echo_share: np.ndarray  # by material
+    metallic: np.ndarray  # by material
+    reach_m: tuple[float, float]
+    dark_range_m: float
+    range_noise_m: float
+    lost_share: float
+    extinction_per_m: float
+    lgsvl_intensity: bool
+    ideal: bool
+
+
+class Echoes(NamedTuple):
+    """What N rays would measure, before chance is applied. All float32."""
+
+    range_m: np.ndarray
+    noise_m: np.ndarray
+    intensity: np.ndarray
+    chance: np.ndarray
+
+
+def response(sensor: Lidar, model: LidarModel, weather: Weather) -> Response:
+    # Rain: 1.076 R^0.67 dB/km. Fog: visibility is where 5% of the light is left.
+    extinction = 1.076 * weather.rain_mm_per_h**0.67 * np.log(10) / 10 / 1000
+    extinction += np.log(20) / (weather.fog_visibility_m or np.inf)
+    reflectivity = materials.REFLECTIVITY.copy()
+    reflectivity[_WET_GROUND] *= 1 - 0.6 * min(weather.rain_mm_per_h / 5, 1)
+    return Response(
+        reflectivity,
+        materials.ECHO_SHARE,
+        materials.METALLIC,
+        (float(model.range_m[0]), float(model.range_m[1])),
+        float(model.dark_range_m),
+        float(model.range_noise_m),
+        float(sensor.lost_share),
+        float(extinction),
+        sensor.intensity == "lgsvl",
+        sensor.ideal,
+    )
+
+
+@njit(cache=True, error_model="numpy")
+def echoes(surfaces: Surfaces, sensor: Response) -> Echoes:
+    count = len(surfaces.range_m)
+    noise_m, intensity, chance = (
+        np.zeros(count, np.float32),
+        np.zeros(count, np.float32),
+        np.zeros(count, np.float32),
+    )
+    colour = surfaces.colour
+    for i in range(count):
+        range_m, material = surfaces.range_m[i], surfaces.material[i]
+        if not sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
+            continue
+        brightness = (float(colour[i, 0]) + float(colour[i, 1]) + float(colour[i, 2])) / 765
+        reflectivity = sensor.reflectivity[material]
+        if np.isnan(reflectivity):
+            reflectivity = 0.05 + 0.6 * brightness
+        sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * surfaces.cos_incidence[i])
+        if sensor.extinction_per_m > 0:
+            sent_back *= np.exp(-2 * sensor.extinction_per_m * range_m)
+        far = (range_m / sensor.dark_range_m) ** 2
+        if sensor.lgsvl_intensity:
+            intensity[i] = sensor.metallic[material] if sensor.metallic[material] else brightness
+        else:
+            intensity[i] = min(sent_back / (1 + far), 1.0)
+        if sensor.ideal:
+            chance[i] = 1.0
+        else:
+            weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
+            chance[i] = (1 - sensor.lost_share) * sensor.echo_share[material] / (1 + weakness**3)
+            noise_m[i] = sensor.range_noise_m * np.sqrt(1 + min(weakness, 3.0))
+    return Echoes(surfaces.range_m, noise_m, intensity, chance)

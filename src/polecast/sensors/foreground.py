@@ -1,0 +1,128 @@
+"""Casting rays at actors, each shape through a BVH that is built once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from polecast.core.boxes import Boxes
+from polecast.scenarios.materials import TAKES_ACTOR_COLOUR
+from polecast.scenarios.mesh import merge
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.sensors.background import Surfaces
+from polecast.sensors.caster import make_caster
+from polecast.sensors.culling import Candidates, Placement, find_candidates
+from polecast.sensors.rays import Rays
+
+
+class Faces(NamedTuple):
+    """The faces of all shapes, one after another."""
+
+    normal: np.ndarray  # (F, 3) in the unit cube
+    material: np.ndarray
+    colour: np.ndarray
+    takes_actor_colour: np.ndarray
+
+
+class Hits(NamedTuple):
+    """H places where a ray would hit an actor if nothing else were there."""
+
+    ray: np.ndarray  # (H,) int32
+    actor: np.ndarray  # (H,) int32 index into the boxes
+    surfaces: Surfaces
+
+
+class ShapeCasters:
+    def __init__(self, shapes: ShapeLibrary) -> None:
+        self._index = {name: k for k, name in enumerate(shapes.names)}
+        meshes = [shapes.unit_mesh(name) for name in shapes.names]
+        self._casters = [make_caster(mesh.vertices_m, mesh.faces) for mesh in meshes]
+        self._first_face = np.cumsum([0] + [len(mesh.faces) for mesh in meshes])
+        whole = merge(meshes)
+        a, b, c = whole.vertices_m[whole.faces].transpose(1, 0, 2)
+        tinted = TAKES_ACTOR_COLOUR[whole.material]
+        self._faces = Faces(np.cross(b - a, c - a), whole.material, whole.colour, tinted)
+
+    def cast(
+        self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float = 0.0
+    ) -> Hits:
+        """Hit actors whose boxes are in the sensor's frame. They move for `sweep_s`."""
+        # Sorted by shape, all the rays for one BVH lie together and go in one call.
+        shape_index = np.array([self._index[name] for name in shape.tolist()], dtype=np.int64)
+        order = np.argsort(shape_index, kind="stable")
+        rotation = boxes.rotations()[order]
+        velocity, spin = (
+            np.einsum("aij,ai->aj", rotation, vectors[order]) * (sweep_s > 0)
+            for vectors in (boxes.velocity_mps, boxes.angular_velocity_radps)
+        )
+        size_m = boxes.size_m[order]
+        placement = Placement(boxes.centre_m[order], rotation, size_m, velocity, spin[:, 2].copy())
+        found = find_candidates(rays, placement, sweep_s)
+
+        inside_m, face = np.empty(len(found.ray), np.float32), np.empty(len(found.ray), np.int32)
+        limits = found.starts[
+            np.searchsorted(shape_index[order], np.arange(len(self._casters) + 1))
+        ]
+        for k in np.flatnonzero(np.diff(limits)):
+            part = slice(limits[k], limits[k + 1])
+            inside_m[part], face[part] = self._casters[k].cast(
+                found.origins[part], found.directions[part]
+            )
+        first_face = self._first_face[shape_index[order]]
+        return _gather(found, inside_m, face, order, size_m, first_face, colour, self._faces)
+
+
+@njit(cache=True, error_model="numpy")
+def _gather(
+    found: Candidates,
+    inside_m: np.ndarray,
+    face: np.ndarray,
+    order: np.ndarray,
+    size_m: np.ndarray,
+    first_face: np.ndarray,
+    actor_colour: np.ndarray,
+    faces: Faces,
+) -> Hits:
+    count = int((face >= 0).sum())
+    ray, actor = np.empty(count, np.int32), np.empty(count, np.int32)
+    range_m, cos_incidence = np.empty(count, np.float32), np.empty(count, np.float32)
+    material, colour = np.empty(count, np.uint8), np.empty((count, 3), np.uint8)
+    h = 0
+    for a in range(len(order)):
+        for k in range(found.starts[a], found.starts[a + 1]):
+            if face[k] < 0:
+                continue
+            f = first_face[a] + face[k]
+            facing, length = 0.0, 1e-60
+            for axis in range(3):
+                facing += faces.normal[f, axis] * found.directions[k, axis]
+                length += (faces.normal[f, axis] / size_m[a, axis]) ** 2  # normals scale inversely
+                colour[h, axis] = (
+                    actor_colour[order[a], axis]
+                    if faces.takes_actor_colour[f]
+                    else faces.colour[f, axis]
+                )
+            ray[h], actor[h], material[h] = found.ray[k], order[a], faces.material[f]
+            range_m[h] = found.entry_m[k] + inside_m[k]
+            cos_incidence[h] = abs(facing) / np.sqrt(length)
+            h += 1
+    return Hits(ray, actor, Surfaces(range_m, cos_incidence, material, colour))
+
+
+@njit(cache=True)
+def occlude(
+    hits: Hits, background_m: np.ndarray, actor_count: int, reach_m: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each ray the nearest hit, or -1 for the background; and each actor's visibility."""
+    nearest = np.full(len(background_m), -1, np.int32)
+    range_m = hits.surfaces.range_m
+    for h in range(len(hits.ray)):
+        i = hits.ray[h]
+        if range_m[h] < (background_m[i] if nearest[i] < 0 else range_m[nearest[i]]):
+            nearest[i] = h
+    alone, reached = np.zeros(actor_count), np.zeros(actor_count)
+    for h in range(len(hits.ray)):
+        if reach_m[0] <= range_m[h] <= reach_m[1]:
+            alone[hits.actor[h]] += 1
+            reached[hits.actor[h]] += nearest[hits.ray[h]] == h
+    return nearest, reached / np.maximum(alone, 1)

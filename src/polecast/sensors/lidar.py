@@ -1,0 +1,95 @@
+"""A mounted LiDAR: actors in, a labelled frame out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.frame import POINT_DTYPE, Frame
+from polecast.core.pose import invert
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.mesh import Mesh, merge
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.seeds import stream_key
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.build import unit_body
+from polecast.scenarios.units import Lidar, Unit
+from polecast.sensors.background import StaticScene, cast_background
+from polecast.sensors.cloud import measure, pull_inside
+from polecast.sensors.echoes import echoes, response
+from polecast.sensors.foreground import ShapeCasters, occlude
+from polecast.sensors.rays import lidar_rays
+
+
+class Stage:
+    """What all of a scenario's sensors share: the site and the shapes, ready to be cast."""
+
+    def __init__(self, scenario: Scenario, site_mesh: Mesh) -> None:
+        self.scenario = scenario
+        near_m = np.array([*scenario.units[0].position_m, 0.0])
+        self.site = StaticScene(site_mesh, near_m)
+        self.shapes = ShapeCasters(ShapeLibrary(scenario))
+
+    def scanners(self) -> list["Scanner"]:
+        return [Scanner(self, unit, sensor) for unit, sensor in self.scenario.mounts()]
+
+
+class Scanner:
+    def __init__(self, stage: Stage, unit: Unit, sensor: Lidar) -> None:
+        scenario, model = stage.scenario, sensor.resolve_model()
+        self.stage, self.unit, self.sensor = stage, unit, sensor
+        self.world_from_sensor = unit.world_from_sensor(sensor)
+        self.rays = lidar_rays(model, scenario.rate_hz)
+        self.response = response(sensor, model, scenario.weather)
+
+        standing = [other for other in scenario.units if other.name != unit.name]
+        bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
+        scenes = [stage.site, StaticScene(bodies, stage.site.near_m)]
+        surfaces = cast_background(scenes, self.world_from_sensor, self.rays.directions)
+        self.background = echoes(surfaces, self.response)
+
+    def scan(self, actors: Actors, index: int, start_ns: int = 0) -> Frame:
+        """Frame `index` of a sequence that starts at `start_ns`, given the actors of its instant."""
+        scenario, reach_m = self.stage.scenario, self.response.reach_m
+        boxes = actors.boxes.transformed(invert(self.world_from_sensor))
+        in_range = _distance_m(boxes) <= reach_m[1]
+        boxes, shape, colour = boxes[in_range], actors.shape[in_range], actors.colour[in_range]
+
+        sweep_s = 1 / scenario.rate_hz if self.sensor.motion_during_sweep else 0.0
+        hits = self.stage.shapes.cast(self.rays, boxes, shape, colour, sweep_s)
+        nearest, visibility = occlude(hits, self.background.range_m, len(boxes), reach_m)
+
+        points = np.empty(len(nearest), POINT_DTYPE)
+        key = np.uint64(stream_key(scenario.seed, "noise", self.unit.name, self.sensor.name, index))
+        foreground = echoes(hits.surfaces, self.response)
+        count, returns = measure(
+            points,
+            self.rays,
+            self.background,
+            foreground,
+            nearest,
+            hits.actor,
+            boxes.id,
+            self.response,
+            key,
+        )
+        points = points[:count]
+        if self.sensor.ideal:
+            pull_inside(points, boxes.id, boxes.centre_m, boxes.rotations(), boxes.size_m)
+
+        labels = replace(boxes, points=returns, visibility=visibility)
+        stamp_ns = start_ns + scenario.frame_time_ns(index)
+        return Frame(
+            self.unit.name,
+            self.sensor.name,
+            stamp_ns,
+            self.world_from_sensor.copy(),
+            points,
+            labels,
+        )
+
+
+def _distance_m(boxes: Boxes) -> np.ndarray:
+    """From the origin to the nearest point of each box."""
+    local_m = np.einsum("aij,ai->aj", boxes.rotations(), boxes.centre_m)
+    return np.linalg.norm(np.maximum(np.abs(local_m) - boxes.size_m / 2, 0), axis=1)

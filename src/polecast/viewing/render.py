@@ -1,0 +1,83 @@
+"""Drawing points and boxes into an image, with no display and no GPU."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from polecast.core.boxes import EDGES
+from polecast.viewing.scene import BACKDROP, Scene, class_colours
+
+TEXT = (214, 222, 232)
+_SUPERSAMPLE = 2
+_NEAR_M = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Viewpoint:
+    """Looks at `target_m`, with `span_m` across the picture there."""
+
+    target_m: np.ndarray
+    span_m: float
+    yaw_rad: float = np.pi / 2
+    down_rad: float = np.pi / 2
+    distance_m: float = 1e6  # so far that there is no perspective
+
+    def project(self, xyz_m: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """(..., 2) pixels and (...) depths."""
+        cy, sy, cd, sd = (
+            np.cos(self.yaw_rad),
+            np.sin(self.yaw_rad),
+            np.cos(self.down_rad),
+            np.sin(self.down_rad),
+        )
+        right_down_ahead = np.array(
+            [(sy, -cy, 0), (-sd * cy, -sd * sy, -cd), (cd * cy, cd * sy, -sd)]
+        )
+        seen = (xyz_m - self.target_m) @ right_down_ahead.T
+        depth_m = seen[..., 2] + self.distance_m
+        scale = size[0] / self.span_m * self.distance_m / np.maximum(depth_m, _NEAR_M)
+        return seen[..., :2] * scale[..., None] + np.divide(size, 2), depth_m
+
+
+def font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
+    return ImageFont.load_default(size)
+
+
+def render(scene: Scene, viewpoint: Viewpoint, size: tuple[int, int], dot: int = 2) -> Image.Image:
+    """`dot` is a point's width in half pixels."""
+    width, height = large = (size[0] * _SUPERSAMPLE, size[1] * _SUPERSAMPLE)
+    pixels, depth_m = viewpoint.project(scene.xyz_m, large)
+    shown = np.flatnonzero((depth_m > _NEAR_M) & ((pixels >= 0) & (pixels < large)).all(axis=1))
+    shown = shown[np.argsort(-depth_m[shown], kind="stable")]
+    u, v = pixels[shown].astype(int).T
+    latest = np.zeros((height + dot, width + dot), np.int64)  # nearer points have higher numbers
+    for du, dv in np.ndindex(dot, dot):
+        np.maximum.at(latest, (v + dv, u + du), np.arange(1, len(shown) + 1))
+    palette = np.vstack([np.array(BACKDROP, np.uint8), scene.colours[shown]])
+    image = Image.fromarray(palette[latest[dot // 2 :, dot // 2 :][:height, :width]])
+
+    draw = ImageDraw.Draw(image)
+    corners, depths_m = viewpoint.project(scene.boxes.corners_m(), large)
+    for box, depth, colour in zip(
+        corners, depths_m, class_colours(scene.boxes).tolist(), strict=True
+    ):
+        if depth.min() > _NEAR_M and np.abs(box).max() < 1e5:
+            # The line from the middle of the roof to its front edge shows the heading.
+            nose = np.array([box[1::2].mean(axis=0), box[5::2].mean(axis=0)])
+            for line in (*box[EDGES], nose):
+                draw.line(line.ravel().tolist(), tuple(colour), width=2)
+    named = set()
+    for key, pose in scene.sensors.items():
+        (head, foot), depth = viewpoint.project(
+            pose[:3, 3] * np.array([(1, 1, 1), (1, 1, 0)]), large
+        )
+        if depth.min() > _NEAR_M and np.abs(head).max() < 1e5:
+            draw.line([*head, *foot], "white", width=3)
+            draw.ellipse([*(head - 8), *(head + 8)], "white", BACKDROP, 2)
+            if (unit := key.split("/")[0]) not in named:
+                named.add(unit)
+                draw.text(
+                    tuple(head + 12), unit, "white", font(26), stroke_width=3, stroke_fill=BACKDROP
+                )
+    return image.reduce(_SUPERSAMPLE)

@@ -1,0 +1,100 @@
+"""The frames of one instant, joined in the world frame and coloured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.pose import transform_points
+from polecast.datasets.reader import Dataset
+
+BACKDROP = (13, 17, 23)
+CLASS_COLOURS = {
+    "car": (80, 220, 120),
+    "van": (190, 230, 70),
+    "truck": (255, 160, 50),
+    "trailer": (215, 120, 60),
+    "bus": (255, 220, 70),
+    "motorcycle": (200, 130, 255),
+    "bicycle": (255, 120, 210),
+    "pedestrian": (255, 85, 85),
+    "cone": (255, 190, 150),
+    "other": (210, 210, 210),
+}
+_INTENSITY_STOPS = (0.0, 0.06, 0.2, 0.45)
+_INTENSITY_COLOURS = np.array([(44, 66, 104), (74, 112, 164), (128, 176, 214), (240, 246, 255)])
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    xyz_m: np.ndarray  # (P, 3)
+    colours: np.ndarray  # (P, 3) uint8
+    boxes: Boxes  # each object once
+    sensors: dict[str, np.ndarray]  # world_from_sensor, by `unit/sensor`
+
+
+def class_colours(boxes: Boxes) -> np.ndarray:
+    """(N, 3) uint8. An object with no returns is dimmed."""
+    colours = [CLASS_COLOURS.get(name, CLASS_COLOURS["other"]) for name in boxes.class_name]
+    dimming = np.where(boxes.points == 0, 0.45, 1.0)[:, None]
+    return (np.reshape(colours, (-1, 3)) * dimming).astype(np.uint8)
+
+
+def join_frames(frames: Sequence[Frame]) -> Scene:
+    xyz, colours, parts = [], [], []
+    for frame in frames:
+        shade = np.column_stack(
+            [
+                np.interp(frame.points["intensity"], _INTENSITY_STOPS, c)
+                for c in _INTENSITY_COLOURS.T
+            ]
+        ).astype(np.uint8)
+        local_m = frame.xyz_m
+        if frame.labels is not None:
+            # By geometry and not by `instance`, so that a box that misses its points shows.
+            for k, colour in enumerate(class_colours(frame.labels)):
+                shade[frame.labels[k].contains(local_m, 0.03)[0]] = colour
+            parts.append(frame.labels.transformed(frame.world_from_sensor))
+        xyz.append(transform_points(frame.world_from_sensor, local_m))
+        colours.append(shade)
+    boxes = Boxes.concatenate(parts)
+    boxes = boxes[np.argsort(-np.nan_to_num(boxes.points), kind="stable")]
+    keep = boxes.id < 0
+    keep[np.unique(boxes.id, return_index=True)[1]] = True
+    sensors = {f"{frame.unit}/{frame.sensor}": frame.world_from_sensor for frame in frames}
+    return Scene(np.concatenate(xyz), np.concatenate(colours), boxes[keep], sensors)
+
+
+class Timeline:
+    """A dataset as numbered instants, each with the frame of every sensor that is nearest to it."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        if not len(dataset):
+            raise PolecastError(f"{dataset.root} has no frames to show. Generate some first.")
+        self.dataset = dataset
+        self._tracks = [dataset.select(key) for key in dataset.sensors]
+        self._stamps = [track.stamps_ns for track in self._tracks]
+        self.stamps_ns = max(self._stamps, key=len)
+
+    def check(self, index: int) -> None:
+        if not 0 <= index < len(self.stamps_ns):
+            raise PolecastError(
+                f"{self.dataset.root} has no frame {index}. Give 0 to {len(self.stamps_ns) - 1}."
+            )
+
+    def scene(self, index: int) -> Scene:
+        frames = []
+        for track, stamps in zip(self._tracks, self._stamps, strict=True):
+            apart_ns = np.abs(stamps - self.stamps_ns[index])
+            if apart_ns.min() <= 50_000_000:
+                frames.append(track[int(apart_ns.argmin())])
+        return join_frames(frames)
+
+    def caption(self, index: int) -> str:
+        stamp_ns = int(self.stamps_ns[index])
+        sequence = self.dataset.sequence_of(stamp_ns)
+        first_ns = int(self.dataset.select(sequence=sequence).stamps_ns[0])
+        return f"sequence {sequence}, frame {index}, {(stamp_ns - first_ns) / 1e9:.2f} s"
