@@ -1,5 +1,6 @@
 """The `polecast` command. Each subcommand parses, calls one function and prints."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -31,6 +32,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names that the console cannot show
     try:
         app(prog_name="polecast")
     except PolecastError as error:

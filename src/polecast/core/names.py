@@ -50,3 +50,11 @@ def is_folder_name(name: str) -> bool:
         and not _WINDOWS_DEVICES.fullmatch(name)
         and name.lower() != "dataset.json"
     )
+
+
+def folder_name(name: str) -> str:
+    """A validator for names that become folders. macOS and Linux spell accents differently."""
+    name = unicodedata.normalize("NFC", name)
+    if not is_folder_name(name):
+        raise ValueError(f"'{name}' cannot name a folder. Use letters, digits, '-' and '_'.")
+    return name

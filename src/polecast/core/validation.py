@@ -48,7 +48,10 @@ def validate(model: type[M], data: Any, source: object, **context: Any) -> M:
     try:
         return model.model_validate(data, context=context)
     except ValidationError as error:
-        problems = [f"{source}: {_describe(problem)}" for problem in error.errors()]
+        found = error.errors()
+        # A list whose items failed is also reported as too short, which would mislead.
+        parents = {problem["loc"][:k] for problem in found for k in range(len(problem["loc"]))}
+        problems = [f"{source}: {_describe(p)}" for p in found if p["loc"] not in parents]
         raise PolecastError("\n".join(problems[:_MOST_PROBLEMS])) from None
 
 

@@ -53,7 +53,7 @@ def read_labels(path: Path) -> Boxes:
     known = [find_name(name, CLASSES) for name in given]
     sources = table.columns.get("source_class", ["nan"] * len(given))
     ids = np.nan_to_num(table.numbers("id", optional=True), nan=-1)
-    for row in np.flatnonzero((ids != np.round(ids)) | (np.abs(ids) > 2**53)):
+    for row in np.flatnonzero((ids != np.round(ids)) | (np.abs(ids) > 2**53)).tolist():
         raise table.error(row, "id", "expected a whole number below 2^53, or nan.")
     points, visibility, score = numbers("points", "visibility", "score").T
     return Boxes.create(

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, Field
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.names import is_folder_name
+from polecast.core.names import folder_name
 from polecast.core.text import read_json
 from polecast.core.validation import validate
 
@@ -17,13 +17,7 @@ FORMAT_VERSION = 1
 MANIFEST_NAME = "dataset.json"
 
 
-def _folder_name(name: str) -> str:
-    if not is_folder_name(name):
-        raise ValueError(f"'{name}' is not a plain folder name.")
-    return name
-
-
-FolderName = Annotated[str, AfterValidator(_folder_name)]
+FolderName = Annotated[str, AfterValidator(folder_name)]
 Row = tuple[float, float, float, float]
 Matrix = tuple[Row, Row, Row, Row]
 

@@ -5,7 +5,7 @@ import re
 import struct
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -137,7 +137,7 @@ def read_pcd(path: Path) -> np.ndarray:
         f"WIDTH {header.points}\nPOINTS {header.points}\nDATA {header.encoding}\n"
     )
     try:
-        stream = io.BufferedReader(io.BytesIO(mended.encode() + body))
+        stream: Any = io.BytesIO(mended.encode() + body)
         points = np.atleast_1d(PointCloud.from_fileobj(stream).pc_data)
     except (ValueError, RuntimeError, TypeError, struct.error) as error:
         raise PolecastError(f"{path}: the points are damaged ({error}). Copy it again.") from None

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from polecast.core.classes import CLASSES
-from polecast.core.names import find_name, is_folder_name, suggest
+from polecast.core.names import find_name, folder_name, suggest
 
 
 def one_of(choices: Iterable[str], what: str) -> BeforeValidator:
@@ -32,12 +32,6 @@ def existing_file(path: Path, info: ValidationInfo) -> Path:
     raise ValueError(f"no such file: {folder / path}. Paths are relative to the scenario file.")
 
 
-def _folder_name(name: str) -> str:
-    if not is_folder_name(name):
-        raise ValueError(f"'{name}' cannot name a folder. Use letters, digits, '-' and '_'.")
-    return name
-
-
 def _count(*allowed: int) -> Callable[[Any], Any]:
     def check(value: Any) -> Any:
         if not isinstance(value, list | tuple) or len(value) not in allowed:
@@ -55,7 +49,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 File = Annotated[Path, AfterValidator(existing_file)]
-Name = Annotated[str, AfterValidator(_folder_name)]
+Name = Annotated[str, AfterValidator(folder_name)]
 ClassName = Annotated[str, one_of(CLASSES, "class")]
 Coordinate = Annotated[float, Field(ge=-2e7, le=2e7)]
 Length = Annotated[float, Field(ge=0.001, le=1000)]

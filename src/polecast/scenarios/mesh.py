@@ -114,7 +114,7 @@ def rod(
     radii = np.array(radius_m if isinstance(radius_m, Sequence) else [radius_m, radius_m])
     axis = (end - start) / np.linalg.norm(end - start)
     u = np.cross(axis, (0, 0, 1) if abs(axis[2]) < 0.9 else (1, 0, 0))
-    u /= np.linalg.norm(u)
+    u = u / np.linalg.norm(u)
     angles = np.arange(sides)[:, None] * 2 * np.pi / sides
     circle = np.cos(angles) * u + np.sin(angles) * np.cross(axis, u)
     centres = np.linspace(start, end, len(radii))

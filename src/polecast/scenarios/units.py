@@ -75,7 +75,9 @@ class Lidar(Strict):
 
     @field_validator("model")
     @classmethod
-    def _preset_or_file(cls, model: str, info: ValidationInfo) -> str:
+    def _preset_or_file(cls, model: str | None, info: ValidationInfo) -> str | None:
+        if model is None:
+            return None
         if preset := find_name(model, lidar_presets()):
             return preset
         if Path(model).suffix:

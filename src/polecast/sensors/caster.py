@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from polecast.core.optional import require
+from polecast.sensors.packets import PacketCaster, packets_available
 
 
 class Caster(Protocol):
@@ -14,10 +15,11 @@ class Caster(Protocol):
 
 
 class EmbreeCaster:
+    """One ray at a time, where Embree's packets cannot be reached."""
+
     def __init__(self, vertices: np.ndarray, faces: np.ndarray) -> None:
         from embreex import mesh_construction, rtcore_scene
 
-        # Robust mode lets no ray slip between two triangles that share an edge.
         self._scene = rtcore_scene.EmbreeScene(robust=True)
         mesh_construction.TriangleMesh(
             self._scene, vertices.astype(np.float32), faces.astype(np.int32)
@@ -39,5 +41,6 @@ class Open3DCaster:
 
 
 def make_caster(vertices: np.ndarray, faces: np.ndarray) -> Caster:
-    has_embree = importlib.util.find_spec("embreex") is not None
-    return (EmbreeCaster if has_embree else Open3DCaster)(vertices, faces)
+    if importlib.util.find_spec("embreex") is None:
+        return Open3DCaster(vertices, faces)
+    return (PacketCaster if packets_available() else EmbreeCaster)(vertices, faces)

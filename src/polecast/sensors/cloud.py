@@ -5,11 +5,12 @@ from statistics import NormalDist
 import numpy as np
 from numba import njit
 
-from polecast.sensors.echoes import Echoes, Response
+from polecast.sensors.echoes import Response
 from polecast.sensors.rays import Rays
 
 # A normal variate is one of these quantiles, picked by 13 random bits.
 _NORMAL = np.array([NormalDist().inv_cdf((k + 0.5) / 8192) for k in range(8192)], np.float32)
+_BLOCK = 256
 _INTENSITY_NOISE = 0.05
 # Drops and fog scatter light back from this far beyond the least range, on average.
 _SPRAY_DEPTH_M = 3.0
@@ -32,67 +33,89 @@ def _field(bits: np.uint64, start: int, width: int) -> np.uint32:
     return np.uint32((bits >> np.uint64(start)) & np.uint64((1 << width) - 1))
 
 
+@njit(cache=True, inline="always")
+def _uniform(bits: np.uint64, start: int) -> np.float32:
+    return np.float32(np.int32(_field(bits, start, 24))) * np.float32(2.0**-24)
+
+
+@njit(cache=True, inline="always")
+def _echo(
+    echoes: np.ndarray, i: np.uint64
+) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    return echoes[i, 0], echoes[i, 1], echoes[i, 2], echoes[i, 3]
+
+
+@njit(cache=True)
+def _spray_m(bits: np.uint64, extinction_per_m: float, reach_m: tuple[float, float]) -> np.float32:
+    """The range of a false return from drops or fog; for most rays, infinity."""
+    if _uniform(bits, 0) < min(extinction_per_m, 0.2):
+        range_m = reach_m[0] - _SPRAY_DEPTH_M * np.log(1 - _uniform(bits, 24))
+        if range_m <= reach_m[1]:
+            return np.float32(range_m)
+    return np.float32(np.inf)
+
+
 @njit(cache=True, error_model="numpy")
 def measure(
     points: np.ndarray,
     rays: Rays,
-    background: Echoes,
-    foreground: Echoes,
+    background: np.ndarray,
+    foreground: np.ndarray,
     nearest: np.ndarray,
     actor_of_hit: np.ndarray,
     ids: np.ndarray,
     sensor: Response,
     key: np.uint64,
 ) -> tuple[int, np.ndarray]:
-    """Fill `points` from its start. Gives how many there are, and how many each actor has."""
-    returns = np.zeros(len(ids))
-    spray_chance = np.float32(0.0 if sensor.ideal else min(sensor.extinction_per_m, 0.2))
+    """Fill `points` from its start. Gives how many there are, and how many each actor has.
+
+    `background` has a row of `echoes` for each ray, and `foreground` one for each hit.
+    """
+    returns = np.zeros(len(ids), np.int64)
     speckle = np.float32(0.0 if sensor.ideal or sensor.lgsvl_intensity else _INTENSITY_NOISE)
-    unit, count = np.float32(2.0**-24), 0
+    has_spray = sensor.extinction_per_m > 0 and not sensor.ideal
     ways, ring, time_s = rays.directions, rays.ring, rays.time_s
-    back_m, back_noise_m, back_intensity, back_chance = background
-    fore_m, fore_noise_m, fore_intensity, fore_chance = foreground
-    for i in range(len(nearest)):
-        h, actor = nearest[i], -1
-        if h < 0:
-            range_m, noise_m, intensity, chance = (
-                back_m[i],
-                back_noise_m[i],
-                back_intensity[i],
-                back_chance[i],
-            )
-        else:
-            range_m, noise_m, intensity, chance = (
-                fore_m[h],
-                fore_noise_m[h],
-                fore_intensity[h],
-                fore_chance[h],
-            )
-            actor = actor_of_hit[h]
-        if spray_chance > 0:
-            bits = _random_bits(~key, i)
-            if np.float32(_field(bits, 0, 24)) * unit < spray_chance:
-                depth_m = -_SPRAY_DEPTH_M * np.log((_field(bits, 24, 24) + 0.5) * unit)
-                spray_m = np.float32(sensor.reach_m[0] + depth_m)
-                if spray_m < min(range_m, sensor.reach_m[1]):
-                    range_m, noise_m, actor = spray_m, np.float32(0), -1
+    # Chance is drawn for a block of rays at once, in a loop that the compiler vectorises.
+    bits = np.empty(_BLOCK, np.uint64)
+    count = np.uint64(0)
+    for first in range(0, len(nearest), _BLOCK):
+        for k in range(_BLOCK):
+            bits[k] = _random_bits(key, first + k)
+        for k in range(min(_BLOCK, len(nearest) - first)):
+            i = np.uint64(first + k)
+            if nearest[i] < 0:
+                actor, (range_m, noise_m, intensity, chance) = -1, _echo(background, i)
+            else:
+                h = np.uint64(nearest[i])
+                actor, (range_m, noise_m, intensity, chance) = actor_of_hit[h], _echo(foreground, h)
+            if has_spray:
+                spray_m = _spray_m(_random_bits(~key, i), sensor.extinction_per_m, sensor.reach_m)
+                if spray_m < range_m:
+                    actor, range_m, noise_m = -1, spray_m, np.float32(0)
                     intensity, chance = np.float32(_SPRAY_INTENSITY), np.float32(1)
-        if chance == 0:
-            continue
-        bits = _random_bits(key, i)
-        kept = np.float32(_field(bits, 0, 24)) * unit < chance
-        range_m += noise_m * _NORMAL[_field(bits, 24, 13)]
-        intensity += intensity * speckle * _NORMAL[_field(bits, 37, 13)]
-        # A lost return is written too, and then overwritten: that is faster than a branch.
-        point = points[count]
-        point.x, point.y, point.z = ways[i, 0] * range_m, ways[i, 1] * range_m, ways[i, 2] * range_m
-        point.intensity, point.ring, point.time = min(intensity, np.float32(1)), ring[i], time_s[i]
-        point.instance = 0
-        if actor >= 0:
-            point.instance = ids[actor]
-            returns[actor] += kept
-        count += kept
-    return count, returns
+            if chance == 0:
+                continue
+            kept = _uniform(bits[k], 0) < chance
+            range_m += noise_m * _NORMAL[_field(bits[k], 24, 13)]
+            intensity += intensity * speckle * _NORMAL[_field(bits[k], 37, 13)]
+            # A lost return is written too, and then overwritten: that is faster than a branch.
+            point = points[count]
+            point.x, point.y, point.z = (
+                ways[i, 0] * range_m,
+                ways[i, 1] * range_m,
+                ways[i, 2] * range_m,
+            )
+            point.intensity, point.ring, point.time = (
+                min(intensity, np.float32(1)),
+                ring[i],
+                time_s[i],
+            )
+            point.instance = 0
+            if actor >= 0:
+                point.instance = ids[actor]
+                returns[actor] += kept
+            count += np.uint64(kept)
+    return int(count), returns.astype(np.float64)
 
 
 @njit(cache=True)

@@ -37,15 +37,6 @@ class Response(NamedTuple):
     ideal: bool
 
 
-class Echoes(NamedTuple):
-    """What N rays would measure, before chance is applied. All float32."""
-
-    range_m: np.ndarray
-    noise_m: np.ndarray
-    intensity: np.ndarray
-    chance: np.ndarray
-
-
 def response(sensor: Lidar, model: LidarModel, weather: Weather) -> Response:
     # Rain: 1.076 R^0.67 dB/km. Fog: visibility is where 5% of the light is left.
     extinction = 1.076 * weather.rain_mm_per_h**0.67 * np.log(10) / 10 / 1000
@@ -67,16 +58,14 @@ def response(sensor: Lidar, model: LidarModel, weather: Weather) -> Response:
 
 
 @njit(cache=True, error_model="numpy")
-def echoes(surfaces: Surfaces, sensor: Response) -> Echoes:
+def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
+    """(N, 4) float32: range, its noise, intensity, and the chance of a return."""
     count = len(surfaces.range_m)
-    noise_m, intensity, chance = (
-        np.zeros(count, np.float32),
-        np.zeros(count, np.float32),
-        np.zeros(count, np.float32),
-    )
+    table = np.zeros((count, 4), np.float32)
     colour = surfaces.colour
     for i in range(count):
         range_m, material = surfaces.range_m[i], surfaces.material[i]
+        table[i, 0] = range_m
         if not sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
             continue
         brightness = (float(colour[i, 0]) + float(colour[i, 1]) + float(colour[i, 2])) / 765
@@ -88,13 +77,13 @@ def echoes(surfaces: Surfaces, sensor: Response) -> Echoes:
             sent_back *= np.exp(-2 * sensor.extinction_per_m * range_m)
         far = (range_m / sensor.dark_range_m) ** 2
         if sensor.lgsvl_intensity:
-            intensity[i] = sensor.metallic[material] if sensor.metallic[material] else brightness
+            table[i, 2] = sensor.metallic[material] if sensor.metallic[material] else brightness
         else:
-            intensity[i] = min(sent_back / (1 + far), 1.0)
+            table[i, 2] = min(sent_back / (1 + far), 1.0)
         if sensor.ideal:
-            chance[i] = 1.0
+            table[i, 3] = 1.0
         else:
             weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
-            chance[i] = (1 - sensor.lost_share) * sensor.echo_share[material] / (1 + weakness**3)
-            noise_m[i] = sensor.range_noise_m * np.sqrt(1 + min(weakness, 3.0))
-    return Echoes(surfaces.range_m, noise_m, intensity, chance)
+            table[i, 3] = (1 - sensor.lost_share) * sensor.echo_share[material] / (1 + weakness**3)
+            table[i, 1] = sensor.range_noise_m * np.sqrt(1 + min(weakness, 3.0))
+    return table

@@ -46,10 +46,11 @@ class Scanner:
         bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
         scenes = [stage.site, StaticScene(bodies, stage.site.near_m)]
         surfaces = cast_background(scenes, self.world_from_sensor, self.rays.directions)
+        self.background_m = surfaces.range_m
         self.background = echoes(surfaces, self.response)
 
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> Frame:
-        """Frame `index` of a sequence that starts at `start_ns`, given the actors of its instant."""
+        """Frame `index` of a sequence that starts at `start_ns`, given its actors."""
         scenario, reach_m = self.stage.scenario, self.response.reach_m
         boxes = actors.boxes.transformed(invert(self.world_from_sensor))
         in_range = _distance_m(boxes) <= reach_m[1]
@@ -57,7 +58,7 @@ class Scanner:
 
         sweep_s = 1 / scenario.rate_hz if self.sensor.motion_during_sweep else 0.0
         hits = self.stage.shapes.cast(self.rays, boxes, shape, colour, sweep_s)
-        nearest, visibility = occlude(hits, self.background.range_m, len(boxes), reach_m)
+        nearest, visibility = occlude(hits, self.background_m, len(boxes), reach_m)
 
         points = np.empty(len(nearest), POINT_DTYPE)
         key = np.uint64(stream_key(scenario.seed, "noise", self.unit.name, self.sensor.name, index))

@@ -67,7 +67,7 @@ def view(
             "loop": 0,
         }
     encoded = io.BytesIO()
-    pictures[0].save(encoded, _FORMATS[path.suffix.lower()], **animation)
+    pictures[0].save(encoded, _FORMATS[path.suffix.lower()], lossless=True, **animation)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(encoded.getvalue())
     return path

@@ -9,9 +9,9 @@ site:
   layout: roundabout
 
 traffic:              # totals over all approaches
-  vehicles_per_hour: 1100
+  vehicles_per_hour: 1500
   cyclists_per_hour: 80
-  pedestrians_per_hour: 300
+  pedestrians_per_hour: 400
 
 units:
   - name: north

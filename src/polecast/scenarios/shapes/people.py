@@ -89,6 +89,7 @@ def _hoop(x_m: float, radius_m: float, tyre_m: float) -> Mesh:
 def bicycle() -> Mesh:
     rear, crank, saddle = (-0.55, 0, 0.34), (-0.1, 0, 0.29), (-0.28, 0, 0.92)
     stem, front = (0.36, 0, 1.02), (0.55, 0, 0.34)
+    tubes: list[tuple[Sequence[float], Sequence[float]]]
     tubes = [(rear, crank), (rear, saddle), (crank, saddle), (crank, stem), (saddle, stem)]
     tubes += [(stem, front), ((0.36, -0.3, 1.03), (0.36, 0.3, 1.03))]
     legs = [((0.12, 0.82), (-0.02, 0.46)), ((-0.03, 0.6), (-0.2, 0.24))]

@@ -59,7 +59,7 @@ def _body(
         return np.flatnonzero(np.any([(a < middles) & (middles < b) for a, b in spans], axis=0))
 
     panels = np.full((len(x) - 1, len(ring)), Material.PAINT)
-    panels[np.ix_(within(side_windows_m), _SIDE_WINDOW_PANELS)] = Material.GLASS
+    panels[within(side_windows_m)[:, None], _SIDE_WINDOW_PANELS] = Material.GLASS
     panels[within(screens_m), _ROOF_PANEL] = Material.GLASS
     panels[:, _FLOOR_PANEL] = Material.RUBBER
     shell = loft(np.stack([np.column_stack([x, y, z]) for y, z in ring], axis=1), panels)

@@ -28,6 +28,7 @@ class _Plan:
 
     def __init__(self) -> None:
         self.nodes, self.edges = ET.Element("nodes"), ET.Element("edges")
+        self.crossings = ET.Element("connections")
 
     def node(self, name: str, xy_m: Any, **more: object) -> None:
         _add(self.nodes, "node", {"id": name, "x": xy_m[0], "y": xy_m[1], **more})
@@ -44,7 +45,7 @@ class _Plan:
         self.one_way(end, start, kind, via_m[::-1])
 
 
-def _add(parent: ET.Element, tag: str, attributes: dict[str, object]) -> None:
+def _add(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> None:
     ET.SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
 
 
@@ -68,6 +69,9 @@ def _plan(layout: str) -> _Plan:
             plan.node(arm, np.multiply(way, _ARM_M))
             plan.node(f"ring{arm}", np.multiply(way, _ROUNDABOUT_M), radius=7)
             plan.two_way(arm, f"ring{arm}", {**_STREET, "width": 4.0, "priority": 1})
+            both_ways = f"{arm}-ring{arm} ring{arm}-{arm}"
+            zebra = {"node": f"ring{arm}", "edges": both_ways, "priority": "true"}
+            _add(plan.crossings, "crossing", zebra)
             quarter = _arc((0, 0), _ROUNDABOUT_M, k * np.pi / 2, (k + 1) * np.pi / 2)
             plan.one_way(f"ring{arm}", f"ring{arms[(k + 1) % 4]}", ring, quarter)
     elif layout == "highway":
@@ -102,8 +106,9 @@ def built_in_network(layout: str) -> bytes:
     with tempfile.TemporaryDirectory() as name:
         ET.ElementTree(plan.nodes).write(Path(name, "in.nod.xml"))
         ET.ElementTree(plan.edges).write(Path(name, "in.edg.xml"))
-        options = ["-n", "in.nod.xml", "-e", "in.edg.xml", "--offset.disable-normalization"]
-        options += ["--tls.cycle.time", "70"]
+        ET.ElementTree(plan.crossings).write(Path(name, "in.con.xml"))
+        options: list[Any] = ["-n", "in.nod.xml", "-e", "in.edg.xml", "-x", "in.con.xml"]
+        options += ["--offset.disable-normalization", "--tls.cycle.time", 70]
         return _netconvert(Path(name), options + _COMMON_OPTIONS + _FOR_PEDESTRIANS, layout)
 
 

@@ -117,7 +117,10 @@ def _read(network_xml: bytes, subject: object) -> Any:
 
 
 def _main_junction_m(net: Any) -> np.ndarray:
-    """The junction with the most driving lanes; of equals, the one nearest the middle."""
+    """The junction with the most driving lanes; of equals, the one nearest the middle.
+
+    A plain road has none, so its halfway point stands in.
+    """
     middle = np.mean([node.getCoord() for node in net.getNodes()], axis=0)
 
     def rank(node: Any) -> tuple[int, float]:
@@ -125,7 +128,12 @@ def _main_junction_m(net: Any) -> np.ndarray:
         lanes = sum(lane.allows("passenger") for edge in edges for lane in edge.getLanes())
         return lanes, -float(np.linalg.norm(node.getCoord() - middle))
 
-    return np.array(max(net.getNodes(), key=rank).getCoord())
+    junctions = [node for node in net.getNodes() if len(node.getNeighboringNodes()) > 1]
+    if junctions:
+        return np.array(max(junctions, key=rank).getCoord())
+    longest = max(net.getEdges(withInternal=False), key=lambda edge: edge.getLength())
+    halfway = shapely.LineString(longest.getShape()).interpolate(0.5, normalized=True)
+    return np.array(halfway.coords[0])
 
 
 def _outline(network_xml: bytes, centre_m: np.ndarray, subject: object) -> Road:

@@ -15,7 +15,7 @@ STEP_S = 0.1
 _TURN_RADPS = 2.5
 _CLIMB_MPS = 0.4
 _RETURN_MPS = 0.5
-_SIDEWAYS_MPS = 1.5
+_GRIP_MPS2 = 10.0
 _TRAIL_SPACING_M = 0.5
 _TRAIL_POINTS = 50
 
@@ -38,7 +38,8 @@ class BodyTracker:
     ) -> None:
         self._bodies, self._ground_z_m = bodies, ground_z_m
         self._trails: dict[str, deque[tuple[float, float]]] = {}
-        self._last: dict[int, np.ndarray] = {}  # by id: x, y, z, yaw, and SUMO's own x, y
+        # By id: x, y, z and yaw; SUMO's own x and y; and the last stride in x and y.
+        self._last: dict[int, np.ndarray] = {}
 
     def step(self, sightings: Sequence[Sighting]) -> np.ndarray:
         """(N, 5) rows of id, x, y, the z stood on and yaw, in order of id."""
@@ -51,23 +52,26 @@ class BodyTracker:
             rows[:, 4],
             rows[:, 5:] / 2,
         )
-        unseen = np.full(6, np.nan)
-        last = np.reshape([self._last.get(int(id), unseen) for id in ids], (-1, 6))
+        unseen = np.full(8, np.nan)
+        last = np.reshape([self._last.get(int(id), unseen) for id in ids], (-1, 8))
 
         yaw = _toward(last[:, 3], wrap_angle(yaw - last[:, 3]), _TURN_RADPS, yaw)
         heading = np.column_stack([np.cos(yaw), np.sin(yaw)])
         wanted_m = front_m - heading * half_m[:, :1]
-        # A jump in SUMO's position becomes an offset, and every offset fades.
-        moved_m = np.nan_to_num(wanted_m - last[:, 4:])
-        jump_m = moved_m - _at_most(moved_m, (1.2 * speed_mps + _SIDEWAYS_MPS) * STEP_S)
-        offset_m = np.nan_to_num(last[:, :2] - last[:, 4:]) - jump_m
+        # SUMO jumps where lanes meet badly. What no road user could do in a step becomes an
+        # offset from SUMO's position, and every offset fades.
+        surprise_m = np.nan_to_num(wanted_m - last[:, 4:6] - last[:, 6:])
+        possible_m = _at_most(surprise_m, _GRIP_MPS2 * STEP_S**2)
+        first_stride_m = heading * speed_mps[:, None] * STEP_S
+        stride_m = np.where(np.isnan(last[:, 6:]), first_stride_m, last[:, 6:] + possible_m)
+        offset_m = np.nan_to_num(last[:, :2] - last[:, 4:6]) - (surprise_m - possible_m)
         return_m = (_RETURN_MPS + 0.2 * np.linalg.norm(offset_m, axis=1)) * STEP_S
         xy_m = wanted_m + offset_m - _at_most(offset_m, return_m)
         separate(xy_m, yaw, half_m, heading * speed_mps[:, None], STEP_S)
         ground_m = self._ground_z_m(xy_m)
         z_m = _toward(last[:, 2], ground_m - last[:, 2], _CLIMB_MPS, ground_m)
 
-        state = np.column_stack([xy_m, z_m, wrap_angle(yaw), wanted_m])
+        state = np.column_stack([xy_m, z_m, wrap_angle(yaw), wanted_m, stride_m])
         self._last = dict(zip(ids.astype(int).tolist(), state, strict=True))
         return np.column_stack([ids, state[:, :4]])
 
@@ -101,6 +105,6 @@ def _toward(last: np.ndarray, change: np.ndarray, rate: float, first: np.ndarray
     return np.where(np.isnan(last), first, last + change.clip(-rate * STEP_S, rate * STEP_S))
 
 
-def _at_most(vectors: np.ndarray, length: np.ndarray) -> np.ndarray:
+def _at_most(vectors: np.ndarray, length: np.ndarray | float) -> np.ndarray:
     norms = np.linalg.norm(vectors, axis=1).clip(1e-12)
     return vectors * np.minimum(1, length / norms)[:, None]

@@ -20,6 +20,7 @@ from polecast.scenarios.traffic.routes import Route, driving_routes, walking_rou
 DRAWBAR_M = 1.2
 # Walkers set off this much before the vehicles' warm-up, to reach the middle by frame 0.
 WALKING_HEAD_START_S = 120.0
+_TRUCK_LIMIT_MPS = 25.0
 _MIX = {
     "hatchback": 24.0,
     "saloon": 24.0,
@@ -140,6 +141,8 @@ def _elements(name: str, trip: _Trip) -> list[ET.Element]:
     kind = ET.Element("vType", id=name, vClass=trip.sumo_class, length=f"{length_m:.3f}")
     kind.attrib |= {"width": f"{trip.bodies[0].size_m[1]:.3f}", "speedDev": "0"}
     kind.attrib |= {"speedFactor": f"{trip.pace:.3f}", "lcMaxSpeedLatStanding": "0"}
+    if trip.sumo_class == "truck":
+        kind.set("maxSpeed", str(_TRUCK_LIMIT_MPS))
     common = {"id": name, "type": name, "depart": f"{trip.depart_s:.1f}"}
     if trip.sumo_class == "pedestrian":
         traveller = ET.Element("person", common, departPos=f"{trip.route.start_m:.2f}")

@@ -30,8 +30,14 @@ def driving_routes(road: Road, vehicle_class: str) -> list[Route]:
 
     entries = [e for e in edges if not leads_on(e, e.getIncoming())] or edges
     exits = [e for e in edges if not leads_on(e, e.getOutgoing())] or edges
-    entries = _outermost(road, entries, [e.getShape()[0] for e in entries])
-    exits = _outermost(road, exits, [e.getShape()[-1] for e in exits])
+    far_entries = _outermost(road, entries, [e.getShape()[0] for e in entries])
+    far_exits = _outermost(road, exits, [e.getShape()[-1] for e in exits])
+    return _paths(road, vehicle_class, far_entries, far_exits) or _paths(
+        road, vehicle_class, entries[:_MOST_GATES], exits[:_MOST_GATES]
+    )
+
+
+def _paths(road: Road, vehicle_class: str, entries: list[Any], exits: list[Any]) -> list[Route]:
     routes = []
     for first, last in itertools.product(entries, exits):
         if _is_reverse(first, last):
@@ -70,7 +76,10 @@ def walking_routes(road: Road) -> list[Route]:
     return [
         Route(1.0, {"from": a.getID(), "to": b.getID(), "arrivalPos": f"{to_m:.2f}"}, from_m)
         for (a, from_m, a_xy), (b, to_m, b_xy) in itertools.permutations(ends, 2)
-        if joined.connected(a.getID(), b.getID()) and np.hypot(*np.subtract(a_xy, b_xy)) > 40
+        if joined.connected(a.getID(), b.getID())
+        and np.hypot(*np.subtract(a_xy, b_xy)) > 40
+        # Between the two sides of one road, SUMO can take the wrong end and jump.
+        and not _is_reverse(a, b)
     ]
 
 

@@ -12,7 +12,7 @@ from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary
 
 _PARKED_SHAPES = ("hatchback", "hatchback", "saloon", "saloon", "suv", "suv", "jeep")
-_EPSILON_S = 1e-9
+_EPSILON_S = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,33 +22,39 @@ class Track:
     poses: np.ndarray  # (K, 4) x, y, the z stood on (NaN: the ground's), unwrapped yaw
     stays: bool = True  # whether it waits at its first and last pose, or exists only between
 
-    def state(self, time_s: float) -> tuple[np.ndarray, np.ndarray]:
-        """The pose, and its change a second."""
-        times = self.times_s
-        last = len(times) - 1
-        if last == 0 or (self.stays and not times[0] <= time_s < times[-1]):
-            return self.poses[0 if time_s < times[0] else last], np.zeros(4)
-        k = min(max(int(np.searchsorted(times, time_s + _EPSILON_S)) - 1, 0), last - 1)
-        rate = (self.poses[k + 1] - self.poses[k]) / (times[k + 1] - times[k])
-        return self.poses[k] + rate * (time_s - times[k]), rate
-
 
 class KeyedTraffic:
     def __init__(
         self, tracks: Sequence[Track], ground_z_m: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        self._tracks, self._ground_z_m = tracks, ground_z_m
-        spans = [(-np.inf, np.inf) if t.stays else t.times_s[[0, -1]] for t in tracks]
-        self._first_s, self._last_s = np.reshape(spans, (-1, 2)).T
+        self._bodies, self._ground_z_m = [track.body for track in tracks], ground_z_m
+        self._stays = np.array([track.stays for track in tracks], dtype=bool)
+        self._times_s = np.concatenate([[], *(track.times_s for track in tracks)])
+        self._poses = np.concatenate([np.empty((0, 4)), *(track.poses for track in tracks)])
+        lengths = np.array([len(track.times_s) for track in tracks], dtype=int)
+        self._last = np.cumsum(lengths) - 1
+        self._first = self._last - lengths + 1
+        # Complex numbers sort by real part first, so one search finds every track's key.
+        self._keys = np.repeat(np.arange(len(tracks)), lengths) + 1j * self._times_s
 
     def at(self, time_s: float) -> Actors:
-        present = (self._first_s - 1e-6 <= time_s) & (time_s <= self._last_s + 1e-6)
-        tracks = [self._tracks[k] for k in np.flatnonzero(present)]
-        states = np.reshape([track.state(time_s) for track in tracks], (-1, 2, 4))
-        poses = states[:, 0]
+        start_s, end_s = self._times_s[self._first], self._times_s[self._last]
+        moving = (start_s - _EPSILON_S <= time_s) & (
+            time_s < end_s + np.where(self._stays, 0, _EPSILON_S)
+        )
+        present = np.flatnonzero(self._stays | moving)
+        first, last = self._first[present], self._last[present]
+        after = np.searchsorted(self._keys, present + 1j * (time_s + _EPSILON_S))
+        a = np.clip(after - 1, first, np.maximum(last - 1, first))
+        b = np.minimum(a + 1, last)
+        span_s = np.where(b > a, self._times_s[b] - self._times_s[a], np.inf)
+        rates = (self._poses[b] - self._poses[a]) / span_s[:, None]
+        into_s = np.clip(time_s - self._times_s[a], 0, span_s)
+        poses = self._poses[a] + rates * into_s[:, None]
         poses[:, 2] = np.where(np.isnan(poses[:, 2]), self._ground_z_m(poses[:, :2]), poses[:, 2])
         poses[:, 3] = wrap_angle(poses[:, 3])
-        return Actors.create([track.body for track in tracks], poses, np.nan_to_num(states[:, 1]))
+        rates = np.where(moving[present, None] & ~np.isnan(rates), rates, 0.0)
+        return Actors.create([self._bodies[k] for k in present], poses, rates)
 
 
 def make_body(

@@ -1,0 +1,171 @@
+"""A finished polecast frame beside Open3D's RaycastingScene, on the same scene and rays.
+
+python benchmarks/generate.py [--folder DIR]    DIR is on the disk to measure
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import common
+import numpy as np
+import psutil
+import trimesh
+import yaml
+
+import polecast
+from polecast.datasets import writer
+from polecast.factory.identity import describe
+from polecast.scenarios.mesh import merge
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site import props
+from polecast.scenarios.site.build import build_site, unit_body
+from polecast.scenarios.world import build_world
+from polecast.sensors.lidar import Stage
+
+STATIC_TRIANGLES, ACTORS, ROUNDS, FRAMES_A_ROUND = 400_000, 60, 5, 60
+SHAPES = ["hatchback", "saloon", "suv"] * 4 + ["jeep", "van", "van", "box-truck", "bus"]
+SHAPES += ["motorcycle", "bicycle", "pedestrian-walking"]
+
+
+def write_scenario(folder: Path) -> Path:
+    """The crossroads with more trees, and 60 actors that shuttle within 70 m of its centre."""
+    rng = np.random.default_rng(0)
+    sensor = {"model": "os1-128", "azimuth_step_deg": 360 / 2048, "height_m": 6, "pitch_deg": 10}
+    data = {
+        "seed": 7,
+        "site": {"layout": "crossroads", "parked_cars": False},
+        "traffic": {"sumo": False},
+        "units": [
+            {"name": "pole", "position_m": [13.5, 13.5], "sensors": [{**sensor, "yaw_deg": -135}]}
+        ],
+    }
+    trees, triangles = [], len(build_site(polecast.load_scenario(data)).mesh.faces)
+    while triangles < STATIC_TRIANGLES:
+        spot = rng.uniform(22, 110, 2) * rng.choice([-1, 1], 2)
+        trees.append(props.tree(rng).placed((*spot, 0)))
+        triangles += len(trees[-1].faces)
+    wood = merge(trees)
+    trimesh.Trimesh(wood.vertices_m, wood.faces, process=False).export(folder / "trees.ply")
+    data["site"]["meshes"] = [{"path": "trees.ply", "material": "foliage"}]
+    data["actors"] = []
+    for k in range(ACTORS):
+        lane = (-5.1, -1.7, 1.7, 5.1)[k % 4]
+        ends = [[-70, lane], [70, lane]] if k % 8 < 4 else [[lane, -70], [lane, 70]]
+        start_s = -(k // 8 * 17.5 + k % 4 * 40) / 8
+        actor = {"shape": SHAPES[k % len(SHAPES)], "speed_mps": 8, "start_s": start_s}
+        data["actors"].append({**actor, "waypoints_m": ends * 20})
+    (folder / "bench.yaml").write_text(yaml.safe_dump(data))
+    return folder / "bench.yaml"
+
+
+def one_core(path: Path) -> None:
+    scenario = polecast.load_scenario(path)
+    world, shapes = build_world(scenario, ROUNDS * FRAMES_A_ROUND), ShapeLibrary(scenario)
+    (scanner,) = Stage(scenario, world.site.mesh).scanners()
+    static = common.open3d_arrays(merge([world.site.mesh, unit_body(scenario.units[0])]))
+    rays = common.open3d_rays(scanner.world_from_sensor, scanner.rays.directions)
+    sample = scanner.scan(world.actors_in_frame(0), 0)
+    root = path.with_name("one-core")
+
+    def finished(index: int) -> None:
+        writer.write_frame(root, scanner.scan(world.actors_in_frame(index), index))
+
+    def write_only(index: int) -> None:
+        (root / f"{index}.raw").write_bytes(sample.points.view(np.uint8).data)
+
+    # The methods take turns, so that a slow spell of the machine falls on all of them.
+    times: dict[str, list[float]] = {}
+    with common.one_core(), writer.claim(root):
+        writer.write_manifest(root, describe(scenario, [scenario.seed]))
+        for first in range(0, ROUNDS * FRAMES_A_ROUND, FRAMES_A_ROUND):
+            indices = range(first, first + FRAMES_A_ROUND)
+            moving = common.open3d_arrays(common.actor_mesh(world.actors_in_frame(first), shapes))
+            prebuilt = common.open3d_scene(static, moving)
+            prebuilt.cast_rays(rays, nthreads=1)
+            methods = {
+                "Open3D, scene rebuilt each frame": (
+                    lambda _, m=moving: common.open3d_scene(static, m).cast_rays(rays, nthreads=1),
+                    range(3),
+                ),
+                "Open3D, bare cast on a prebuilt scene": (
+                    lambda _, s=prebuilt: s.cast_rays(rays, nthreads=1),
+                    range(10),
+                ),
+                "polecast, finished frame on disk": (finished, indices),
+                "polecast, finished frame in memory": (
+                    lambda k: scanner.scan(world.actors_in_frame(k), k),
+                    indices,
+                ),
+                "merely writing the cloud's bytes": (write_only, indices),
+            }
+            for name, (work, items) in methods.items():
+                times.setdefault(name, []).append(common.mean_ms(work, items))
+    shutil.rmtree(root)
+
+    print(
+        f"{len(scanner.rays.ring):,} rays, {len(static[1]):,} static and "
+        f"{len(moving[1]):,} moving triangles, "
+        f"{len(sample.labels)} actors; "
+        f"{len(sample.points):,} points ({sample.points.nbytes / 1e6:.1f} MB), "
+        f"{sample.labels.points.sum():,.0f} on actors"
+    )
+    print(f"One core, ms a frame: median (least-most) of {ROUNDS} rounds")
+    for name, values in times.items():
+        print(f"  {name:40} {np.median(values):7.2f} ({min(values):.2f}-{max(values):.2f})")
+    rebuilt, bare, ours = (np.median(values) for values in list(times.values())[:3])
+    common.verdict("against the bare cast", bare / ours, 3)
+    common.verdict("against the rebuild", rebuilt / ours, 12)
+
+
+def whole_command(path: Path, workers: int, frames: int) -> tuple[float, float]:
+    """Seconds from launch to exit, and the largest process's peak memory in GB."""
+    out = path.with_name("run")
+    os.sync()
+    command = [sys.executable, "-m", "polecast", "generate", path, "-o", out]
+    command += ["--frames", str(frames), "--workers", str(workers)]
+    started, peak = time.perf_counter(), 0
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    while process.poll() is None:
+        try:
+            peak = max(peak, *(p.memory_info().rss for p in [process, *process.children()]))
+            process.wait(0.25)
+        except (psutil.TimeoutExpired, psutil.NoSuchProcess):
+            pass
+    seconds = time.perf_counter() - started
+    if len(polecast.open_dataset(out)) != frames:
+        sys.exit("generate failed")
+    shutil.rmtree(out)
+    return seconds, peak / 1e9
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", help="default: the system's temporary folder")
+    parser.add_argument(
+        "--frames", type=int, default=3000, help="for the runs with workers; 0 skips them"
+    )
+    arguments = parser.parse_args()
+    print(common.machine())
+    with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
+        path = write_scenario(Path(folder))
+        one_core(path)
+        if arguments.frames:
+            print(f"The whole command, start-up included, for {arguments.frames} frames")
+            runs = [whole_command(path, workers, arguments.frames) for workers in (1, 2)]
+            for workers, (seconds, peak_gb) in enumerate(runs, 1):
+                rate = arguments.frames / seconds
+                print(
+                    f"  --workers {workers}: {seconds:.1f} s, {rate:.0f} frames a second, "
+                    f"{peak_gb:.2f} GB a process"
+                )
+            common.verdict("two workers against one", runs[0][0] / runs[1][0], 1.6)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+import importlib
+import os
+from pathlib import Path
+
+import pytest
+from helpers import missing_tool
+
+
+@pytest.fixture(scope="session")
+def open3d():
+    try:
+        return importlib.import_module("open3d")
+    except (ImportError, OSError) as error:
+        missing_tool(f"Open3D cannot load: {error}")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("POLECAST_REAL_DATA"):
+        pytest.skip("POLECAST_REAL_DATA is not set")
+    return Path(os.environ["POLECAST_REAL_DATA"])
+
+
+@pytest.fixture(scope="session")
+def sumo_games():
+    import sumo
+
+    return Path(sumo.SUMO_HOME) / "tools" / "game"

@@ -1,0 +1,84 @@
+import pytest
+
+from polecast import PolecastError
+from polecast.core.names import is_folder_name
+from polecast.core.table import read_table
+from polecast.core.text import parse_yaml, read_text
+
+COLUMNS = {"x": (), "name": ()}
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "gbk"]
+)
+def test_encodings(tmp_path, encoding):
+    (tmp_path / "f").write_bytes("name: 北门路口\r\nheight: 6\r\n".encode(encoding))
+    assert read_text(tmp_path / "f") == "name: 北门路口\nheight: 6\n"
+
+
+def test_western_code_page_is_not_taken_for_chinese(tmp_path):
+    (tmp_path / "f").write_bytes("Hauptstraße Süd".encode("cp1252"))
+    assert read_text(tmp_path / "f") == "Hauptstraße Süd"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,name\n1.5,a\n-2,b\n",
+        "Survey of the junction\n\nX;Name\n1,5;a\n;\n-2;b\n",
+        "# name\tx (m)\na\t1.5\n\nb\t−2",
+        'extra,"x",name,\n0,"1,5",a,\n0, -2 ,b,\n',
+        "x   name\n 1.5  a\n-2e0 b\n",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text):
+    (tmp_path / "f").write_text(text, encoding="utf-8")
+    table = read_table(tmp_path / "f", COLUMNS)
+    assert (table.numbers("x").tolist(), table.columns["name"]) == ([1.5, -2], ["a", "b"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x,name\n1,5,a\n", "line 2: 3 values under 2 columns"),
+        ("x,name\n1,a\nten,b\n", "line 3, column 'x': expected a number"),
+        ("x;name\n1.5;a\n1,234;b\n", "ambiguous"),
+        ("x,name\n,a\n", "expected a finite number"),
+        ("x,nom\n1,a\n", "no column named name"),
+    ],
+)
+def test_bad_tables_name_the_cause(tmp_path, text, message):
+    (tmp_path / "f").write_text(text)
+    with pytest.raises(PolecastError, match=message):
+        read_table(tmp_path / "f", COLUMNS).numbers("x")
+
+
+LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for k in range(40))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a: 1\na: 2", "line 2.*given twice"),
+        ("a:\n\tb: 1", "spaces, not tabs"),
+        ("a: !!python/name:os.getcwd ''", "not valid YAML"),
+        ("[" * 500 + "]" * 500, "nest"),
+        (LAUGHS, "values"),
+        ("&a [*a]", "values"),
+    ],
+    ids=range(6),
+)
+def test_bad_yaml(text, message):
+    with pytest.raises(PolecastError, match=message):
+        parse_yaml(text, "f")
+
+
+def test_leading_zeros_are_not_octal():
+    assert parse_yaml("yaw: 045", "f") == {"yaw": 45}
+
+
+def test_folder_names():
+    assert all(map(is_folder_name, ["north", "北门 1", "a.b-c_"]))
+    assert not any(
+        map(is_folder_name, ["", "..", "a/b", "a\\b", ".partial", "CON", "a.", "x" * 300])
+    )

@@ -1,0 +1,173 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import shapely
+import trimesh
+from helpers import first_frame, flat, world_xyz
+
+import polecast
+from polecast import PolecastError, load_scenario
+from polecast.scenarios import sumo
+from polecast.scenarios.load import built_in_names
+from polecast.scenarios.materials import Material
+from polecast.scenarios.site import props
+from polecast.scenarios.site.build import build_site
+from polecast.sensors.background import StaticScene, cast_background
+
+OSM = """<osm version="0.6">
+<node id="1" lat="48.0" lon="11.0"><tag k="highway" v="traffic_signals"/></node>
+<node id="2" lat="48.0015" lon="11.0"/><node id="3" lat="47.9985" lon="11.0"/>
+<node id="4" lat="48.0" lon="11.0022"/><node id="5" lat="48.0" lon="10.9978"/>
+<way id="1"><nd ref="2"/><nd ref="1"/><nd ref="3"/><tag k="highway" v="residential"/></way>
+<way id="2"><nd ref="4"/><nd ref="1"/><nd ref="5"/><tag k="highway" v="residential"/></way>
+</osm>"""
+LANE = '<lane id="{}" type="driving"><width sOffset="0" a="3.5" b="0" c="0" d="0"/></lane>'
+OPENDRIVE = f"""<OpenDRIVE><header revMajor="1" revMinor="4"/>
+<road name="a" length="300" id="1" junction="-1"><link/>
+<planView><geometry s="0" x="1000" y="500" hdg="0" length="300"><line/></geometry></planView>
+<lanes><laneSection s="0"><left>{LANE.format(1)}</left><center><lane id="0" type="none"/></center>
+<right>{LANE.format(-1)}</right></laneSection></lanes></road></OpenDRIVE>"""
+
+
+@pytest.mark.parametrize("name", built_in_names())
+def test_built_in_sites_are_streets_that_vary_by_seed(name):
+    scenario = load_scenario(name)
+    site, other = build_site(scenario), build_site(load_scenario(name, {"seed": 8}))
+    wanted = {
+        Material.ASPHALT,
+        Material.LANE_PAINT,
+        Material.FOLIAGE,
+        Material.METAL,
+        Material.RETRO,
+    }
+    wanted |= {Material.CONCRETE, Material.WALL, Material.GLASS} if name != "highway" else set()
+    assert wanted <= set(site.mesh.material)
+    assert len(site.mesh.faces) != len(other.mesh.faces)
+    for unit in scenario.units:
+        assert 1 < site.road.carriageway.distance(shapely.Point(unit.position_m)) < 6
+    above = site.mesh.vertices_m[
+        (site.mesh.vertices_m[:, 2] > 0.2) & (site.mesh.vertices_m[:, 2] < 2.2)
+    ]
+    assert not shapely.contains_xy(site.road.carriageway, above[:, 0], above[:, 1]).any()
+    assert first_frame(scenario).labels.points.sum() > 100
+
+
+def test_parked_cars_are_labelled():
+    labels = first_frame(load_scenario("crossroads", {"traffic.sumo": False})).labels
+    assert len(labels) > 5 and set(labels.class_name) == {"car"} and labels.points.sum() > 0
+
+
+def test_trees_let_some_rays_through():
+    tree = props.tree(np.random.default_rng(0))
+    middle = tree.vertices_m[tree.faces[tree.material == Material.FOLIAGE]].mean(axis=(0, 1))
+    pose = np.eye(4)
+    pose[:3, 3] = middle - (50, 0, 0)
+    ways = np.insert(np.random.default_rng(1).uniform(-0.02, 0.02, (2000, 2)), 0, 1, axis=1)
+    through = np.isinf(cast_background([StaticScene(tree, np.zeros(3))], pose, ways).range_m).mean()
+    assert 0.03 < through < 0.5
+
+
+@pytest.mark.parametrize("kind", ["osm", "xodr", "net"])
+def test_users_roads_in_an_awkward_folder(tmp_path, sumo_games, kind):
+    folder = tmp_path / "路口, site: 1"
+    folder.mkdir()
+    if kind == "net":
+        road = shutil.copy(sumo_games / "fokr_bs_demo/fokr_bs.net.xml.gz", folder)
+    else:
+        road = folder / f"road.{kind}"
+        road.write_text(OSM if kind == "osm" else OPENDRIVE)
+    frame = polecast.generate(
+        polecast.init_scenario(road, folder / "s.yaml"), folder / "out", frames=1
+    )[0]
+    moving = np.linalg.norm(frame.labels.velocity_mps, axis=1) > 0.5
+    assert frame.labels.points[moving].sum() > 20
+    if kind == "xodr":
+        y = frame.labels.transformed(frame.world_from_sensor).centre_m[moving, 1]
+        np.testing.assert_allclose(np.abs(y - 500), 1.75, atol=0.3)
+
+
+def test_units_far_from_the_road_are_told_where_it_is(sumo_games):
+    data = flat(top={"site": {"network": sumo_games / "fokr_bs_demo/fokr_bs.net.xml.gz"}})
+    data["units"][0]["position_m"] = [-9000, 0]
+    with pytest.raises(PolecastError, match=r"main junction is at \["):
+        first_frame(data)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("<html/>", "root element is <html>"),
+        ("no", "not readable XML"),
+        ("<net><edge", "SUMO network"),
+        ("<osm/>", "netconvert failed"),
+    ],
+)
+def test_bad_road_files(tmp_path, text, message):
+    (tmp_path / "road.xml").write_text(text)
+    with pytest.raises(PolecastError, match=f"road.xml.*{message}"):
+        load_scenario(tmp_path / "road.xml")
+
+
+def test_a_missing_system_library_is_named(tmp_path, monkeypatch):
+    popen = subprocess.Popen
+    said = (
+        "echo 'sumo: error while loading shared libraries: libGL.so.1: cannot open' >&2; exit 127"
+    )
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda _, **options: popen(["sh", "-c", said], **options)
+    )
+    with (
+        pytest.raises(PolecastError, match="libGL.so.1.*apt-get install libgl1"),
+        sumo.running("sumo", [], tmp_path, "x"),
+    ):
+        pass
+
+
+@pytest.mark.parametrize("suffix", ["ply", "obj", "glb"])
+def test_meshes_stand_upright_where_they_were_put(tmp_path, suffix):
+    # A wall 4 m high whose near face is at y = 10. In glTF that is y up, and -z for our y.
+    wall = trimesh.creation.box((6, 4, 1) if suffix == "glb" else (6, 1, 4))
+    if suffix == "glb":
+        scene = trimesh.Scene()
+        scene.add_geometry(
+            wall, transform=trimesh.transformations.translation_matrix((2, 2, -10.5))
+        )
+        scene.export(tmp_path / "wall.glb")
+    else:
+        wall.apply_translation((2, 10.5, 2)).export(tmp_path / f"wall.{suffix}")
+    site = {"meshes": [{"path": tmp_path / f"wall.{suffix}"}], "ground": False}
+    xyz = world_xyz(first_frame(flat(model="uniform", beams=200, height_m=2, top={"site": site})))
+    np.testing.assert_allclose(
+        [xyz.min(axis=0), xyz.max(axis=0)], [[-1, 10, 0], [5, 10, 4]], atol=0.05
+    )
+
+
+def test_users_shapes_are_scaled_and_join_the_traffic(tmp_path):
+    trimesh.creation.icosphere(4).export(tmp_path / "ball.obj")
+    actor = {"shape": str(tmp_path / "ball.obj"), "size_m": [4, 2, 3], "position_m": [22, 0]}
+    frame = first_frame(flat([actor]))
+    own = world_xyz(frame)[frame.points["instance"] == 1]
+    assert len(own) > 30
+    np.testing.assert_allclose(
+        np.linalg.norm((own - (22, 0, 1.5)) / (2, 1, 1.5), axis=1), 1, atol=0.003
+    )
+    shapes = {"pod": {"path": tmp_path / "ball.obj", "class": "van", "size_m": [3, 2, 2]}}
+    labels = first_frame(
+        load_scenario("highway", {"shapes": shapes, "traffic.mix": {"pod": 1}})
+    ).labels
+    assert set(labels.class_name) == {"van"} and labels.points.sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("a.ply", "ply\nbroken"), ("a.obj", "v 0 0 0\n"), ("a.fbx", ""), ("a.glb", "x")],
+)
+def test_a_bad_mesh_is_named_and_leaves_no_folder(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(PolecastError, match=f"{name}.*Export"):
+        polecast.generate(
+            flat(top={"site": {"meshes": [{"path": tmp_path / name}]}}), tmp_path / "out"
+        )
+    assert not (tmp_path / "out").exists()

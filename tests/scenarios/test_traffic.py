@@ -1,0 +1,158 @@
+import functools
+import io
+
+import numpy as np
+import pytest
+import shapely
+from helpers import flat
+
+from polecast import PolecastError, load_scenario
+from polecast.scenarios.actors import Body
+from polecast.scenarios.traffic.bodies import BodyTracker
+from polecast.scenarios.traffic.separation import separate
+from polecast.scenarios.traffic.simulated import _read_steps
+from polecast.scenarios.world import build_world
+
+
+@functools.cache
+def run(name, frames=600, seed=7):
+    world = build_world(load_scenario(name, {"site.scenery": False, "seed": seed}), frames)
+    return world, [world.actors_in_frame(k).boxes for k in range(frames)]
+
+
+def overlaps(outlines):
+    a, b = shapely.STRtree(outlines).query(outlines, "intersects")
+    return (a < b).sum()
+
+
+@pytest.mark.parametrize(
+    "name", ["crossroads", "t-junction", "roundabout", "highway", "campus", "real"]
+)
+def test_sumo_traffic_is_busy_separate_and_smooth(name, sumo_games):
+    world, frames = run(
+        str(sumo_games / "fkk_in/ingolstadt.net.xml.gz") if name == "real" else name
+    )
+    road = world.site.road
+    assert (np.linalg.norm(frames[0].centre_m[:, :2] - road.centre_m, axis=1) < 100).sum() >= 10
+    slips = []
+    for before, now in zip(frames, frames[1:], strict=False):  # noqa: RUF007
+        assert overlaps(shapely.polygons(now.corners_m()[:, [0, 2, 6, 4], :2])) == 0
+        _, i, j = np.intersect1d(before.id, now.id, return_indices=True)
+        moved = (now.centre_m[j] - before.centre_m[i]) / 0.1
+        assert np.linalg.norm(moved, axis=1).max() < (43 if name == "highway" else 21)
+        assert np.abs(np.sin((now.rpy_rad[j, 2] - before.rpy_rad[i, 2]) / 2)).max() < 0.13
+        assert np.abs(moved - now.velocity_mps[j]).max() < 3
+        for a, b in ((now, before), (before, now)):
+            newcomers = a.centre_m[~np.isin(a.id, b.id), :2]
+            assert (np.linalg.norm(newcomers - road.centre_m, axis=1) > 90).all()
+        cars = now[(now.class_name == "car") & (np.linalg.norm(now.velocity_mps, axis=1) > 3)]
+        heading = np.arctan2(cars.velocity_mps[:, 1], cars.velocity_mps[:, 0])
+        slips += np.cos(heading - cars.rpy_rad[:, 2]).tolist()
+        assert shapely.dwithin(road.carriageway, shapely.points(cars.centre_m[:, :2]), 0.1).all()
+    assert np.percentile(slips, 1) > 0.95
+
+
+def test_the_crossroads_has_everyone_turning_and_waiting():
+    _, frames = run("crossroads")
+    classes = {name for boxes in frames for name in boxes.class_name}
+    assert {"car", "van", "truck", "bicycle", "pedestrian"} <= classes
+    cars = [boxes[boxes.class_name == "car"] for boxes in frames]
+    assert max(np.abs(c.angular_velocity_radps[:, 2]).max() for c in cars) > 0.3
+    assert max((np.linalg.norm(c.velocity_mps, axis=1) < 0.01).sum() for c in cars) > 5
+    walkers = np.concatenate([b.corners_m()[b.class_name == "pedestrian", 0, 2] for b in frames])
+    assert np.isclose(walkers, 0.12).any() and np.isclose(walkers, 0).any()
+
+
+def test_a_longer_run_begins_as_a_shorter_one_and_seeds_differ():
+    long, short, other = run("crossroads")[1], run("crossroads", 7)[1], run("crossroads", 7, 8)[1]
+    assert (long[6].centre_m == short[6].centre_m).all() and (long[6].id == short[6].id).all()
+    assert (long[6].velocity_mps == short[6].velocity_mps).all()
+    assert not np.isin(other[6].centre_m[:, 0], short[6].centre_m[:, 0]).all()
+
+
+def test_sumo_gives_the_front_bumper_clockwise_from_north():
+    xml = b'<fcd-export><timestep time="0"><vehicle id="a" x="10" y="20" angle="30" '
+    xml += b'speed="0"/></timestep></fcd-export>'
+    tracker = BodyTracker(
+        {"a": [Body(5, "car", "box", np.array([4, 2, 1.5]), (0, 0, 0))]}, lambda xy: 0 * xy[:, 0]
+    )
+    (step,) = _read_steps(io.BytesIO(xml))
+    assert tracker.step(step)[0] == pytest.approx([5, 10 - 1, 20 - np.sqrt(3), 0, np.pi / 3])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_heap_of_footprints_comes_apart(seed):
+    rng = np.random.default_rng(seed)
+    xy, yaw, half = (
+        rng.normal(0, 7, (25, 2)),
+        rng.uniform(-3, 3, 25),
+        rng.uniform(0.2, [3, 1], (25, 2)),
+    )
+
+    def outlines():
+        shapes = [
+            shapely.affinity.rotate(shapely.box(-a, -b, a, b), t, use_radians=True)
+            for (a, b), t in zip(half, yaw, strict=True)
+        ]
+        return [shapely.affinity.translate(s, *p) for s, p in zip(shapes, xy, strict=True)]
+
+    assert overlaps(outlines()) > 0
+    separate(xy, yaw, half, rng.normal(0, 1, (25, 2)), 0.1)
+    assert overlaps(outlines()) == 0
+
+
+def boxes_at(scenario, *times):
+    world = build_world(load_scenario(scenario), 1)
+    return [world.actors_at(t).boxes for t in times]
+
+
+def test_waypoints():
+    actor = {
+        "class": "car",
+        "size_m": [4, 2, 2],
+        "waypoints_m": [[0, 0], [20, 0], [20, 20]],
+        "speed_mps": 10,
+        "start_s": 1,
+    }
+    states = boxes_at(flat([actor]), 0, 2, 3, 4, 9)
+    np.testing.assert_allclose(
+        [b.centre_m[0] for b in states],
+        [[0, 0, 1], [10, 0, 1], [20, 0, 1], [20, 10, 1], [20, 20, 1]],
+        atol=1e-9,
+    )
+    assert [np.degrees(b.rpy_rad[0, 2]) for b in states] == pytest.approx([0, 0, 45, 90, 90])
+    assert [np.linalg.norm(b.velocity_mps) for b in states] == pytest.approx([0, 10, 10, 10, 0])
+    assert states[2].angular_velocity_radps[0, 2] == pytest.approx(np.pi / 2 / 0.4)
+
+
+def replay(tmp_path, text):
+    (tmp_path / "tracks.csv").write_text(text)
+    return flat(top={"traffic": {"replay": tmp_path / "tracks.csv"}})
+
+
+def test_replay_interpolates_and_keeps_ids(tmp_path):
+    scenario = replay(
+        tmp_path,
+        "time_s,id,class,x,y,yaw_deg,length\n2,41,Bus,-20,0,-170,12\n0,41,Bus,0,0,170,12\n"
+        "1,7,pedestrian,3,3,,\n3,7,pedestrian,3,5,,\n",
+    )
+    start, middle, last, late = boxes_at(scenario, 0, 1, 2, 2.5)
+    assert [b.id.tolist() for b in (start, middle, last, late)] == [[41], [41, 7], [41, 7], [7]]
+    assert (middle.class_name[0], middle.size_m[0, 0], middle.centre_m[0, 0]) == ("bus", 12, -10)
+    assert np.cos(middle.rpy_rad[0, 2]) == pytest.approx(-1)
+    assert (late.rpy_rad[0, 2], late.velocity_mps[0, 1]) == pytest.approx((np.pi / 2, 1))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time_s,id,x,y,yaw\n0,1,0,0,0", "yaw_deg or yaw_rad"),
+        ("time_s,id,x,y\n0,1,0,0\n0,1,2,2", "line 3.*already"),
+        ("time_s,id,x,y,class\n0,1,0,0,carr", "Did you mean 'car'"),
+        ("time_s,id,x,y,width\n0,1,0,0,0", "column 'width'"),
+        ("time_s,id,x,y\n", "no rows"),
+    ],
+)
+def test_bad_replays(tmp_path, text, message):
+    with pytest.raises(PolecastError, match=message):
+        boxes_at(replay(tmp_path, text), 0)
