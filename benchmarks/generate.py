@@ -78,6 +78,7 @@ def one_core(path: Path) -> None:
 
     def write_only(index: int) -> None:
         (root / f"{index}.raw").write_bytes(sample.points.view(np.uint8).data)
+        writer.write_behind(root / f"{index}.raw")
 
     # The methods take turns, so that a slow spell of the machine falls on all of them.
     times: dict[str, list[float]] = {}

@@ -3,8 +3,10 @@
 import contextlib
 import errno
 import json
+import os
 import shutil
 import uuid
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,8 @@ from polecast.datasets.reader import frame_path
 
 _SCRATCH = ".partial"
 _LOCK = ".lock"
+_WORTH_EVICTING_BYTES = 1_000_000
+_recent: deque[Path] = deque(maxlen=8)
 _NOT_DATA = {_SCRATCH, _LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
 
@@ -77,6 +81,19 @@ def claim(root: Path) -> Iterator[Manifest | None]:
                 root.rmdir()
 
 
+def require_room(root: Path) -> None:
+    if existing_manifest(root):
+        raise PolecastError(f"{root} holds a dataset already. Choose a new or empty folder.")
+
+
+@contextlib.contextmanager
+def claim_new(root: Path) -> Iterator[None]:
+    """Like `claim`, for work that cannot carry on in an existing dataset."""
+    with claim(root):
+        require_room(root)
+        yield
+
+
 def write_manifest(root: Path, manifest: Manifest) -> None:
     with explain_disk_errors(root):
         waiting = scratch_folder(root) / uuid.uuid4().hex
@@ -105,6 +122,22 @@ def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -
         for suffix in (*texts, ".pcd"):
             final = frame_path(root, f"{frame.unit}/{frame.sensor}", frame.stamp_ns, suffix)
             stem.with_name(stem.name + suffix[1:]).replace(final)
+    if frame.points.nbytes >= _WORTH_EVICTING_BYTES:
+        write_behind(final)
+
+
+def write_behind(path: Path) -> None:
+    """Send a finished file to the disk, and free the memory of one that has got there by now.
+
+    Otherwise a long run pushes everything else out of the system's cache, and each cloud lands in
+    cold memory, which on a virtual machine costs more than the writing itself.
+    """
+    if not hasattr(os, "posix_fadvise"):
+        return
+    _recent.append(path)
+    for each in {path, _recent[0]}:  # the advice starts dirty pages writing, and drops clean ones
+        with contextlib.suppress(OSError), each.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def is_whole_pair(root: Path, sensor_key: str, stamp_ns: int) -> bool:

@@ -38,13 +38,6 @@ def _uniform(bits: np.uint64, start: int) -> np.float32:
     return np.float32(np.int32(_field(bits, start, 24))) * np.float32(2.0**-24)
 
 
-@njit(cache=True, inline="always")
-def _echo(
-    echoes: np.ndarray, i: np.uint64
-) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    return echoes[i, 0], echoes[i, 1], echoes[i, 2], echoes[i, 3]
-
-
 @njit(cache=True)
 def _spray_m(bits: np.uint64, extinction_per_m: float, reach_m: tuple[float, float]) -> np.float32:
     """The range of a false return from drops or fog; for most rays, infinity."""
@@ -84,10 +77,16 @@ def measure(
         for k in range(min(_BLOCK, len(nearest) - first)):
             i = np.uint64(first + k)
             if nearest[i] < 0:
-                actor, (range_m, noise_m, intensity, chance) = -1, _echo(background, i)
+                actor, (range_m, noise_m, intensity, chance) = (
+                    -1,
+                    (background[i, 0], background[i, 1], background[i, 2], background[i, 3]),
+                )
             else:
                 h = np.uint64(nearest[i])
-                actor, (range_m, noise_m, intensity, chance) = actor_of_hit[h], _echo(foreground, h)
+                actor, (range_m, noise_m, intensity, chance) = (
+                    actor_of_hit[h],
+                    (foreground[h, 0], foreground[h, 1], foreground[h, 2], foreground[h, 3]),
+                )
             if has_spray:
                 spray_m = _spray_m(_random_bits(~key, i), sensor.extinction_per_m, sensor.reach_m)
                 if spray_m < range_m:

@@ -99,7 +99,25 @@ def _runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
     return runs[:count]
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, inline="always")
+def _rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...]:
+    r = rotations
+    return (
+        (r[a, 0, 0], r[a, 0, 1], r[a, 0, 2]),
+        (r[a, 1, 0], r[a, 1, 1], r[a, 1, 2]),
+        (r[a, 2, 0], r[a, 2, 1], r[a, 2, 2]),
+    )
+
+
+@njit(cache=True, inline="always")
+def _slab(origin: float, way: float) -> tuple[float, float]:
+    """Where a ray enters and leaves the cube, along one axis."""
+    per_unit = 1 / (way + 1e-300)
+    middle, half = -origin * per_unit, _HALF_CUBE * abs(per_unit)
+    return middle - half, middle + half
+
+
+@njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates:
     """`sweep_s` is how long the actors move for: the sweep's length, or 0."""
     runs = _runs(rays, actors, sweep_s)
@@ -107,44 +125,36 @@ def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates
     ray, entry_m = np.empty(most, np.int32), np.empty(most, np.float32)
     origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
     starts = np.zeros(len(actors.size_m) + 1, np.int64)
-    order, ways, count = rays.order, rays.directions, 0
+    order, ways, time_s = rays.order.view(np.uint32), rays.directions, rays.time_s
+    count = np.uint64(0)  # unsigned indices spare the check for negative ones
     for run in range(len(runs)):
         a = runs[run, 0]
-        r, c, v = actors.rotation[a], actors.centre_m[a], actors.velocity_mps[a]
+        (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = _rows(actors.rotation, a)
+        cx, cy, cz = actors.centre_m[a, 0], actors.centre_m[a, 1], actors.centre_m[a, 2]
+        vx, vy, vz = actors.velocity_mps[a, 0], actors.velocity_mps[a, 1], actors.velocity_mps[a, 2]
         sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]
-        eye_x = -(c[0] * r[0, 0] + c[1] * r[1, 0] + c[2] * r[2, 0])
-        eye_y = -(c[0] * r[0, 1] + c[1] * r[1, 1] + c[2] * r[2, 1])
-        eye_z = -(c[0] * r[0, 2] + c[1] * r[1, 2] + c[2] * r[2, 2])
-        before = count
-        for k in range(runs[run, 1], runs[run, 2]):
+        yaw_rate, before = actors.yaw_rate_radps[a], count
+        for k in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
             i = order[k]
             x, y, z = ways[i, 0], ways[i, 1], ways[i, 2]
-            dx = x * r[0, 0] + y * r[1, 0] + z * r[2, 0]
-            dy = x * r[0, 1] + y * r[1, 1] + z * r[2, 1]
-            dz = x * r[0, 2] + y * r[1, 2] + z * r[2, 2]
-            ox, oy, oz = eye_x, eye_y, eye_z
+            dx, ox = x * r00 + y * r10 + z * r20, -(cx * r00 + cy * r10 + cz * r20)
+            dy, oy = x * r01 + y * r11 + z * r21, -(cx * r01 + cy * r11 + cz * r21)
+            dz, oz = x * r02 + y * r12 + z * r22, -(cx * r02 + cy * r12 + cz * r22)
             if sweep_s > 0:  # meet the actor where it is when this ray fires
-                t = rays.time_s[i]
-                ox, oy, oz = ox - v[0] * t, oy - v[1] * t, oz - v[2] * t
-                cos, sin = (
-                    np.cos(actors.yaw_rate_radps[a] * t),
-                    np.sin(actors.yaw_rate_radps[a] * t),
-                )
+                t = time_s[i]
+                ox, oy, oz = ox - vx * t, oy - vy * t, oz - vz * t
+                cos, sin = np.cos(yaw_rate * t), np.sin(yaw_rate * t)
                 ox, oy = cos * ox + sin * oy, cos * oy - sin * ox
                 dx, dy = cos * dx + sin * dy, cos * dy - sin * dx
             ox, oy, oz, dx, dy, dz = ox * sx, oy * sy, oz * sz, dx * sx, dy * sy, dz * sz
-            enter, leave = 0.0, np.inf
-            for o, d in ((ox, dx), (oy, dy), (oz, dz)):
-                per_unit = 1 / (d if abs(d) > 1e-30 else 1e-30)
-                near, far = (-_HALF_CUBE - o) * per_unit, (_HALF_CUBE - o) * per_unit
-                enter, leave = max(enter, min(near, far)), min(leave, max(near, far))
-            if enter <= leave:
+            (x0, x1), (y0, y1), (z0, z1) = _slab(ox, dx), _slab(oy, dy), _slab(oz, dz)
+            enter = max(max(x0, y0), max(z0, 0.0))
+            if enter <= min(x1, min(y1, z1)):
                 ray[count], entry_m[count] = i, enter
                 origins[count, 0], directions[count, 0] = ox + enter * dx, dx
                 origins[count, 1], directions[count, 1] = oy + enter * dy, dy
                 origins[count, 2], directions[count, 2] = oz + enter * dz, dz
-                count += 1
+                count += np.uint64(1)
         starts[a + 1] += count - before
-    return Candidates(
-        np.cumsum(starts), ray[:count], entry_m[:count], origins[:count], directions[:count]
-    )
+    n = np.int64(count)
+    return Candidates(np.cumsum(starts), ray[:n], entry_m[:n], origins[:n], directions[:n])

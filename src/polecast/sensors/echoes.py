@@ -62,28 +62,30 @@ def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
     """(N, 4) float32: range, its noise, intensity, and the chance of a return."""
     count = len(surfaces.range_m)
     table = np.zeros((count, 4), np.float32)
-    colour = surfaces.colour
+    ranges_m, cos_incidence, materials, colour = surfaces
+    reflectivities, echo_share, metallic = sensor.reflectivity, sensor.echo_share, sensor.metallic
+    per_dark_range = 1 / sensor.dark_range_m
     for i in range(count):
-        range_m, material = surfaces.range_m[i], surfaces.material[i]
+        range_m, material = ranges_m[i], materials[i]
         table[i, 0] = range_m
         if not sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
             continue
-        brightness = (float(colour[i, 0]) + float(colour[i, 1]) + float(colour[i, 2])) / 765
-        reflectivity = sensor.reflectivity[material]
+        brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
+        reflectivity = reflectivities[material]
         if np.isnan(reflectivity):
             reflectivity = 0.05 + 0.6 * brightness
-        sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * surfaces.cos_incidence[i])
+        sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * cos_incidence[i])
         if sensor.extinction_per_m > 0:
             sent_back *= np.exp(-2 * sensor.extinction_per_m * range_m)
-        far = (range_m / sensor.dark_range_m) ** 2
+        far = (range_m * per_dark_range) ** 2
         if sensor.lgsvl_intensity:
-            table[i, 2] = sensor.metallic[material] if sensor.metallic[material] else brightness
+            table[i, 2] = metallic[material] if metallic[material] else brightness
         else:
             table[i, 2] = min(sent_back / (1 + far), 1.0)
         if sensor.ideal:
             table[i, 3] = 1.0
         else:
             weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
-            table[i, 3] = (1 - sensor.lost_share) * sensor.echo_share[material] / (1 + weakness**3)
-            table[i, 1] = sensor.range_noise_m * np.sqrt(1 + min(weakness, 3.0))
+            table[i, 3] = (1 - sensor.lost_share) * echo_share[material] / (1 + weakness**3)
+            table[i, 1] = sensor.range_noise_m * np.sqrt(np.float32(1 + min(weakness, 3.0)))
     return table

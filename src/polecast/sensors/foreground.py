@@ -40,8 +40,10 @@ class ShapeCasters:
         self._first_face = np.cumsum([0] + [len(mesh.faces) for mesh in meshes])
         whole = merge(meshes)
         a, b, c = whole.vertices_m[whole.faces].transpose(1, 0, 2)
+        normals = np.cross(b - a, c - a)
+        normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
         tinted = TAKES_ACTOR_COLOUR[whole.material]
-        self._faces = Faces(np.cross(b - a, c - a), whole.material, whole.colour, tinted)
+        self._faces = Faces(normals.astype(np.float32), whole.material, whole.colour, tinted)
 
     def cast(
         self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float = 0.0
@@ -83,30 +85,34 @@ def _gather(
     actor_colour: np.ndarray,
     faces: Faces,
 ) -> Hits:
-    count = int((face >= 0).sum())
+    count = len(face)
     ray, actor = np.empty(count, np.int32), np.empty(count, np.int32)
     range_m, cos_incidence = np.empty(count, np.float32), np.empty(count, np.float32)
     material, colour = np.empty(count, np.uint8), np.empty((count, 3), np.uint8)
-    h = 0
+    normals, materials, colours, takes_actor_colour = faces
+    starts, rays, entry_m, _, ways = found
+    h = np.uint64(0)  # unsigned indices spare the check for negative ones
     for a in range(len(order)):
-        for k in range(found.starts[a], found.starts[a + 1]):
+        sx, sy, sz = (1 / size_m[a]).astype(np.float32)  # normals scale inversely
+        tint = actor_colour[order[a], 0], actor_colour[order[a], 1], actor_colour[order[a], 2]
+        for k in range(np.uint64(starts[a]), np.uint64(starts[a + 1])):
             if face[k] < 0:
                 continue
-            f = first_face[a] + face[k]
-            facing, length = 0.0, 1e-60
-            for axis in range(3):
-                facing += faces.normal[f, axis] * found.directions[k, axis]
-                length += (faces.normal[f, axis] / size_m[a, axis]) ** 2  # normals scale inversely
-                colour[h, axis] = (
-                    actor_colour[order[a], axis]
-                    if faces.takes_actor_colour[f]
-                    else faces.colour[f, axis]
-                )
-            ray[h], actor[h], material[h] = found.ray[k], order[a], faces.material[f]
-            range_m[h] = found.entry_m[k] + inside_m[k]
-            cos_incidence[h] = abs(facing) / np.sqrt(length)
-            h += 1
-    return Hits(ray, actor, Surfaces(range_m, cos_incidence, material, colour))
+            f = np.uint64(first_face[a] + face[k])
+            nx, ny, nz = normals[f, 0], normals[f, 1], normals[f, 2]
+            facing = nx * ways[k, 0] + ny * ways[k, 1] + nz * ways[k, 2]
+            cos_incidence[h] = abs(facing) / np.sqrt(
+                (nx * sx) ** 2 + (ny * sy) ** 2 + (nz * sz) ** 2
+            )
+            ray[h], actor[h], material[h] = rays[k], order[a], materials[f]
+            range_m[h] = entry_m[k] + inside_m[k]
+            own = colours[f, 0], colours[f, 1], colours[f, 2]
+            colour[h, 0], colour[h, 1], colour[h, 2] = tint if takes_actor_colour[f] else own
+            h += np.uint64(1)
+    n = np.int64(h)
+    return Hits(
+        ray[:n], actor[:n], Surfaces(range_m[:n], cos_incidence[:n], material[:n], colour[:n])
+    )
 
 
 @njit(cache=True)
@@ -115,14 +121,18 @@ def occlude(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each ray the nearest hit, or -1 for the background; and each actor's visibility."""
     nearest = np.full(len(background_m), -1, np.int32)
-    range_m = hits.surfaces.range_m
-    for h in range(len(hits.ray)):
-        i = hits.ray[h]
-        if range_m[h] < (background_m[i] if nearest[i] < 0 else range_m[nearest[i]]):
+    ray, actor, range_m = (
+        hits.ray.view(np.uint32),
+        hits.actor.view(np.uint32),
+        hits.surfaces.range_m,
+    )
+    for h in range(len(ray)):
+        i = ray[h]
+        if range_m[h] < (background_m[i] if nearest[i] < 0 else range_m[np.uint32(nearest[i])]):
             nearest[i] = h
-    alone, reached = np.zeros(actor_count), np.zeros(actor_count)
-    for h in range(len(hits.ray)):
+    alone, reached = np.zeros(actor_count, np.int64), np.zeros(actor_count, np.int64)
+    for h in range(len(ray)):
         if reach_m[0] <= range_m[h] <= reach_m[1]:
-            alone[hits.actor[h]] += 1
-            reached[hits.actor[h]] += nearest[hits.ray[h]] == h
+            alone[actor[h]] += 1
+            reached[actor[h]] += nearest[ray[h]] == h
     return nearest, reached / np.maximum(alone, 1)

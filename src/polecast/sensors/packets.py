@@ -18,6 +18,7 @@ from polecast.core.errors import PolecastError
 _ROBUST = 1 << 2  # no ray slips between two triangles that share an edge
 _TRIANGLES, _INDEX_BUFFER, _VERTEX_BUFFER, _UINT3, _FLOAT3 = 0, 0, 1, 0x5003, 0x9003
 _LANES = 8
+_TINY = np.float32(1e-15)
 # RTCRayHit8 is rows of 8 four-byte values. After it we keep the call's other arguments.
 _ORIGIN, _DIRECTION, _FAR, _MASK, _FACE, _GEOMETRY = 0, 4, 8, 9, 17, 18
 _VALID, _OPTIONS, _ROWS = 44, 46, 48
@@ -88,27 +89,27 @@ def _cast(
     intersect: Any, scene: int, origins: np.ndarray, directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     count = len(origins)
-    distance, face = np.empty(count, np.float32), np.empty(count, np.int32)
+    distance, face = np.empty(count + _LANES, np.float32), np.empty(count + _LANES, np.int32)
     memory = np.zeros((_ROWS + 4) * _LANES, np.float32)
     skip = (64 - np.int64(memory.ctypes.data) % 64) % 64 // 4  # packets are aligned to 64 bytes
     floats = memory[skip : skip + _ROWS * _LANES].reshape(_ROWS, _LANES)
     ints = floats.view(np.int32)
     packet, valid = np.uint64(floats.ctypes.data), np.uint64(ints[_VALID].ctypes.data)
-    ints[_MASK] = -1
+    ints[_MASK] = ints[_VALID] = -1
     ints[_OPTIONS, 0], ints[_OPTIONS, 1] = _COHERENT, -1  # flags, and all features
     options = np.uint64(ints[_OPTIONS].ctypes.data)
     for first in range(0, count, _LANES):
-        used = min(_LANES, count - first)
         for lane in range(_LANES):
-            ints[_VALID, lane] = -1 if lane < used else 0
+            # The last packet repeats the last ray. Unsigned indices spare a check.
+            k = np.uint64(min(first + lane, count - 1))
             floats[_FAR, lane], ints[_FACE, lane], ints[_GEOMETRY, lane] = np.inf, -1, -1
-        for lane in range(used):
             for axis in range(3):
-                floats[_ORIGIN + axis, lane] = origins[first + lane, axis]
+                floats[_ORIGIN + axis, lane] = origins[k, axis]
                 # Embree sorts a packet by sign but takes a tiny negative as positive, and misses.
-                way = directions[first + lane, axis]
-                floats[_DIRECTION + axis, lane] = way if abs(way) > 1e-15 else 0.0
+                way = directions[k, axis]
+                floats[_DIRECTION + axis, lane] = way if abs(way) > _TINY else np.float32(0)
         intersect(valid, scene, packet, options)
-        for lane in range(used):
-            distance[first + lane], face[first + lane] = floats[_FAR, lane], ints[_FACE, lane]
-    return distance, face
+        for lane in range(_LANES):
+            k = np.uint64(first + lane)
+            distance[k], face[k] = floats[_FAR, lane], ints[_FACE, lane]
+    return distance[:count], face[:count]

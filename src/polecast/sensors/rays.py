@@ -26,7 +26,7 @@ def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> 
     directions = np.ascontiguousarray(directions, dtype=np.float32)
     x, y, z = directions.T.astype(np.float64)
     elevation = np.arctan2(z, np.hypot(x, y))
-    rows = int(np.clip(np.sqrt(len(directions)) / 4, 1, 512))
+    rows = int(np.clip(np.sqrt(len(directions)) / 8, 1, 512))
     columns = 8 * rows
     lowest, row_rad = float(elevation.min()), float(np.ptp(elevation) + 1e-6) / rows
     column = np.floor((np.arctan2(y, x) + np.pi) / (2 * np.pi) * columns).astype(np.int64) % columns
