@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/polecast generate crossroads -o out/demo --frames 50
 	$(BIN)/polecast view out/demo -o out/demo.png --overwrite
 
-test: .venv/.installed-dev
+test: .venv/.installed-dev $(if $(shell command -v npm),tests/bridge/js/node_modules)
 	$(BIN)/pytest
 
 lint: .venv/.installed-dev
@@ -26,3 +26,8 @@ $(BIN)/pip:
 .venv/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -e ".[dev]"
 	touch $@ .venv/.installed
+
+# Without npm, the one test that uses roslib skips.
+tests/bridge/js/node_modules: tests/bridge/js/package.json
+	cd tests/bridge/js && npm install --no-package-lock --no-audit --no-fund
+	touch $@

@@ -9,6 +9,12 @@ from typing import TYPE_CHECKING, Any
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from polecast.bridge.unity import position_from_unity as position_from_unity
+    from polecast.bridge.unity import position_to_unity as position_to_unity
+    from polecast.bridge.unity import rpy_from_unity as rpy_from_unity
+    from polecast.bridge.unity import rpy_from_unity_euler as rpy_from_unity_euler
+    from polecast.bridge.unity import rpy_to_unity as rpy_to_unity
+    from polecast.bridge.unity import rpy_to_unity_euler as rpy_to_unity_euler
     from polecast.core.boxes import Boxes as Boxes
     from polecast.core.classes import CLASSES as CLASSES
     from polecast.core.errors import PolecastError as PolecastError
@@ -16,6 +22,11 @@ if TYPE_CHECKING:
     from polecast.datasets.reader import Dataset as Dataset
     from polecast.datasets.reader import open_dataset as open_dataset
     from polecast.factory.generate import generate as generate
+    from polecast.live.drive import drive as drive
+    from polecast.live.drive import write_lgsvl_sensors as write_lgsvl_sensors
+    from polecast.live.record import Recording as Recording
+    from polecast.live.record import record as record
+    from polecast.live.serve import serve as serve
     from polecast.scenarios.load import init_scenario as init_scenario
     from polecast.scenarios.load import load_scenario as load_scenario
     from polecast.scenarios.schema import Scenario as Scenario
@@ -29,14 +40,25 @@ _HOMES = {
     "Dataset": "datasets.reader",
     "Frame": "core.frame",
     "PolecastError": "core.errors",
+    "Recording": "live.record",
     "Scenario": "scenarios.schema",
+    "drive": "live.drive",
     "generate": "factory.generate",
     "init_scenario": "scenarios.load",
     "load_scenario": "scenarios.load",
     "open_dataset": "datasets.reader",
+    "position_from_unity": "bridge.unity",
+    "position_to_unity": "bridge.unity",
+    "record": "live.record",
+    "rpy_from_unity": "bridge.unity",
+    "rpy_from_unity_euler": "bridge.unity",
+    "rpy_to_unity": "bridge.unity",
+    "rpy_to_unity_euler": "bridge.unity",
+    "serve": "live.serve",
     "simulate": "sensors.simulate",
     "view": "viewing.picture",
     "view_window": "viewing.window",
+    "write_lgsvl_sensors": "live.drive",
 }
 __all__ = list(_HOMES)
 

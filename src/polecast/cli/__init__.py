@@ -6,12 +6,19 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import simulation
+from polecast.cli import bridge, common, simulation
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (simulation.init, simulation.generate, simulation.view):
+for command in (
+    simulation.init,
+    simulation.generate,
+    simulation.view,
+    bridge.record,
+    bridge.serve,
+    bridge.drive,
+):
     app.command()(command)
 
 
@@ -34,6 +41,7 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the console cannot show
+    common.print_log_messages()
     try:
         app(prog_name="polecast")
     except PolecastError as error:

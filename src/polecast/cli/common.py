@@ -1,6 +1,7 @@
 """Arguments and progress bars that the commands share."""
 
 import contextlib
+import logging
 import re
 import sys
 import time
@@ -63,6 +64,27 @@ def parse_seeds(texts: list[str] | None) -> list[int] | None:
             )
         seeds += range(int(match[1]), int(match[2] or match[1]) + 1)
     return seeds or None
+
+
+def parse_numbers(text: str, flag: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise PolecastError(f"{flag} {text}: expected numbers separated by commas.") from None
+
+
+class _Printer(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Messages can quote a peer, whose control characters must not reach the terminal.
+        text = "".join(c if c.isprintable() else "?" for c in record.getMessage())
+        print("warning: " * (record.levelno >= logging.WARNING) + text, file=sys.stderr, flush=True)
+
+
+def print_log_messages() -> None:
+    logger = logging.getLogger("polecast")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_Printer())
+    logging.getLogger().addHandler(logging.NullHandler())  # libraries' own logs stay quiet
 
 
 @contextlib.contextmanager

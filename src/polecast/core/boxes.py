@@ -108,11 +108,21 @@ class Boxes:
     def contains(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> np.ndarray:
         """(N, P) bool: which of the (P, 3) points lie in each box, grown by the margin."""
         inside = np.zeros((len(self), len(xyz_m)), dtype=bool)
-        x = np.ascontiguousarray(xyz_m[:, 0])
-        for k, rotation in enumerate(self.rotations()):
-            half = self.size_m[k] / 2 + margin_m
-            reach = np.abs(rotation[0]) @ half + 1e-3
-            near = np.flatnonzero(np.abs(x - self.centre_m[k, 0]) <= reach)
-            local = (xyz_m[near] - self.centre_m[k]) @ rotation
-            inside[k, near] = (np.abs(local) <= half).all(axis=1)
+        for k, members in enumerate(self.members(xyz_m, margin_m)):
+            inside[k, members] = True
         return inside
+
+    def members(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> list[np.ndarray]:
+        """For each box, the indices of the (P, 3) points in it, once it is grown by the margin."""
+        x, y = (np.ascontiguousarray(xyz_m[:, axis]) for axis in (0, 1))
+        rotations, half_m = self.rotations(), self.size_m / 2 + margin_m
+        # Bounds along x and y discard nearly all points, with slack for float32.
+        slack_m = 1e-3 + 1e-6 * np.abs(self.centre_m)
+        reach_m = np.einsum("nij,nj->ni", np.abs(rotations), half_m) + slack_m
+        lows, highs = (self.centre_m - reach_m).tolist(), (self.centre_m + reach_m).tolist()
+        members = []
+        for k, (low, high) in enumerate(zip(lows, highs, strict=True)):
+            near = np.flatnonzero((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
+            local = (xyz_m[near] - self.centre_m[k]) @ rotations[k]
+            members.append(near[(np.abs(local) <= half_m[k]).all(axis=1)])
+        return members

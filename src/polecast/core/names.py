@@ -58,3 +58,9 @@ def folder_name(name: str) -> str:
     if not is_folder_name(name):
         raise ValueError(f"'{name}' cannot name a folder. Use letters, digits, '-' and '_'.")
     return name
+
+
+def safe_folder_name(text: str) -> str:
+    """A folder name from anybody's text; empty if it has no letters or digits."""
+    name = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFC", text))[:30].strip("_-")
+    return name if not name or is_folder_name(name) else f"{name}_"

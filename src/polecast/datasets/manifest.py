@@ -15,11 +15,13 @@ from polecast.core.validation import validate
 
 FORMAT_VERSION = 1
 MANIFEST_NAME = "dataset.json"
+# Longer than the longest scenario, so that sequences never share a stamp.
+SEQUENCE_SPACING_NS = 10**14
 
 
 FolderName = Annotated[str, AfterValidator(folder_name)]
-Row = tuple[float, float, float, float]
-Matrix = tuple[Row, Row, Row, Row]
+Row = Annotated[list[float], Field(min_length=4, max_length=4)]
+Matrix = Annotated[list[Row], Field(min_length=4, max_length=4)]
 
 
 class SensorInfo(BaseModel):
@@ -32,6 +34,7 @@ class SensorInfo(BaseModel):
     world_from_sensor: Matrix | None = None
     rate_hz: float | None = None
     range_m: tuple[float, float] | None = None
+    intensity_max: float | None = None  # the source's value that became intensity 1
     # An outline of x, y in the sensor's frame, outside which objects have no labels.
     labelled_region_m: list[tuple[float, float]] | None = None
 
@@ -46,6 +49,7 @@ class SequenceInfo(BaseModel):
     name: str
     start_ns: int = 0
     seed: int | None = None
+    stamp_shift_ns: int = 0  # added to the source's stamps, where sequences would overlap
 
 
 class Manifest(BaseModel):

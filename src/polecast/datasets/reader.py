@@ -122,6 +122,16 @@ class Dataset(Sequence[Frame]):
             keep &= stamps == stamp_ns
         return self[keep]
 
+    def first(self, frames: int) -> "Dataset":
+        """Each sensor's first frames."""
+        if frames < 1:
+            raise PolecastError(f"frames is {frames}. Give 1 or more.")
+        sensors = self._index[:, 1]
+        keep = np.zeros(len(self), dtype=bool)
+        for k in np.unique(sensors):
+            keep[np.flatnonzero(sensors == k)[:frames]] = True
+        return self[keep]
+
     def _sensor(self, index: int) -> SensorInfo:
         return self.manifest.sensors[int(self._index[index, 1])]
 

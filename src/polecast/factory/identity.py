@@ -8,11 +8,9 @@ from typing import Any
 
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
-from polecast.datasets.manifest import Manifest, SensorInfo, SequenceInfo
+from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
 from polecast.scenarios.schema import Scenario
 
-# Longer than the longest scenario, so that sequences never share a stamp.
-SEQUENCE_SPACING_NS = 10**14
 MAX_SEQUENCES = 10_000
 
 

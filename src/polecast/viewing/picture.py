@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
+from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.viewing.render import TEXT, Viewpoint, font, render
-from polecast.viewing.scene import BACKDROP, CLASS_COLOURS, Scene, Timeline
+from polecast.viewing.scene import BACKDROP, Scene, Timeline
 
 _ABOVE, _PERSPECTIVE, _BAR = (680, 680), (920, 680), 34
 _FORMATS = {".png": "PNG", ".gif": "GIF", ".webp": "WEBP"}

@@ -6,24 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from polecast.core.boxes import Boxes
+from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.pose import transform_points
 from polecast.datasets.reader import Dataset
 
 BACKDROP = (13, 17, 23)
-CLASS_COLOURS = {
-    "car": (80, 220, 120),
-    "van": (190, 230, 70),
-    "truck": (255, 160, 50),
-    "trailer": (215, 120, 60),
-    "bus": (255, 220, 70),
-    "motorcycle": (200, 130, 255),
-    "bicycle": (255, 120, 210),
-    "pedestrian": (255, 85, 85),
-    "cone": (255, 190, 150),
-    "other": (210, 210, 210),
-}
 _INTENSITY_STOPS = (0.0, 0.06, 0.2, 0.45)
 _INTENSITY_COLOURS = np.array([(44, 66, 104), (74, 112, 164), (128, 176, 214), (240, 246, 255)])
 
@@ -55,8 +44,9 @@ def join_frames(frames: Sequence[Frame]) -> Scene:
         local_m = frame.xyz_m
         if frame.labels is not None:
             # By geometry and not by `instance`, so that a box that misses its points shows.
-            for k, colour in enumerate(class_colours(frame.labels)):
-                shade[frame.labels[k].contains(local_m, 0.03)[0]] = colour
+            members = frame.labels.members(local_m, 0.03)
+            for inside, colour in zip(members, class_colours(frame.labels), strict=True):
+                shade[inside] = colour
             parts.append(frame.labels.transformed(frame.world_from_sensor))
         xyz.append(transform_points(frame.world_from_sensor, local_m))
         colours.append(shade)

@@ -1,0 +1,1 @@
+"""ROS and LGSVL: their messages, axes and protocols. Unity's axes exist only here."""

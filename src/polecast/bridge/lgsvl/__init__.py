@@ -1,0 +1,1 @@
+"""LGSVL's sensor JSON and its Python API."""

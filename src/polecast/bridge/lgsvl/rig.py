@@ -1,0 +1,162 @@
+"""Where sensors are mounted: LGSVL's sensor JSON, read and written."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.bridge import unity
+from polecast.bridge.messages.common import parsing, plain_topic
+from polecast.bridge.profiles import Profile
+from polecast.bridge.topics import folder_for, namespace
+from polecast.core.errors import PolecastError
+from polecast.core.names import fold, safe_folder_name
+from polecast.core.pose import make_pose
+from polecast.core.text import read_json
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.units import Unit
+
+_LIDAR_TYPES = ("lidar", "lidarsensor")
+_TRUTH_TYPES = ("3dgroundtruth", "groundtruth3dsensor", "perceptionsensor3d", "3dperception")
+
+
+@dataclass(frozen=True, eq=False)
+class Mount:
+    """A LiDAR, and the ground-truth sensor that labels it."""
+
+    unit: str
+    sensor: str
+    topic: str
+    world_from_sensor: np.ndarray
+    range_m: tuple[float, float]
+    rate_hz: float
+    boxes_topic: str | None
+    world_from_boxes: np.ndarray
+
+
+def mounts_from_scenario(scenario: Scenario) -> list[Mount]:
+    mounts = []
+    for unit, sensor in scenario.mounts():
+        prefix, pose = namespace(unit.name, sensor.name), unit.world_from_sensor(sensor)
+        reach_m = sensor.resolve_model().range_m
+        mounts.append(
+            Mount(
+                unit.name,
+                sensor.name,
+                f"{prefix}/points",
+                pose,
+                reach_m,
+                scenario.rate_hz,
+                f"{prefix}/detections",
+                pose,
+            )
+        )
+    return mounts
+
+
+def mounts_from_json(path: Path) -> list[Mount]:
+    """One vehicle's sensors. Its base link stands in for the world."""
+    entries = read_json(path)
+    with parsing(f"{path}: the sensor list"):
+        entries = entries["sensors"] if isinstance(entries, dict) else entries
+        by_name = {entry["name"]: entry for entry in entries}
+
+        def of_type(types: Sequence[str]) -> list[tuple[dict[str, Any], np.ndarray]]:
+            chosen = [
+                e for e in entries if fold(str(e.get("type") or e["plugin"]["type"])) in types
+            ]
+            return [
+                ({"name": e["name"], **(e.get("params") or {})}, _pose(e, by_name)) for e in chosen
+            ]
+
+        truths, mounts = of_type(_TRUTH_TYPES), []
+        for params, pose in of_type(_LIDAR_TYPES):
+            topic = plain_topic(params.get("Topic", ""))
+            names = folder_for(topic, params.get("Frame", ""))
+            if topic.count("/") < 2:
+                names = (
+                    safe_folder_name(path.stem) or names[0],
+                    safe_folder_name(params["name"]) or names[1],
+                )
+            reach_m = (float(params.get("MinDistance", 0.5)), float(params.get("MaxDistance", 100)))
+            mount = Mount(
+                *names, topic, pose, reach_m, float(params.get("RotationFrequency", 5)), None, pose
+            )
+            if truths:
+                truth, at = min(truths, key=lambda t: np.abs(t[1] - mount.world_from_sensor).sum())
+                mount = dataclasses.replace(
+                    mount, boxes_topic=plain_topic(truth.get("Topic", "")), world_from_boxes=at
+                )
+            mounts.append(mount)
+    if not mounts:
+        raise PolecastError(f"{path}: has no sensor of type Lidar. Give the unit's sensor JSON.")
+    return mounts
+
+
+def _pose(entry: dict[str, Any], by_name: dict[str, Any]) -> np.ndarray:
+    """`vehicle_from_sensor`, through any parents."""
+    pose = np.eye(4)
+    for _ in by_name:
+        given = entry.get("transform") or {}
+        values = [float(given.get(key, 0)) for key in ("x", "y", "z", "pitch", "yaw", "roll")]
+        if not np.isfinite(values).all():
+            raise ValueError(f"the transform of '{entry['name']}' is not finite")
+        pose = (
+            make_pose(unity.position_from_unity(values[:3]), unity.rpy_from_unity_euler(values[3:]))
+            @ pose
+        )
+        if not entry.get("parent"):
+            return pose
+        if entry["parent"] not in by_name:
+            raise ValueError(f"the parent '{entry['parent']}' is not in it")
+        entry = by_name[entry["parent"]]
+    raise ValueError("its parents form a loop")
+
+
+def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, Any]]:
+    """The configuration of an ego that stands at the unit's position with a yaw of 0."""
+    entries = []
+    for sensor in unit.sensors:
+        model, prefix = sensor.resolve_model(), namespace(unit.name, sensor.name)
+        position = unity.position_to_unity((*sensor.offset_m, sensor.height_m))
+        angles = unity.rpy_to_unity_euler(
+            np.radians([sensor.roll_deg, sensor.pitch_deg, sensor.yaw_deg])
+        )
+        values = (np.round([*position, *angles], 9) + 0.0).tolist()
+        transform = dict(zip(("x", "y", "z", "pitch", "yaw", "roll"), values, strict=True))
+        lowest, highest = model.elevations_deg[0], model.elevations_deg[-1]
+        frame = f"{unit.name}/{sensor.name}"
+        lidar = {
+            "LaserCount": len(model.elevations_deg),
+            "VerticalRayAngles": list(model.elevations_deg),
+            "FieldOfView": round(highest - lowest, 6),
+            "CenterAngle": round(-(highest + lowest) / 2, 6) + 0.0,  # positive looks down
+            "MeasurementsPerRotation": round(360 / model.azimuth_step_deg),
+            "MinDistance": model.range_m[0],
+            "MaxDistance": model.range_m[1],
+            "RotationFrequency": rate_hz,
+            "Compensated": True,
+            "Topic": f"{prefix}/points",
+            "Frame": frame,
+        }
+        if model.horizontal_fov_deg < 360 and profile.name == "lgsvl-2021.3":
+            lidar["HorizontalAngle"] = model.horizontal_fov_deg
+        truth = {
+            "Frequency": rate_hz,
+            "MaxDistance": model.range_m[1] * (2 if profile.truth_in_a_cube else 1),
+            "Topic": f"{prefix}/detections",
+            "Frame": frame,
+        }
+        entries += [
+            {"type": "Lidar", "name": sensor.name, "params": lidar, "transform": transform},
+            {
+                "type": "3D Ground Truth",
+                "name": f"{sensor.name} ground truth",
+                "params": truth,
+                "transform": transform,
+            },
+        ]
+    return entries

@@ -1,0 +1,257 @@
+"""A scenario's units and actors, as agents in a running LGSVL."""
+
+import logging
+import time
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from polecast.bridge import unity
+from polecast.bridge.lgsvl.api import TICK_S, CommandError, Simulator
+from polecast.bridge.rosbridge.address import Address
+from polecast.core.errors import PolecastError
+from polecast.core.pose import make_pose
+from polecast.core.progress import Progress
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.units import Unit
+from polecast.scenarios.world import World
+
+log = logging.getLogger(__name__)
+_EGO, _NPC, _PEDESTRIAN = 1, 2, 3
+_MODEL_FOR_SHAPE = {"hatchback": "Hatchback", "suv": "SUV", "jeep": "Jeep"}
+_MODEL_FOR_CLASS = {"car": "Sedan", "van": "SUV", "truck": "BoxTruck", "bus": "SchoolBus"}
+_PEOPLE = (
+    "Bob",
+    "EntrepreneurFemale",
+    "Howard",
+    "Johny",
+    "Pamela",
+    "Presley",
+    "Robin",
+    "Stephen",
+    "Zoe",
+)
+_STEP_TICKS = 10
+_STEP_S = _STEP_TICKS * TICK_S
+_STEPS_A_WAYPOINT = 5
+_CRUISE_MPS = 11.0
+_BRIDGE_WAIT_S = 20.0
+# The step, the foot's position and yaw on the map, and the velocity.
+_Sample = tuple[int, np.ndarray, float, np.ndarray]
+
+
+def _vector(values: Any) -> dict[str, float]:
+    return dict(zip("xyz", (np.round(values, 6) + 0.0).tolist(), strict=True))
+
+
+def _rotation(yaw_rad: float) -> dict[str, float]:
+    return _vector(unity.rpy_to_unity_euler((0, 0, yaw_rad)))
+
+
+def _state(position_m: Any, yaw_rad: float, velocity_mps: Any = (0, 0, 0)) -> dict[str, Any]:
+    return {
+        "transform": {
+            "position": _vector(unity.position_to_unity(position_m)),
+            "rotation": _rotation(yaw_rad),
+        },
+        "velocity": _vector(unity.position_to_unity(velocity_mps)),
+        "angular_velocity": _vector((0, 0, 0)),
+    }
+
+
+class Staging:
+    """`origin` is where the scenario's origin goes: Unity x, y, z and yaw; None for spawn 0."""
+
+    def __init__(self, simulator: Simulator, origin: tuple[float, ...] | None) -> None:
+        self._simulator = simulator
+        if origin is None:
+            spawns = simulator.command("map/spawn/get")
+            if not spawns:
+                raise PolecastError("the scene has no spawn point. Give --origin X,Y,Z,YAW.")
+            origin = (*(spawns[0]["position"][axis] for axis in "xyz"), spawns[0]["rotation"]["y"])
+        rpy_rad = unity.rpy_from_unity_euler((0, origin[3], 0))
+        self._map_from_world, self._yaw_rad = (
+            make_pose(unity.position_from_unity(origin[:3]), rpy_rad),
+            rpy_rad[2],
+        )
+        self._egos: dict[str, tuple[str, np.ndarray]] = {}
+
+    def park(self, unit: Unit, vehicle: str) -> None:
+        position_m = (self._map_from_world @ (*unit.position_m, 0, 1))[:3]
+        mend = (
+            f"Store a vehicle configuration named '{vehicle}' with the JSON from --write-sensors, "
+            f"or name another with --vehicle {unit.name}=NAME."
+        )
+        try:
+            uid = self._add(vehicle, _EGO, _state(position_m, self._yaw_rad))
+        except CommandError as error:
+            raise PolecastError(f"{error}. {mend}") from None
+        self._egos[unit.name] = (uid, position_m)
+        names = {
+            sensor.get("name") for sensor in self._simulator.command("vehicle/sensors/get", uid=uid)
+        }
+        if lacking := [sensor.name for sensor in unit.sensors if sensor.name not in names]:
+            log.warning("'%s' has no sensor named %s. %s", vehicle, ", ".join(lacking), mend)
+
+    def connect(self, bridge: Address) -> None:
+        for uid, _ in self._egos.values():
+            self._simulator.command(
+                "vehicle/bridge/connect", uid=uid, address=bridge.host, port=bridge.port
+            )
+        deadline_s = time.monotonic() + _BRIDGE_WAIT_S
+        for name, (uid, _) in self._egos.items():
+            while not self._simulator.command("vehicle/bridge/connected", uid=uid):
+                if time.monotonic() > deadline_s:
+                    raise PolecastError(
+                        f"the unit '{name}' did not reach {bridge.url}. Its vehicle needs the "
+                        "ROS bridge "
+                        "type, and from another machine, --listen needs an address that it can "
+                        "reach."
+                    )
+                time.sleep(0.05)
+
+    def play(self, world: World, duration_s: float, follow_lanes: bool, progress: Progress) -> None:
+        """Run, pausing only to add, move or remove agents.
+
+        With `follow_lanes`, SUMO's road users start where SUMO has them, and LGSVL drives them.
+        """
+        ticks = max(round(duration_s / TICK_S), 1)
+        steps = -(-ticks // _STEP_TICKS)
+        models, tracks, roamers = self._sample(world, steps, follow_lanes)
+        orders: dict[int, list[int]] = defaultdict(list)
+        for id, track in tracks.items():
+            walks = models[id] in _PEOPLE and _moves(track)
+            for step in [s[0] for s in track] if walks else [track[0][0]]:
+                orders[step].append(id)
+            if id not in roamers:
+                orders[track[-1][0] + 1].append(id)
+        uids: dict[int, str] = {}
+        pauses = sorted({0, *(step for step in orders if step < steps)})
+        for step, until in zip(pauses, [*pauses[1:], steps], strict=True):
+            for id in orders[step]:
+                self._direct(id, step, models[id], tracks[id], id in roamers, uids)
+            progress("Simulated seconds", int(step * _STEP_S), int(duration_s))
+            self._simulator.run(min(until * _STEP_TICKS, ticks) - step * _STEP_TICKS)
+        self._check_egos()
+
+    def _sample(
+        self, world: World, steps: int, follow_lanes: bool
+    ) -> tuple[dict[int, str], dict[int, list[_Sample]], set[int]]:
+        models: dict[int, str] = {}
+        tracks: dict[int, list[_Sample]] = defaultdict(list)
+        roamers: set[int] = set()
+        left_out: dict[int, str] = {}
+        scripted, *simulated = world.sources
+        for step in range(steps + 1):
+            parts = [scripted.at(step * _STEP_S)]
+            if step == 0 or not follow_lanes:
+                parts += [source.at(step * _STEP_S) for source in simulated]
+                roamers |= {
+                    id for part in parts[1:] for id in part.boxes.id.tolist() if follow_lanes
+                }
+            actors = Actors.concatenate(parts)
+            boxes = actors.boxes.transformed(self._map_from_world)
+            feet_m = boxes.centre_m - boxes.size_m * (0, 0, 0.5)
+            for k, (id, name) in enumerate(
+                zip(boxes.id.tolist(), boxes.class_name.tolist(), strict=True)
+            ):
+                model = _MODEL_FOR_SHAPE.get(actors.shape[k]) or _MODEL_FOR_CLASS.get(name)
+                if model := _PEOPLE[id % len(_PEOPLE)] if name == "pedestrian" else model:
+                    models[id] = model
+                    tracks[id].append((step, feet_m[k], boxes.rpy_rad[k, 2], boxes.velocity_mps[k]))
+                else:
+                    left_out[id] = name
+        if left_out:
+            counts = ", ".join(
+                f"{count} {name}" for name, count in Counter(left_out.values()).items()
+            )
+            log.warning("LGSVL has no model for these, so they are left out: %s.", counts)
+        return models, tracks, roamers
+
+    def _direct(
+        self,
+        id: int,
+        step: int,
+        model: str,
+        track: list[_Sample],
+        roams: bool,
+        uids: dict[int, str],
+    ) -> None:
+        command = self._simulator.command
+        if step > track[-1][0]:
+            command("simulator/agent/remove", uid=uids[id])
+            return
+        state = _state(*track[step - track[0][0]][1:])
+        if id in uids:
+            command("agent/state/set", uid=uids[id], state=state)
+            return
+        uid = uids[id] = self._add(model, _PEDESTRIAN if model in _PEOPLE else _NPC, state)
+        if model in _PEOPLE:
+            if roams:
+                command("pedestrian/walk_randomly", uid=uid, enable=True)
+        elif roams:
+            speed_mps = max(float(np.linalg.norm(track[0][3])), _CRUISE_MPS)
+            command(
+                "vehicle/follow_closest_lane",
+                uid=uid,
+                follow=True,
+                max_speed=speed_mps,
+                isLaneChange=True,
+            )
+        elif _moves(track):
+            command(
+                "vehicle/follow_waypoints",
+                uid=uid,
+                loop=False,
+                waypoints_path_type="Linear",
+                waypoints=_waypoints(track),
+            )
+
+    def _add(self, name: str, kind: int, state: Mapping[str, Any]) -> str:
+        return self._simulator.command(
+            "simulator/add_agent", name=name, type=kind, state=state, color=_vector((-1, -1, -1))
+        )
+
+    def _check_egos(self) -> None:
+        for name, (uid, parked_m) in self._egos.items():
+            now = self._simulator.command("agent/state/get", uid=uid)["transform"]["position"]
+            moved_m = np.linalg.norm(
+                unity.position_from_unity([now[axis] for axis in "xyz"]) - parked_m
+            )
+            if moved_m > 0.1:
+                log.warning(
+                    "the unit '%s' ended %.2f m from where it was parked. Its labels hold, but "
+                    "its stored "
+                    "pose does not. Check the ground's height in --origin.", name, moved_m,
+                )  # fmt: skip
+
+
+def _moves(track: list[_Sample]) -> bool:
+    return any(np.linalg.norm(position - track[0][1]) > 0.01 for _, position, _, _ in track)
+
+
+def _waypoints(track: list[_Sample]) -> list[dict[str, Any]]:
+    """An NPC drives to each at its speed, and then idles there, which is how it stands still."""
+    waypoints: list[dict[str, Any]] = []
+    keys = [*track[:-1:_STEPS_A_WAYPOINT], track[-1]]
+    for (start, from_m, _, _), (end, to_m, yaw_rad, _) in zip(keys, keys[1:], strict=False):  # noqa: RUF007
+        seconds, distance_m = (end - start) * _STEP_S, float(np.linalg.norm(to_m - from_m))
+        stands = distance_m < 0.01
+        if not (stands and waypoints):
+            waypoints.append(
+                {
+                    "position": _vector(unity.position_to_unity(to_m)),
+                    "speed": 1.0 if stands else distance_m / seconds,
+                    "acceleration": 0,
+                    "angle": _rotation(yaw_rad),
+                    "idle": 0,
+                    "deactivate": False,
+                    "trigger_distance": 0,
+                    "timestamp": -1,
+                    "trigger": None,
+                }
+            )
+        waypoints[-1]["idle"] += seconds * stands
+    return waypoints

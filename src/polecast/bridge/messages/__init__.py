@@ -1,0 +1,1 @@
+"""ROS messages as plain dicts, to and from our own types."""

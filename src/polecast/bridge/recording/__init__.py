@@ -1,0 +1,1 @@
+"""From messages in any order to labelled frames."""

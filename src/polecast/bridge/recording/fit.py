@@ -1,0 +1,62 @@
+"""Noticing that boxes miss their points, and finding the profile that would fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from polecast.bridge.profiles import PROFILES, Profile
+
+_FRAMES = 5
+_WELL_SEEN = 8
+_CLEARLY_BETTER = 1.25
+
+
+class FitCheck:
+    """Tries the first few labelled frames of a sensor under every distinct profile."""
+
+    def __init__(self, current: Profile) -> None:
+        self._current = current
+        self._options = {"": current}
+        flags = [(f"--profile {name}", profile) for name, profile in PROFILES.items()]
+        flags += [(f"{flag} --anchor centre", replace(p, anchor="centre")) for flag, p in flags]
+        for flag, profile in flags:
+            if _geometry(profile) not in map(_geometry, self._options.values()):
+                self._options[flag] = profile
+        self._counts: list[np.ndarray] = []
+
+    @property
+    def is_done(self) -> bool:
+        return len(self._counts) >= _FRAMES
+
+    def add(self, returns_under: Callable[[Profile], np.ndarray]) -> None:
+        """`returns_under` gives each box's returns in one frame, as a profile would read it."""
+        counts = [returns_under(profile) for profile in self._options.values()]
+        if len({len(count) for count in counts}) == 1:
+            self._counts.append(np.array(counts))
+
+    def advice(self) -> str | None:
+        if not self._counts:
+            return None
+        counts = np.hstack(self._counts)
+        best = counts.max(axis=0)
+        # Each box votes alike, so that one which lands on a wall decides nothing.
+        fits = (counts / np.maximum(best, 1))[:, best >= _WELL_SEEN].sum(axis=1)
+        flag = list(self._options)[int(np.argmax(fits >= 0.97 * fits.max()))]
+        if flag and fits.max() > _CLEARLY_BETTER * fits[0]:
+            return (
+                f"as {self._current.name}, the boxes miss their points: they hold "
+                f"{counts[0].sum():,.0f}. "
+                f"{flag} would fit, with {counts[list(self._options).index(flag)].sum():,.0f}."
+            )
+        if (counts[0] >= 3).mean() < 0.05:
+            return (
+                "the boxes hold hardly any points, under any profile. If the ground-truth "
+                "sensor is "
+                "mounted elsewhere, give --sensors; if the clocks differ, give --stamp-offset."
+            )
+        return None
+
+
+def _geometry(profile: Profile) -> tuple[object, ...]:
+    return profile.orientation, profile.anchor, profile.npc_size_is_whl, profile.unity_clouds

@@ -1,0 +1,147 @@
+"""One LiDAR's clouds, turned into frames with the boxes of their own instants."""
+
+import logging
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polecast.bridge.lgsvl.rig import Mount
+from polecast.bridge.profiles import Profile, boxes_from_wire, swap_cloud_axes
+from polecast.bridge.recording.fit import FitCheck
+from polecast.bridge.recording.inbox import Cloud, Event
+from polecast.bridge.recording.interpolate import interpolate
+from polecast.bridge.recording.streams import SAME_INSTANT_NS, Stream
+from polecast.bridge.recording.transforms import TransformTree
+from polecast.core.boxes import Boxes
+from polecast.core.frame import Frame
+from polecast.core.points import count_returns, full_scale
+from polecast.core.pose import invert
+
+log = logging.getLogger(__name__)
+# With boxes on one side only, they are carried no further than about half a period.
+_FURTHEST_GUESS_S = 0.06
+
+
+@dataclass(frozen=True)
+class Settings:
+    profile: Profile
+    stamp_offset_s: float
+    max_gap_s: float
+    intensity_max: float | None
+    most_frames: int | None
+
+
+class Labeller:
+    def __init__(
+        self, unit: str, sensor: str, mount: Mount | None, settings: Settings, tree: TransformTree
+    ) -> None:
+        self.unit, self.sensor, self.mount = unit, sensor, mount
+        self.intensity_max = settings.intensity_max
+        self.world_from_sensor: np.ndarray | None = None  # of the latest frame, if known
+        self.counts: Counter[str] = Counter()
+        self._settings, self._tree = settings, tree
+        self._fit: FitCheck | None = FitCheck(settings.profile)
+
+    @property
+    def is_complete(self) -> bool:
+        made = self.counts["exact"] + self.counts["interpolated"] + self.counts["unlabelled"]
+        return made == self._settings.most_frames
+
+    def instant_ns(self, cloud: Event) -> int:
+        """When the cloud was taken, by the boxes' clock."""
+        return cloud.stamp_ns + round(self._settings.stamp_offset_s * 1e9)
+
+    def frame(self, epoch: int, cloud: Event, boxes: Stream | None) -> Frame:
+        points = self._scaled(cloud.content)
+        root, pose = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
+        if self.mount or root != cloud.frame_id:
+            self.world_from_sensor = pose = self.mount.world_from_sensor if self.mount else pose
+        samples = self._samples(epoch, cloud, boxes) if boxes else []
+
+        def as_read_by(profile: Profile) -> tuple[Frame, np.ndarray]:
+            turned = swap_cloud_axes(points, to_unity=False) if profile.unity_clouds else points
+            frame = Frame(self.unit, self.sensor, cloud.stamp_ns, pose, turned, None)
+            if not samples:
+                return frame, np.zeros(0, dtype=bool)
+            labels, is_sure = self._boxes(samples, cloud, profile)
+            return replace(
+                frame, labels=replace(labels, points=count_returns(labels, frame.xyz_m))
+            ), is_sure
+
+        frame, is_sure = as_read_by(self._settings.profile)
+        if frame.labels is None:
+            self.counts["unlabelled"] += 1
+            return frame
+        self.counts["exact" if samples[0][0] == 0 else "interpolated"] += 1
+        self.counts["skipped_boxes"] += samples[0][1].content.skipped
+        if self._fit and len(frame.labels) and len(points):
+            self._fit.add(lambda profile: (as_read_by(profile)[0].labels or Boxes.create()).points)
+            if self._fit.is_done:
+                self.report_fit()
+        # Of an object that came or went between two messages, the cloud itself has the last word.
+        return replace(frame, labels=frame.labels[is_sure | (frame.labels.points > 0)])
+
+    def report_fit(self) -> None:
+        if self._fit and (advice := self._fit.advice()):
+            log.warning("%s/%s: %s", self.unit, self.sensor, advice)
+        self._fit = None
+
+    def _scaled(self, cloud: Cloud) -> np.ndarray:
+        """Intensity from 0 to 1, by one rule that the sensor's first bright cloud sets."""
+        points, raw = cloud.points, cloud.points["intensity"]
+        self.counts["skipped_points"] += cloud.skipped
+        if self.intensity_max is None and raw.any():
+            self.intensity_max = 255.0 if cloud.intensity_is_byte else full_scale([raw])
+        scale = self.intensity_max or 1.0
+        if len(raw) and raw.max() > scale and not self.counts["clipped"]:
+            self.counts["clipped"] = 1
+            log.warning(
+                "%s/%s: intensity reaches %g and is clipped at %g. Give --intensity-max.",
+                self.unit, self.sensor, raw.max(), scale,
+            )  # fmt: skip
+        points["intensity"] = np.clip(raw / np.float32(scale), 0, 1)
+        return points
+
+    def _samples(self, epoch: int, cloud: Event, boxes: Stream) -> list[tuple[float, Event]]:
+        """Box messages with their times from the cloud, in the order that `interpolate` takes."""
+        instant_ns, gap_s = self.instant_ns(cloud), self._settings.max_gap_s
+        before, after = (
+            # A message whose every box was unusable does not say that the road is empty.
+            [
+                ((e.stamp_ns - instant_ns) / 1e9, e)
+                for e in side
+                if len(e.content.id) or not e.content.skipped
+            ]
+            for side in boxes.around(epoch, instant_ns, 3)
+        )
+        near, far = sorted([before, after], key=lambda side: abs(side[0][0]) if side else np.inf)
+        if near and abs(near[0][0]) * 1e9 <= SAME_INSTANT_NS:
+            return [(0.0, near[0][1])]
+        if far and abs(far[0][0] - near[0][0]) <= gap_s:
+            others = sorted(near[1:] + far[1:], key=lambda sample: abs(sample[0]))
+            return [near[0], far[0], *(other for other in others if abs(other[0]) <= 2 * gap_s)]
+        if near and abs(near[0][0]) <= _FURTHEST_GUESS_S:
+            return [sample for sample in near if abs(sample[0]) <= 2 * gap_s + _FURTHEST_GUESS_S]
+        return []
+
+    def _boxes(
+        self, samples: list[tuple[float, Event]], cloud: Event, profile: Profile
+    ) -> tuple[Boxes, np.ndarray]:
+        """Boxes in the LiDAR's frame at its instant, and whether each was surely there."""
+        boxes_root, world_from_boxes = self._tree.locate(samples[0][1].frame_id, cloud.stamp_ns)
+        root, world_from_sensor = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
+        if self.mount and (root != boxes_root or samples[0][1].frame_id == cloud.frame_id):
+            world_from_sensor, world_from_boxes = (
+                self.mount.world_from_sensor,
+                self.mount.world_from_boxes,
+            )
+        elif root != boxes_root:
+            world_from_boxes = world_from_sensor  # with nothing to say otherwise, they are one
+        timed = [
+            (time_s, boxes_from_wire(e.content, profile, world_from_boxes)) for time_s, e in samples
+        ]
+        boxes, is_sure = (
+            interpolate(timed) if timed[0][0] else (timed[0][1], np.ones(len(timed[0][1]), bool))
+        )
+        return boxes.transformed(invert(world_from_sensor) @ world_from_boxes), is_sure

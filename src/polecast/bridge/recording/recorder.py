@@ -1,0 +1,268 @@
+"""The one pipeline behind every input: events in, frames out."""
+
+import itertools
+import logging
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from polecast.bridge.lgsvl.rig import Mount
+from polecast.bridge.recording.inbox import Event
+from polecast.bridge.recording.labeller import Labeller, Settings
+from polecast.bridge.recording.streams import SAME_INSTANT_NS, Stream, boxes_for
+from polecast.bridge.recording.timeline import Timeline
+from polecast.bridge.recording.transforms import TransformTree
+from polecast.bridge.topics import folder_for
+from polecast.core.frame import Frame
+
+log = logging.getLogger(__name__)
+MAX_STREAMS = 512
+_MOST_WAITING = 50
+_SETTLED_NS = 300_000_000  # boxes this far past a cloud: any reordered ones have come by now
+_PATIENCE_S, _PATIENCE_FOR_BOXES_S = 3.0, 30.0
+_SILENT_S = 5.0
+_MOST_WARNINGS = 50
+
+
+@dataclass(frozen=True)
+class SensorCounts:
+    """What became of one sensor's clouds."""
+
+    topic: str
+    boxes_topic: str | None
+    exact: int  # labelled by boxes of the same stamp
+    interpolated: int
+    unlabelled: int
+    duplicates: int
+    skipped_points: int  # NaN and zero returns
+    skipped_boxes: int  # without a finite pose or a size
+
+
+class Recorder:
+    """`sink` takes each frame with its sensor's labeller and its clock's epoch."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        mounts: Sequence[Mount],
+        pairs: Mapping[str, str],
+        sink: Callable[[Frame, Labeller, int], None],
+    ) -> None:
+        self.streams: list[Stream] = []
+        self.refused = 0
+        self._started_s = time.monotonic()
+        self._settings, self._free_mounts, self._pairs, self._sink = (
+            settings,
+            list(mounts),
+            pairs,
+            sink,
+        )
+        self._mount_count = len(mounts)
+        self._labellers: dict[Stream, Labeller] = {}
+        self._partners: dict[Stream, Stream | None] = {}
+        self._gone: set[int | None] = set()
+        self._tree = TransformTree()
+        self._warned: set[str] = set()
+        self._silent: set[Stream] = set()
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every sensor that has sent anything has the frames asked for."""
+        return bool(self._labellers) and all(one.is_complete for one in self._labellers.values())
+
+    def take(self, event: Event) -> None:
+        if event.what == "refused":
+            self.refused += 1
+            self._warn_once(f"dropped: {event.content}")
+        elif event.what == "left":
+            if any(stream.sender == event.sender for stream in self.streams):
+                self._gone.add(event.sender)
+        elif event.what == "tf":
+            for link in event.content:
+                self._tree.add(*link)
+        elif event.what == "advertised":
+            if event.content != "tf":
+                self._stream(event.content, event)
+        elif stream := self._stream(event.what, event):
+            stream.messages += 1
+            stream.heard_s = time.monotonic()
+            self._silent.discard(stream)
+            if stream.messages == 1 or stream.frame_id != event.frame_id:
+                stream.frame_id = event.frame_id
+                self._rematch()
+            self._file(stream, stream.timeline.admit(event, self._partner_epoch(stream)))
+            self._release(lambda *_: False)
+
+    def tick(self) -> None:
+        """For live inputs: stop waiting for what has not come, and say what has fallen silent."""
+        now_s = time.monotonic()
+        self._release(
+            lambda since_s, expects: (
+                now_s - since_s > (_PATIENCE_FOR_BOXES_S if expects else _PATIENCE_S)
+            )
+        )
+        if not self.streams and now_s - self._started_s > 2 * _SILENT_S:
+            self._warn_once(
+                "no topic of clouds or boxes has appeared yet. Is the sender connected?"
+            )
+        for stream in self.streams:
+            if now_s - stream.heard_s > _SILENT_S and stream not in self._silent:
+                self._silent.add(stream)
+                log.warning(
+                    "%s has been silent for %.0f s. Is the simulation running?",
+                    stream.topic,
+                    _SILENT_S,
+                )
+
+    def finish(self) -> dict[str, SensorCounts]:
+        """Write all that waits, and count by `unit/sensor`."""
+        for stream in self.streams * 2:  # twice, for a partner whose jump shows only now
+            self._file(stream, stream.timeline.finish(self._partner_epoch(stream)))
+        self._release(lambda *_: True)
+        counts = {}
+        for stream, labeller in self._labellers.items():
+            labeller.report_fit()
+            boxes, n = self._partners[stream], labeller.counts
+            counts[f"{labeller.unit}/{labeller.sensor}"] = SensorCounts(
+                stream.topic,
+                boxes.topic if boxes else None,
+                n["exact"],
+                n["interpolated"],
+                n["unlabelled"],
+                stream.timeline.duplicates,
+                n["skipped_points"],
+                n["skipped_boxes"],
+            )
+        return counts
+
+    def _stream(self, kind: str, event: Event) -> Stream | None:
+        """The sender's own stream; or one whose sender has gone, as this may be its return."""
+        alike = [s for s in self.streams if (s.kind, s.topic) == (kind, event.topic)]
+        if own := next((s for s in alike if s.sender == event.sender), None):
+            return own
+        if orphans := [s for s in alike if s.sender in self._gone]:
+            stream = orphans[0]
+            stream.sender = event.sender
+        elif len(self.streams) >= MAX_STREAMS:
+            self._warn_once(f"topics after the first {MAX_STREAMS} are not recorded.")
+            return None
+        else:
+            if alike and kind == "cloud":
+                self._warn_once(
+                    f"several connections publish {event.topic}. They are kept apart, but could "
+                    "swap after a reconnection. Give each unit its own topics."
+                )
+            epoch = max((s.timeline.epoch for s in self.streams), default=0)
+            stream = Stream(kind, event.topic, event.sender, Timeline(epoch))
+            self.streams.append(stream)
+        self._gone &= {s.sender for s in self.streams}
+        self._rematch()
+        return stream
+
+    def _rematch(self) -> None:
+        for cloud in (s for s in self.streams if s.kind == "cloud"):
+            if cloud.messages and cloud not in self._labellers:
+                self._labellers[cloud] = self._labeller(cloud)
+            mount = self._labellers[cloud].mount if cloud in self._labellers else None
+            named = self._pairs.get(cloud.topic) or (mount.boxes_topic if mount else None)
+            self._partners[cloud] = boxes_for(cloud, self.streams, named)
+
+    def _labeller(self, cloud: Stream) -> Labeller:
+        unit, sensor = folder_for(cloud.topic, cloud.frame_id)
+        free = self._free_mounts
+        fitting = [m for m in free if m.topic == cloud.topic] or [
+            m for m in free if m.unit in (unit, cloud.frame_id)
+        ]
+        if (
+            not fitting
+            and self._mount_count == 1
+            and sum(s.kind == "cloud" for s in self.streams) == 1
+        ):
+            fitting = free
+        mount = fitting[0] if len(fitting) == 1 else None
+        if mount:
+            free.remove(mount)
+            unit, sensor = mount.unit, mount.sensor
+        elif self._mount_count:
+            expected = ", ".join(m.topic for m in free) or "no other topic"
+            self._warn_once(
+                f"{cloud.topic} is not among the given sensors, which expect {expected}."
+            )
+        if not mount and self._settings.profile.orientation == "euler-difference":
+            self._warn_once(
+                f"{self._settings.profile.name} ignores the mount's rotation. If it has one, "
+                "give --sensors."
+            )
+        taken = {
+            (other.unit.casefold(), other.sensor.casefold()) for other in self._labellers.values()
+        }
+        names = itertools.chain([unit], (f"{unit}-{k}" for k in itertools.count(2)))
+        unit = next(name for name in names if (name.casefold(), sensor.casefold()) not in taken)
+        return Labeller(unit, sensor, mount, self._settings, self._tree)
+
+    def _partner_epoch(self, stream: Stream) -> int:
+        pairs = [
+            (cloud, boxes)
+            for cloud, boxes in self._partners.items()
+            if boxes and stream in (cloud, boxes)
+        ]
+        return max((s.timeline.epoch for pair in pairs for s in pair), default=0)
+
+    def _file(self, stream: Stream, settled: list[tuple[int, Event]]) -> None:
+        for epoch, event in settled:
+            if stream.kind == "boxes":
+                stream.remember(epoch, event)
+            else:
+                stream.waiting.append((epoch, event, time.monotonic()))
+
+    def _release(self, is_overdue: Callable[[float, bool], bool]) -> None:
+        """Write the clouds whose boxes have come, or for which waiting is over."""
+        for stream, labeller in self._labellers.items():
+            boxes = self._partners[stream]
+            while stream.waiting:
+                epoch, cloud, since_s = stream.waiting[0]
+                instant_ns = labeller.instant_ns(cloud)
+                before, after = boxes.around(epoch, instant_ns, 2) if boxes else ([], [])
+                is_exact = any(
+                    abs(e.stamp_ns - instant_ns) <= SAME_INSTANT_NS for e in before + after
+                )
+                is_passed = self._is_passed(boxes, epoch, instant_ns, before, after)
+                if not (
+                    is_exact
+                    or is_passed
+                    or len(stream.waiting) > _MOST_WAITING
+                    or is_overdue(since_s, bool(boxes) and not after)
+                ):
+                    break
+                stream.waiting.popleft()
+                if labeller.is_complete:
+                    continue
+                if boxes is None and any(
+                    s.kind == "boxes" and s not in self._partners.values() for s in self.streams
+                ):
+                    self._warn_once(
+                        f"cannot tell which boxes label {stream.topic}. Give --topic "
+                        f"{stream.topic}=BOXES."
+                    )
+                self._sink(labeller.frame(epoch, cloud, boxes), labeller, epoch)
+
+    def _is_passed(
+        self,
+        boxes: Stream | None,
+        epoch: int,
+        instant_ns: int,
+        before: list[Event],
+        after: list[Event],
+    ) -> bool:
+        """Whether the boxes have moved on, leaving no hole here that a late message could fill."""
+        if boxes is None or not before or len(after) < 2 or len(boxes.keys) < 8:
+            return False
+        period_ns = boxes.period_ns()
+        gap_ns = after[0].stamp_ns - before[0].stamp_ns
+        no_hole = gap_ns <= min(1.5 * period_ns, self._settings.max_gap_s * 1e9)
+        return no_hole and boxes.keys[-1] >= (epoch, instant_ns + _SETTLED_NS)
+
+    def _warn_once(self, text: str) -> None:
+        if text not in self._warned and len(self._warned) < _MOST_WARNINGS:
+            self._warned.add(text)
+            log.warning("%s", text)

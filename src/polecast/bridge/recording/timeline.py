@@ -1,0 +1,100 @@
+"""Telling late messages and duplicates from a clock that has jumped back."""
+
+import bisect
+
+import numpy as np
+
+from polecast.bridge.recording.inbox import Event
+
+_REMEMBERED = 600
+_TO_CONFIRM = 3
+_MOST_HELD = 12
+_LONG_BEFORE_NS = 5 * 10**9
+_FOLLOW_AFTER = 50
+
+
+class Timeline:
+    """One topic's stamps. Each jump back begins a new epoch.
+
+    A late message fills a hole among the stamps seen. After a jump, messages instead cover
+    the same time again, or a time long before it, and go on doing so. A doubtful message is
+    held until the next few show which it is.
+    """
+
+    def __init__(self, epoch: int) -> None:
+        self.epoch, self.duplicates = epoch, 0
+        self._stamps: list[int] = []
+        self._checksums: dict[int, int] = {}
+        self._held: list[Event] = []
+        self._behind_for = 0
+
+    def admit(self, event: Event, partner_epoch: int) -> list[tuple[int, Event]]:
+        """The messages that are now settled, each with its epoch.
+
+        `partner_epoch` is that of the topic paired with this one, which shares its clock.
+        """
+        partner_jumped = partner_epoch > self.epoch
+        self._behind_for = self._behind_for + 1 if partner_jumped else 0
+        if not self._is_doubtful(event.stamp_ns):
+            settled = self._accept([])
+            if self._behind_for > _FOLLOW_AFTER:  # it was silent through the jump
+                self._begin(partner_epoch)
+            return settled + self._accept([event])
+        settled = []
+        if self._held and (
+            event.stamp_ns <= self._held[-1].stamp_ns or len(self._held) >= _MOST_HELD
+        ):
+            if (
+                event.stamp_ns == self._held[-1].stamp_ns
+                and event.checksum == self._held[-1].checksum
+            ):
+                self.duplicates += 1
+                return []
+            settled = self._accept([])
+        self._held.append(event)
+        fresh = sum(not self._is_duplicate(held) for held in self._held)
+        if fresh >= _TO_CONFIRM or (partner_jumped and (fresh or len(self._held) >= _TO_CONFIRM)):
+            self._begin(max(self.epoch + 1, partner_epoch))
+            settled += self._accept([])
+        return settled
+
+    def finish(self, partner_epoch: int) -> list[tuple[int, Event]]:
+        """Settle what is held. With nothing more to go by, new data for old times is a jump."""
+        stepped_back = [held for held in self._held if held.stamp_ns < self._stamps[-1]]
+        if any(partner_epoch > self.epoch or not self._is_duplicate(held) for held in stepped_back):
+            self._begin(max(self.epoch + 1, partner_epoch))
+        return self._accept([])
+
+    def _is_duplicate(self, event: Event) -> bool:
+        return self._checksums.get(event.stamp_ns) == event.checksum
+
+    def _is_doubtful(self, stamp_ns: int) -> bool:
+        stamps = self._stamps
+        if not stamps or stamp_ns > stamps[-1]:
+            return False
+        if stamp_ns in self._checksums:
+            return True
+        if stamp_ns < stamps[0]:
+            return stamp_ns < stamps[0] - _LONG_BEFORE_NS or len(stamps) >= _REMEMBERED
+        after = bisect.bisect(stamps, stamp_ns)
+        period_ns = np.percentile(np.diff(stamps), 25)
+        return len(stamps) >= 5 and bool(stamps[after] - stamps[after - 1] < 1.5 * period_ns)
+
+    def _begin(self, epoch: int) -> None:
+        self.epoch, self._stamps, self._checksums, self._behind_for = epoch, [], {}, 0
+
+    def _accept(self, events: list[Event]) -> list[tuple[int, Event]]:
+        """Take the held messages, and these, into the present epoch."""
+        accepted = []
+        for event in [*self._held, *events]:
+            if self._is_duplicate(event):
+                self.duplicates += 1
+                continue
+            if event.stamp_ns not in self._checksums:
+                bisect.insort(self._stamps, event.stamp_ns)
+            self._checksums[event.stamp_ns] = event.checksum
+            if len(self._stamps) > _REMEMBERED:
+                del self._checksums[self._stamps.pop(0)]
+            accepted.append((self.epoch, event))
+        self._held = []
+        return accepted

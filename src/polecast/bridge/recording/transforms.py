@@ -1,0 +1,52 @@
+"""The tree of TF frames, from which mount poses can be read."""
+
+from collections import deque
+
+import numpy as np
+from scipy.spatial.transform import Rotation, Slerp
+
+_HISTORY = 1000
+_MOST_FRAMES = 2000
+
+
+class TransformTree:
+    def __init__(self) -> None:
+        self._links: dict[str, tuple[str, deque[tuple[int, np.ndarray]]]] = {}
+
+    def add(self, stamp_ns: int, parent: str, child: str, parent_from_child: np.ndarray) -> None:
+        if child not in self._links and len(self._links) >= _MOST_FRAMES:
+            return
+        if self._links.get(child, (None,))[0] != parent:
+            self._links[child] = (parent, deque(maxlen=_HISTORY))
+        history = self._links[child][1]
+        if history and stamp_ns < history[-1][0] - 10**9:
+            history.clear()  # the clock has jumped back
+        if len(history) > 1 and all(
+            np.array_equal(parent_from_child, history[k][1]) for k in (-1, -2)
+        ):
+            history.pop()  # of a spell at rest, its two ends are enough
+        history.append((stamp_ns, parent_from_child))
+
+    def locate(self, frame: str, stamp_ns: int) -> tuple[str, np.ndarray]:
+        """The root above a frame, and `root_from_frame`. An unknown frame is its own root."""
+        pose, passed = np.eye(4), set()
+        while frame in self._links and frame not in passed:
+            passed.add(frame)
+            frame, history = self._links[frame]
+            pose = _at(history, stamp_ns) @ pose
+        return frame, pose
+
+
+def _at(history: deque[tuple[int, np.ndarray]], stamp_ns: int) -> np.ndarray:
+    before = max(
+        (item for item in history if item[0] <= stamp_ns), key=lambda i: i[0], default=None
+    )
+    after = min((item for item in history if item[0] > stamp_ns), key=lambda i: i[0], default=None)
+    if not before or not after or before[0] == stamp_ns or np.array_equal(before[1], after[1]):
+        return (before or after or history[0])[1]
+    share = (stamp_ns - before[0]) / (after[0] - before[0])
+    pose = before[1] + share * (after[1] - before[1])
+    pose[:3, :3] = Slerp([0, 1], Rotation.from_matrix([before[1][:3, :3], after[1][:3, :3]]))(
+        share
+    ).as_matrix()
+    return pose

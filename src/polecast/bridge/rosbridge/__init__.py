@@ -1,0 +1,1 @@
+"""The rosbridge v2 protocol, as a server and as a client."""

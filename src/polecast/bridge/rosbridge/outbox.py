@@ -1,0 +1,116 @@
+"""What waits to be sent to one client. It is bounded, so a slow client only loses messages."""
+
+import asyncio
+import itertools
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from polecast.bridge.rosbridge import wire
+
+MAX_WAITING_BYTES = 128 * 2**20
+_MOST_WAITING = 10_000
+
+
+class Wish(NamedTuple):
+    """What one `subscribe` asked for."""
+
+    throttle_s: float = 0.0
+    queue_length: int = 0
+    fragment_size: int = 0
+    compression: str = "none"
+
+
+@dataclass
+class Feed:
+    """One topic's messages for one client. Its subscriptions merge, as in rosbridge."""
+
+    wishes: dict[str, Wish] = field(default_factory=dict)
+    waiting: deque[tuple[int, bytes, bool]] = field(default_factory=deque)  # order, data, is text
+    due_s: float = 0.0
+
+    @property
+    def wish(self) -> Wish:
+        wishes = self.wishes.values() or [Wish()]
+        return Wish(
+            min(wish.throttle_s for wish in wishes),
+            max(wish.queue_length for wish in wishes),
+            min((wish.fragment_size for wish in wishes if wish.fragment_size), default=0),
+            max((wish.compression for wish in wishes), key=wire.COMPRESSIONS.index),
+        )
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.feeds: dict[str, Feed] = {}
+        self.dropped = 0
+        self._replies = Feed()
+        self._order = itertools.count()
+        self._bytes = 0
+        self._sending = False
+        self._wake = asyncio.Event()
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._sending and not self._busy_feeds()
+
+    def reply(self, text: bytes) -> None:
+        self._add(self._replies, text, True)
+
+    def offer(self, topic: str, encoded: Callable[[str], bytes]) -> None:
+        """Queue a message, if this client wants it now. `encoded` takes a compression."""
+        if (feed := self.feeds.get(topic)) is None:
+            return
+        wish = feed.wish
+        if (
+            wish.throttle_s
+            and not wish.queue_length
+            and (feed.waiting or time.monotonic() < feed.due_s)
+        ):
+            return
+        self._add(feed, encoded(wish.compression), not wish.compression.startswith("cbor"))
+        while 0 < wish.queue_length < len(feed.waiting):
+            self._pop(feed)
+
+    def forget(self, topic: str) -> None:
+        self._bytes -= sum(len(data) for _, data, _ in self.feeds.pop(topic).waiting)
+
+    async def pump(self, send: Callable[[bytes, bool], Awaitable[None]]) -> None:
+        """Send the oldest message that is due, for ever."""
+        while True:
+            self._wake.clear()
+            feeds, now_s = self._busy_feeds(), time.monotonic()
+            if not (due := [feed for feed in feeds if feed.due_s <= now_s]):
+                delay_s = min((feed.due_s - now_s for feed in feeds), default=3600)
+                timer = asyncio.get_running_loop().call_later(delay_s, self._wake.set)
+                await self._wake.wait()
+                timer.cancel()
+                continue
+            feed = min(due, key=lambda feed: feed.waiting[0][0])
+            (order, data, is_text), wish = self._pop(feed), feed.wish
+            feed.due_s, self._sending = now_s + wish.throttle_s, True
+            for part in wire.fragments(data, wish.fragment_size * is_text, f"message{order}"):
+                await send(part, is_text)
+            self._sending = False
+
+    def _busy_feeds(self) -> list[Feed]:
+        return [feed for feed in (self._replies, *self.feeds.values()) if feed.waiting]
+
+    def _add(self, feed: Feed, data: bytes, is_text: bool) -> None:
+        if len(feed.waiting) >= _MOST_WAITING:
+            self._pop(feed)
+            self.dropped += 1
+        while self._bytes and self._bytes + len(data) > MAX_WAITING_BYTES:
+            # Large messages go first, so that a flood of clouds costs no boxes or replies.
+            self._pop(max(self._busy_feeds(), key=lambda other: len(other.waiting[0][1])))
+            self.dropped += 1
+        feed.waiting.append((next(self._order), data, is_text))
+        self._bytes += len(data)
+        self._wake.set()
+
+    def _pop(self, feed: Feed) -> tuple[int, bytes, bool]:
+        item = feed.waiting.popleft()
+        self._bytes -= len(item[1])
+        return item

@@ -1,0 +1,23 @@
+"""Settings that all our websockets share."""
+
+import logging
+
+from websockets.sync.client import ClientConnection, connect
+
+from polecast.bridge.rosbridge.address import Address
+
+# The library logs a traceback for every stray connection, such as a browser's.
+QUIET_LOG = logging.Logger("websockets")
+QUIET_LOG.disabled = True
+
+
+def open_socket(address: Address, close_wait_s: float) -> ClientConnection:
+    """A direct connection, which the caller closes. A busy simulator may not answer pings."""
+    return connect(
+        address.url,
+        compression=None,
+        proxy=None,
+        ping_interval=None,
+        close_timeout=close_wait_s,
+        logger=QUIET_LOG,
+    ).__enter__()

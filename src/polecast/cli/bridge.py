@@ -1,0 +1,230 @@
+"""record, serve and drive."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import polecast
+from polecast.cli import common
+from polecast.core.errors import PolecastError
+
+if TYPE_CHECKING:
+    from polecast.live.record import Recording
+
+_DEFAULT_PROFILE = "lgsvl-2020.06"
+_PROFILE_HELP = "The sender's conventions: lgsvl-<release>, ros, unity or unity-boxes."
+Listen = Annotated[
+    str | None, typer.Option(metavar="HOST:PORT", help="Be the rosbridge server here.")
+]
+Connect = Annotated[
+    str | None, typer.Option(metavar="URL", help="Join the rosbridge at this address.")
+]
+ProfileName = Annotated[str, typer.Option("--profile", metavar="NAME", help=_PROFILE_HELP)]
+Origins = Annotated[
+    list[str] | None,
+    typer.Option("--allow-origin", metavar="URL", help="Let in web pages from this origin."),
+]
+StampOffset = Annotated[
+    float,
+    typer.Option(
+        metavar="S", help="Seconds from a cloud's stamp to its instant on the boxes' clock."
+    ),
+]
+
+
+def record(
+    out: common.OutFolder,
+    listen: Listen = None,
+    connect: Connect = None,
+    bag: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A ROS 1 bag, ROS 2 bag or MCAP file.")
+    ] = None,
+    profile: ProfileName = _DEFAULT_PROFILE,
+    anchor: Annotated[
+        str | None, typer.Option(metavar="WHERE", help="bottom or centre, against the profile.")
+    ] = None,
+    topic: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this topic, or the pair CLOUDS=BOXES."),
+    ] = None,
+    sensors: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="A unit's LGSVL sensor JSON, for its mounts."),
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option("--scenario", metavar="SCENARIO", help="A scenario, for its mounts."),
+    ] = None,
+    stamp_offset: StampOffset = 0.0,
+    max_gap: Annotated[
+        float, typer.Option(metavar="S", help="The longest gap between boxes to interpolate over.")
+    ] = 0.5,
+    intensity_max: Annotated[
+        float | None, typer.Option(metavar="V", help="The sent intensity that becomes 1.")
+    ] = None,
+    frames: Annotated[
+        int | None, typer.Option(metavar="N", help="Stop after this many clouds of each sensor.")
+    ] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+    ] = None,
+    allow_origins: Origins = None,
+) -> None:
+    """Record clouds and boxes from LGSVL, a rosbridge or a bag, as synchronized pairs."""
+    with common.show_progress() as progress:
+        recording = polecast.record(
+            out,
+            listen=listen,
+            connect=connect,
+            bag=bag,
+            profile=profile,
+            anchor=anchor,
+            topics=topic or (),
+            sensors=sensors or (),
+            scenario=scenario,
+            stamp_offset_s=stamp_offset,
+            max_gap_s=max_gap,
+            intensity_max=intensity_max,
+            frames=frames,
+            duration_s=duration,
+            allow_origins=allow_origins or (),
+            progress=progress,
+        )
+    _print_counts(recording)
+
+
+def _print_counts(recording: "Recording") -> None:
+    for name, n in recording.sensors.items():
+        extras = {
+            "duplicate clouds": n.duplicates,
+            "NaN or zero returns": n.skipped_points,
+            "unusable boxes": n.skipped_boxes,
+        }
+        skipped = ", ".join(f"{count:,} {what}" for what, count in extras.items() if count)
+        print(
+            f"{name} ({n.topic}, {n.boxes_topic or 'no boxes'}): {n.exact + n.interpolated:,} "
+            "paired "
+            f"({n.interpolated:,} interpolated), {n.unlabelled:,} unlabelled"
+            + f"; skipped {skipped}"
+            * bool(skipped)
+        )
+    if recording.refused:
+        print(f"{recording.refused:,} messages were malformed or too large.")
+    dataset = recording.dataset
+    print(
+        "No clouds came, so nothing was written."
+        if dataset is None
+        else f"{dataset.root} holds {len(dataset):,} frames."
+    )
+
+
+def serve(
+    source: Annotated[
+        str, typer.Argument(metavar="SCENARIO|DIR", help="A scenario, or a dataset folder.")
+    ],
+    listen: Listen = None,
+    connect: Connect = None,
+    speed: Annotated[
+        float, typer.Option(metavar="X", help="Times real time; 0 for as fast as can be.")
+    ] = 1.0,
+    frames: common.Frames = None,
+    loop: Annotated[bool, typer.Option("--loop", help="Play again and again.")] = False,
+    wait: Annotated[bool, typer.Option(help="Start with the first subscriber.")] = True,
+    profile: ProfileName = _DEFAULT_PROFILE,
+    ros: Annotated[
+        int, typer.Option(metavar="1|2", help="Whose stamps and type names to send.")
+    ] = 1,
+    overrides: common.Overrides = None,
+    allow_origins: Origins = None,
+) -> None:
+    """Play a scenario or a dataset over rosbridge, as LGSVL would."""
+    with common.show_progress() as progress:
+        sent = polecast.serve(
+            common.scenario_from(source, overrides) if overrides else source,
+            listen=listen,
+            connect=connect,
+            speed=speed,
+            frames=frames,
+            loop=loop,
+            wait=wait,
+            profile=profile,
+            ros=ros,
+            allow_origins=allow_origins or (),
+            progress=progress,
+        )
+    print(f"Played {sent:,} frames.")
+
+
+def drive(
+    scenario: common.ScenarioArgument,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", metavar="DIR", help="The dataset folder.")
+    ] = None,
+    scene: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The LGSVL map to load.")
+    ] = None,
+    write_sensors: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write each unit's sensor JSON here.")
+    ] = None,
+    simulator: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="LGSVL's API.")
+    ] = "127.0.0.1:8181",
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where LGSVL reaches our rosbridge.")
+    ] = "127.0.0.1:9090",
+    origin: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X,Y,Z,YAW", help="The scenario's origin in Unity. Default: the first spawn."
+        ),
+    ] = None,
+    vehicle: Annotated[
+        list[str] | None,
+        typer.Option(metavar="UNIT=NAME", help="A unit's stored vehicle. Default: its name."),
+    ] = None,
+    traffic: Annotated[
+        str, typer.Option(metavar="HOW", help="lanes: LGSVL drives it. waypoints: it follows SUMO.")
+    ] = "lanes",
+    frames: common.Frames = None,
+    profile: Annotated[
+        str | None, typer.Option(metavar="NAME", help="lgsvl-<release>. Default: as it reports.")
+    ] = None,
+    stamp_offset: StampOffset = 0.0,
+    overrides: common.Overrides = None,
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Run a scenario on a real LGSVL and record it."""
+    loaded = common.scenario_from(scenario, overrides)
+    if write_sensors:
+        for path in polecast.write_lgsvl_sensors(
+            loaded, write_sensors, profile=profile or _DEFAULT_PROFILE, overwrite=overwrite
+        ):
+            print(
+                f"Wrote {path}. Store it in LGSVL as a vehicle named '{path.stem}', with the ROS "
+                "bridge."
+            )
+        if out is None:
+            return
+    if out is None or scene is None:
+        raise PolecastError(
+            "give --scene NAME and -o DIR to run, or --write-sensors DIR to prepare."
+        )
+    if any("=" not in pair for pair in vehicle or ()):
+        raise PolecastError("--vehicle needs UNIT=NAME.")
+    with common.show_progress() as progress:
+        recording = polecast.drive(
+            loaded,
+            out,
+            scene=scene,
+            simulator=simulator,
+            listen=listen,
+            origin=None if origin is None else common.parse_numbers(origin, "--origin"),
+            vehicles=dict(pair.split("=", 1) for pair in vehicle or ()),
+            traffic=traffic,
+            frames=frames,
+            profile=profile,
+            stamp_offset_s=stamp_offset,
+            progress=progress,
+        )
+    _print_counts(recording)

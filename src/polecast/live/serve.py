@@ -1,0 +1,184 @@
+"""`serve`: a scenario or a dataset, played over rosbridge."""
+
+import contextlib
+import itertools
+import logging
+import math
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from polecast.bridge.messages.common import Message
+from polecast.bridge.playback import frame_messages, topic_types
+from polecast.bridge.profiles import DEFAULT_PROFILE, Profile, find_profile
+from polecast.bridge.rosbridge.address import parse_address
+from polecast.bridge.rosbridge.graph import Graph
+from polecast.bridge.rosbridge.publisher import Publisher
+from polecast.bridge.rosbridge.server import Server
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.progress import Progress, silent
+from polecast.datasets.reader import Dataset, open_dataset
+from polecast.live.stopping import stop_on_signal
+from polecast.scenarios.load import ScenarioSource, load_scenario
+
+log = logging.getLogger(__name__)
+_LONGEST_PAUSE_S = 10.0  # a longer gap lies between sequences, and is not waited out
+_SUBSCRIBING_S = 0.5
+_FLUSH_S = 10.0
+_Send = Callable[[Frame, list[tuple[str, Message]]], None]
+
+
+def serve(
+    source: Dataset | ScenarioSource,
+    *,
+    listen: str | None = None,
+    connect: str | None = None,
+    speed: float = 1.0,
+    frames: int | None = None,
+    loop: bool = False,
+    wait: bool = True,
+    profile: str = DEFAULT_PROFILE,
+    ros: int = 1,
+    allow_origins: Sequence[str] = (),
+    stop: threading.Event | None = None,
+    on_ready: Callable[[str], object] | None = None,
+    progress: Progress = silent,
+) -> int:
+    """Play as a rosbridge server, or with `connect` as a client. Gives the frames sent.
+
+    `speed` 1 is real time, and 0 as fast as can be. With `wait`, a server starts at its first
+    subscription. `on_ready` gets a server's URL.
+    """
+    if listen is not None and connect is not None:
+        raise PolecastError("give either --listen or --connect, and not both.")
+    if not 0 <= speed < math.inf:
+        raise PolecastError(f"--speed is {speed}. Give 1 for real time, or 0 for no pauses.")
+    if ros not in (1, 2):
+        raise PolecastError(f"--ros is {ros}. Give 1 or 2.")
+    sender = find_profile(profile)
+    address = parse_address(connect or listen or "")
+    sensors, one_pass, total = _source(source, frames, progress)
+    types: dict[str, dict[str, str]] = {unit: {} for unit, _ in sensors}
+    for unit, sensor in sensors:
+        types[unit] |= topic_types(unit, sensor, ros)
+
+    with stop_on_signal(stop) as stop, contextlib.ExitStack() as stack:
+        send: _Send
+        if connect is not None:
+            # One connection for each unit, as each of LGSVL's egos has its own.
+            links = {
+                unit: Publisher(address, own, sender.binary_frames, stop)
+                for unit, own in types.items()
+            }
+            for link in links.values():
+                stack.callback(link.close)
+
+            def send(frame: Frame, messages: list[tuple[str, Message]]) -> None:
+                for topic, message in messages:
+                    links[frame.unit].publish(topic, message)
+        else:
+            server = Server(address, allow_origins=allow_origins, ros=ros)
+            for topic, type_name in itertools.chain(*(own.items() for own in types.values())):
+                server.graph.topic(topic, type_name).publishers.add(None)
+            send = stack.enter_context(_serving(server, wait, stop, on_ready))
+        stream = _looped(one_pass) if loop else one_pass()
+        sent = 0
+        for frame, messages in _paced(stream, sender, ros, speed, stop):
+            send(frame, messages)
+            sent += 1
+            progress("Frames", sent, 0 if loop else total)
+    return sent
+
+
+def _source(
+    source: Dataset | ScenarioSource, frames: int | None, progress: Progress
+) -> tuple[list[tuple[str, str]], Callable[[], Iterable[Frame]], int]:
+    """The units and sensors, a way to play them from the start, and the frames in one pass."""
+    if isinstance(source, str | Path) and Path(source).is_dir():
+        source = open_dataset(source)
+    if isinstance(source, Dataset):
+        dataset = source if frames is None else source.first(frames)
+        if not len(dataset):
+            raise PolecastError(f"{dataset.root} has no frames to play.")
+        return [(s.unit, s.name) for s in dataset.manifest.sensors], lambda: dataset, len(dataset)
+    from polecast.sensors.simulate import Simulation
+
+    scenario = load_scenario(source)
+    simulation = Simulation(scenario, frames, progress)
+    next(iter(simulation))  # compiles and warms up, which would stall the first frames
+    return [(u.name, s.name) for u, s in scenario.mounts()], lambda: simulation, len(simulation)
+
+
+def _looped(one_pass: Callable[[], Iterable[Frame]]) -> Iterator[Frame]:
+    """Again and again, with stamps that go on rising."""
+    shift_ns = 0
+    while True:
+        first_ns, last_ns, period_ns = None, 0, 10**8
+        for frame in one_pass():
+            if first_ns is None:
+                first_ns = frame.stamp_ns
+            elif frame.stamp_ns > last_ns:
+                period_ns = frame.stamp_ns - last_ns
+            last_ns = frame.stamp_ns
+            yield replace(frame, stamp_ns=frame.stamp_ns + shift_ns)
+        shift_ns += last_ns - (first_ns or 0) + period_ns
+
+
+def _paced(
+    frames: Iterable[Frame], profile: Profile, ros: int, speed: float, stop: threading.Event
+) -> Iterator[tuple[Frame, list[tuple[str, Message]]]]:
+    """Each frame with its messages, when it is due."""
+    sequence_numbers: Counter[tuple[str, str]] = Counter()
+    last_ns, due_s = None, time.monotonic()
+    for frame in frames:
+        seq = sequence_numbers[frame.unit, frame.sensor]
+        sequence_numbers[frame.unit, frame.sensor] += 1
+        messages = list(
+            frame_messages(frame, seq, profile, ros, with_clock=frame.stamp_ns != last_ns)
+        )
+        gap_s = 0.0 if last_ns is None else (frame.stamp_ns - last_ns) / 1e9
+        due_s += (gap_s if gap_s <= _LONGEST_PAUSE_S else 0.1) / (speed or math.inf)
+        due_s = max(due_s, time.monotonic() - 1.0)  # after a stall, no long burst to catch up
+        last_ns = frame.stamp_ns
+        if stop.wait(max(due_s - time.monotonic(), 0)):
+            return
+        yield frame, messages
+
+
+@contextlib.contextmanager
+def _serving(
+    server: Server, wait: bool, stop: threading.Event, on_ready: Callable[[str], object] | None
+) -> Iterator[_Send]:
+    def send(frame: Frame, messages: list[tuple[str, Message]]) -> None:
+        def publish(graph: Graph) -> None:
+            graph.clock_ns = frame.stamp_ns
+            for topic, message in messages:
+                graph.publish(topic, message)
+
+        server.call(publish)
+
+    def has_audience(graph: Graph) -> bool:
+        return any(
+            graph.subscribers(name) for name, t in graph.topics.items() if None in t.publishers
+        )
+
+    with server:
+        log.info(
+            "Listening on %s.%s",
+            server.address.url,
+            " Playing starts with the first subscriber." * wait,
+        )
+        if on_ready:
+            on_ready(server.address.url)
+        while wait and not server.call(has_audience) and not stop.wait(0.02):
+            pass
+        stop.wait(_SUBSCRIBING_S * wait)  # its other subscriptions are on their way
+        yield send
+        deadline_s = time.monotonic() + _FLUSH_S
+        while time.monotonic() < deadline_s and not stop.wait(0.02):
+            if server.call(lambda graph: all(client.outbox.is_idle for client in graph.clients)):
+                break

@@ -1,0 +1,104 @@
+"""Recorded frames into a dataset, whose sensors and sequences show up as it goes."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.bridge.recording.labeller import Labeller
+from polecast.core.frame import Frame
+from polecast.datasets import writer
+from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
+from polecast.datasets.reader import frame_path
+
+log = logging.getLogger(__name__)
+_NEW_SEQUENCE_AFTER_NS = 3600 * 10**9
+
+
+class DatasetSink:
+    def __init__(self, root: Path, origin: dict[str, Any], scenario: dict[str, Any] | None) -> None:
+        self._root = root
+        self._manifest = Manifest(origin=origin, scenario=scenario, sensors=[])
+        self._sensors: dict[str, SensorInfo] = {}
+        self._shifts_ns: dict[int, int] = {}
+        self._latest_ns: dict[str, int] = {}
+        self._next_free_ns: dict[str, tuple[int, int]] = {}
+
+    def __call__(self, frame: Frame, labeller: Labeller, epoch: int) -> None:
+        key = f"{frame.unit}/{frame.sensor}"
+        before = self._outline(key)
+        info = self._describe(key, labeller)
+        stamp_ns = self._free_stamp_ns(key, self._place(key, frame.stamp_ns, epoch))
+        if self._outline(key) != before:
+            writer.write_manifest(self._root, self._manifest)
+        notes = {}
+        if labeller.world_from_sensor is not None and not (
+            info.world_from_sensor
+            and np.allclose(info.world_from_sensor, frame.world_from_sensor, rtol=0, atol=1e-9)
+        ):
+            notes["world_from_sensor"] = frame.world_from_sensor.tolist()
+        writer.write_frame(self._root, replace(frame, stamp_ns=stamp_ns), notes)
+
+    def _outline(self, key: str) -> tuple[object, ...]:
+        """All of the manifest that one of this sensor's frames can change."""
+        info = self._sensors.get(key)
+        return len(self._manifest.sequences), info and (info.intensity_max, info.world_from_sensor)
+
+    def _describe(self, key: str, labeller: Labeller) -> SensorInfo:
+        if key not in self._sensors:
+            mount = labeller.mount
+            self._sensors[key] = SensorInfo(
+                unit=labeller.unit,
+                name=labeller.sensor,
+                rate_hz=mount.rate_hz if mount else None,
+                range_m=mount.range_m if mount else None,
+            )
+            self._manifest.sensors = [self._sensors[name] for name in sorted(self._sensors)]
+        info = self._sensors[key]
+        info.intensity_max = labeller.intensity_max
+        if info.world_from_sensor is None and labeller.world_from_sensor is not None:
+            info.world_from_sensor = labeller.world_from_sensor.tolist()
+        return info
+
+    def _place(self, key: str, stamp_ns: int, epoch: int) -> int:
+        """The stamp to store. After a jump back it is shifted, to lie beyond all before it."""
+        sequences = self._manifest.sequences
+        if epoch not in self._shifts_ns:
+            self._shifts_ns[epoch] = 0
+            if self._latest_ns:
+                start_ns = (
+                    max(self._latest_ns.values()) // SEQUENCE_SPACING_NS + 2
+                ) * SEQUENCE_SPACING_NS
+                shift_ns = self._shifts_ns[epoch] = start_ns - stamp_ns // 10**9 * 10**9
+                # It starts an hour early, for other sensors' first stamps.
+                early_ns = start_ns - _NEW_SEQUENCE_AFTER_NS
+                sequences.append(
+                    SequenceInfo(
+                        name=str(len(sequences)), start_ns=early_ns, stamp_shift_ns=shift_ns
+                    )
+                )
+                log.warning("the clock jumped back. Sequence %s begins here.", sequences[-1].name)
+        stored_ns = max(stamp_ns + self._shifts_ns[epoch], 0)
+        last_ns = self._latest_ns.get(key, stored_ns)
+        if stored_ns - last_ns > _NEW_SEQUENCE_AFTER_NS and sequences[-1].start_ns <= last_ns:
+            start_ns = stored_ns - _NEW_SEQUENCE_AFTER_NS // 2
+            sequences.append(
+                SequenceInfo(
+                    name=str(len(sequences)),
+                    start_ns=start_ns,
+                    stamp_shift_ns=self._shifts_ns[epoch],
+                )
+            )
+        self._latest_ns[key] = max(stored_ns, last_ns)
+        return stored_ns
+
+    def _free_stamp_ns(self, key: str, stamp_ns: int) -> int:
+        """Different clouds with one stamp, as from a stopped clock, are kept a nanosecond apart."""
+        repeated_ns, next_ns = self._next_free_ns.get(key, (-1, -1))
+        free_ns = next_ns if stamp_ns == repeated_ns else stamp_ns
+        while frame_path(self._root, key, free_ns, ".pcd").exists():
+            free_ns += 1
+        self._next_free_ns[key] = (stamp_ns, free_ns + 1)
+        return free_ns

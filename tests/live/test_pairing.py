@@ -1,0 +1,195 @@
+"""Clouds and boxes on separate timers, through a real socket."""
+
+import json
+
+import numpy as np
+import pytest
+import wire
+from helpers import rotation
+from wire import BOXES, CLOUD, Peer, boxes, cloud, detection, record_messages, yawed
+
+import polecast
+
+
+def truth(t):
+    """Foot position and yaw at 20 m/s: round a 20 m circle, and braking hard in a line."""
+    return [((20 * np.sin(t), 20 - 20 * np.cos(t), -6), t), ((20 * t - 3 * t * t, -9, -6), 0)]
+
+
+def moving(t, ids=(1, 2)):
+    rates = [(20, 1), (20 - 6 * t, 0)]
+    return [
+        detection(id, p, yawed(yaw), speed=v, turn=w)
+        for id, (p, yaw), (v, w) in zip(ids, truth(t), rates, strict=True)
+    ]
+
+
+def seconds(frame):
+    return (frame.stamp_ns - wire.EPOCH_NS) / 1e9
+
+
+def streams(ids=(1, 2), offset=0.0):
+    """(arrival time, topic, message): boxes at 9 Hz out of phase, and clouds 0.35 s late."""
+    sent = [(t, "/gt", boxes(t, moving(t, ids))) for t in np.arange(-0.2, 3.3, 1 / 9) + 0.037]
+    sent += [(t + 0.35, "/points", cloud(t - offset, [(1, 2, t)])) for t in np.arange(30) / 10]
+    return sorted(sent, key=lambda item: item[0])
+
+
+@pytest.mark.parametrize(
+    "disorder", ["late", "jittered", "shuffled", "doubled", "untracked", "offset"]
+)
+def test_labels_meet_the_clouds_instant(tmp_path, disorder):
+    rng, offset = np.random.default_rng(1), 0.13 * (disorder == "offset")
+    sent = streams((0, 0) if disorder == "untracked" else (1, 2), offset) * (
+        2 if disorder == "doubled" else 1
+    )
+    noise = {"jittered": 0.3, "doubled": 0.3, "shuffled": 100}.get(disorder, 0)
+    sent.sort(key=lambda item: item[0] + rng.uniform(0, noise))
+    result = record_messages(tmp_path, [item[1:] for item in sent], stamp_offset_s=offset)
+    (counts,) = result.sensors.values()
+    assert (counts.interpolated, counts.unlabelled, len(result.dataset)) == (30, 0, 30)
+    assert counts.duplicates == 30 * (disorder == "doubled")
+    for frame in result.dataset:
+        t = seconds(frame) + offset
+        position, yaw = zip(*truth(t), strict=True)
+        assert np.linalg.norm(frame.labels.centre_m - position - (0, 0, 0.75), axis=1).max() < 0.02
+        assert np.degrees(np.abs(frame.labels.rpy_rad[:, 2] - yaw)).max() < 0.1
+        np.testing.assert_allclose(
+            frame.labels.velocity_mps,
+            [(20 * np.cos(t), 20 * np.sin(t), 0), (20 - 6 * t, 0, 0)],
+            atol=0.1,
+        )
+
+
+def test_clouds_without_usable_boxes_are_unlabelled_not_empty(tmp_path):
+    broken = detection(1, (float("nan"), 0, 0))
+    sent = [("/gt", boxes(1, [])), ("/gt", boxes(3, [broken])), ("/gt", boxes(5, moving(0)))]
+    result = record_messages(tmp_path, sent + [("/points", cloud(t)) for t in (0, 1, 2, 3, 5)])
+    assert [None if frame.labels is None else len(frame.labels) for frame in result.dataset] == [
+        None,
+        0,
+        None,
+        None,
+        2,
+    ]
+    notes = [json.loads(path.read_text()) for path in tmp_path.glob("*/*/*.json")]
+    assert notes == [{"labelled": False}] * 3 and len(list(tmp_path.glob("*/*/*.txt"))) == 2
+
+
+def test_objects_that_come_and_go(tmp_path):
+    def at(t):
+        present = {1: True, 2: t < 0.5, 3: t < 0.5, 4: t > 0.5}
+        return boxes(
+            t, [detection(id, (20 * t, 5 * id, 0), speed=20) for id in present if present[id]]
+        )
+
+    sent = [("/gt", at(t)) for t in np.arange(10) / 9]
+    sent += [("/points", cloud(0.5, [(10, 10, 1), (10, 20, 1)])), ("/points", cloud(0.7))]
+    between, after = record_messages(tmp_path, sent).dataset
+    assert sorted(between.labels.id) == [1, 2, 4]  # the cloud shows that 3 has gone
+    np.testing.assert_allclose(between.labels.centre_m[:, 0], 10, atol=1e-4)
+    assert sorted(after.labels.id) == [1, 4]
+
+
+@pytest.mark.parametrize(
+    ("restart", "same_clouds"), [(0, False), (0, True), (0.05, False), (-1000, False)]
+)
+def test_a_clock_that_jumps_back_starts_a_sequence(tmp_path, restart, same_clouds):
+    sent = []
+    for run, start in enumerate((0, restart)):
+        for t in start + np.arange(12) / 10:
+            xyz = [(1, 2, 3 if same_clouds else 3 + run)]
+            sent += [
+                ("/points", cloud(t, xyz)),
+                ("/gt", boxes(t, [detection(1, (10 + run, 0, 0))])),
+            ]
+    dataset = record_messages(tmp_path, sent).dataset
+    for run, sequence in enumerate(dataset.manifest.sequences):
+        frames = dataset.select(sequence=sequence.name)
+        assert [frame.labels.centre_m[0, 0] for frame in frames] == [10 + run] * 12
+        assert frames[0].stamp_ns - sequence.stamp_shift_ns == wire.EPOCH_NS + round(
+            run * restart * 1e9
+        )
+    assert len(dataset) == 24
+
+
+def test_clouds_from_a_stopped_clock_are_all_kept(tmp_path):
+    dataset = record_messages(
+        tmp_path, [("/points", cloud(0, [(1, 2, k)])) for k in range(6)]
+    ).dataset
+    assert [frame.points["z"][0] for frame in dataset] == list(range(6))
+
+
+@pytest.mark.parametrize("own_topics", [True, False])
+def test_units_on_separate_connections_stay_apart(tmp_path, own_topics):
+    with wire.running(polecast.record, tmp_path) as run:
+        prefixes = [f"/u{k}" * own_topics for k in range(3)]
+        peers = [Peer(run.url, {f"{p}/points": CLOUD, f"{p}/gt": BOXES}) for p in prefixes]
+        for t in range(4):
+            for k, (peer, prefix) in enumerate(zip(peers, prefixes, strict=True)):
+                peer.publish(f"{prefix}/points", cloud(t, [(k + 1, 0, 0)]))
+                if k < 2:
+                    peer.publish(f"{prefix}/gt", boxes(t, [detection(k + 1, (0, 0, 0))]))
+                peer.drain()
+            if t == 1:  # the first unit drops out and comes back
+                peers[0].close()
+                peers[1].drain()
+                peers[0] = Peer(
+                    run.url, {f"{prefixes[0]}/points": CLOUD, f"{prefixes[0]}/gt": BOXES}
+                )
+    dataset = run.result.dataset
+    assert (len(dataset), len(dataset.sensors)) == (12, 3)
+    assert {(f.points["x"][0], f.labels and f.labels.id[0]) for f in dataset} == {
+        (1, 1),
+        (2, 2),
+        (3, None),
+    }
+
+
+def test_ambiguous_boxes_need_naming(tmp_path, caplog):
+    topics = {"/a": CLOUD, "/b": CLOUD, "/gt": BOXES}
+    sent = [("/a", cloud(0, frame="a")), ("/b", cloud(0, frame="b")), ("/gt", boxes(0, moving(0)))]
+    assert [f.labels for f in record_messages(tmp_path / "1", sent, topics).dataset] == [None, None]
+    assert "--topic /a=BOXES" in caplog.text
+    with wire.running(polecast.record, tmp_path / "2", topics=["a", "b=gt"]) as run:
+        peer = Peer(run.url, topics)
+        [peer.publish(*item) for item in sent]
+        peer.drain()
+    assert [f.labels is not None for f in run.result.dataset] == [False, True]
+
+
+def test_boxes_are_carried_from_the_ground_truth_sensor_to_the_lidar(tmp_path):
+    rig = [
+        {
+            "type": "GPS Device",
+            "name": "mast",
+            "transform": {"x": 0, "y": 4, "z": 0, "pitch": 0, "yaw": 40, "roll": 0},
+        },
+        {
+            "type": "Lidar",
+            "name": "top",
+            "parent": "mast",
+            "params": {"Topic": "/points"},
+            "transform": {"y": 2, "pitch": 15},
+        },
+        {
+            "type": "3D Ground Truth",
+            "name": "gt",
+            "params": {"Topic": "/gt"},
+            "transform": {"y": 1},
+        },
+    ]
+    (tmp_path / "north.json").write_text(json.dumps(rig), encoding="utf-16")
+    sent = [
+        ("/points", cloud(0)),
+        ("/gt", boxes(0, [detection(1, (9, -12, -1), yawed(np.radians(-130)))])),
+    ]
+    (frame,) = record_messages(tmp_path / "out", sent, sensors=[tmp_path / "north.json"]).dataset
+    assert (frame.unit, frame.sensor) == ("north", "top")
+    np.testing.assert_allclose(
+        frame.world_from_sensor[:3],
+        np.column_stack([rotation(0, 15, -40, degrees=True), (0, 0, 6)]),
+        atol=1e-9,
+    )
+    np.testing.assert_allclose(frame.labels.centre_m[0], (15.4689, -3.4074, -1.2903), atol=1e-4)
+    np.testing.assert_allclose(np.degrees(frame.labels.rpy_rad[0]), (15, 0, -90), atol=1e-3)
