@@ -3,7 +3,7 @@ import os
 from pathlib import Path
 
 import pytest
-from helpers import missing_tool
+from helpers import missing_tool, program
 
 
 @pytest.fixture(scope="session")
@@ -26,3 +26,18 @@ def sumo_games():
     import sumo
 
     return Path(sumo.SUMO_HOME) / "tools" / "game"
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
+    flags += ["--disable-background-networking", "--disable-component-update"]
+    for flag in flags + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
+        driver.set_window_size(1200, 900)
+        yield driver

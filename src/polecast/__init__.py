@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from polecast.analysis.mounting.place import place as place
+    from polecast.analysis.mounting.sweep import sweep as sweep
     from polecast.bridge.unity import position_from_unity as position_from_unity
     from polecast.bridge.unity import position_to_unity as position_to_unity
     from polecast.bridge.unity import rpy_from_unity as rpy_from_unity
@@ -47,6 +49,7 @@ _HOMES = {
     "init_scenario": "scenarios.load",
     "load_scenario": "scenarios.load",
     "open_dataset": "datasets.reader",
+    "place": "analysis.mounting.place",
     "position_from_unity": "bridge.unity",
     "position_to_unity": "bridge.unity",
     "record": "live.record",
@@ -56,6 +59,7 @@ _HOMES = {
     "rpy_to_unity_euler": "bridge.unity",
     "serve": "live.serve",
     "simulate": "sensors.simulate",
+    "sweep": "analysis.mounting.sweep",
     "view": "viewing.picture",
     "view_window": "viewing.window",
     "write_lgsvl_sensors": "live.drive",

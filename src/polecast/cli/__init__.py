@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import bridge, common, simulation
+from polecast.cli import bridge, common, simulation, studies
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -15,6 +15,8 @@ for command in (
     simulation.init,
     simulation.generate,
     simulation.view,
+    studies.sweep,
+    studies.place,
     bridge.record,
     bridge.serve,
     bridge.drive,

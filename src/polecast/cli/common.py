@@ -47,10 +47,13 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output
 _LOG_EVERY_S = 5.0
 
 
-def scenario_from(source: str, assignments: list[str] | None) -> "Scenario":
+def scenario_from(
+    source: str, assignments: list[str] | None, seed: int | None = None
+) -> "Scenario":
     from polecast.scenarios.load import load_scenario, parse_override
 
-    return load_scenario(source, dict(map(parse_override, assignments or [])))
+    overrides = dict(map(parse_override, assignments or []))
+    return load_scenario(source, overrides if seed is None else {**overrides, "seed": seed})
 
 
 def parse_seeds(texts: list[str] | None) -> list[int] | None:
@@ -70,7 +73,7 @@ def parse_numbers(text: str, flag: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise PolecastError(f"{flag} {text}: expected numbers separated by commas.") from None
+        raise PolecastError(f"{flag} {text}: expected numbers.") from None
 
 
 class _Printer(logging.Handler):

@@ -114,15 +114,19 @@ class Boxes:
 
     def members(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> list[np.ndarray]:
         """For each box, the indices of the (P, 3) points in it, once it is grown by the margin."""
-        x, y = (np.ascontiguousarray(xyz_m[:, axis]) for axis in (0, 1))
+        from polecast.core.containment import points_in_boxes
+
         rotations, half_m = self.rotations(), self.size_m / 2 + margin_m
-        # Bounds along x and y discard nearly all points, with slack for float32.
-        slack_m = 1e-3 + 1e-6 * np.abs(self.centre_m)
-        reach_m = np.einsum("nij,nj->ni", np.abs(rotations), half_m) + slack_m
-        lows, highs = (self.centre_m - reach_m).tolist(), (self.centre_m + reach_m).tolist()
-        members = []
-        for k, (low, high) in enumerate(zip(lows, highs, strict=True)):
-            near = np.flatnonzero((x >= low[0]) & (x <= high[0]) & (y >= low[1]) & (y <= high[1]))
-            local = (xyz_m[near] - self.centre_m[k]) @ rotations[k]
-            members.append(near[(np.abs(local) <= half_m[k]).all(axis=1)])
-        return members
+        reach_m = np.einsum("nij,nj->ni", np.abs(rotations[:, :2]), half_m) + 1e-3
+        real = np.flatnonzero(
+            (np.abs(self.centre_m[:, :2]) + reach_m < 1e9).all(axis=1) & (half_m >= 0).all(axis=1)
+        )
+        if not len(real):
+            return [np.empty(0, np.int64)] * len(self)
+        xyz_m = np.ascontiguousarray(xyz_m, np.result_type(xyz_m, np.float32))
+        box, point = points_in_boxes(
+            xyz_m, self.centre_m[real], rotations[real], half_m[real], reach_m[real]
+        ).T
+        ends = np.cumsum(np.bincount(real[box], minlength=len(self))).tolist()
+        point = point[np.argsort(box.astype(np.min_scalar_type(len(real))), kind="stable")]
+        return [point[start:end] for start, end in itertools.pairwise([0, *ends])]

@@ -1,5 +1,7 @@
 """The classes of road user."""
 
+import functools
+
 from polecast.core.names import fold
 
 CLASSES = (
@@ -41,6 +43,7 @@ _CLASS_OF = {name: name for name in CLASSES} | {
 }
 
 
+@functools.lru_cache(maxsize=1024)
 def class_of(source_name: str) -> str:
     """Our class for a name that a simulator or a dataset uses."""
     return _CLASS_OF.get(fold(source_name), "other")

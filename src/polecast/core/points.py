@@ -39,7 +39,7 @@ def standard_points(records: np.ndarray) -> np.ndarray:
                 values = values - np.nanmin(values)  # clock times, which float32 cannot hold
             points[field] = values
         size = np.abs(points["x"]) + np.abs(points["y"]) + np.abs(points["z"])
-    points["intensity"] = np.nan_to_num(points["intensity"], posinf=0, neginf=0)
+    points["intensity"][~np.isfinite(points["intensity"])] = 0
     real = np.isfinite(size) & (size > 0)
     return points if real.all() else points[real]
 

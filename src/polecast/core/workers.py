@@ -1,12 +1,19 @@
 """Running tasks on several processes."""
 
+import functools
+import importlib
+import itertools
 import os
+import pickle
 import signal
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, Self, TypeVar
 
 from polecast.core.errors import PolecastError
 
@@ -17,23 +24,40 @@ _ONE_THREAD_EACH = dict.fromkeys(
 )
 
 
-def usable_cores() -> int:
-    """The cores that this process may use, with affinity and container limits applied."""
+def worthwhile_workers(shares: float) -> int:
+    """For work that is worth starting this many processes, within the cores that we may use."""
     import loky
 
-    return loky.cpu_count()
+    return int(max(1, min(shares, loky.cpu_count())))
+
+
+@dataclass(frozen=True)
+class Shared(Generic[T]):
+    """Something that tasks share. Each process builds it once, and keeps only the latest."""
+
+    recipe: Path
+
+    def get(self) -> T:
+        return _build(self.recipe)
+
+
+@functools.lru_cache(maxsize=1)
+def _build(recipe: Path) -> Any:
+    build, arguments = pickle.loads(recipe.read_bytes())  # our own file, in a private folder
+    return build(*arguments)
 
 
 class Workers:
     """A pool of processes; with a count of 1, this process alone."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, scratch: Path | None = None) -> None:
         if count < 1:
             raise PolecastError(f"workers is {count}. Give 1 or more.")
-        self._count = count
+        self._count, self._scratch, self._shares = count, scratch, itertools.count()
         self._executor: Any = None
 
     def __enter__(self) -> Self:
+        self._folder = tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True)
         if self._count > 1:
             # Unlike multiprocessing, loky does not run the user's script again in each worker.
             import loky
@@ -49,12 +73,20 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
+        _build.cache_clear()
+        self._folder.cleanup()
 
-    def warm_up(self, function: Callable[[], object]) -> None:
-        """Have the workers start and import `function`'s module while the caller prepares."""
+    def share(self, build: Callable[..., T], *arguments: object) -> Shared[T]:
+        """A handle to `build(*arguments)` that is cheap to send with every task."""
+        recipe = Path(self._folder.name, str(next(self._shares)))
+        recipe.write_bytes(pickle.dumps((build, arguments), pickle.HIGHEST_PROTOCOL))
+        return Shared(recipe)
+
+    def warm_up(self, module: str) -> None:
+        """Have the workers start and import a module while the caller prepares."""
         if self._executor is not None:
             for _ in range(self._count):
-                self._executor.submit(function)
+                self._executor.submit(_load, module)
 
     def run(self, function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
         """Results as they finish. Tasks are drawn only as needed, so any number fits in memory."""
@@ -75,6 +107,10 @@ class Workers:
             raise PolecastError(
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None
+
+
+def _load(module: str) -> None:
+    importlib.import_module(module)
 
 
 def _serve_parent(parent: int) -> None:

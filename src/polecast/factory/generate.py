@@ -1,9 +1,7 @@
 """`generate`: plan the missing frames, check that they fit, and hand them to the workers."""
 
-import functools
 import os
 import shutil
-import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +11,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.frame import POINT_DTYPE
 from polecast.core.progress import Progress, silent
-from polecast.core.workers import Workers, usable_cores
+from polecast.core.workers import Shared, Workers, worthwhile_workers
 from polecast.datasets import writer
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, list_stamps, open_dataset
@@ -34,11 +32,10 @@ _LABEL_BYTES = 32_000
 
 @dataclass(frozen=True)
 class _Batch:
-    """Some frames of one sequence: all that a worker needs, but for the site, which is a file."""
+    """Some frames of one sequence."""
 
     root: Path
-    site_file: Path
-    scenario: Scenario
+    scanners: Shared[list[Scanner]]
     start_ns: int
     frames: list[tuple[int, Actors, np.ndarray]]  # index, actors, which sensors lack it
 
@@ -69,18 +66,16 @@ def generate(
         rays = np.array([len(model.elevations_deg) * model.columns for model in models])
         _check_space(root, scenario, pairs, rays)
         if workers is None:
-            workers = int(np.clip(pairs @ rays // _RAYS_WORTH_A_WORKER, 1, usable_cores()))
-        try:
-            with Workers(workers) as pool:
-                pool.warm_up(_forget_scanners)
-                done = 0
-                for written in pool.run(
-                    _write_batch, _batches(root, manifest, variants, missing, progress)
-                ):
-                    done += written
-                    progress("Frames", done, int(pairs.sum()))
-        finally:
-            _forget_scanners()
+            workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)
+        with (
+            writer.explain_disk_errors(root),
+            Workers(workers, writer.scratch_folder(root)) as pool,
+        ):
+            pool.warm_up(__name__)
+            done, batches = 0, _batches(pool, root, manifest, variants, missing, progress)
+            for written in pool.run(_write_batch, batches):
+                done += written
+                progress("Frames", done, int(pairs.sum()))
     return open_dataset(out)
 
 
@@ -122,6 +117,7 @@ def _check_space(root: Path, scenario: Scenario, pairs: np.ndarray, rays: np.nda
 
 
 def _batches(
+    pool: Workers,
     root: Path,
     manifest: Manifest,
     variants: list[Scenario],
@@ -135,30 +131,21 @@ def _batches(
         world = build_world(scenario, int(indices[-1]) + 1, progress)
         # Only now, so that a scenario with a bad file leaves nothing that would refuse its mend.
         writer.write_manifest(root, manifest)
-        site_file = writer.scratch_folder(root) / f"{uuid.uuid4().hex}.npz"
-        with writer.explain_disk_errors(root):
-            np.savez(site_file, **vars(world.site.mesh))
+        scanners = pool.share(_scanners, scenario, world.site.mesh)
         step = max(1, _PAIRS_PER_TASK // lacking.shape[1])
         for first in range(0, len(indices), step):
             chosen = indices[first : first + step].tolist()
             frames = [(index, world.actors_in_frame(index), lacking[index]) for index in chosen]
-            yield _Batch(root, site_file, scenario, sequence.start_ns, frames)
+            yield _Batch(root, scanners, sequence.start_ns, frames)
 
 
 def _write_batch(batch: _Batch) -> int:
-    scanners = _scanners(batch.site_file, batch.scenario.model_dump_json(by_alias=True))
+    scanners = batch.scanners.get()
     for index, actors, lacking in batch.frames:
         for k in np.flatnonzero(lacking):
             writer.write_frame(batch.root, scanners[k].scan(actors, index, batch.start_ns))
     return sum(int(lacking.sum()) for *_, lacking in batch.frames)
 
 
-@functools.lru_cache(maxsize=1)
-def _scanners(site_file: Path, scenario_json: str) -> list[Scanner]:
-    """Each process casts a sequence's backgrounds once."""
-    with np.load(site_file) as arrays:
-        return Stage(Scenario.model_validate_json(scenario_json), Mesh(**arrays)).scanners()
-
-
-def _forget_scanners() -> None:
-    _scanners.cache_clear()
+def _scanners(scenario: Scenario, site: Mesh) -> list[Scanner]:
+    return Stage(scenario, site).scanners()

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from polecast.bridge.bags import play_bag
 from polecast.bridge.lgsvl.rig import mounts_from_json, mounts_from_scenario
 from polecast.bridge.messages.common import plain_topic
@@ -24,7 +26,9 @@ from polecast.bridge.recording.streams import Stream
 from polecast.bridge.rosbridge.address import parse_address
 from polecast.bridge.rosbridge.server import Server
 from polecast.bridge.rosbridge.subscriber import Subscriber
+from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
+from polecast.core.points import count_returns
 from polecast.core.progress import Progress, silent
 from polecast.core.version import __version__
 from polecast.datasets import writer
@@ -110,6 +114,8 @@ def record(
                 if stop.is_set() or recorder.is_complete:
                     break
         else:
+            # Compiled code loads now, so that the first clouds do not wait for it.
+            count_returns(Boxes.create("", (0, 0, 0), 1), np.zeros((1, 3), np.float32))
             source: Any
             if listen is not None:
                 source = Server(parse_address(listen), tap=inbox, allow_origins=allow_origins)

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from polecast.core.errors import PolecastError
 from polecast.core.names import find_name, suggest
 from polecast.core.text import parse_yaml, read_text
@@ -117,3 +119,24 @@ def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -
     except FileExistsError:
         raise PolecastError(f"{path} exists already. Choose another name with -o.") from None
     return path
+
+
+def scenario_yaml(scenario: Scenario, folder: Path) -> str:
+    """A file for `folder` that holds what differs from the defaults, with relative paths."""
+    files = {
+        str(path): Path(os.path.relpath(path, folder.resolve())).as_posix()
+        for path in scenario.files()
+    }
+
+    def relative(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: relative(value) for key, value in node.items()}
+        return (
+            [relative(item) for item in node] if isinstance(node, list) else files.get(node, node)
+        )
+
+    data = scenario.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    data = {"format_version": scenario.format_version, **relative(data)}
+    return yaml.safe_dump(
+        data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )

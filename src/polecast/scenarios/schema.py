@@ -51,6 +51,7 @@ class Site(Strict):
     ground: bool = True
     scenery: bool | None = None
     parked_cars: bool = True
+    keep_clear_m: tuple[XY, ...] | None = Field(None, min_length=1)
 
     @model_validator(mode="after")
     def _one_road(self) -> Self:

@@ -48,6 +48,24 @@ def _spray_m(bits: np.uint64, extinction_per_m: float, reach_m: tuple[float, flo
     return np.float32(np.inf)
 
 
+@njit(cache=True)
+def is_returned(
+    key: np.uint64,
+    ray: int,
+    range_m: float,
+    chance: float,
+    extinction_per_m: float,
+    reach_m: tuple[float, float],
+) -> bool:
+    """Whether `measure` would keep this ray's return from this surface."""
+    if (
+        extinction_per_m > 0
+        and _spray_m(_random_bits(~key, ray), extinction_per_m, reach_m) < range_m
+    ):
+        return False
+    return bool(_uniform(_random_bits(key, ray), 0) < chance)
+
+
 @njit(cache=True, error_model="numpy")
 def measure(
     points: np.ndarray,

@@ -41,6 +41,7 @@ class Scanner:
         self.world_from_sensor = unit.world_from_sensor(sensor)
         self.rays = lidar_rays(model, scenario.rate_hz)
         self.response = response(sensor, model, scenario.weather)
+        self.sweep_s = 1 / scenario.rate_hz if sensor.motion_during_sweep else 0.0
 
         standing = [other for other in scenario.units if other.name != unit.name]
         bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
@@ -49,6 +50,11 @@ class Scanner:
         self.background_m = surfaces.range_m
         self.background = echoes(surfaces, self.response)
 
+    def noise_key(self, index: int) -> np.uint64:
+        return np.uint64(
+            stream_key(self.stage.scenario.seed, "noise", self.unit.name, self.sensor.name, index)
+        )
+
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> Frame:
         """Frame `index` of a sequence that starts at `start_ns`, given its actors."""
         scenario, reach_m = self.stage.scenario, self.response.reach_m
@@ -56,12 +62,10 @@ class Scanner:
         in_range = _distance_m(boxes) <= reach_m[1]
         boxes, shape, colour = boxes[in_range], actors.shape[in_range], actors.colour[in_range]
 
-        sweep_s = 1 / scenario.rate_hz if self.sensor.motion_during_sweep else 0.0
-        hits = self.stage.shapes.cast(self.rays, boxes, shape, colour, sweep_s)
+        hits = self.stage.shapes.cast(self.rays, boxes, shape, colour, self.sweep_s)
         nearest, visibility = occlude(hits, self.background_m, len(boxes), reach_m)
 
         points = np.empty(len(nearest), POINT_DTYPE)
-        key = np.uint64(stream_key(scenario.seed, "noise", self.unit.name, self.sensor.name, index))
         foreground = echoes(hits.surfaces, self.response)
         count, returns = measure(
             points,
@@ -72,7 +76,7 @@ class Scanner:
             hits.actor,
             boxes.id,
             self.response,
-            key,
+            self.noise_key(index),
         )
         points = points[:count]
         if self.sensor.ideal:

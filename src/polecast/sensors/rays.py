@@ -1,5 +1,6 @@
 """A sensor's rays, indexed by angle so that those near an actor are found at once."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> 
     )
 
 
+@functools.lru_cache(maxsize=4)
 def lidar_rays(model: LidarModel, rate_hz: float) -> Rays:
     """Beam by beam from the lowest, and within a beam by rising azimuth."""
     azimuth_deg = np.arange(model.columns) * model.azimuth_step_deg

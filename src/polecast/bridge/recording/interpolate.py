@@ -38,6 +38,8 @@ def interpolate(samples: Sequence[tuple[float, Boxes]]) -> tuple[Boxes, np.ndarr
     rotations = boxes.rotations()
     gaps_s, changes = np.full((2, len(boxes)), np.nan), np.full((2, len(boxes), 6), np.nan)
     for time_s, other in samples[1:]:
+        if not np.isnan(gaps_s[1]).any():
+            break
         found = _match(boxes, other, time_s - base_s)
         rows = np.flatnonzero((found >= 0) & (base_s != time_s) & np.isnan(gaps_s[1]))
         slot, seen = (~np.isnan(gaps_s[0, rows])).astype(int), other[found[rows]]

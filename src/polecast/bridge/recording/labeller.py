@@ -1,5 +1,6 @@
 """One LiDAR's clouds, turned into frames with the boxes of their own instants."""
 
+import functools
 import logging
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polecast.bridge.lgsvl.rig import Mount
+from polecast.bridge.messages.detections import WireBoxes
 from polecast.bridge.profiles import Profile, boxes_from_wire, swap_cloud_axes
 from polecast.bridge.recording.fit import FitCheck
 from polecast.bridge.recording.inbox import Cloud, Event
@@ -138,10 +140,15 @@ class Labeller:
             )
         elif root != boxes_root:
             world_from_boxes = world_from_sensor  # with nothing to say otherwise, they are one
-        timed = [
-            (time_s, boxes_from_wire(e.content, profile, world_from_boxes)) for time_s, e in samples
-        ]
+        pose = world_from_boxes.tobytes()
+        timed = [(time_s, _converted(e.content, profile, pose)) for time_s, e in samples]
         boxes, is_sure = (
             interpolate(timed) if timed[0][0] else (timed[0][1], np.ones(len(timed[0][1]), bool))
         )
         return boxes.transformed(invert(world_from_sensor) @ world_from_boxes), is_sure
+
+
+@functools.lru_cache(maxsize=128)
+def _converted(wire: WireBoxes, profile: Profile, vehicle_from_sensor: bytes) -> Boxes:
+    """Each message serves several clouds."""
+    return boxes_from_wire(wire, profile, np.frombuffer(vehicle_from_sensor).reshape(4, 4))

@@ -30,7 +30,9 @@ class StaticSite:
 
 def build_site(scenario: Scenario) -> StaticSite:
     site, road = scenario.site, build_road(scenario)
-    poles_m = np.array([unit.position_m for unit in scenario.units], dtype=float)
+    poles_m = np.array(
+        site.keep_clear_m or [unit.position_m for unit in scenario.units], dtype=float
+    )
     parts, parking = [], []
     if site.ground:
         parts.append(road_surfaces(road) if road else plane(poles_m.mean(axis=0)))

@@ -1,0 +1,1 @@
+"""Where to mount sensors: `sweep` and `place`."""

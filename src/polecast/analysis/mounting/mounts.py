@@ -1,0 +1,102 @@
+"""The mounts that a study tries."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import match_name
+from polecast.core.validation import validate
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.units import Lidar, Unit
+
+MAX_MOUNTS = 20_000
+VARIED = ("height_m", "pitch_deg", "yaw_deg", "model")
+# These describe one model's beams, and go when the model is changed.
+_OF_THE_MODEL = (
+    "elevations_deg",
+    "beams",
+    "vertical_fov_deg",
+    "azimuth_step_deg",
+    "horizontal_fov_deg",
+)
+
+
+@dataclass(frozen=True)
+class Mount:
+    unit: Unit
+    sensor: Lidar
+
+    @property
+    def model(self) -> str:
+        return self.sensor.model or "custom"
+
+    def label(self, among: Sequence["Mount"] = ()) -> str:
+        """Height and pitch, and whatever else tells it from the others."""
+        text = f"{self.sensor.height_m:g} m high, pitched {self.sensor.pitch_deg:g}°"
+        if any(other.sensor.yaw_deg != self.sensor.yaw_deg for other in among):
+            text += f", yaw {self.sensor.yaw_deg:g}°"
+        if any(other.model != self.model for other in among):
+            text += f", {Path(self.model).name}"
+        return text
+
+    def varied(self, **changes: Any) -> "Mount":
+        settings = self.sensor.model_dump(exclude_none=True)
+        if changes.get("model", self.sensor.model) != self.sensor.model:
+            settings = {key: value for key, value in settings.items() if key not in _OF_THE_MODEL}
+        sensor = validate(Lidar, settings | changes, "mount")
+        sensors = tuple(
+            sensor if other.name == sensor.name else other for other in self.unit.sensors
+        )
+        return Mount(self.unit.model_copy(update={"sensors": sensors}), sensor)
+
+
+def base_mount(scenario: Scenario, name: str | None) -> Mount:
+    """The scenario's sensor that a study varies: `unit/sensor`, a unit's first, or the first."""
+    by_name: dict[str, Mount] = {}
+    for unit, sensor in scenario.mounts():
+        by_name[f"{unit.name}/{sensor.name}"] = Mount(unit, sensor)
+        by_name.setdefault(unit.name, Mount(unit, sensor))
+    return (
+        next(iter(by_name.values()))
+        if name is None
+        else by_name[match_name(name, by_name, "sensor")]
+    )
+
+
+def variations(
+    base: Mount, axes: Sequence[Sequence[Any] | None], listed: Sequence[Sequence[Any]] | None = None
+) -> list[Mount]:
+    """Every combination of the axes, in the order of `VARIED`; None keeps the base's value.
+
+    Each of `listed` gives the first two or more of those values, in place of their axes.
+    """
+    for key, values in zip(VARIED, axes, strict=True):
+        if values is not None and not len(values):
+            raise PolecastError(f"{key}: there are no values to try. Give at least one.")
+    if listed is not None and not (
+        len(listed) and all(2 <= len(start) <= len(VARIED) for start in listed)
+    ):
+        raise PolecastError("a mount needs a height and a pitch, and may have a yaw and a model.")
+    if listed is not None and (axes[0] is not None or axes[1] is not None):
+        raise PolecastError("give either --mount, or --height and --pitch, and not both.")
+    options = [[None] if values is None else list(values) for values in axes]
+    rows = (
+        (*start, *rest)
+        for start in listed or [()]
+        for rest in itertools.product(*options[len(start) :])
+    )
+    chosen = list(itertools.islice(rows, MAX_MOUNTS + 1))
+    require_few_enough(len(chosen))
+    mounts = (
+        base.varied(**{k: v for k, v in zip(VARIED, row, strict=True) if v is not None})
+        for row in chosen
+    )
+    return list(dict.fromkeys(mounts))
+
+
+def require_few_enough(count: int) -> None:
+    if count > MAX_MOUNTS:
+        raise PolecastError(f"that makes over {MAX_MOUNTS:,} mounts. Use larger steps.")

@@ -1,0 +1,90 @@
+"""What a user requires, such as 95% of cars with 10 returns."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.core.classes import CLASSES
+from polecast.core.errors import PolecastError
+from polecast.core.names import suggest
+
+DEFAULT_MIN_POINTS = 5
+_FILLER = {
+    "of",
+    "with",
+    "at",
+    "least",
+    "returns",
+    "return",
+    "points",
+    "point",
+    "all",
+    "objects",
+    "seen",
+    "the",
+}
+
+
+@dataclass(frozen=True)
+class Need:
+    class_name: str | None  # None is every class together
+    share: float
+    min_points: int
+
+    def covers(self, class_names: np.ndarray) -> np.ndarray:
+        return (class_names == self.class_name) | (self.class_name is None)
+
+    def is_met(self, share: float | np.ndarray) -> np.ndarray:
+        return np.asarray(share) >= self.share - 1e-12
+
+    @property
+    def subject(self) -> str:
+        plural = {None: "all objects", "bus": "buses"}.get(self.class_name, f"{self.class_name}s")
+        return f"{plural} with at least {self.min_points} return{'s' * (self.min_points > 1)}"
+
+    def __str__(self) -> str:
+        return f"{self.share * 100:g}% of {self.subject}"
+
+
+def parse_needs(texts: str | Sequence[str], min_points: int | None) -> tuple[list[Need], int]:
+    """The needs, and the returns that count as seen: as given, or else the first need's."""
+    if min_points is not None and min_points < 1:
+        raise PolecastError(f"--min-points is {min_points}. Give 1 or more.")
+    texts = [texts] if isinstance(texts, str) else texts
+    needs = [_parse(text, min_points or DEFAULT_MIN_POINTS) for text in texts]
+    return needs, min_points or (needs[0].min_points if needs else DEFAULT_MIN_POINTS)
+
+
+def _parse(text: str, min_points: int) -> Need:
+    mend = "Write it as car:95%:10, or '95% of cars with 10 returns'."
+    names = []
+    for word in set(re.findall(r"[^\W\d]+", text.lower())) - _FILLER:
+        name = next((c for c in CLASSES if word in (c, f"{c}s", f"{c}es")), None)
+        if name is None:
+            raise PolecastError(
+                f"--require {text}: unknown class '{word}'. {suggest(word, CLASSES)}"
+            )
+        names.append(name)
+    numbers = re.findall(r"(-?\d*\.?\d+)\s*(%?)", text)
+    if len(names) > 1 or len(numbers) not in (1, 2):
+        raise PolecastError(f"--require {text}: not understood. {mend}")
+    numbers.sort(key=lambda number: not number[1])  # a percentage is the share wherever it stands
+    share = float(numbers[0][0])
+    share /= 100 if numbers[0][1] or share > 1 else 1
+    count = float(numbers[1][0]) if len(numbers) == 2 else min_points
+    if not 0 < share <= 1 or count < 1 or count % 1:
+        raise PolecastError(
+            f"--require {text}: needs a share up to 100% and a whole number of returns. {mend}"
+        )
+    return Need(names[0] if names else None, share, int(count))
+
+
+def require_present(needs: Sequence[Need], class_names: np.ndarray) -> None:
+    for need in needs:
+        if not need.covers(class_names).any():
+            raise PolecastError(
+                f"--require names {need.class_name}, but the region holds only "
+                f"{', '.join(np.unique(class_names))}. Add frames, or require another class."
+            )

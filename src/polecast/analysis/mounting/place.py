@@ -1,0 +1,275 @@
+"""`place`: which poles, out of many candidates."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from polecast.analysis.mounting import figures
+from polecast.analysis.mounting.mounts import Mount, base_mount, require_few_enough, variations
+from polecast.analysis.mounting.needs import Need, parse_needs
+from polecast.analysis.mounting.region import CELL_M, Region, make_region
+from polecast.analysis.mounting.search import Search
+from polecast.analysis.mounting.statistics import longest_unseen
+from polecast.analysis.mounting.study import Study
+from polecast.analysis.mounting.survey import survey_mounts
+from polecast.analysis.mounting.sweep_report import MAP_KEY
+from polecast.analysis.report import Outputs, Page, plain_text_plots
+from polecast.core.errors import PolecastError
+from polecast.core.progress import Progress, silent
+from polecast.core.table import read_table
+from polecast.core.validation import validate
+from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_yaml
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.site.road import POLE_SETBACK_M, Road, build_road
+from polecast.scenarios.units import Unit
+
+_MOST_UNITS = 12
+_MOST_MAPS = 6
+
+
+def place(
+    scenario: ScenarioSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    units: int | None = None,
+    require: str | Sequence[str] = (),
+    poles_m: Sequence[Sequence[float]] | str | os.PathLike[str] | None = None,
+    spacing_m: float = 10.0,
+    heights_m: Sequence[float] | None = None,
+    pitches_deg: Sequence[float] | None = None,
+    yaws_deg: Sequence[float] | None = None,
+    models: Sequence[str] | None = None,
+    sensor: str | None = None,
+    frames: int | None = None,
+    radius_m: float = 50.0,
+    region_m: Sequence[Sequence[float]] | None = None,
+    min_points: int | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> pd.DataFrame:
+    """Choose the best `units` poles, or the fewest (up to `units`) that meet `require`.
+
+    `poles_m` is x, y pairs or a CSV file of them; by default, poles are proposed along the kerbs.
+    Gives a row for each unit, with `.attrs["answer"]` and `.attrs["scenario"]`, as plain data.
+    With `out`, it writes `place.csv`, `report.html` and `scenario.yaml` there.
+    """
+    scenario = _pinned(load_scenario(scenario))
+    count, (needs, min_points) = scenario.frame_count(frames), parse_needs(require, min_points)
+    if (units is None and not needs) or (units is not None and units < 1):
+        raise PolecastError(
+            "give --units, 1 or more, for the best of that many; or --require for the fewest."
+        )
+    base, road = base_mount(scenario, sensor), build_road(scenario)
+    outputs = (
+        None
+        if out is None
+        else Outputs(out, ("place.csv", "report.html", "scenario.yaml"), overwrite)
+    )
+    region = make_region(
+        road, road.centre_m if road else np.array(base.unit.position_m), radius_m, region_m
+    )
+    spots_m = _proposed(road, region, spacing_m) if poles_m is None else _given(poles_m)
+    if units and not needs and units > len(spots_m):
+        raise PolecastError(
+            f"--units is {units}, but there are only {len(spots_m)} candidate poles."
+        )
+    mounts, pole_of = _candidates(base, spots_m, region, (heights_m, pitches_deg, yaws_deg, models))
+
+    # The scenario's own poles are to be replaced, so they must not stand in the way.
+    bare = load_scenario(scenario, {"units.*.pole_height_m": 0})
+    world, traffic, survey = survey_mounts(bare, count, region, mounts, needs, workers, progress)
+    study = Study(world, region, traffic, mounts, survey, needs, min_points)
+
+    search = Search(survey.points, pole_of, study.goals, traffic.sightings.class_name)
+    most = min(units or _MOST_UNITS, len(spots_m))
+    for size in range(1 if needs else most, most + 1):
+        chosen = search.best(size)
+        progress("Units", size, most)
+        if search.meets(chosen):
+            break
+    table = _tabulate(study, chosen)
+    placed = scenario.model_copy(update={"units": tuple(mounts[k].unit for k in chosen)})
+    table.attrs |= {
+        "answer": _answer(study, chosen, len(spots_m), search.meets(chosen)),
+        "scenario": placed.to_data(),
+    }
+    if outputs:
+        outputs.write("place.csv", table.to_csv(index=False, float_format="%.10g"))
+        outputs.write("scenario.yaml", scenario_yaml(placed, outputs.folder))
+        outputs.write("report.html", _report(study, chosen, table).html())
+    return table
+
+
+def _pinned(scenario: Scenario) -> Scenario:
+    """With a site that stays as it is when the units change."""
+    spots = [unit.position_m for unit in scenario.units]
+    pins: dict[str, object] = (
+        {"site.keep_clear_m": spots} if scenario.site.keep_clear_m is None else {}
+    )
+    if scenario.site.network and scenario.site.centre_m is None:
+        pins["site.centre_m"] = np.mean(spots, axis=0).tolist()
+    return load_scenario(scenario, pins)
+
+
+def _proposed(road: Road | None, region: Region, spacing_m: float) -> np.ndarray:
+    if road is None:
+        raise PolecastError(
+            "this site has no kerbs to propose poles along. Give --pole or --poles."
+        )
+    if not 1 <= spacing_m < np.inf:
+        raise PolecastError(f"--spacing is {spacing_m:g}. Give 1 m or more.")
+    spots_m = np.reshape([xy for xy, _ in road.verge(POLE_SETBACK_M, spacing_m)], (-1, 2))
+    usable = shapely.dwithin(region.outline, shapely.points(spots_m), 2 * POLE_SETBACK_M)
+    usable &= ~shapely.intersects_xy(road.exits, *spots_m.T)
+    if not usable.any():
+        raise PolecastError(
+            "no kerb lies by the region. Give --pole or --poles, or a smaller --spacing."
+        )
+    return spots_m[usable].round(1)
+
+
+def _given(poles_m: Sequence[Sequence[float]] | str | os.PathLike[str]) -> np.ndarray:
+    if isinstance(poles_m, str | os.PathLike):
+        table = read_table(Path(poles_m), {"x": ("x_m",), "y": ("y_m",)}, headerless=("x", "y"))
+        poles_m = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
+    if not len(poles_m) or any(len(pole) != 2 for pole in poles_m):
+        raise PolecastError("give at least one pole, each as x,y.")
+    return np.array(list(dict.fromkeys(map(tuple, poles_m))), dtype=float)
+
+
+def _candidates(
+    base: Mount, spots_m: np.ndarray, region: Region, axes: tuple[Sequence[object] | None, ...]
+) -> tuple[list[Mount], np.ndarray]:
+    """Every variation on every pole. With no yaws given, each faces the region's middle."""
+    mounts: list[Mount] = []
+    pole_of: list[int] = []
+    for k, spot_m in enumerate(spots_m):
+        dx, dy = np.array(region.outline.centroid.coords[0]) - spot_m
+        facing = base.varied(yaw_deg=round(np.degrees(np.arctan2(dy, dx)))).sensor
+        unit = validate(
+            Unit,
+            {"name": f"pole{k + 1}", "position_m": spot_m.tolist(), "sensors": [facing]},
+            "pole",
+        )
+        mounts += variations(Mount(unit, facing), axes)
+        pole_of += [k] * (len(mounts) - len(pole_of))
+        require_few_enough(len(mounts))
+    return mounts, np.array(pole_of)
+
+
+def _tabulate(study: Study, chosen: list[int]) -> pd.DataFrame:
+    """Each row's figures are for its unit together with those above it."""
+    share = study.seen_share(study.goals[0], study.survey.points[chosen].cumsum(axis=0))
+    mounts = [study.mounts[k] for k in chosen]
+    low, high = share.interval()
+    return pd.DataFrame(
+        {
+            "unit": [m.unit.name for m in mounts],
+            "x_m": [m.unit.position_m[0] for m in mounts],
+            "y_m": [m.unit.position_m[1] for m in mounts],
+            **{
+                key: [getattr(m.sensor, key) for m in mounts]
+                for key in ("height_m", "pitch_deg", "yaw_deg")
+            },
+            "model": [m.model for m in mounts],
+            "seen_share": share.mean,
+            "seen_share_low": low,
+            "seen_share_high": high,
+            "gain": np.diff(share.mean, prepend=0),
+            "road_coverage": (
+                study.survey.probe_rays[chosen].cumsum(axis=0) >= study.min_points
+            ).mean(axis=1),
+        }
+    )
+
+
+def _answer(study: Study, chosen: list[int], poles: int, meets: bool) -> list[str]:
+    joint, need = (
+        study.survey.points[chosen].sum(axis=0, keepdims=True),
+        " and ".join(map(str, study.goals)),
+    )
+    count = f"{len(chosen)} unit{'s' * (len(chosen) > 1)}"
+    if not study.needs:
+        headline = f"The best {count} found, of {poles} candidate poles."
+    elif meets:
+        headline = f"{count} will see {need}: the fewest found, of {poles} candidate poles."
+    else:
+        headline = f"No set of up to {count} was found that sees {need}. This is the nearest."
+    shares = [study.seen_share(goal, joint) for goal in study.goals]
+    sees = ", and ".join(
+        f"{s.share_text(0)} of {g.subject}" for g, s in zip(study.goals, shares, strict=True)
+    )
+    spots = "; ".join(
+        "{} at ({:.1f}, {:.1f})".format(study.mounts[k].unit.name, *study.mounts[k].unit.position_m)
+        for k in chosen
+    )
+    chosen_on = (
+        "The poles were chosen on this same traffic, so expect a little less on other traffic."
+    )
+    return [headline, f"{spots}.", f"Together they see {sees}. {chosen_on}", *study.caution()]
+
+
+def _report(study: Study, chosen: list[int], table: pd.DataFrame) -> Page:
+    page = Page("Pole placement")
+    page.answer(table.attrs["answer"])
+    page.section(
+        "What each unit adds",
+        f"Seen means {study.goals[0].subject}, from this unit and those above it.",
+    )
+    share = study.seen_share(study.goals[0], study.survey.points[chosen].cumsum(axis=0))
+    page.table(
+        ["Unit", "x, y in m", "Mount", "Seen", "Gain, points", "Road covered"],
+        [
+            (
+                f"{n + 1}. {r.unit}",
+                f"{r.x_m:.1f}, {r.y_m:.1f}",
+                study.mounts[k].label(study.mounts),
+                share.share_text(n),
+                f"{100 * r.gain:+.1f}",
+                f"{r.road_coverage:.0%}",
+            )
+            for n, (k, (_, r)) in enumerate(zip(chosen, table.iterrows(), strict=True))
+        ],
+    )
+    sizes = sorted({*range(1, min(len(chosen), _MOST_MAPS)), len(chosen)})
+    steps = [(f"{size} unit{'s' * (size > 1)}", chosen[:size]) for size in sizes]
+    with plain_text_plots():
+        page.picture(figures.coverage_maps(study, steps), "Coverage as units are added")
+
+    joint, sightings = (
+        study.survey.points[chosen].sum(axis=0, keepdims=True),
+        study.traffic.sightings,
+    )
+    blind_m2 = (study.survey.probe_rays[chosen].sum(axis=0) < study.min_points).sum() * CELL_M**2
+    page.section(
+        "What stays blind",
+        f"{blind_m2:,.0f} of {study.region.cells.sum() * CELL_M**2:,.0f} m² are not covered. "
+        f"{MAP_KEY}",
+    )
+    rows = []
+    for name in np.unique(sightings.class_name).tolist():
+        own, seen = (
+            sightings.class_name == name,
+            study.seen_share(Need(name, 1, study.min_points), joint),
+        )
+        frames = longest_unseen(
+            joint[:, own] >= study.min_points, sightings.id[own], study.traffic.frame[own]
+        )[0]
+        rows.append(
+            (name, seen.tracks, seen.share_text(0), f"{frames / study.world.scenario.rate_hz:.1f}")
+        )
+    page.table(["Class", "Tracks", "Seen", "Longest unseen, s"], rows)
+    page.section("The merged cloud")
+    page.picture(figures.clouds(study, [steps[0], steps[-1]][: len(steps)]), "Merged point clouds")
+    search = (
+        "Returns add up across units. The search is greedy with swaps, from several starts, so "
+        "a better set "
+        "may exist. scenario.yaml holds these units on the same site, ready for polecast generate."
+    )
+    page.section("Method", *study.method(), search)
+    return page

@@ -1,0 +1,143 @@
+"""The ground that a study is about, and how well a sensor's rays cover it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from numba import njit
+
+from polecast.core.errors import PolecastError
+from polecast.core.pose import invert, transform_points
+from polecast.scenarios.site.road import Road
+from polecast.sensors.lidar import Scanner
+
+# Coverage asks how many rays would hit a probe that stands on a cell and fills it.
+CELL_M, PROBE_M = 1.0, 1.5
+MAX_SPAN_M = 2000.0
+_GROUND_BELOW_M = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    outline: Any  # shapely, in the world frame
+    description: str
+    holds_everyone: bool  # with no road, the outline is only for the maps
+    corner_m: np.ndarray  # (2,) of the grid
+    cells: np.ndarray  # (rows, columns) bool: inside the outline
+
+    def holds(self, xy_m: np.ndarray) -> np.ndarray:
+        return self.holds_everyone | shapely.intersects_xy(self.outline, xy_m[:, 0], xy_m[:, 1])
+
+    def cell_centres_m(self) -> np.ndarray:
+        """(C, 2) for the cells inside."""
+        return self.corner_m + (np.argwhere(self.cells)[:, ::-1] + 0.5) * CELL_M
+
+
+def make_region(
+    road: Road | None,
+    centre_m: np.ndarray,
+    radius_m: float,
+    given_m: Sequence[Sequence[float]] | None,
+) -> Region:
+    """`given_m` is an outline, or two opposite corners. Without it, the road within the radius."""
+    if not 0 < radius_m <= MAX_SPAN_M / 2:
+        raise PolecastError(f"--radius is {radius_m:g}. Give metres, up to {MAX_SPAN_M / 2:g}.")
+    if given_m is not None:
+        outline, description = _given_outline(np.array(given_m, dtype=float)), "the given region"
+    else:
+        outline, description = shapely.Point(centre_m).buffer(radius_m), "the whole site"
+        if road:
+            outline &= road.carriageway | road.footway
+            x, y = centre_m
+            description = f"the road and its footways within {radius_m:g} m of ({x:g}, {y:g})"
+    cells, corner_m = np.zeros((0, 0), dtype=bool), np.zeros(2)
+    if outline.area:
+        low_m, high_m = np.reshape(outline.bounds, (2, 2))
+        corner_m = np.floor(low_m)
+        x, y = np.meshgrid(
+            *(
+                np.arange(a + CELL_M / 2, b + CELL_M, CELL_M)
+                for a, b in zip(corner_m, high_m, strict=True)
+            )
+        )
+        shapely.prepare(outline)
+        cells = shapely.intersects_xy(outline, x, y)
+    if not cells.any():
+        raise PolecastError(
+            f"the region is empty: {description} has no area. Widen --radius or --region."
+        )
+    return Region(outline, description, road is None and given_m is None, corner_m, cells)
+
+
+def _given_outline(points_m: np.ndarray) -> Any:
+    if (
+        points_m.ndim != 2
+        or points_m.shape[1] != 2
+        or len(points_m) < 2
+        or not np.ptp(points_m, axis=0).max() <= MAX_SPAN_M
+    ):
+        raise PolecastError(
+            "--region needs two opposite corners, or an outline, as x,y pairs within "
+            f"{MAX_SPAN_M:g} m of each other."
+        )
+    if len(points_m) == 2:
+        return shapely.box(*points_m.min(axis=0), *points_m.max(axis=0))
+    return shapely.make_valid(shapely.Polygon(points_m))
+
+
+def probe_rays(scanner: Scanner, region: Region) -> np.ndarray:
+    """(C,) how many rays would reach a probe on each of the region's cells, on an empty road."""
+    pose = scanner.world_from_sensor
+    near_m, far_m = scanner.response.reach_m
+    counts = np.zeros(region.cells.shape, np.int32)
+    origin = np.append((pose[:2, 3] - region.corner_m) / CELL_M, pose[2, 3])
+    ways = scanner.rays.directions @ pose[:3, :3].T / (CELL_M, CELL_M, 1)
+    _trace(counts, origin, ways, near_m, np.minimum(scanner.background_m, far_m))
+    return counts[region.cells]
+
+
+@njit(cache=True, error_model="numpy")
+def _trace(
+    counts: np.ndarray, origin: np.ndarray, ways: np.ndarray, near_m: float, far_m: np.ndarray
+) -> None:
+    """Walk each ray through the cells that it crosses while it is as low as a probe."""
+    rows, columns = counts.shape
+    for i in range(len(ways)):
+        dx, dy, dz = ways[i, 0] + 1e-30, ways[i, 1] + 1e-30, ways[i, 2] + 1e-30
+        enter, leave = near_m, float(far_m[i])
+        for start, way, size in (
+            (origin[0], dx, float(columns)),
+            (origin[1], dy, float(rows)),
+            (origin[2], dz, PROBE_M),
+        ):
+            a, b = -start / way, (size - start) / way
+            enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
+        if enter >= leave:
+            continue
+        x = min(max(int(origin[0] + enter * dx), 0), columns - 1)
+        y = min(max(int(origin[1] + enter * dy), 0), rows - 1)
+        while enter < leave and 0 <= x < columns and 0 <= y < rows:
+            counts[y, x] += 1
+            to_x, to_y = (x + (dx > 0) - origin[0]) / dx, (y + (dy > 0) - origin[1]) / dy
+            enter = min(to_x, to_y)
+            if to_x < to_y:
+                x += 1 if dx > 0 else -1
+            else:
+                y += 1 if dy > 0 else -1
+
+
+def blind_zone(scanner: Scanner, region: Region) -> tuple[float, float]:
+    """The distance from the foot to the nearest ground in reach of a ray, and the area of the
+    region where a whole probe is under the lowest beam."""
+    pose, reach_m = scanner.world_from_sensor, scanner.response.reach_m
+    hit = (scanner.background_m >= reach_m[0]) & (scanner.background_m <= reach_m[1])
+    offsets_m = (scanner.rays.directions[hit] * scanner.background_m[hit, None]) @ pose[:3, :3].T
+    ground_m = offsets_m[offsets_m[:, 2] + pose[2, 3] < _GROUND_BELOW_M, :2]
+    radius_m = np.hypot(*ground_m.T).min() if len(ground_m) else np.nan
+    under = np.ones(region.cells.sum(), dtype=bool)
+    for z_m in (0.0, PROBE_M):
+        seen_m = transform_points(invert(pose), np.insert(region.cell_centres_m(), 2, z_m, axis=1))
+        under &= seen_m[:, 2] < scanner.rays.directions[:, 2].min() * np.linalg.norm(seen_m, axis=1)
+    return float(radius_m), float(under.sum() * CELL_M**2)

@@ -1,0 +1,73 @@
+"""What `sweep` and `place` share once the rays are cast."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.analysis.mounting.mounts import Mount
+from polecast.analysis.mounting.needs import Need
+from polecast.analysis.mounting.region import CELL_M, PROBE_M, Region
+from polecast.analysis.mounting.statistics import Estimate, estimate
+from polecast.analysis.mounting.survey import Survey, Traffic
+from polecast.scenarios.world import World
+
+_FEW_TRACKS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    world: World
+    region: Region
+    traffic: Traffic
+    mounts: list[Mount]
+    survey: Survey
+    needs: list[Need]
+    min_points: int
+
+    @property
+    def goals(self) -> list[Need]:
+        """The needs; with none, to see everything."""
+        return self.needs or [Need(None, 1.0, self.min_points)]
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether the tracks stand for other traffic, which scripted actors do not."""
+        return len(self.world.sources) > 1 or self.world.scenario.traffic.replay is not None
+
+    def seen_share(self, need: Need, points: np.ndarray) -> Estimate:
+        """`points` is (any number, O) returns."""
+        rows = need.covers(self.traffic.sightings.class_name)
+        return estimate(
+            points[:, rows] >= need.min_points,
+            self.traffic.sightings.id[rows],
+            is_sample=self.is_sample,
+        )
+
+    def caution(self) -> list[str]:
+        sightings = self.traffic.sightings
+        tracks = min(
+            len(np.unique(sightings.id[goal.covers(sightings.class_name)])) for goal in self.goals
+        )
+        if tracks >= _FEW_TRACKS or not self.is_sample:
+            return []
+        return [
+            f"This rests on only {tracks} tracks, so intervals may be too narrow. Add --frames "
+            "to be surer."
+        ]
+
+    def method(self) -> list[str]:
+        scenario, traffic = self.world.scenario, self.traffic
+        return [
+            f"All {len(self.mounts)} mounts saw the same {traffic.frame_count} frames "
+            f"({traffic.frame_count / scenario.rate_hz:g} s, seed {scenario.seed}). The region is "
+            f"{self.region.description}. It held {len(np.unique(traffic.sightings.id))} tracks, "
+            f"in {len(traffic.frame):,} sightings: one object in one frame.",
+            f"A sighting is seen if it has at least {self.min_points} returns. Hidden objects "
+            "and those "
+            "out of view count as unseen. Figures in brackets are 95% intervals from resampling "
+            "whole "
+            "tracks. They cover the chance in who came by, not the error of the model.",
+            f"A {CELL_M:g} m cell is covered if at least {self.min_points} rays would reach a "
+            "probe "
+            f"{PROBE_M:g} m tall that fills it, with no traffic and no lost returns.",
+        ]

@@ -1,0 +1,169 @@
+"""Many mounts over one traffic: what each would see of every object in the region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.analysis.mounting.mounts import Mount
+from polecast.analysis.mounting.needs import Need, require_present
+from polecast.analysis.mounting.region import Region, blind_zone, probe_rays
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.progress import Progress
+from polecast.core.workers import Shared, Workers, worthwhile_workers
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.mesh import Mesh
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.world import World, build_world
+from polecast.sensors.counting import Clip, count_clip
+from polecast.sensors.lidar import Scanner, Stage
+
+_FRAMES_A_CLIP = 50
+_MOUNT_FRAMES_WORTH_A_WORKER = 4000
+_MOST_CELLS = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """A sighting is one object, in one frame, inside the region."""
+
+    sightings: Boxes  # (O,) in the world frame, frame by frame
+    frame: np.ndarray  # (O,)
+    frame_count: int
+    clips: list[Clip]
+    is_sighting: np.ndarray  # over all the clips' actors; the rest only get in the way
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    points: np.ndarray  # (M, O) returns of each sighting, by mount
+    visibility: np.ndarray  # (M, O)
+    probe_rays: np.ndarray  # (M, C) by cell of the region
+    blind_radius_m: np.ndarray  # (M,)
+    blind_area_m2: np.ndarray  # (M,)
+
+
+def _gather_traffic(
+    world: World, region: Region, frame_count: int, mounts: Sequence[Mount]
+) -> Traffic:
+    eyes_m = np.array([m.unit.world_from_sensor(m.sensor)[:2, 3] for m in mounts])
+    clips, sightings, frames, masks = [], [], [], []
+    for first in range(0, frame_count, _FRAMES_A_CLIP):
+        batch = []
+        for index in range(first, min(first + _FRAMES_A_CLIP, frame_count)):
+            actors = world.actors_in_frame(index)
+            inside = region.holds(actors.boxes.centre_m)
+            matters = inside | _may_hide(actors, inside, eyes_m, world.scenario.rate_hz)
+            batch.append(actors[matters])
+            masks.append(inside[matters])
+            sightings.append(actors.boxes[inside])
+            frames += [index] * inside.sum()
+        clips.append(Clip.create(batch, first))
+    if not frames:
+        raise PolecastError(
+            f"the region is empty: nobody is in {region.description} in these frames. "
+            "Widen --radius or --region, or add frames or actors."
+        )
+    if len(frames) * len(mounts) > _MOST_CELLS:
+        raise PolecastError(
+            "that many mounts and frames would not fit in memory. Give fewer of either."
+        )
+    return Traffic(
+        Boxes.concatenate(sightings), np.array(frames), frame_count, clips, np.concatenate(masks)
+    )
+
+
+def _may_hide(actors: Actors, inside: np.ndarray, eyes_m: np.ndarray, rate_hz: float) -> np.ndarray:
+    """A line of sight stays within any circle that holds both the sensor and its target."""
+    boxes, middle_m = actors.boxes, eyes_m.mean(axis=0)
+    radius_m = (
+        np.linalg.norm(boxes.size_m[:, :2], axis=1) / 2
+        + np.linalg.norm(boxes.velocity_mps, axis=1) / rate_hz
+    )
+    distance_m = np.linalg.norm(boxes.centre_m[:, :2] - middle_m, axis=1)
+    eyes_reach_m = np.linalg.norm(eyes_m - middle_m, axis=1).max()
+    return distance_m - radius_m <= (distance_m + radius_m)[inside].max(initial=eyes_reach_m)
+
+
+class _Bench:
+    """What a worker builds once, for all its mounts."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        site: Mesh,
+        clips: list[Clip],
+        is_sighting: np.ndarray,
+        region: Region,
+    ) -> None:
+        self.stage, self.clips, self.is_sighting, self.region = (
+            Stage(scenario, site),
+            clips,
+            is_sighting,
+            region,
+        )
+
+
+def survey_mounts(
+    scenario: Scenario,
+    frame_count: int,
+    region: Region,
+    mounts: Sequence[Mount],
+    needs: Sequence[Need],
+    workers: int | None,
+    progress: Progress,
+) -> tuple[World, Traffic, Survey]:
+    if workers is None:
+        workers = worthwhile_workers(
+            len(mounts) * (frame_count + 40) / _MOUNT_FRAMES_WORTH_A_WORKER
+        )
+    with Workers(workers) as pool:
+        pool.warm_up(__name__)
+        world = build_world(scenario, frame_count, progress)
+        traffic = _gather_traffic(world, region, frame_count, mounts)
+        require_present(needs, traffic.sightings.class_name)
+        return world, traffic, _run(pool, world, region, traffic, mounts, progress)
+
+
+def _run(
+    pool: Workers,
+    world: World,
+    region: Region,
+    traffic: Traffic,
+    mounts: Sequence[Mount],
+    progress: Progress,
+) -> Survey:
+    shape = (len(mounts), len(traffic.frame))
+    survey = Survey(
+        np.empty(shape, np.int32),
+        np.empty(shape, np.float32),
+        np.empty((len(mounts), region.cells.sum()), np.int32),
+        np.empty(len(mounts)),
+        np.empty(len(mounts)),
+    )
+    bench = pool.share(
+        _Bench, world.scenario, world.site.mesh, traffic.clips, traffic.is_sighting, region
+    )
+    tasks = ((k, mount, bench) for k, mount in enumerate(mounts))
+    for done, (k, row) in enumerate(pool.run(_try_mount, tasks), 1):
+        for column, values in zip(vars(survey).values(), row, strict=True):
+            column[k] = values
+        progress("Mounts", done, len(mounts))
+    return survey
+
+
+def _try_mount(task: tuple[int, Mount, Shared[_Bench]]) -> tuple[int, tuple[object, ...]]:
+    k, mount, shared = task
+    bench = shared.get()
+    scanner = Scanner(bench.stage, mount.unit, mount.sensor)
+    counts = [count_clip(scanner, clip) for clip in bench.clips]
+    points, visibility = (
+        np.concatenate(parts)[bench.is_sighting] for parts in zip(*counts, strict=True)
+    )
+    return k, (
+        points,
+        visibility,
+        probe_rays(scanner, bench.region),
+        *blind_zone(scanner, bench.region),
+    )

@@ -1,0 +1,195 @@
+"""sweep and place."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import polecast
+from polecast.cli import common
+from polecast.core.errors import PolecastError
+
+_MOST_STEPS = 10_000
+
+
+def _axis(what: str) -> Any:
+    return typer.Option(
+        metavar="FROM:TO:STEP", help=f"{what}: a range with both ends, or a list such as 4,6.5."
+    )
+
+
+Height = Annotated[str | None, _axis("Metres")]
+Pitch = Annotated[str | None, _axis("Degrees down")]
+Yaw = Annotated[str | None, _axis("Degrees left of +x")]
+Models = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help="LiDAR models, such as vlp16,vlp32c.")
+]
+Sensor = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The unit or unit/sensor to vary. Default: the first."),
+]
+Radius = Annotated[float, typer.Option(metavar="M", help="How far the default region reaches.")]
+Outline = Annotated[
+    str | None,
+    typer.Option(metavar="X,Y,X,Y...", help="The region: two opposite corners, or an outline."),
+]
+MinPoints = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Returns that count as seen. Default: 5, or as required."),
+]
+Require = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NEED", help="Such as car:95%:10, for 95% of cars with 10 returns."),
+]
+Seed = Annotated[int | None, typer.Option(metavar="S", help="The traffic's seed.")]
+
+
+def sweep(
+    scenario: common.ScenarioArgument,
+    out: common.OutFolder,
+    height: Height = None,
+    pitch: Pitch = None,
+    yaw: Yaw = None,
+    model: Models = None,
+    mount: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="H/PITCH[/YAW[/MODEL]]",
+            help="Mounts to try in place of ranges, such as 6/30,8/50.",
+        ),
+    ] = None,
+    sensor: Sensor = None,
+    frames: common.Frames = None,
+    radius: Radius = 50.0,
+    region: Outline = None,
+    min_points: MinPoints = None,
+    require: Require = None,
+    seed: Seed = None,
+    workers: common.WorkerCount = None,
+    overrides: common.Overrides = None,
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Find how high and how steep a LiDAR should sit."""
+    with common.show_progress() as progress:
+        table = polecast.sweep(
+            common.scenario_from(scenario, overrides, seed),
+            out,
+            **_axes(height, pitch, yaw, model),
+            mounts=[text.split("/", 3) for text in _items(mount)] or None,
+            sensor=sensor,
+            frames=frames,
+            radius_m=radius,
+            region_m=_pairs(region, "--region"),
+            min_points=min_points,
+            require=require or (),
+            workers=workers,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(*table.attrs["answer"], f"Wrote {out / 'report.html'} and sweep.csv.", sep="\n")
+
+
+def place(
+    scenario: common.ScenarioArgument,
+    out: common.OutFolder,
+    units: Annotated[
+        int | None,
+        typer.Option("--units", "-k", metavar="K", help="How many; with --require, the most."),
+    ] = None,
+    require: Require = None,
+    pole: Annotated[
+        list[str] | None,
+        typer.Option(metavar="X,Y", help="A candidate pole. Default: along the kerbs."),
+    ] = None,
+    poles: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A CSV of candidate poles, with columns x and y."),
+    ] = None,
+    spacing: Annotated[float, typer.Option(metavar="M", help="Between proposed poles.")] = 10.0,
+    height: Height = None,
+    pitch: Pitch = None,
+    yaw: Yaw = None,
+    model: Models = None,
+    sensor: Sensor = None,
+    frames: common.Frames = None,
+    radius: Radius = 50.0,
+    region: Outline = None,
+    min_points: MinPoints = None,
+    seed: Seed = None,
+    workers: common.WorkerCount = None,
+    overrides: common.Overrides = None,
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Choose the poles that together see the most, or the fewest that meet a need."""
+    if pole and poles:
+        raise PolecastError("give either --pole or --poles, and not both.")
+    with common.show_progress() as progress:
+        table = polecast.place(
+            common.scenario_from(scenario, overrides, seed),
+            out,
+            units=units,
+            require=require or (),
+            poles_m=poles
+            or ([common.parse_numbers(text, "--pole") for text in pole] if pole else None),
+            spacing_m=spacing,
+            **_axes(height, pitch, yaw, model),
+            sensor=sensor,
+            frames=frames,
+            radius_m=radius,
+            region_m=_pairs(region, "--region"),
+            min_points=min_points,
+            workers=workers,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(
+        *table.attrs["answer"],
+        f"Wrote {out / 'report.html'}, place.csv and scenario.yaml.",
+        sep="\n",
+    )
+
+
+def _items(texts: list[str] | None) -> list[str]:
+    return [item.strip() for text in texts or () for item in text.split(",") if item.strip()]
+
+
+def _axes(
+    height: str | None, pitch: str | None, yaw: str | None, models: list[str] | None
+) -> dict[str, Any]:
+    return {
+        "heights_m": parse_range(height, "--height"),
+        "pitches_deg": parse_range(pitch, "--pitch"),
+        "yaws_deg": parse_range(yaw, "--yaw"),
+        "models": _items(models) or None,
+    }
+
+
+def parse_range(text: str | None, flag: str) -> list[float] | None:
+    """`FROM:TO:STEP` with both ends, single values, or a list of either."""
+    if text is None:
+        return None
+    values = []
+    for item in text.split(","):
+        numbers = common.parse_numbers(item.replace(":", ","), flag)
+        start, end, step = (
+            (*numbers, 1.0)[:3] if len(numbers) > 1 else (numbers[0], numbers[0], 1.0)
+        )
+        if len(numbers) > 3 or not (step > 0 and 0 <= (end - start) / step < _MOST_STEPS):
+            raise PolecastError(
+                f"{flag} {text}: an impossible range. Give FROM:TO:STEP, with FROM at most TO "
+                f"and a step above 0 that makes under {_MOST_STEPS:,} values."
+            )
+        values += [
+            round(start + k * step, 9) for k in range(math.ceil((end - start) / step - 1e-9))
+        ] + [end]
+    return values
+
+
+def _pairs(text: str | None, flag: str) -> list[list[float]] | None:
+    if text is None:
+        return None
+    numbers = common.parse_numbers(text, flag)
+    if len(numbers) % 2:
+        raise PolecastError(f"{flag} {text}: give x,y pairs.")
+    return [numbers[k : k + 2] for k in range(0, len(numbers), 2)]
