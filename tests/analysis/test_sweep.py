@@ -6,6 +6,7 @@ from helpers import box, box_ranges, cli, flat, ray_grid, rotation
 
 import polecast
 from polecast import PolecastError
+from polecast.analysis.mounting import survey
 from polecast.analysis.mounting.needs import Need, parse_needs
 from polecast.analysis.mounting.region import make_region, probe_rays
 from polecast.analysis.mounting.statistics import estimate, longest_unseen
@@ -45,7 +46,8 @@ def test_a_car_behind_a_truck_matches_the_closed_form():
 @pytest.mark.parametrize(
     "extra", [{}, {"weather.fog_visibility_m": 80, "units.0.sensors.0.motion_during_sweep": True}]
 )
-def test_a_sweep_counts_what_generate_would_write(extra):
+def test_a_sweep_counts_what_generate_would_write(extra, monkeypatch):
+    monkeypatch.setattr(survey, "_RAYS_A_CLIP", 2_000_000)
     scenario = polecast.load_scenario("crossroads", {"units.*.sensors.0.model": "vlp32c", **extra})
     table = polecast.sweep(
         scenario,

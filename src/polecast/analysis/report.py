@@ -75,7 +75,8 @@ class Page:
             for c, (value, (red, green, blue, _)) in enumerate(
                 zip(values[r], colours[r], strict=True)
             ):
-                style = f"background:rgb({red},{green},{blue});color:{'#000' if green > 140 else '#fff'}"
+                ink = "#000" if green > 140 else "#fff"
+                style = f"background:rgb({red},{green},{blue});color:{ink}"
                 mark = ' class="marked"' * ((r, c) == marked)
                 cell = f'<td style="{style}"{mark}>{value:.{0 if most >= 20 else 1}f}</td>'
                 cells.append("<td></td>" if np.isnan(value) else cell)

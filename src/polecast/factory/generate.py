@@ -63,7 +63,7 @@ def generate(
         missing = _missing(root, manifest, scenario, count)
         pairs = missing.sum(axis=(0, 1))
         models = [sensor.resolve_model() for _, sensor in scenario.mounts()]
-        rays = np.array([len(model.elevations_deg) * model.columns for model in models])
+        rays = np.array([model.rays for model in models])
         _check_space(root, scenario, pairs, rays)
         if workers is None:
             workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)

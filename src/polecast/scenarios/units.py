@@ -50,6 +50,10 @@ class LidarModel:
     def columns(self) -> int:
         return math.ceil(self.horizontal_fov_deg / self.azimuth_step_deg - 1e-6)
 
+    @property
+    def rays(self) -> int:
+        return len(self.elevations_deg) * self.columns
+
 
 class Lidar(Strict):
     name: Name = "lidar"
@@ -94,7 +98,7 @@ class Lidar(Strict):
             model = self.resolve_model()
         except PolecastError as error:
             raise ValueError(str(error)) from None
-        if (rays := len(model.elevations_deg) * model.columns) > MAX_RAYS:
+        if (rays := model.rays) > MAX_RAYS:
             raise ValueError(
                 f"{rays:,} rays a frame are over the limit of {MAX_RAYS:,}. Raise azimuth_step_deg."
             )

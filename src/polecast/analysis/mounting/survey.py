@@ -19,7 +19,7 @@ from polecast.scenarios.world import World, build_world
 from polecast.sensors.counting import Clip, count_clip
 from polecast.sensors.lidar import Scanner, Stage
 
-_FRAMES_A_CLIP = 50
+_RAYS_A_CLIP = 12_000_000  # over its frames; this bounds a worker's memory
 _MOUNT_FRAMES_WORTH_A_WORKER = 4000
 _MOST_CELLS = 500_000_000
 
@@ -48,10 +48,12 @@ def _gather_traffic(
     world: World, region: Region, frame_count: int, mounts: Sequence[Mount]
 ) -> Traffic:
     eyes_m = np.array([m.unit.world_from_sensor(m.sensor)[:2, 3] for m in mounts])
+    models = [mount.sensor.resolve_model() for mount in {m.model: m for m in mounts}.values()]
+    per_clip = max(_RAYS_A_CLIP // max(model.rays for model in models), 1)
     clips, sightings, frames, masks = [], [], [], []
-    for first in range(0, frame_count, _FRAMES_A_CLIP):
+    for first in range(0, frame_count, per_clip):
         batch = []
-        for index in range(first, min(first + _FRAMES_A_CLIP, frame_count)):
+        for index in range(first, min(first + per_clip, frame_count)):
             actors = world.actors_in_frame(index)
             inside = region.holds(actors.boxes.centre_m)
             matters = inside | _may_hide(actors, inside, eyes_m, world.scenario.rate_hz)
