@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/polecast generate crossroads -o out/demo --frames 50
 	$(BIN)/polecast view out/demo -o out/demo.png --overwrite
 
-test: .venv/.installed-dev $(if $(shell command -v npm),tests/bridge/js/node_modules)
+test: .venv/.installed-dev .venv/consumers/.installed $(if $(shell command -v npm),tests/bridge/js/node_modules)
 	$(BIN)/pytest
 
 lint: .venv/.installed-dev
@@ -30,4 +30,10 @@ $(BIN)/pip:
 # Without npm, the one test that uses roslib skips.
 tests/bridge/js/node_modules: tests/bridge/js/package.json
 	cd tests/bridge/js && npm install --no-package-lock --no-audit --no-fund
+	touch $@
+
+# The readers that prove our exports. Their pins clash with ours, so they live apart.
+.venv/consumers/.installed: tests/datasets/consumers.txt | $(BIN)/pip
+	$(PYTHON) -m venv .venv/consumers
+	.venv/consumers/bin/pip install --no-compile -r $<
 	touch $@

@@ -21,8 +21,16 @@ if TYPE_CHECKING:
     from polecast.core.classes import CLASSES as CLASSES
     from polecast.core.errors import PolecastError as PolecastError
     from polecast.core.frame import Frame as Frame
+    from polecast.datasets.checks.findings import Audit as Audit
+    from polecast.datasets.checks.run import check as check
+    from polecast.datasets.exporting.run import Exported as Exported
+    from polecast.datasets.importing.run import Imported as Imported
+    from polecast.datasets.importing.run import import_dataset as import_dataset
+    from polecast.datasets.reader import CameraImage as CameraImage
     from polecast.datasets.reader import Dataset as Dataset
     from polecast.datasets.reader import open_dataset as open_dataset
+    from polecast.datasets.splits import split as split
+    from polecast.exports import export_dataset as export_dataset
     from polecast.factory.generate import generate as generate
     from polecast.live.drive import drive as drive
     from polecast.live.drive import write_lgsvl_sensors as write_lgsvl_sensors
@@ -37,15 +45,22 @@ if TYPE_CHECKING:
     from polecast.viewing.window import view_window as view_window
 
 _HOMES = {
+    "Audit": "datasets.checks.findings",
     "Boxes": "core.boxes",
     "CLASSES": "core.classes",
+    "CameraImage": "datasets.reader",
     "Dataset": "datasets.reader",
+    "Exported": "datasets.exporting.run",
     "Frame": "core.frame",
+    "Imported": "datasets.importing.run",
     "PolecastError": "core.errors",
     "Recording": "live.record",
     "Scenario": "scenarios.schema",
+    "check": "datasets.checks.run",
     "drive": "live.drive",
+    "export_dataset": "exports",
     "generate": "factory.generate",
+    "import_dataset": "datasets.importing.run",
     "init_scenario": "scenarios.load",
     "load_scenario": "scenarios.load",
     "open_dataset": "datasets.reader",
@@ -59,6 +74,7 @@ _HOMES = {
     "rpy_to_unity_euler": "bridge.unity",
     "serve": "live.serve",
     "simulate": "sensors.simulate",
+    "split": "datasets.splits",
     "sweep": "analysis.mounting.sweep",
     "view": "viewing.picture",
     "view_window": "viewing.window",

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import bridge, common, simulation, studies
+from polecast.cli import bridge, common, datasets, simulation, studies
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -20,8 +20,11 @@ for command in (
     bridge.record,
     bridge.serve,
     bridge.drive,
+    datasets.import_,
+    datasets.export,
+    datasets.check,
 ):
-    app.command()(command)
+    app.command(command.__name__.rstrip("_"))(command)
 
 
 def _print_version(asked: bool) -> None:

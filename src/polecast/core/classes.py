@@ -1,6 +1,7 @@
-"""The classes of road user."""
+"""The classes of road user, and other people's names and ids for them."""
 
 import functools
+import hashlib
 
 from polecast.core.names import fold
 
@@ -31,10 +32,11 @@ CLASS_COLOURS = {
 _OTHER_NAMES = {
     "car": "sedan saloon suv jeep hatchback vehicle ego",
     "van": "minivan",
-    "truck": "boxtruck lorry trucktractor concretetruck constructionvehicle",
+    "truck": "boxtruck lorry trucktractor concretetruck constructionvehicle construction",
     "bus": "schoolbus longbus",
-    "motorcycle": "motorcyclist motorcyclerider motorcylerider motorbike scooter scooterrider",
-    "bicycle": "cyclist bicyclist bicyclerider bike",
+    "motorcycle": "motorcyclist motorcyclerider motorcylerider motorbike motor scooter "
+    "scooterrider",
+    "bicycle": "cyclist bicyclist bicyclerider bike rider",
     "pedestrian": "person personsitting child roadworker walker human",
     "cone": "trafficcone",
 }
@@ -46,4 +48,14 @@ _CLASS_OF = {name: name for name in CLASSES} | {
 @functools.lru_cache(maxsize=1024)
 def class_of(source_name: str) -> str:
     """Our class for a name that a simulator or a dataset uses."""
-    return _CLASS_OF.get(fold(source_name), "other")
+    # nuScenes' names go from the general to the particular, as in vehicle.bus.rigid.
+    name = source_name.split(".")[1] if "." in source_name.strip(".") else source_name
+    return _CLASS_OF.get(fold(name), "other")
+
+
+def track_id(name: object) -> int:
+    """A whole number as it is, nothing as -1, and any other id as a hash of it."""
+    text = "" if name is None else str(name).strip()
+    if text in ("", "-1") or (text.isdecimal() and len(text) < 16):
+        return int(text or -1)
+    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=6).digest())

@@ -114,12 +114,12 @@ def parse_yaml(text: str, source: object) -> Any:
         raise PolecastError(f"{source}: not valid YAML: {error}") from None
 
 
-def _check_size(text: str, source: object) -> None:
+def _check_size(text: str, source: object, loader: Any = _Loader) -> None:
     """Refuse deep nesting, and aliases that multiply, before either is built."""
     nodes = 0
     open_nodes: list[tuple[str | None, int]] = []
     anchored: dict[str | None, int] = {}
-    for event in yaml.parse(text, _Loader):
+    for event in yaml.parse(text, loader):
         if isinstance(event, yaml.CollectionStartEvent):
             open_nodes.append((event.anchor, nodes))
             anchored[event.anchor] = MAX_YAML_NODES  # a node that holds itself never ends
@@ -136,3 +136,41 @@ def _check_size(text: str, source: object) -> None:
 
 def read_yaml(path: Path) -> Any:
     return parse_yaml(read_text(path), path)
+
+
+class _NumpyLoader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+    """Reads the numpy values that `yaml.dump` writes as data, and calls nothing that they name."""
+
+
+def _numpy_value(loader: Any, name: str, node: Any) -> Any:
+    import numpy as np
+
+    if not isinstance(node, yaml.MappingNode):
+        parts = (
+            loader.construct_sequence(node, deep=True)
+            if isinstance(node, yaml.SequenceNode)
+            else []
+        )
+        return (
+            np.frombuffer(parts[1], parts[0])[0].item()
+            if name.endswith("multiarray.scalar")
+            else parts
+        )
+    fields = loader.construct_mapping(node, deep=True)
+    if name.endswith("numpy.dtype") and re.fullmatch(r"[fiu][1248]", fields["args"][0]):
+        return fields["args"][0]
+    _, shape, kind, is_fortran, data = fields["state"]
+    return np.frombuffer(data, kind).reshape(shape, order="F" if is_fortran else "C").tolist()
+
+
+_NumpyLoader.add_multi_constructor("tag:yaml.org,2002:python/", _numpy_value)
+
+
+def read_numpy_yaml(path: Path) -> Any:
+    """A machine's YAML, quickly. Malformed values raise `ValueError` and its kin."""
+    text = read_text(path)
+    try:
+        _check_size(text, path, _NumpyLoader)
+        return yaml.load(text, _NumpyLoader)
+    except yaml.YAMLError as error:
+        raise PolecastError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None

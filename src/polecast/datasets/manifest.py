@@ -29,7 +29,7 @@ class SensorInfo(BaseModel):
 
     unit: FolderName
     name: FolderName
-    type: Literal["lidar"] = "lidar"
+    type: Literal["lidar", "camera"] = "lidar"
     # None where unknown. A frame's own pose, if it has one, takes precedence.
     world_from_sensor: Matrix | None = None
     rate_hz: float | None = None
@@ -37,6 +37,15 @@ class SensorInfo(BaseModel):
     intensity_max: float | None = None  # the source's value that became intensity 1
     # An outline of x, y in the sensor's frame, outside which objects have no labels.
     labelled_region_m: list[tuple[float, float]] | None = None
+    # In the sensor's frame: ax + by + cz + d is the height above the ground; where rays start.
+    ground_plane: Row | None = None
+    origin_m: list[float] | None = None
+    basis: dict[str, str] = Field(default_factory=dict)  # of those three: given, estimated, unknown
+    # Cameras only.
+    width: int | None = None
+    height: int | None = None
+    K: list[list[float]] | None = None
+    distortion: list[float] | None = None
 
     @property
     def key(self) -> str:
@@ -61,7 +70,9 @@ class Manifest(BaseModel):
     sequences: list[SequenceInfo] = Field(default=[SequenceInfo(name="0")], min_length=1)
 
     def to_json(self) -> str:
-        text = json.dumps(self.model_dump(mode="json"), indent=2, ensure_ascii=False)
+        text = json.dumps(
+            self.model_dump(mode="json", exclude_none=True), indent=2, ensure_ascii=False
+        )
         # Rows of numbers stay on one line, so that a matrix reads as one.
         return re.sub(r"\[\n[-+\deE.,\s]+\]", lambda m: json.dumps(json.loads(m[0])), text) + "\n"
 

@@ -1,5 +1,6 @@
 """PCD files: a writer that copies nothing, and a reader that checks before it allocates."""
 
+import codecs
 import io
 import re
 import struct
@@ -11,6 +12,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import MAX_POINTS
+from polecast.core.text import read_text
 
 _MAX_HEADER_LINES = 200
 _LZF_BEST_RATIO = 100  # three bytes stand for 264 at the most
@@ -122,7 +124,11 @@ def read_pcd(path: Path) -> np.ndarray:
     from pypcd4 import PointCloud
 
     try:
-        with path.open("rb") as file:
+        with path.open("rb") as raw:
+            # Editors may save an ASCII cloud in UTF-16.
+            is_wide = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+            file: BinaryIO = io.BytesIO(read_text(path).encode()) if is_wide else raw
+            file.seek(0)
             header = read_header(file, path)
             body = file.read()
     except OSError as error:

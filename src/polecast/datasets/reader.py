@@ -4,6 +4,7 @@ import bisect
 import os
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, overload
 
@@ -32,6 +33,24 @@ def list_stamps(folder: Path) -> np.ndarray:
     with os.scandir(folder) as entries:
         stamps = (int(e.name[:19]) for e in entries if _CLOUD_NAME.fullmatch(e.name))
         return np.sort(np.fromiter(stamps, np.int64))
+
+
+@dataclass(frozen=True, eq=False)
+class CameraImage:
+    """A picture that goes with a cloud. Its camera has x right, y down and z forward."""
+
+    camera: str
+    path: Path
+    K: np.ndarray  # (3, 3)
+    distortion: np.ndarray  # OpenCV's coefficients; empty if there is none
+    camera_from_sensor: np.ndarray  # (4, 4) from the cloud's frame, as calibrated: maybe not rigid
+
+
+def _read_notes(path: Path) -> dict[str, Any]:
+    notes = read_json(path) if path.exists() else {}
+    if not isinstance(notes, dict):
+        raise PolecastError(f"{path}: expected a JSON object. Mend or remove it.")
+    return notes
 
 
 class Dataset(Sequence[Frame]):
@@ -84,12 +103,49 @@ class Dataset(Sequence[Frame]):
         path = self._path(index, ".txt")
         return read_labels(path) if path.exists() else None
 
+    def notes(self, index: int) -> dict[str, Any]:
+        """What a frame's `<stamp>.json` says, if it has one."""
+        return _read_notes(self._path(index, ".json"))
+
+    def images(self, index: int) -> list[CameraImage]:
+        """The pictures that came with a frame."""
+        unit, images = self._sensor(index).unit, []
+        named = self.notes(index).get("images", {})
+        for info in (s for s in self.manifest.sensors if s.unit == unit and s.name in named):
+            path = self.root / info.key / Path(str(named[info.name])).name
+            if not path.is_file():
+                raise PolecastError(
+                    f"{path}: its frame names this image, but it is gone. Import again."
+                )
+            lens = info.model_dump() | _read_notes(path.with_suffix(".json"))
+            from_sensor = np.linalg.solve(lens["world_from_sensor"], self.world_from_sensor(index))
+            images.append(
+                CameraImage(
+                    info.name,
+                    path,
+                    np.array(lens["K"]),
+                    np.array(lens["distortion"] or ()),
+                    from_sensor,
+                )
+            )
+        return images
+
+    def sensor_numbers(self) -> np.ndarray:
+        """(N,) each frame's position in `sensors`."""
+        return np.unique(self._index[:, 1], return_inverse=True)[1]
+
+    def sequence_numbers(self) -> np.ndarray:
+        """(N,) each frame's position in the manifest's sequences."""
+        starts = [sequence.start_ns for sequence in self.manifest.sequences[1:]]
+        return np.searchsorted(np.array(starts, np.int64), self._index[:, 0], side="right")
+
     def world_from_sensor(self, index: int) -> np.ndarray:
         """A frame's pose, without reading its cloud. The identity where none is known."""
         path = self._path(index, ".json")
-        notes = read_json(path) if path.exists() else {}
         try:
-            pose = notes.get("world_from_sensor") or self._sensor(index).world_from_sensor
+            pose = (
+                self.notes(index).get("world_from_sensor") or self._sensor(index).world_from_sensor
+            )
             return np.array(pose, dtype=np.float64).reshape(4, 4) if pose else np.eye(4)
         except (AttributeError, TypeError, ValueError):
             raise PolecastError(f"{path}: world_from_sensor must be 4 rows of 4 numbers.") from None
@@ -115,9 +171,7 @@ class Dataset(Sequence[Frame]):
             keep &= np.array([name in (s.key, s.unit) for s in self.manifest.sensors])[sensors]
         if sequence is not None:
             names = [info.name for info in self.manifest.sequences]
-            starts = [info.start_ns for info in self.manifest.sequences[1:]]
-            wanted = names.index(match_name(sequence, names, "sequence"))
-            keep &= np.searchsorted(starts, stamps, side="right") == wanted
+            keep &= self.sequence_numbers() == names.index(match_name(sequence, names, "sequence"))
         if stamp_ns is not None:
             keep &= stamps == stamp_ns
         return self[keep]

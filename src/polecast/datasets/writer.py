@@ -95,12 +95,26 @@ def claim_new(root: Path) -> Iterator[None]:
 
 
 def write_manifest(root: Path, manifest: Manifest) -> None:
-    with explain_disk_errors(root):
-        waiting = scratch_folder(root) / uuid.uuid4().hex
+    with whole_file(root, root / MANIFEST_NAME) as waiting:
         waiting.write_bytes(manifest.to_json().encode())
-        waiting.replace(root / MANIFEST_NAME)
+    with explain_disk_errors(root):
         for sensor in manifest.sensors:
             (root / sensor.key).mkdir(parents=True, exist_ok=True)
+
+
+@contextlib.contextmanager
+def whole_file(root: Path, path: Path) -> Iterator[Path]:
+    """A place to write, which becomes `path` once the block ends well."""
+    with explain_disk_errors(root):
+        waiting = scratch_folder(root) / uuid.uuid4().hex
+        yield waiting
+        path.parent.mkdir(parents=True, exist_ok=True)
+        waiting.replace(path)
+
+
+def write_notes(root: Path, image: Path, notes: dict[str, Any]) -> None:
+    with whole_file(root, image.with_suffix(".json")) as waiting:
+        waiting.write_bytes(json.dumps(notes).encode())
 
 
 def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -> None:

@@ -104,7 +104,11 @@ def _source(
         dataset = source if frames is None else source.first(frames)
         if not len(dataset):
             raise PolecastError(f"{dataset.root} has no frames to play.")
-        return [(s.unit, s.name) for s in dataset.manifest.sensors], lambda: dataset, len(dataset)
+        return (
+            [(s.unit, s.name) for s in dataset.manifest.sensors if s.key in dataset.sensors],
+            lambda: dataset,
+            len(dataset),
+        )
     from polecast.sensors.simulate import Simulation
 
     scenario = load_scenario(source)

@@ -68,9 +68,10 @@ def render(scene: Scene, viewpoint: Viewpoint, size: tuple[int, int], dot: int =
             for line in (*box[EDGES], nose):
                 draw.line(line.ravel().tolist(), tuple(colour), width=2)
     named = set()
+    ground_z_m = np.nanpercentile(scene.xyz_m[::7, 2], 3) if len(scene.xyz_m) else 0.0
     for key, pose in scene.sensors.items():
         (head, foot), depth = viewpoint.project(
-            pose[:3, 3] * np.array([(1, 1, 1), (1, 1, 0)]), large
+            np.array([pose[:3, 3], (*pose[:2, 3], ground_z_m)]), large
         )
         if depth.min() > _NEAR_M and np.abs(head).max() < 1e5:
             draw.line([*head, *foot], "white", width=3)

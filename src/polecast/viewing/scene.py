@@ -10,6 +10,7 @@ from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.pose import transform_points
+from polecast.datasets.merging import instants, merge_labels
 from polecast.datasets.reader import Dataset
 
 BACKDROP = (13, 17, 23)
@@ -50,24 +51,19 @@ def join_frames(frames: Sequence[Frame]) -> Scene:
             parts.append(frame.labels.transformed(frame.world_from_sensor))
         xyz.append(transform_points(frame.world_from_sensor, local_m))
         colours.append(shade)
-    boxes = Boxes.concatenate(parts)
-    boxes = boxes[np.argsort(-np.nan_to_num(boxes.points), kind="stable")]
-    keep = boxes.id < 0
-    keep[np.unique(boxes.id, return_index=True)[1]] = True
     sensors = {f"{frame.unit}/{frame.sensor}": frame.world_from_sensor for frame in frames}
-    return Scene(np.concatenate(xyz), np.concatenate(colours), boxes[keep], sensors)
+    return Scene(np.concatenate(xyz), np.concatenate(colours), merge_labels(parts), sensors)
 
 
 class Timeline:
-    """A dataset as numbered instants, each with the frame of every sensor that is nearest to it."""
+    """A dataset as numbered instants, each with the frames of the sensors that have one then."""
 
     def __init__(self, dataset: Dataset) -> None:
         if not len(dataset):
             raise PolecastError(f"{dataset.root} has no frames to show. Generate some first.")
         self.dataset = dataset
-        self._tracks = [dataset.select(key) for key in dataset.sensors]
-        self._stamps = [track.stamps_ns for track in self._tracks]
-        self.stamps_ns = max(self._stamps, key=len)
+        self._instants = instants(dataset)
+        self.stamps_ns = dataset.stamps_ns[self._instants.max(axis=1)]
 
     def check(self, index: int) -> None:
         if not 0 <= index < len(self.stamps_ns):
@@ -76,12 +72,7 @@ class Timeline:
             )
 
     def scene(self, index: int) -> Scene:
-        frames = []
-        for track, stamps in zip(self._tracks, self._stamps, strict=True):
-            apart_ns = np.abs(stamps - self.stamps_ns[index])
-            if apart_ns.min() <= 50_000_000:
-                frames.append(track[int(apart_ns.argmin())])
-        return join_frames(frames)
+        return join_frames([self.dataset[int(k)] for k in self._instants[index] if k >= 0])
 
     def caption(self, index: int) -> str:
         stamp_ns = int(self.stamps_ns[index])

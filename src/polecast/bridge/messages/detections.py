@@ -1,12 +1,12 @@
 """lgsvl_msgs/Detection3DArray and vision_msgs/Detection3DArray."""
 
-import hashlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from polecast.bridge.messages.common import Message, read_vector, vector_message
+from polecast.core.classes import track_id
 
 LGSVL_BOXES_TYPE = "lgsvl_msgs/Detection3DArray"
 VISION_BOXES_TYPE = "vision_msgs/Detection3DArray"
@@ -74,12 +74,7 @@ def _identify(detection: Message) -> tuple[int, str, Any]:
         best = max(results, key=lambda result: result.get("score") or 0)
         label, score = best.get("class_id", best.get("id")), best.get("score", 1)
         track = best.get("object_id") if track is None else track
-    name = "" if track is None else str(track)
-    if name.isdecimal() and len(name) < 16:
-        id = int(name)
-    else:  # a UUID or the like keeps its identity as a hash
-        id = int.from_bytes(hashlib.blake2b(name.encode(), digest_size=6).digest())
-    return -1 if name in ("", "-1") else id, "" if label is None else str(label)[:100], score
+    return track_id(track), "" if label is None else str(label)[:100], score
 
 
 def _distinct(ids: np.ndarray) -> np.ndarray:

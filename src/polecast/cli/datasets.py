@@ -1,0 +1,158 @@
+"""import, export and check."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import polecast
+from polecast.cli import common
+
+_SPLIT_HELP = "Train to val, or 8:1:1 with test."
+
+
+def import_(
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="PATH", help="A dataset's root or side, or a folder of clouds."),
+    ],
+    out: common.OutFolder,
+    format: Annotated[
+        str | None,
+        typer.Option(
+            metavar="F",
+            help="dair-v2x, openlabel, kitti, sustechpoints, opv2v, nuscenes or plain.",
+        ),
+    ] = None,
+    intensity_max: Annotated[
+        float | None, typer.Option(metavar="V", help="The source's intensity that becomes 1.")
+    ] = None,
+) -> None:
+    """Import a dataset in one of the field's formats."""
+    with common.show_progress() as progress:
+        result = polecast.import_dataset(
+            path, out, format=format, intensity_max=intensity_max, progress=progress
+        )
+    dataset = result.dataset
+    print(
+        f"Imported {len(dataset):,} frames and {result.boxes:,} boxes as {result.format}, into "
+        f"{out}."
+    )
+    for info in (info for info in dataset.manifest.sensors if info.type == "lidar"):
+        plane, basis = info.ground_plane, info.basis
+        ground = f"{plane[3]:.2f} m below the frame's origin " if plane else ""
+        print(
+            f"{info.key}: {len(dataset.select(info.key)):,} frames; intensity / "
+            f"{info.intensity_max:g}; "
+            f"ground {ground}({basis['ground_plane']}); sensor at {info.origin_m} "
+            f"({basis['origin_m']}); "
+            f"labelled region {basis['labelled_region_m']}"
+        )
+    _print_counts("Skipped", result.skipped)
+
+
+def export(
+    folder: common.DatasetArgument,
+    out: Annotated[
+        Path, typer.Option("--out", "-o", metavar="OUT", help="A new folder, or a .mcap file.")
+    ],
+    format: Annotated[
+        str,
+        typer.Option(
+            metavar="F",
+            help="kitti, openpcdet, dair-v2x, openlabel, tumtraf, "
+            "opv2v, nuscenes, sustechpoints or mcap.",
+        ),
+    ],
+    merge: Annotated[
+        str | None, typer.Option(metavar="unit|all", help="One cloud for each unit, or for all.")
+    ] = None,
+    sensor: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor.")
+    ] = None,
+    min_points: Annotated[
+        int, typer.Option(metavar="N", help="Leave out labels with fewer returns.")
+    ] = 1,
+    split: Annotated[str, typer.Option(metavar="RATIO", help=_SPLIT_HELP)] = "4:1",
+    split_by: Annotated[str, typer.Option(metavar="HOW", help="sequence, time or auto.")] = "auto",
+    gap: Annotated[
+        float | None, typer.Option(metavar="S", help="Seconds left out between blocks of time.")
+    ] = None,
+    ground_z: Annotated[
+        float | None, typer.Option(metavar="M", help="Level the clouds, with the ground at this z.")
+    ] = None,
+) -> None:
+    """Export a dataset for OpenPCDet, MMDetection3D, OpenCOOD, a labelling tool or a viewer."""
+    with common.show_progress() as progress:
+        result = polecast.export_dataset(
+            polecast.open_dataset(folder).select(sensor),
+            out,
+            format=format,
+            merge=merge,
+            min_points=min_points,
+            split=_ratio(split),
+            split_by=split_by,
+            gap_s=gap,
+            ground_z_m=ground_z,
+            progress=progress,
+        )
+    frames = ", ".join(f"{count:,} {name}" for name, count in result.frames.items())
+    print(f"Wrote {out}: {sum(result.frames.values()):,} frames ({frames}).")
+    _print_counts("Left out", result.dropped)
+
+
+def check(
+    folders: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="DIR...", help="Datasets in any format. Several are compared for leaks."
+        ),
+    ],
+    split: Annotated[
+        str | None, typer.Option(metavar="RATIO", help="Look for leaks in this split, such as 4:1.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Audit datasets. The exit code is 1 if there are faults."""
+    with common.show_progress() as progress:
+        audit = polecast.check(
+            *folders, split=None if split is None else _ratio(split), progress=progress
+        )
+    if as_json:
+        print(json.dumps(audit.to_data(), indent=2))
+    else:
+        for name, statistics in audit.statistics.items():
+            _print_statistics(name, statistics)
+        for finding in audit.findings:
+            print(
+                f"{'FAULT' if finding.is_fault else 'note'} {finding.kind}: {finding.message}: "
+                f"{finding.count:,}"
+            )
+            print(*(f"    {example}" for example in finding.examples), sep="\n")
+        print(f"{len(audit.faults)} kind(s) of fault." if audit.faults else "No faults.")
+    if audit.faults:
+        raise typer.Exit(1)
+
+
+def _ratio(text: str) -> list[float]:
+    return common.parse_numbers(text.replace(":", ","), "--split")
+
+
+def _print_counts(heading: str, counts: dict[str, int]) -> None:
+    if counts:
+        print(f"{heading}:", *(f"  {count:,} {what}" for what, count in counts.items()), sep="\n")
+
+
+def _print_statistics(name: str, s: dict[str, Any]) -> None:
+    print(
+        f"{name}: {s['frames']:,} frames ({s['unlabelled']:,} unlabelled) from "
+        f"{', '.join(s['sensors'])}; {s['mean_points']:,} points a frame"
+    )
+    for k, (class_name, row) in enumerate(s["classes"].items()):
+        if k == 0:
+            bands = "".join(f"{band + ' m':>10}" for band in row["by_range_m"])
+            print(f"  {'class':11}{'boxes':>8}{'5+ points':>11}{'mean size, m':>21}{bands}")
+        size = " x ".join(f"{value:.2f}" for value in row["mean_size_m"])
+        bands = "".join(f"{count:10,}" for count in row["by_range_m"].values())
+        print(f"  {class_name:11}{row['boxes']:8,}{row['with_5_points']:11,}{size:>21}{bands}")

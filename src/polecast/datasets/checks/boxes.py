@@ -1,0 +1,123 @@
+"""Whether boxes sit on their points."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.frame import Frame
+from polecast.core.pose import transform_points
+from polecast.datasets.checks.findings import Findings
+from polecast.datasets.ground import level_from_sensor
+
+_SKIN_M, _ROAD_M = 0.08, 0.2
+_ENOUGH_POINTS = 15
+_FAR_BETTER = 1.3
+_OFTEN = 0.25
+
+
+def _alternatives(boxes: Boxes) -> dict[str, Boxes]:
+    """What the boxes would be, were each of the usual conversion mistakes undone."""
+    half_up = boxes.rotations()[:, :, 2] * boxes.size_m[:, 2:] / 2
+    return {
+        "turned by 90 degrees, or with length and width swapped": replace(
+            boxes, size_m=boxes.size_m[:, [1, 0, 2]]
+        ),
+        "mirrored in heading": replace(boxes, rpy_rad=boxes.rpy_rad * (1, 1, -1)),
+        "mirrored left to right": replace(
+            boxes, centre_m=boxes.centre_m * (1, -1, 1), rpy_rad=boxes.rpy_rad * (-1, 1, -1)
+        ),
+        "lifted by half their height": replace(boxes, centre_m=boxes.centre_m + half_up),
+        "lowered by half their height": replace(boxes, centre_m=boxes.centre_m - half_up),
+    }
+
+
+class BoxCheck:
+    """One sensor's boxes. `sweep_s` is how long objects move after their labels' instant."""
+
+    def __init__(
+        self, name: str, plane: np.ndarray | None, sweep_s: float, findings: Findings
+    ) -> None:
+        self._name, self._sweep_s, self._findings = name, sweep_s, findings
+        self._level = level_from_sensor(plane, 0.0, is_exact=True)
+        self._has_ground = plane is not None
+        self._better: Counter[str] = Counter()
+        self._worse: Counter[str] = Counter()
+        self._judged = self._empty = self._unexplained = 0
+
+    def add(self, frame: Frame, boxes: Boxes, where: str) -> None:
+        valid = np.isfinite(np.hstack([boxes.centre_m, boxes.size_m, boxes.rpy_rad])).all(
+            axis=1
+        ) & (boxes.size_m > 0).all(axis=1)
+        for _ in range((~valid).sum()):
+            self._findings.add("invalid-box", "boxes with no size", where)
+        ids = boxes.id[boxes.id >= 0]
+        if len(set(ids.tolist())) < len(ids):
+            self._findings.add("repeated-id", "frames in which two boxes share an id", where)
+        boxes, xyz_m = boxes[valid], frame.xyz_m
+        if self._sweep_s:
+            travel_m = np.nan_to_num(boxes.velocity_mps) * self._sweep_s
+            grown_m = boxes.size_m + np.outer(np.linalg.norm(travel_m, axis=1), (1, 0, 0))
+            boxes = replace(boxes, centre_m=boxes.centre_m + travel_m / 2, size_m=grown_m)
+
+        held = _counts(boxes, xyz_m)
+        for k in np.flatnonzero(
+            (boxes.points >= 5) & (held < 0.5 * boxes.points) & (held < boxes.points - 4)
+        ):
+            what = f"{where}: id {boxes.id[k]} claims {boxes.points[k]:.0f} and holds {held[k]}"
+            self._findings.add("empty-box", "boxes that lack the points that they claim", what)
+        unexplained = np.isnan(boxes.visibility)
+        self._unexplained += int(unexplained.sum())
+
+        # Any box that reaches the road holds points, so the road is left out of the comparison.
+        level_m = transform_points(self._level, xyz_m).astype(np.float32)
+        level_m = level_m[level_m[:, 2] > _ROAD_M] if self._has_ground else level_m
+        levelled = boxes.transformed(self._level)
+        now = _counts(levelled, level_m)
+        self._empty += int((unexplained & (now == 0)).sum())
+        options = _alternatives(levelled)
+        counts = {name: _counts(option, level_m) for name, option in options.items()}
+        judged = int((np.max([now, *counts.values()], axis=0) >= _ENOUGH_POINTS).sum())
+        self._judged += judged
+        votes = {}
+        for name, other in counts.items():
+            better, worse = (
+                int(((a >= _ENOUGH_POINTS) & (a > _FAR_BETTER * b)).sum())
+                for a, b in ((other, now), (now, other))
+            )
+            self._better[name] += better
+            self._worse[name] += worse
+            votes[name] = (better, worse)
+        if cure := _verdict(votes, judged, least=3):
+            self._findings.add(
+                "misfit-boxes", f"frames whose boxes would fit far better {cure}", where
+            )
+
+    def finish(self) -> None:
+        votes = {name: (self._better[name], self._worse[name]) for name in self._better}
+        if name := _verdict(votes, self._judged, least=1):
+            what = f"{self._name}: {votes[name][0]} of {self._judged} boxes"
+            self._findings.add(
+                "misfit-boxes", f"sensors whose boxes would fit far better {name}", what
+            )
+        if self._empty:
+            # Labellers do box a few objects that only a camera or another frame shows.
+            is_fault = self._empty > 0.5 * self._unexplained
+            what = f"{self._name}: {self._empty} of {self._unexplained}"
+            message = "boxes with no points above the road" + ", over half of a sensor's" * is_fault
+            self._findings.add("empty-box", message, what, is_fault=is_fault, count=self._empty)
+
+
+def _counts(boxes: Boxes, xyz_m: np.ndarray) -> np.ndarray:
+    return np.array([len(inside) for inside in boxes.members(xyz_m, _SKIN_M)], dtype=int)
+
+
+def _verdict(votes: dict[str, tuple[int, int]], judged: int, least: int) -> str | None:
+    """The change that helps many boxes and harms few, if there is one."""
+    clear = {
+        name: better - worse
+        for name, (better, worse) in votes.items()
+        if better >= max(least, _OFTEN * judged, 3 * worse)
+    }
+    return max(clear, key=lambda name: clear[name], default=None)

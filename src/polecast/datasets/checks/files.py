@@ -1,0 +1,57 @@
+"""Faults that show in a dataset's file names."""
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.datasets.checks.findings import Findings
+from polecast.datasets.reader import Dataset, frame_path, list_stamps
+
+_GAP_PERIODS = 1.75
+
+
+def check_files(dataset: Dataset, findings: Findings) -> None:
+    root, manifest = dataset.root, dataset.manifest
+    listed = {root / info.key for info in manifest.sensors}
+    for folder in {path.parent for path in root.glob("*/*/*.pcd")} - listed:
+        findings.add("unlisted-sensor", "folders of clouds that dataset.json does not list", folder)
+    for info in (info for info in manifest.sensors if info.type == "lidar"):
+        own = dataset.select(info.key)
+        names = {f"{stamp:019d}" for stamp in list_stamps(root / info.key)}
+        if not names:
+            findings.add("no-frames", "sensors with no frames", root / info.key)
+        for path in sorted((root / info.key).glob("*")):
+            if path.suffix == ".pcd" and path.stem not in names:
+                findings.add("misnamed-file", "clouds not named by a stamp of 19 digits", path)
+            elif path.suffix == ".txt" and path.stem not in names:
+                findings.add("unpaired-file", "label files with no cloud", path)
+        for index, stamp_ns in enumerate(own.stamps_ns.tolist()):
+            cloud = frame_path(root, info.key, stamp_ns, ".pcd")
+            try:
+                if not cloud.with_suffix(".txt").exists() and own.notes(index).get(
+                    "labelled", True
+                ):
+                    findings.add(
+                        "unpaired-file", "clouds with no label file, not marked unlabelled", cloud
+                    )
+                own.images(index)
+            except PolecastError as error:
+                findings.add("unreadable-file", "files that cannot be read", error)
+        if manifest.origin.get("stamps") != "numbered":
+            _check_gaps(own, info.key, info.rate_hz, findings)
+
+
+def _check_gaps(own: Dataset, key: str, rate_hz: float | None, findings: Findings) -> None:
+    stamps = own.stamps_ns
+    within = np.flatnonzero(np.diff(own.sequence_numbers()) == 0)
+    gaps_ns = np.diff(stamps)[within]
+    if not len(gaps_ns):
+        return
+    is_generated = own.manifest.origin.get("source") == "generate"
+    period_ns = (
+        1e9 / rate_hz if rate_hz and is_generated else np.percentile(gaps_ns, 50, method="lower")
+    )
+    for k in within[gaps_ns > _GAP_PERIODS * period_ns]:
+        where = (
+            f"{own.root / key}: {(stamps[k + 1] - stamps[k]) / 1e9:.2f} s after {stamps[k]:019d}"
+        )
+        findings.add("stamp-gap", "gaps in a sensor's stamps", where)

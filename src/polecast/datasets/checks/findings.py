@@ -1,0 +1,43 @@
+"""What an audit finds."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+_EXAMPLES = 5
+
+
+@dataclass
+class Finding:
+    kind: str  # stable, for scripts
+    message: str
+    is_fault: bool = True
+    count: int = 0
+    examples: list[str] = field(default_factory=list)
+
+
+class Findings:
+    """Like findings are counted together, with their first few examples."""
+
+    def __init__(self) -> None:
+        self.all: dict[tuple[str, str], Finding] = {}
+
+    def add(
+        self, kind: str, message: str, example: object, *, is_fault: bool = True, count: int = 1
+    ) -> None:
+        finding = self.all.setdefault((kind, message), Finding(kind, message, is_fault))
+        finding.count += count
+        if len(finding.examples) < _EXAMPLES:
+            finding.examples.append(str(example))
+
+
+@dataclass(frozen=True)
+class Audit:
+    findings: list[Finding]
+    statistics: dict[str, Any]  # by dataset
+
+    @property
+    def faults(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.is_fault]
+
+    def to_data(self) -> dict[str, Any]:
+        return {"ok": not self.faults, **asdict(self)}

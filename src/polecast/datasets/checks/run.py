@@ -1,0 +1,168 @@
+"""`check`: audit datasets, and look for leaks between them and between their splits."""
+
+import contextlib
+import itertools
+import os
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.classes import CLASSES
+from polecast.core.errors import PolecastError
+from polecast.core.progress import Progress, silent
+from polecast.datasets.checks.boxes import BoxCheck
+from polecast.datasets.checks.files import check_files
+from polecast.datasets.checks.findings import Audit, Findings
+from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
+from polecast.datasets.ground import ground_plane
+from polecast.datasets.importing.run import import_dataset
+from polecast.datasets.manifest import MANIFEST_NAME
+from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.splits import NAMES, split_names
+
+_RANGE_EDGES_M = (30, 60, 100)
+_RANGE_NAMES = ("0-30", "30-60", "60-100", "100+")
+
+
+def check(
+    *datasets: Dataset | str | os.PathLike[str],
+    split: Sequence[float] | None = None,
+    progress: Progress = silent,
+) -> Audit:
+    """Audit each dataset, in any format that `import` reads, and compare every pair for leaks.
+
+    Splits that came with an import are compared too, or else those that `split` would make.
+    """
+    findings, statistics = Findings(), {}
+    everything: list[tuple[str, list[Fingerprint]]] = []
+    for given in datasets:
+        name = str(given.root if isinstance(given, Dataset) else given)
+        name += "'" * (name in statistics)
+        with contextlib.ExitStack() as stack:
+            dataset = (
+                given
+                if isinstance(given, Dataset)
+                else _opened(Path(given), stack, findings, progress)
+            )
+            check_files(dataset, findings)
+            statistics[name], by_split = _check_frames(dataset, split, findings, progress)
+        for a, b in itertools.combinations([s for s in NAMES if s in by_split], 2):
+            find_leaks(by_split[a], by_split[b], f"{a} and {b} of {name}", findings)
+        everything.append((name, [one for part in by_split.values() for one in part]))
+    for (a, ours), (b, theirs) in itertools.combinations(everything, 2):
+        find_leaks(ours, theirs, f"{a} and {b}", findings)
+    return Audit(
+        sorted(findings.all.values(), key=lambda finding: not finding.is_fault), statistics
+    )
+
+
+def _opened(
+    path: Path, stack: contextlib.ExitStack, findings: Findings, progress: Progress
+) -> Dataset:
+    if (path / MANIFEST_NAME).exists():
+        return open_dataset(path)
+    imported = import_dataset(
+        path, stack.enter_context(tempfile.TemporaryDirectory()), progress=progress
+    )
+    for what, count in imported.skipped.items():
+        is_fault = what.startswith("unreadable")
+        findings.add(
+            "unreadable-file" if is_fault else "skipped", what, path, is_fault=is_fault, count=count
+        )
+    return imported.dataset
+
+
+def _check_frames(
+    dataset: Dataset, split: Sequence[float] | None, findings: Findings, progress: Progress
+) -> tuple[dict[str, Any], dict[str, list[Fingerprint]]]:
+    checks = {key: _box_check(dataset, key, findings) for key in dataset.sensors}
+    splits = None if split is None else split_names(dataset, split, "auto", None)
+    by_split: dict[str, list[Fingerprint]] = defaultdict(list)
+    statistics = _Statistics()
+    for index in range(len(dataset)):
+        progress("Frames", index + 1, len(dataset))
+        try:
+            frame, notes = dataset[index], dataset.notes(index)
+        except PolecastError as error:
+            findings.add("unreadable-file", "files that cannot be read", error)
+            continue
+        key = f"{frame.unit}/{frame.sensor}"
+        where = f"{key}/{frame.stamp_ns:019d}" + (
+            f" ({notes['source']})" if "source" in notes else ""
+        )
+        if (
+            "intensity" not in (frame.points.dtype.names or ())
+            or not np.isfinite(frame.xyz_m).all()
+            or not ((frame.points["intensity"] >= 0) & (frame.points["intensity"] <= 1)).all()
+        ):
+            findings.add(
+                "invalid-points", "clouds with NaN points, or with no intensity from 0 to 1", where
+            )
+        if frame.labels is not None:
+            checks[key].add(frame, frame.labels, where)
+        statistics.add(len(frame.points), frame.labels)
+        by_split[notes.get("split", "") if splits is None else splits[index]].append(
+            fingerprint(frame, where)
+        )
+    for one in checks.values():
+        one.finish()
+    return {"sensors": dataset.sensors, **statistics.summary()}, by_split
+
+
+def _box_check(dataset: Dataset, key: str, findings: Findings) -> BoxCheck:
+    plane, scenario = None, dataset.manifest.scenario or {}
+    with contextlib.suppress(PolecastError):  # an unreadable cloud is reported with the frames
+        plane = ground_plane(dataset, key)
+    smears = any(
+        sensor.get("motion_during_sweep") and f"{unit['name']}/{sensor['name']}" == key
+        for unit in scenario.get("units", ())
+        for sensor in unit["sensors"]
+    )
+    return BoxCheck(key, plane, 1 / scenario["rate_hz"] if smears else 0.0, findings)
+
+
+class _Statistics:
+    def __init__(self) -> None:
+        self._frames: Counter[str] = Counter()
+        # By class: count, three sizes, their squares, boxes with 5 points, and the range bands.
+        self._sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(8 + len(_RANGE_NAMES)))
+
+    def add(self, points: int, boxes: Boxes | None) -> None:
+        self._frames.update(frames=1, unlabelled=int(boxes is None), points=points)
+        boxes = boxes or Boxes.create()
+        bands = np.eye(len(_RANGE_NAMES))[
+            np.searchsorted(_RANGE_EDGES_M, np.linalg.norm(boxes.centre_m, axis=1))
+        ]
+        rows = np.column_stack(
+            [np.ones(len(boxes)), boxes.size_m, boxes.size_m**2, boxes.points >= 5, bands]
+        )
+        for name in set(boxes.class_name.tolist()):
+            self._sums[name] += rows[boxes.class_name == name].sum(axis=0)
+
+    def summary(self) -> dict[str, Any]:
+        classes = {}
+        for name in (name for name in CLASSES if name in self._sums):
+            sums = self._sums[name]
+            mean = sums[1:4] / sums[0]
+            classes[name] = {
+                "boxes": int(sums[0]),
+                "with_5_points": int(sums[7]),
+                "mean_size_m": mean.round(3).tolist(),
+                "size_deviation_m": np.sqrt((sums[4:7] / sums[0] - mean**2).clip(0))
+                .round(3)
+                .tolist(),
+                "by_range_m": dict(zip(_RANGE_NAMES, sums[8:].astype(int).tolist(), strict=True)),
+            }
+        frames = self._frames
+        mean_points = round(frames["points"] / max(frames["frames"], 1))
+        return {
+            "frames": frames["frames"],
+            "unlabelled": frames["unlabelled"],
+            "mean_points": mean_points,
+            "classes": classes,
+        }

@@ -1,0 +1,1 @@
+"""Our datasets into other people's formats."""

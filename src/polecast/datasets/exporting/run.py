@@ -1,0 +1,201 @@
+"""`export`: level, merge, filter and split a dataset, and stream it to a format's writer."""
+
+import contextlib
+import json
+import math
+import shutil
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.names import match_name
+from polecast.core.points import count_returns
+from polecast.core.pose import invert
+from polecast.core.progress import Progress, silent
+from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made
+from polecast.datasets.ground import ground_plane, level_from_sensor
+from polecast.datasets.merging import instants, merge_frames
+from polecast.datasets.reader import Dataset
+from polecast.datasets.splits import GAP, split_names
+from polecast.datasets.writer import explain_disk_errors
+
+
+@dataclass(frozen=True)
+class Format:
+    write: Callable[[Path, Instants, Dropped], None]
+    ground_z_m: float | None = None  # where a levelled frame has the ground; None keeps the tilt
+    takes_unlabelled: bool = False
+    only_file: str | None = None  # what it writes, if that can stand alone
+
+
+@dataclass(frozen=True)
+class Exported:
+    path: Path
+    frames: dict[str, int]  # by split
+    boxes: int
+    dropped: dict[str, int]  # by what it was
+
+
+def run_export(
+    dataset: Dataset,
+    out: Path,
+    format: Format,
+    *,
+    merge: str | None,
+    min_points: int,
+    ground_z_m: float | None,
+    ratio: Sequence[float],
+    split_by: str,
+    gap_s: float | None,
+    progress: Progress = silent,
+) -> Exported:
+    only_file = (
+        format.only_file if out.suffix and (format.only_file or "").endswith(out.suffix) else None
+    )
+    if out.exists() and (only_file or not out.is_dir() or any(out.iterdir())):
+        raise PolecastError(f"{out} exists and is not empty. Choose a new or empty folder.")
+    if min_points < 0 or not math.isfinite(ground_z_m or 0):
+        raise PolecastError("--min-points must be 0 or more, and --ground-z a number of metres.")
+    if not len(dataset):
+        raise PolecastError(f"{dataset.root} has no frames to export.")
+    ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
+    sampler = _Sampler(
+        dataset, merge, min_points, ground_z_m, split_names(dataset, ratio, split_by, gap_s)
+    )
+    with (
+        _whole_folder(out, only_file) as folder,
+        made(folder / "polecast-poses.jsonl").open("w", encoding="utf-8") as poses,
+    ):
+        format.write(
+            folder, sampler.samples(format.takes_unlabelled, poses, progress), sampler.dropped
+        )
+        if not sampler.frames:
+            raise PolecastError(
+                f"{dataset.root} has no labelled frames. Only sustechpoints and mcap take "
+                "unlabelled ones."
+            )
+    return Exported(out, dict(sampler.frames), sampler.boxes, dict(+sampler.dropped))
+
+
+@contextlib.contextmanager
+def _whole_folder(out: Path, only_file: str | None) -> Iterator[Path]:
+    """The export appears complete or not at all."""
+    out = out.absolute()
+    with (
+        explain_disk_errors(out),
+        tempfile.TemporaryDirectory(".partial", f".{out.name}-", made(out).parent) as name,
+    ):
+        folder = Path(name, "export")
+        yield folder
+        if out.exists():
+            for path in folder.iterdir():
+                shutil.move(path, out)
+        else:
+            (folder / (only_file or "")).replace(out)
+
+
+class _Sampler:
+    def __init__(
+        self,
+        dataset: Dataset,
+        merge: str | None,
+        min_points: int,
+        ground_z_m: float | None,
+        splits: np.ndarray,
+    ) -> None:
+        self.frames: Counter[str] = Counter()
+        self.dropped, self.boxes = Dropped(), 0
+        self._dataset, self._min_points, self._splits = dataset, min_points, splits
+        merge = merge and match_name(merge, ("unit", "all"), "way to merge")
+        infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
+        self._groups: dict[str, list[int]] = {}
+        for column, info in enumerate(infos):
+            name = {"all": "all", "unit": info.unit}.get(merge or "", f"{info.unit}_{info.name}")
+            name += f"_{column}" * (not merge and name in self._groups)
+            self._groups.setdefault(name, []).append(column)
+        for columns in self._groups.values():
+            if unplaced := [
+                infos[c].key
+                for c in columns
+                if len(columns) > 1 and infos[c].world_from_sensor is None
+            ]:
+                raise PolecastError(
+                    f"cannot merge {', '.join(unplaced)}: no pose is known. Export without --merge."
+                )
+        is_exact = dataset.manifest.origin.get("source") != "import"
+        self._level = [
+            np.eye(4)
+            if ground_z_m is None
+            else level_from_sensor(ground_plane(dataset, info.key), ground_z_m, is_exact=is_exact)
+            for info in infos
+        ]
+
+    def samples(
+        self, takes_unlabelled: bool, poses: TextIO, progress: Progress
+    ) -> Iterator[list[Sample]]:
+        table, sequences = instants(self._dataset), self._dataset.sequence_numbers()
+        for done, row in enumerate(table, 1):
+            splits = set(self._splits[row[row >= 0]].tolist())
+            split, batch = splits.pop() if len(splits) == 1 else GAP, []
+            for stream, columns in self._groups.items():
+                if not (present := [column for column in columns if row[column] >= 0]):
+                    continue
+                frames = [self._dataset[int(row[column])] for column in present]
+                merged = merge_frames(
+                    frames, frames[0].world_from_sensor @ invert(self._level[present[0]])
+                )
+                if merged.labels is None and not takes_unlabelled:
+                    self.dropped["unlabelled frames"] += 1
+                    continue
+                labels, id = self._kept(merged), f"{self.frames.total():06d}"
+                frame = replace(merged, labels=None if merged.labels is None else labels)
+                batch.append(
+                    Sample(
+                        id,
+                        stream,
+                        list(self._groups),
+                        len(columns) > 1,
+                        int(sequences[row[present[0]]]),
+                        split,
+                        frame,
+                        labels,
+                    )
+                )
+                poses.write(json.dumps(_poses(batch[-1], frames), ensure_ascii=False) + "\n")
+                self.frames[split] += 1
+                self.boxes += len(labels)
+            if batch:
+                yield batch
+            progress("Instants", done, len(table))
+
+    def _kept(self, frame: Frame) -> Boxes:
+        labels = frame.labels or Boxes.create()
+        if np.isnan(labels.points).any():
+            labels = replace(labels, points=count_returns(labels, frame.xyz_m))
+        self.dropped["boxes with too few points"] += int((labels.points < self._min_points).sum())
+        return labels[labels.points >= self._min_points]
+
+
+def _poses(sample: Sample, sources: list[Frame]) -> dict[str, object]:
+    return {
+        "id": sample.id,
+        "stream": sample.stream,
+        "split": sample.split,
+        "world_from_cloud": sample.frame.world_from_sensor.tolist(),
+        "sources": [
+            {
+                "sensor": f"{f.unit}/{f.sensor}",
+                "stamp_ns": f.stamp_ns,
+                "world_from_sensor": f.world_from_sensor.tolist(),
+            }
+            for f in sources
+        ],
+    }

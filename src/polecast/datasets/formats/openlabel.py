@@ -1,0 +1,230 @@
+"""ASAM OpenLABEL, laid out as TUMTraf has it."""
+
+import functools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from polecast.core.boxes import Boxes
+from polecast.core.classes import track_id
+from polecast.core.pose import rpy_from_rotation
+from polecast.core.text import read_text
+from polecast.datasets.exporting.sample import (
+    Dropped,
+    Instants,
+    Sample,
+    occlusion_level,
+    token,
+    write_json,
+    write_xyzi_pcd,
+)
+from polecast.datasets.importing.source import (
+    IMAGE_SUFFIXES,
+    Details,
+    Photo,
+    Scan,
+    Skipped,
+    files,
+    folders,
+    load_json,
+    named_boxes,
+    numbers,
+    reading,
+    split_in,
+    stamp_in,
+)
+
+_OCCLUSION = ("NOT_OCCLUDED", "PARTIALLY_OCCLUDED", "MOSTLY_OCCLUDED")
+_NEW_SEQUENCE_AFTER_NS = 60 * 10**9
+
+
+def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+    """Clouds, labels and images are matched by name, wherever they lie under the root."""
+    places = list(folders(root, 4))
+    clouds = [
+        (folder, stem, path) for folder in places for stem, path in files(folder, ".pcd").items()
+    ]
+    named = [
+        (split_in(f, root), stem, path) for f in places for stem, path in files(f, ".json").items()
+    ]
+    stems = {stem for _, stem, _ in clouds}
+    labels = {(split, stem): path for split, stem, path in named if stem in stems or stamp_in(stem)}
+    if not any("openlabel" in read_text(path)[:2000].lower() for path in list(labels.values())[:5]):
+        return
+    skipped["frames listed but absent"] += sum(
+        stem not in stems and "camera" not in stem for _, stem in labels
+    )
+    images = {
+        path.name: path for folder in places for path in files(folder, *IMAGE_SUFFIXES).values()
+    }
+    sequence, last_ns = 0, None
+    for folder, stem, cloud in sorted(clouds, key=lambda cloud: stamp_in(cloud[1]) or 0):
+        stamp_ns, split = stamp_in(stem), split_in(folder, root)
+        sequence += bool(
+            stamp_ns and last_ns is not None and stamp_ns - last_ns > _NEW_SEQUENCE_AFTER_NS
+        )
+        last_ns = stamp_ns
+        name = re.sub(r"^[\d._-]+", "", stem) if stamp_ns is not None else ""
+        unit, _, sensor = name.partition("_")
+        details = functools.partial(_details, labels.get((split, stem)), name.lower(), images)
+        yield Scan(unit, sensor, cloud, details, stamp_ns, str(sequence), split)
+
+
+def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: Skipped) -> Details:
+    if path is None:
+        return Details()
+    with reading(path):
+        data = load_json(path)["openlabel"]
+        if len(data["frames"]) != 1:
+            raise ValueError(
+                f"it has {len(data['frames'])} frames, where each cloud needs a file of its own"
+            )
+        (frame,) = data["frames"].values()
+        systems, properties = data.get("coordinate_systems", {}), frame.get("frame_properties", {})
+
+        def link(name: str) -> np.ndarray | None:
+            given = systems.get(name, {}).get("pose_wrt_parent", {}).get("matrix4x4")
+            return None if given is None else numbers(given).reshape(4, 4)
+
+        pose = link(sensor)
+        # TUMTraf's files and its kit disagree on which way this maps. A LiDAR is above its base.
+        if pose is not None and pose[2, 3] < 0 < np.linalg.inv(pose)[2, 3]:
+            pose = np.linalg.inv(pose)
+        photos = []
+        for name in properties.get("image_file_names", ()):
+            camera = re.sub(r"^[\d._-]+", "", Path(name).stem).lower()
+            lens = (
+                data.get("streams", {})
+                .get(camera, {})
+                .get("stream_properties", {})
+                .get("intrinsics_pinhole")
+            )
+            camera_from_lidar = link(camera)  # for cameras, it maps the parent to the child
+            if name not in images:
+                skipped["images listed but absent"] += 1
+            elif (
+                lens
+                and camera_from_lidar is not None
+                and systems[camera]["parent"].lower() == sensor
+            ):
+                k = numbers(lens["camera_matrix_3x4"]).reshape(3, 4)[:, :3]
+                photos.append(
+                    Photo(
+                        camera.partition("_")[2] or camera,
+                        images[name],
+                        k,
+                        camera_from_lidar,
+                        stamp_ns=stamp_in(name),
+                    )
+                )
+            else:
+                skipped["images without a calibration to this LiDAR"] += 1
+        return Details(
+            _boxes(frame.get("objects") or {}, data.get("objects") or {}, skipped), pose, photos
+        )
+
+
+def _boxes(objects: dict[str, Any], declared: dict[str, Any], skipped: Skipped) -> Boxes:
+    names, ids, rows, velocities = [], [], [], []
+    for key, entry in objects.items():
+        cuboid = entry["object_data"].get("cuboid") or [{"val": [0] * 10}]
+        cuboid = cuboid[0] if isinstance(cuboid, list) else cuboid
+        values = numbers(cuboid["val"])
+        if len(values) == 9:  # with Euler angles
+            values = np.concatenate(
+                [values[:3], Rotation.from_euler("xyz", values[3:6]).as_quat(), values[6:]]
+            )
+        if not (np.isfinite(values[3:7]).all() and values[3:7].any()):
+            skipped["objects with no cuboid or no rotation"] += 1
+            continue
+        extras = {
+            a["name"]: a["val"]
+            for kind in ("num", "vec")
+            for a in cuboid.get("attributes", {}).get(kind, ())
+        }
+        names.append(entry["object_data"].get("type") or declared[key]["type"])
+        ids.append(track_id(extras.get("track_id", key)))
+        rows.append(np.append(values.reshape(10), numbers(extras.get("score", -1))))
+        velocity = extras.get("velocity") or ()
+        velocities.append(numbers(velocity) if len(velocity) == 3 else np.full(3, np.nan))
+    table = np.reshape(rows, (-1, 11))
+    rpy = rpy_from_rotation(Rotation.from_quat(table[:, 3:7]).as_matrix())
+    score = np.where(table[:, 10] < 0, np.nan, table[:, 10])
+    return named_boxes(
+        names, table[:, :3], table[:, 7:10], rpy, id=ids, velocity_mps=velocities, score=score
+    )
+
+
+def write(root: Path, instants: Instants, dropped: Dropped, *, as_tumtraf: bool = False) -> None:
+    """TUMTraf's kit wants one named cuboid for each object, which the schema forbids."""
+    for sample in (sample for batch in instants for sample in batch):
+        seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
+        stem, folder = f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}", root / sample.split
+        write_xyzi_pcd(folder / "point_clouds" / sample.stream / f"{stem}.pcd", sample.xyzi(255))
+        write_json(
+            folder / "labels_point_clouds" / sample.stream / f"{stem}.json",
+            _document(sample, f"{stem}.pcd", as_tumtraf),
+        )
+
+
+def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, Any]:
+    boxes, stream = sample.labels, sample.stream
+    quaternions = Rotation.from_matrix(boxes.rotations()).as_quat()
+    declared, objects = {}, {}
+    for k, key in enumerate(sample.track_keys()):
+        uid, kind = (
+            str(token(key)),
+            "OTHER" if boxes.class_name[k] == "cone" else boxes.class_name[k].upper(),
+        )
+        attributes: dict[str, dict[str, Any]] = {
+            "text": {
+                "occlusion_level": _OCCLUSION[occlusion_level(boxes.visibility[k]) or 0],
+                "sensor_id": stream,
+            },
+            "num": {
+                "num_points": int(boxes.points[k]),
+                "score": float(np.nan_to_num(boxes.score[k], nan=-1)),
+                "track_id": int(boxes.id[k]),
+            },
+            "vec": {"velocity": boxes.velocity_mps[k].tolist()}
+            if np.isfinite(boxes.velocity_mps[k]).all()
+            else {},
+        }
+        cuboid = {
+            "name": "shape3D",
+            "val": np.concatenate([boxes.centre_m[k], quaternions[k], boxes.size_m[k]]).tolist(),
+            "coordinate_system": stream,
+            "attributes": {
+                group: [{"name": n, "val": v} for n, v in own.items()]
+                for group, own in attributes.items()
+            },
+        }
+        declared[uid] = {"name": f"{kind}_{uid[:8]}", "type": kind}
+        objects[uid] = {
+            "object_data": {**declared[uid], "cuboid": cuboid}
+            if as_tumtraf
+            else {"cuboid": [cuboid]}
+        }
+    mount = {
+        "type": "sensor_cs",
+        "parent": "world",
+        "children": [],
+        "pose_wrt_parent": {"matrix4x4": sample.frame.world_from_sensor.ravel().tolist()},
+    }
+    properties = {"timestamp": sample.frame.stamp_ns / 1e9, "point_cloud_file_name": cloud_name}
+    return {
+        "openlabel": {
+            "metadata": {"schema_version": "1.0.0"},
+            "coordinate_systems": {
+                "world": {"type": "scene_cs", "parent": "", "children": [stream]},
+                stream: mount,
+            },
+            "streams": {stream: {"type": "lidar"}},
+            "objects": declared,
+            "frames": {str(int(sample.id)): {"frame_properties": properties, "objects": objects}},
+        }
+    }

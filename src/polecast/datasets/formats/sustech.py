@@ -1,0 +1,103 @@
+"""SUSTechPOINTS, the labelling tool. Its boxes may tilt, by Rx Ry Rz."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from polecast.core.classes import track_id
+from polecast.core.pose import rpy_from_rotation
+from polecast.datasets.exporting.sample import Dropped, Instants, made, write_json, write_xyzi_pcd
+from polecast.datasets.importing.source import (
+    IMAGE_SUFFIXES,
+    Details,
+    Photo,
+    Scan,
+    Skipped,
+    child,
+    files,
+    folders,
+    load_json,
+    named_boxes,
+    numbers,
+    reading,
+    stamp_in,
+)
+
+_NAMES = {"bicycle": "BicycleRider", "motorcycle": "MotorcyleRider", "other": "Unknown"}
+
+
+def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+    for scene in folders(root, 2):
+        labels = files(child(scene, "label"), ".json")
+        if not (labels or child(scene, "camera", "calib")) or not (
+            clouds := files(child(scene, "lidar"), ".pcd", ".bin")
+        ):
+            continue
+        skipped["frames listed but absent"] += len({*labels} - {*clouds})
+        images: dict[str, list[tuple[Path, Path]]] = defaultdict(list)
+        for name, lens in files(child(scene / "calib", "camera"), ".json").items():
+            for stem, image in files(child(scene / "camera", name), *IMAGE_SUFFIXES).items():
+                images[stem].append((lens, image))
+        for stem, cloud in clouds.items():
+            details = functools.partial(_details, labels.get(stem), images[stem])
+            yield Scan("unit", "lidar", cloud, details, stamp_in(stem), scene.resolve().name)
+
+
+def _details(labels: Path | None, images: list[tuple[Path, Path]], skipped: Skipped) -> Details:
+    photos = []
+    for lens, image in images:
+        with reading(lens):
+            data = load_json(lens)
+            photos.append(
+                Photo(
+                    lens.stem,
+                    image,
+                    numbers(data["intrinsic"]).reshape(3, 3),
+                    numbers(data["extrinsic"]).reshape(4, 4),
+                )
+            )
+    if labels is None:
+        return Details(photos=photos)
+    with reading(labels):
+        objects = load_json(labels)
+        objects = objects["objs"] if isinstance(objects, dict) else objects
+        centres, sizes, angles = (
+            np.reshape([numbers(o["psr"][key], "xyz") for o in objects], (-1, 3))
+            for key in ("position", "scale", "rotation")
+        )
+        rpy = rpy_from_rotation(Rotation.from_euler("XYZ", angles).as_matrix())
+        ids = [track_id(o.get("obj_id")) for o in objects]
+        return Details(
+            named_boxes([o["obj_type"] for o in objects], centres, sizes, rpy, id=ids),
+            photos=photos,
+        )
+
+
+def write(root: Path, instants: Instants, dropped: Dropped) -> None:
+    for sample in (sample for batch in instants for sample in batch):
+        scene, boxes = root / "data" / f"{sample.stream}_{sample.sequence}", sample.labels
+        name = f"{sample.frame.stamp_ns:019d}"
+        write_xyzi_pcd(scene / "lidar" / f"{name}.pcd", sample.xyzi(255))
+        label_path = made(scene / "label" / f"{name}.json")
+        # The transpose of Rx(a) Ry(b) Rz(c) is our own order, with each angle negated.
+        angles = -rpy_from_rotation(boxes.rotations().transpose(0, 2, 1))
+        parts = {"position": boxes.centre_m, "scale": boxes.size_m, "rotation": angles}
+        objects = [
+            {
+                "obj_id": str(boxes.id[k]) if boxes.id[k] >= 0 else "",
+                "obj_type": _NAMES.get(kind, kind.capitalize()),
+                "psr": {
+                    key: dict(zip("xyz", values[k].tolist(), strict=True))
+                    for key, values in parts.items()
+                },
+            }
+            for k, kind in enumerate(boxes.class_name.tolist())
+        ]
+        if sample.frame.labels is not None:
+            write_json(label_path, objects)
+        with made(root / "splits" / f"{sample.split}.txt").open("ab") as file:
+            file.write(f"{scene.name}/{name}\n".encode())

@@ -1,0 +1,183 @@
+"""`import`: recognise a format, and stream its frames into a dataset."""
+
+import contextlib
+import logging
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.names import match_name, safe_folder_name
+from polecast.core.progress import Progress, silent
+from polecast.core.version import __version__
+from polecast.datasets import writer
+from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
+from polecast.datasets.importing.sensor import ImportedSensor, read_scan
+from polecast.datasets.importing.source import Details, Scan, Skipped
+from polecast.datasets.importing.stamps import assign_stamps
+from polecast.datasets.manifest import MANIFEST_NAME, Manifest
+from polecast.datasets.reader import Dataset, open_dataset
+
+log = logging.getLogger(__name__)
+_SAMPLES = 12
+_MOST_WARNINGS = 20
+# In the order in which they are tried. Each yields nothing for a folder that is not its own.
+READERS: dict[str, Callable[[Path, Skipped], Iterator[Scan]]] = {
+    "dair-v2x": dair.read,
+    "nuscenes": nuscenes_in.read,
+    "kitti": kitti.read,
+    "sustechpoints": sustech.read,
+    "opv2v": opv2v.read,
+    "openlabel": openlabel.read,
+    "plain": plain.read,
+}
+_OTHER_NAMES = {
+    "dair-v2x-i": "dair-v2x",
+    "dair-v2x-c": "dair-v2x",
+    "tumtraf": "openlabel",
+    "v2x-real": "opv2v",
+}
+
+
+@dataclass(frozen=True)
+class Imported:
+    dataset: Dataset
+    format: str
+    boxes: int
+    skipped: dict[str, int]  # by what it was
+
+
+def import_dataset(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    format: str | None = None,
+    intensity_max: float | None = None,
+    progress: Progress = silent,
+) -> Imported:
+    """Import a dataset's root or side, or a folder of clouds, into the new folder `out`."""
+    source, root, skipped = Path(path), Path(out), Skipped()
+    if intensity_max is not None and not 0 < intensity_max < math.inf:
+        raise PolecastError(f"--intensity-max is {intensity_max}. Give a number above 0.")
+    writer.require_room(root)
+    format, scans = _recognise(source, format, skipped)
+    stamps, sequences = assign_stamps(scans)
+    shifts_ns = {sequence.name: sequence.stamp_shift_ns for sequence in sequences}
+    origin = {
+        "source": "import",
+        "format": format,
+        "name": source.resolve().name,
+        "versions": {"polecast": __version__},
+    }
+    origin["stamps"] = "numbered" if any(scan.stamp_ns is None for scan in scans) else "given"
+    sensors = _learn_sensors(scans, intensity_max, progress)
+
+    def write_manifest() -> None:
+        infos = [info for s in sensors.values() for info in (s.info, *s.cameras.values())]
+        counts = {"skipped": dict(+skipped)}
+        unique = list({info.key: info for info in infos}.values())
+        writer.write_manifest(
+            root, Manifest(origin=origin | counts, sensors=unique, sequences=sequences)
+        )
+
+    boxes, problems = 0, _Problems(skipped)
+    with writer.claim_new(root):
+        write_manifest()
+        try:
+            for done, (scan, stamp_ns) in enumerate(zip(scans, stamps, strict=True), 1):
+                details, frame = Details(), None
+                with problems.counted("unreadable labels or calibrations (kept unlabelled)"):
+                    details = scan.details(skipped)
+                with problems.counted("unreadable clouds"):
+                    frame = read_scan(scan, details, stamp_ns, skipped)
+                if frame and (sensor := sensors.get((scan.unit, scan.sensor))):
+                    sensor.write(root, frame, scan, details, shifts_ns[scan.sequence], skipped)
+                    boxes += len(frame.labels or ())
+                progress("Frames", done, len(scans))
+        finally:  # what was imported before a Ctrl-C keeps its poses
+            for sensor in sensors.values():
+                sensor.finish()
+            write_manifest()
+    return Imported(open_dataset(root), format, boxes, dict(+skipped))
+
+
+def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str, list[Scan]]:
+    if not source.exists():
+        raise PolecastError(f"{source}: no such file or folder. Check the path.")
+    if format is None and (source / MANIFEST_NAME).exists():
+        raise PolecastError(
+            f"{source} is a polecast dataset already. Use it as it is, or give --format plain."
+        )
+    if format is not None:
+        format = match_name(format, [*READERS, *_OTHER_NAMES], "format")
+    for name in READERS if format is None else [_OTHER_NAMES.get(format, format)]:
+        scans = [
+            replace(
+                s,
+                unit=safe_folder_name(s.unit) or "pole",
+                sensor=safe_folder_name(s.sensor) or "lidar",
+            )
+            for s in READERS[name](source, skipped)
+        ]
+        if scans:
+            return name, scans
+        if +skipped:
+            counts = ", ".join(f"{count} {what}" for what, count in (+skipped).items())
+            raise PolecastError(
+                f"{source}: looks like {name}, but has no clouds ({counts}). Download them too."
+            )
+    raise PolecastError(
+        f"{source}: found no {format or 'known'} dataset here. Give a dataset's root, or a "
+        "folder of "
+        "PCD, PLY, BIN or NPY files. Bags go through `polecast record --bag`."
+    )
+
+
+def _learn_sensors(
+    scans: list[Scan], intensity_max: float | None, progress: Progress
+) -> dict[tuple[str, str], ImportedSensor]:
+    """Each sensor's rules, from a few readable frames spread over its recording."""
+    by_sensor: dict[tuple[str, str], list[Scan]] = defaultdict(list)
+    for scan in scans:
+        by_sensor[scan.unit, scan.sensor].append(scan)
+    sensors, errors = {}, []
+    for done, (key, own) in enumerate(by_sensor.items(), 1):
+        samples: list[Frame] = []
+        step = -(-len(own) // _SAMPLES)
+        for first in range(step):  # later rounds only if none could be read
+            for scan in own[first::step]:
+                details = Details()
+                with contextlib.suppress(PolecastError):
+                    details = scan.details(Counter())
+                try:
+                    samples.append(read_scan(scan, details, 0, Counter()))
+                except PolecastError as error:
+                    errors.append(error)
+            if samples:
+                sensors[key] = ImportedSensor(own[0], samples, intensity_max)
+                break
+        progress("Sensors", done, len(by_sensor))
+    if not sensors:
+        raise errors[0]
+    return sensors
+
+
+class _Problems:
+    """A bad file costs only itself. The first few are named, and all are counted."""
+
+    def __init__(self, skipped: Skipped) -> None:
+        self._skipped, self._named = skipped, 0
+
+    @contextlib.contextmanager
+    def counted(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except PolecastError as error:
+            self._skipped[what] += 1
+            self._named += 1
+            if self._named <= _MOST_WARNINGS:
+                log.warning("%s", error)

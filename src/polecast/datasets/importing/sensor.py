@@ -1,0 +1,155 @@
+"""One imported LiDAR: its rules, learnt from a few frames, and the writing of its frames."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.names import safe_folder_name
+from polecast.core.points import full_scale, standard_points
+from polecast.datasets import writer
+from polecast.datasets.ground import fit_ground
+from polecast.datasets.importing.clouds import read_cloud_file
+from polecast.datasets.importing.estimates import LabelledRegion, estimate_origin_m
+from polecast.datasets.importing.source import Details, Photo, Scan, Skipped
+from polecast.datasets.manifest import SensorInfo
+from polecast.datasets.reader import frame_path
+
+
+def read_scan(scan: Scan, details: Details, stamp_ns: int, skipped: Skipped) -> Frame:
+    """With intensity still in the source's scale."""
+    records = read_cloud_file(scan.cloud, scan.bin_columns)
+    points = standard_points(records)
+    if len(points) < len(records):
+        names = {name.lower(): name for name in records.dtype.names or ()}
+        zeros = int(np.all([records[names[axis]] == 0 for axis in "xyz"], axis=0).sum())
+        skipped["zero returns"] += zeros
+        skipped["NaN rows"] += len(records) - len(points) - zeros
+    if scan.is_left_handed:
+        points["y"] *= -1
+    pose = np.eye(4) if details.world_from_sensor is None else details.world_from_sensor
+    labels = details.labels if details.labels is None else _usable(details.labels, skipped)
+    return Frame(scan.unit, scan.sensor, stamp_ns, pose, points, labels)
+
+
+def _usable(boxes: Boxes, skipped: Skipped) -> Boxes:
+    finite = (np.abs(np.hstack([boxes.centre_m, boxes.size_m, boxes.rpy_rad])) < 1e8).all(axis=1)
+    sized = (boxes.size_m > 0).all(axis=1)
+    skipped["boxes that are not finite"] += int((~finite).sum())
+    skipped["zero-size boxes"] += int((finite & ~sized).sum())
+    return boxes[finite & sized]
+
+
+class ImportedSensor:
+    def __init__(self, scan: Scan, samples: Sequence[Frame], intensity_max: float | None) -> None:
+        plane = fit_ground(samples)
+        origin_m = (
+            np.zeros(3) if scan.origin_is_sensor else estimate_origin_m(samples[0].xyz_m, plane)
+        )
+        self.info = SensorInfo(
+            unit=scan.unit,
+            name=scan.sensor,
+            intensity_max=intensity_max
+            or full_scale(frame.points["intensity"] for frame in samples),
+            ground_plane=None if plane is None else plane.round(6).tolist(),
+            origin_m=(origin_m.round(2) + 0.0).tolist(),
+            basis={
+                "ground_plane": "unknown" if plane is None else "estimated",
+                "origin_m": "given" if scan.origin_is_sensor else "estimated",
+                "labelled_region_m": "given" if scan.labelled_all_round else "unknown",
+            },
+        )
+        self.cameras: dict[str, SensorInfo] = {}
+        self._region = LabelledRegion()
+
+    def write(
+        self,
+        root: Path,
+        frame: Frame,
+        scan: Scan,
+        details: Details,
+        shift_ns: int,
+        skipped: Skipped,
+    ) -> None:
+        intensity = frame.points["intensity"] / np.float32(self.info.intensity_max or 1)
+        skipped["intensities clipped (see --intensity-max)"] += int((intensity > 1).sum())
+        frame.points["intensity"] = intensity.clip(0, 1)
+        if frame.labels is not None:
+            inside = [len(members) for members in frame.labels.members(frame.xyz_m)]
+            points = np.where(np.isnan(frame.labels.points), inside, frame.labels.points)
+            frame = replace(frame, labels=replace(frame.labels, points=points))
+            self._region.add(frame.labels or Boxes.create())
+        if details.labelled_region_m is not None and self.info.labelled_region_m is None:
+            self._set_region(details.labelled_region_m, "given")
+
+        notes: dict[str, Any] = {"source": scan.cloud.name} | (
+            {"split": scan.split} if scan.split else {}
+        )
+        if details.world_from_sensor is not None:
+            notes |= _differing(self.info, world_from_sensor=details.world_from_sensor.tolist())
+        for photo in details.photos:
+            stamp_ns = (
+                frame.stamp_ns if photo.stamp_ns is None else max(photo.stamp_ns + shift_ns, 0)
+            )
+            try:
+                name, path = self._copy(root, photo, stamp_ns, frame.world_from_sensor)
+                notes.setdefault("images", {})[name] = path.name
+            except PolecastError:
+                skipped["unreadable images"] += 1
+        writer.write_frame(root, frame, notes)
+
+    def finish(self) -> None:
+        if (
+            self.info.basis["labelled_region_m"] == "unknown"
+            and (outline := self._region.outline_m()) is not None
+        ):
+            self._set_region(outline, "estimated")
+
+    def _set_region(self, outline_m: np.ndarray, basis: str) -> None:
+        self.info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()]
+        self.info.basis["labelled_region_m"] = basis
+
+    def _copy(
+        self, root: Path, photo: Photo, stamp_ns: int, world_from_lidar: np.ndarray
+    ) -> tuple[str, Path]:
+        from PIL import Image
+
+        try:
+            with Image.open(photo.path) as image:
+                width, height = image.size
+            world_from_camera = world_from_lidar @ np.linalg.inv(photo.camera_from_lidar)
+        except (OSError, ValueError, Image.DecompressionBombError) as error:
+            raise PolecastError(str(error)) from None
+        name = safe_folder_name(photo.camera) or "camera"
+        name += "-camera" * (name.lower() == self.info.name.lower())
+        camera = self.cameras.setdefault(
+            name, SensorInfo(unit=self.info.unit, name=name, type="camera")
+        )
+        notes = _differing(
+            camera,
+            world_from_sensor=world_from_camera.tolist(),
+            width=width,
+            height=height,
+            K=photo.K.tolist(),
+            distortion=list(photo.distortion),
+        )
+        path = frame_path(root, camera.key, stamp_ns, photo.path.suffix.lower())
+        with writer.whole_file(root, path) as waiting:
+            shutil.copyfile(photo.path, waiting)
+        if notes:
+            writer.write_notes(root, path, notes)
+        return name, path
+
+
+def _differing(info: SensorInfo, **values: Any) -> dict[str, Any]:
+    """The first value of each kind becomes the sensor's. Later ones that differ are the frame's."""
+    for key, value in values.items():
+        if getattr(info, key) is None:
+            setattr(info, key, value)
+    return {key: value for key, value in values.items() if getattr(info, key) != value}

@@ -1,0 +1,162 @@
+"""What a format's reader hands to the importer."""
+
+import contextlib
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.classes import class_of
+from polecast.core.errors import PolecastError
+from polecast.core.text import read_json
+
+Skipped = Counter[str]
+IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png")
+_SPLITS = {
+    "train": "train",
+    "training": "train",
+    "val": "val",
+    "validate": "val",
+    "test": "test",
+    "testing": "test",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Photo:
+    camera: str
+    path: Path
+    K: np.ndarray  # (3, 3)
+    camera_from_lidar: np.ndarray  # (4, 4), as the source gives it, rigid or not
+    distortion: Sequence[float] = ()
+    stamp_ns: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """All of a frame but its points. Labels are in the cloud's frame."""
+
+    labels: Boxes | None = None
+    world_from_sensor: np.ndarray | None = None
+    photos: list[Photo] = field(default_factory=list)
+    labelled_region_m: np.ndarray | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    """One cloud of the source. Nothing of it is read until asked for."""
+
+    unit: str
+    sensor: str
+    cloud: Path
+    details: Callable[[Skipped], Details]
+    stamp_ns: int | None = None
+    sequence: str = "0"
+    split: str | None = None
+    number: int | None = None  # its place in time, where there are no stamps
+    bin_columns: int = 4
+    is_left_handed: bool = False
+    origin_is_sensor: bool = True
+    labelled_all_round: bool = False
+
+
+@contextlib.contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Turn whatever a malformed file trips over into an error that names it."""
+    try:
+        yield
+    except KeyError as error:
+        raise PolecastError(
+            f"{path}: lacks the field {error}. Add it, or remove the file."
+        ) from None
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
+        raise PolecastError(
+            f"{path}: is malformed ({str(error)[:150]}). Mend or remove it."
+        ) from None
+
+
+def lower_keys(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {str(key).lower(): lower_keys(value) for key, value in node.items()}
+    return [lower_keys(item) for item in node] if isinstance(node, list) else node
+
+
+def load_json(path: Path) -> Any:
+    """With keys in lower case."""
+    return lower_keys(read_json(path))
+
+
+def numbers(values: Any, keys: Sequence[str] | None = None) -> np.ndarray:
+    """Floats from numbers or their text, nested or by key."""
+    given = np.array(values if keys is None else [values[key] for key in keys], dtype=object)
+    found = [float(v.replace(",", ".")) if isinstance(v, str) else float(v) for v in given.ravel()]
+    return np.reshape(found, given.shape)
+
+
+def matrix(rotation: Any, translation: Any) -> np.ndarray:
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = numbers(rotation).reshape(3, 3), numbers(translation).ravel()
+    return pose
+
+
+def named_boxes(names: Sequence[Any], centres: Any, sizes: Any, rpy: Any, **more: Any) -> Boxes:
+    given = [str(name).strip() for name in names]
+    return Boxes.create(
+        [class_of(name) for name in given], centres, sizes, rpy, source_class=given, **more
+    )
+
+
+def child(folder: Path, *names: str) -> Path | None:
+    """The first of these that is in the folder, in any letter case."""
+    if exact := next((folder / name for name in names if (folder / name).exists()), None):
+        return exact
+    present = {path.name.lower(): path for path in folder.iterdir()} if folder.is_dir() else {}
+    return next((present[name.lower()] for name in names if name.lower() in present), None)
+
+
+def files(folder: Path | None, *suffixes: str) -> dict[str, Path]:
+    """A folder's files of these kinds, by stem, in natural order."""
+    paths = (
+        [p for p in folder.iterdir() if p.suffix.lower() in suffixes and p.name[0] != "."]
+        if folder
+        else []
+    )
+    paths.sort(key=lambda p: [int(t) if t.isdecimal() else t for t in re.split(r"(\d+)", p.name)])
+    return {path.stem: path for path in paths}
+
+
+def folders(root: Path, depth: int) -> Iterator[Path]:
+    """`root` and the folders under it, each once however it is linked."""
+    level = [root] * root.is_dir()
+    seen: set[Path] = set()
+    for _ in range(depth + 1):
+        below = []
+        for folder in sorted(level, key=Path.is_symlink):
+            if folder.resolve() not in seen:
+                seen.add(folder.resolve())
+                yield folder
+                below += [
+                    p for p in sorted(folder.iterdir()) if p.name[0] not in "._" and p.is_dir()
+                ]
+        level = below
+
+
+def split_in(path: Path, root: Path) -> str | None:
+    parts = (root.name, *path.relative_to(root).parts)
+    return next(
+        (_SPLITS[part.lower()] for part in reversed(parts) if part.lower() in _SPLITS), None
+    )
+
+
+def stamp_in(stem: str) -> int | None:
+    """Nanoseconds, if a file's name starts with a clock time or is one of our stamps."""
+    if match := re.match(r"(\d{9,10})[._-](\d{1,9})(?!\d)", stem):
+        return int(match[1]) * 10**9 + int(match[2].ljust(9, "0"))
+    if (match := re.match(r"([0-8]\d{18}|[1-4](\d{15}|\d{12}|\d{9}))(?!\d)", stem)) is None:
+        return None
+    return int(match[1]) * 10 ** (19 - len(match[1]))

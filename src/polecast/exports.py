@@ -1,0 +1,78 @@
+"""`export`: the formats by name. It stands above `datasets` because MCAP needs the bridge."""
+
+import functools
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from polecast.core.names import match_name
+from polecast.core.progress import Progress, silent
+from polecast.datasets.exporting.run import Exported, Format, run_export
+from polecast.datasets.exporting.sample import Dropped, Instants
+from polecast.datasets.formats import (
+    dair,
+    kitti,
+    nuscenes_out,
+    openlabel,
+    openpcdet,
+    opv2v,
+    sustech,
+)
+from polecast.datasets.reader import Dataset, open_dataset
+
+_MCAP_NAME = "frames.mcap"
+
+
+def _write_mcap(root: Path, instants: Instants, dropped: Dropped) -> None:
+    from polecast.bridge.mcap_writer import write_mcap
+
+    samples = (sample for batch in instants for sample in batch)
+    write_mcap(
+        root / _MCAP_NAME,
+        (replace(s.frame, sensor="merged") if s.is_merged else s.frame for s in samples),
+    )
+
+
+FORMATS = {
+    "kitti": Format(kitti.write, kitti.GROUND_Z_M),
+    "openpcdet": Format(openpcdet.write, openpcdet.GROUND_Z_M),
+    "dair-v2x": Format(dair.write, dair.GROUND_Z_M),
+    "openlabel": Format(openlabel.write),
+    "tumtraf": Format(functools.partial(openlabel.write, as_tumtraf=True)),
+    "opv2v": Format(opv2v.write, opv2v.GROUND_Z_M),
+    "nuscenes": Format(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
+    "sustechpoints": Format(sustech.write, takes_unlabelled=True),
+    "mcap": Format(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),
+}
+
+
+def export_dataset(
+    dataset: Dataset | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    format: str,
+    merge: str | None = None,
+    min_points: int = 1,
+    split: Sequence[float] = (4, 1),
+    split_by: str = "auto",
+    gap_s: float | None = None,
+    ground_z_m: float | None = None,
+    progress: Progress = silent,
+) -> Exported:
+    """Write a dataset into the new folder `out`; or, for `mcap`, into a file of that ending.
+
+    `merge` is `unit` or `all`. `ground_z_m` levels any format, with the ground at that height.
+    """
+    return run_export(
+        dataset if isinstance(dataset, Dataset) else open_dataset(dataset),
+        Path(out),
+        FORMATS[match_name(format, FORMATS, "format")],
+        merge=merge,
+        min_points=min_points,
+        ground_z_m=ground_z_m,
+        ratio=split,
+        split_by=split_by,
+        gap_s=gap_s,
+        progress=progress,
+    )
