@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from polecast.analysis.crossval.run import crossval as crossval
     from polecast.analysis.mounting.place import place as place
     from polecast.analysis.mounting.sweep import sweep as sweep
     from polecast.bridge.unity import position_from_unity as position_from_unity
@@ -37,10 +38,15 @@ if TYPE_CHECKING:
     from polecast.live.record import Recording as Recording
     from polecast.live.record import record as record
     from polecast.live.serve import serve as serve
+    from polecast.perception.detect import detect as detect
+    from polecast.perception.evaluate import evaluate as evaluate
+    from polecast.perception.torch_dataset import TorchDataset as TorchDataset
+    from polecast.perception.train import train as train
     from polecast.scenarios.load import init_scenario as init_scenario
     from polecast.scenarios.load import load_scenario as load_scenario
     from polecast.scenarios.schema import Scenario as Scenario
     from polecast.sensors.simulate import simulate as simulate
+    from polecast.twin.build import make_twin as make_twin
     from polecast.viewing.picture import view as view
     from polecast.viewing.window import view_window as view_window
 
@@ -56,13 +62,18 @@ _HOMES = {
     "PolecastError": "core.errors",
     "Recording": "live.record",
     "Scenario": "scenarios.schema",
+    "TorchDataset": "perception.torch_dataset",
     "check": "datasets.checks.run",
+    "crossval": "analysis.crossval.run",
+    "detect": "perception.detect",
     "drive": "live.drive",
+    "evaluate": "perception.evaluate",
     "export_dataset": "exports",
     "generate": "factory.generate",
     "import_dataset": "datasets.importing.run",
     "init_scenario": "scenarios.load",
     "load_scenario": "scenarios.load",
+    "make_twin": "twin.build",
     "open_dataset": "datasets.reader",
     "place": "analysis.mounting.place",
     "position_from_unity": "bridge.unity",
@@ -76,16 +87,23 @@ _HOMES = {
     "simulate": "sensors.simulate",
     "split": "datasets.splits",
     "sweep": "analysis.mounting.sweep",
+    "train": "perception.train",
     "view": "viewing.picture",
     "view_window": "viewing.window",
     "write_lgsvl_sensors": "live.drive",
 }
 __all__ = list(_HOMES)
+_NEED_TORCH = ("TorchDataset", "crossval", "detect", "train")
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'polecast' has no attribute '{name}'")
+    if name in _NEED_TORCH:
+        from polecast.core.optional import require
+
+        for module in ("torch", "safetensors"):
+            require(module, "train")
     return getattr(importlib.import_module(f"polecast.{_HOMES[name]}"), name)
 
 

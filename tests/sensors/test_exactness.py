@@ -15,11 +15,12 @@ from helpers import (
 )
 
 import polecast
+from polecast.core import caster
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.world import build_world
-from polecast.sensors import background, caster, foreground
+from polecast.sensors import background, foreground
 
 WIDE = {
     "model": None,

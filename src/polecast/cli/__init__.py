@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import bridge, common, datasets, simulation, studies
+from polecast.cli import bridge, common, datasets, learning, simulation, studies
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -23,6 +23,11 @@ for command in (
     datasets.import_,
     datasets.export,
     datasets.check,
+    learning.twin,
+    learning.train,
+    learning.detect,
+    learning.evaluate,
+    learning.crossval,
 ):
     app.command(command.__name__.rstrip("_"))(command)
 

@@ -76,6 +76,15 @@ def parse_numbers(text: str, flag: str) -> list[float]:
         raise PolecastError(f"{flag} {text}: expected numbers.") from None
 
 
+def parse_pairs(text: str | None, flag: str) -> list[list[float]] | None:
+    if text is None:
+        return None
+    numbers = parse_numbers(text, flag)
+    if len(numbers) % 2:
+        raise PolecastError(f"{flag} {text}: give x,y pairs.")
+    return [numbers[k : k + 2] for k in range(0, len(numbers), 2)]
+
+
 class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Messages can quote a peer, whose control characters must not reach the terminal.

@@ -80,7 +80,7 @@ def sweep(
             sensor=sensor,
             frames=frames,
             radius_m=radius,
-            region_m=_pairs(region, "--region"),
+            region_m=common.parse_pairs(region, "--region"),
             min_points=min_points,
             require=require or (),
             workers=workers,
@@ -137,7 +137,7 @@ def place(
             sensor=sensor,
             frames=frames,
             radius_m=radius,
-            region_m=_pairs(region, "--region"),
+            region_m=common.parse_pairs(region, "--region"),
             min_points=min_points,
             workers=workers,
             overwrite=overwrite,
@@ -184,12 +184,3 @@ def parse_range(text: str | None, flag: str) -> list[float] | None:
             round(start + k * step, 9) for k in range(math.ceil((end - start) / step - 1e-9))
         ] + [end]
     return values
-
-
-def _pairs(text: str | None, flag: str) -> list[list[float]] | None:
-    if text is None:
-        return None
-    numbers = common.parse_numbers(text, flag)
-    if len(numbers) % 2:
-        raise PolecastError(f"{flag} {text}: give x,y pairs.")
-    return [numbers[k : k + 2] for k in range(0, len(numbers), 2)]

@@ -1,6 +1,7 @@
 """Names as people type them, and names that are safe as folders."""
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -10,6 +11,7 @@ from polecast.core.errors import PolecastError
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
+@functools.lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """Drop case, spaces and punctuation, so that `VLP-16` equals `vlp16`."""
     return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c.isalnum())

@@ -16,6 +16,7 @@ from polecast.core.text import read_text
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
+_HAS_CONTENT = re.compile(r"[^\W_]")
 _DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
 
 
@@ -75,7 +76,11 @@ def read_table(
         for name, others in {**required, **(optional or {})}.items()
         for spelling in (name, *others)
     }
-    lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if fold(line)]
+    lines = [
+        (n, line)
+        for n, line in enumerate(read_text(path).split("\n"), 1)
+        if _HAS_CONTENT.search(line)
+    ]
     closest: list[str | None] = []
     for index, (_, line) in enumerate(lines[:_HEADER_WITHIN_LINES]):
         for separator in _SEPARATORS:

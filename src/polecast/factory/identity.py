@@ -9,6 +9,7 @@ from typing import Any
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
+from polecast.scenarios.measured import read_measured
 from polecast.scenarios.schema import Scenario
 
 MAX_SEQUENCES = 10_000
@@ -20,8 +21,16 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
         with path.open("rb") as file:
             hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
+    origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}
+    twins = {
+        sensor: read_measured(sensor.measured) for _, sensor in scenario.mounts() if sensor.measured
+    }
+    if twins:
+        origin["twin_frames"] = [
+            str(digest) for twin in twins.values() for digest in twin.source_digests
+        ]
     return Manifest(
-        origin={"source": "generate", "versions": versions, "sha256": hashes},
+        origin=origin,
         scenario={**scenario.to_data(), "seed": seeds[0]},
         sensors=[
             SensorInfo(
@@ -30,6 +39,9 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
                 world_from_sensor=unit.world_from_sensor(sensor).tolist(),
                 rate_hz=scenario.rate_hz,
                 range_m=sensor.resolve_model().range_m,
+                labelled_region_m=twins[sensor].labelled_region_m.tolist() or None
+                if sensor in twins
+                else None,
             )
             for unit, sensor in scenario.mounts()
         ],

@@ -30,6 +30,8 @@ MAX_DURATION_S = 86_400
 LAYOUTS = ("flat", "crossroads", "t-junction", "roundabout", "highway", "campus", "straight")
 
 UpAxis = Annotated[str, one_of(["y", "z"], "up axis")]
+Count = Annotated[int, Field(ge=0, le=1000)]
+Spread = Annotated[float, Field(ge=0, le=100)]
 Flow = Annotated[float, Field(ge=0, le=50_000)]
 
 
@@ -72,6 +74,20 @@ class UserShape(Strict):
     forward: Literal["x", "-x", "y", "-y"] = "x"
 
 
+class Sampler(Strict):
+    objects: tuple[Count, Count] = (10, 40)
+    choices: int = Field(4, ge=1, le=16)
+    sizes_m: dict[ClassName, tuple[Size, tuple[Spread, Spread, Spread]]] = Field(
+        default_factory=dict
+    )
+
+    @model_validator(mode="after")
+    def _least_first(self) -> Self:
+        if self.objects[0] > self.objects[1]:
+            raise ValueError("`objects` is [least, most]. Put the smaller first.")
+        return self
+
+
 class Traffic(Strict):
     sumo: bool | None = None
     vehicles_per_hour: Flow = 2000
@@ -80,10 +96,11 @@ class Traffic(Strict):
     mix: dict[str, Annotated[float, Field(ge=0)]] | None = None
     warmup_s: float = Field(90, ge=0, le=3600)
     replay: File | None = None
+    sampler: Sampler | None = None
 
     @property
     def uses_sumo(self) -> bool:
-        return self.replay is None if self.sumo is None else self.sumo
+        return self.sampler is None and (self.replay is None if self.sumo is None else self.sumo)
 
 
 class Actor(Strict):
@@ -204,7 +221,7 @@ class Scenario(Strict):
 
     def files(self) -> list[Path]:
         """Every file that the scenario reads."""
-        paths = [self.site.network, self.traffic.replay]
+        paths = [self.site.network, self.traffic.replay, *(s.measured for _, s in self.mounts())]
         paths += [mesh.path for mesh in self.site.meshes] + [s.path for s in self.shapes.values()]
         paths += map(Path, self.shape_files())
         paths += [

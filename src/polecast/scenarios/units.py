@@ -20,11 +20,13 @@ from polecast.scenarios.fields import (
     XY,
     Elevation,
     ElevationSpan,
+    File,
     Name,
     RangeSpan,
     existing_file,
     one_of,
 )
+from polecast.scenarios.measured import read_measured
 
 MAX_RAYS = 10_000_000
 
@@ -45,6 +47,7 @@ class LidarModel:
     range_m: tuple[float, float] = (0.5, 120.0)
     dark_range_m: float = 100.0  # where half the returns from a 10% target are lost
     range_noise_m: float = 0.015
+    measured_rays: int | None = None  # a twin has no grid; its elevations are just the two ends
 
     @property
     def columns(self) -> int:
@@ -52,7 +55,7 @@ class LidarModel:
 
     @property
     def rays(self) -> int:
-        return len(self.elevations_deg) * self.columns
+        return self.measured_rays or len(self.elevations_deg) * self.columns
 
 
 class Lidar(Strict):
@@ -64,6 +67,7 @@ class Lidar(Strict):
     yaw_deg: float = Field(0, ge=-360, le=360)
     offset_m: XY = (0, 0)
     model: str | None = None
+    measured: File | None = None
     elevations_deg: tuple[Elevation, ...] | None = Field(None, min_length=1, max_length=4096)
     beams: int | None = Field(None, ge=1, le=4096)
     vertical_fov_deg: ElevationSpan | None = None
@@ -90,7 +94,13 @@ class Lidar(Strict):
 
     @model_validator(mode="after")
     def _one_set_of_beams(self) -> Self:
-        if (self.model is None) == (self.elevations_deg is None):
+        if self.measured:
+            if self.model or self.elevations_deg or self.roll_deg or self.pitch_deg or self.yaw_deg:
+                raise ValueError(
+                    "a `measured` sensor has its own rays and background. Remove its model and "
+                    "angles."
+                )
+        elif (self.model is None) == (self.elevations_deg is None):
             raise ValueError("give either `model` or `elevations_deg`, and not both.")
         if (self.beams or self.vertical_fov_deg) and self.model not in ("uniform", "solid-state"):
             raise ValueError("`beams` and `vertical_fov_deg` need `model: uniform`.")
@@ -105,6 +115,20 @@ class Lidar(Strict):
         return self
 
     def resolve_model(self) -> LidarModel:
+        if self.measured:
+            twin = read_measured(self.measured)
+            ends_deg = np.degrees(
+                np.arcsin(np.percentile(twin.directions[:, 2], [0, 100]))
+            ).tolist()
+            # Losses at range are fitted in the twin, so the model adds none of its own.
+            return LidarModel(
+                tuple(ends_deg),
+                (0, 0),
+                range_m=self.range_m or (0.5, 300),
+                dark_range_m=1000,
+                range_noise_m=float(twin.background[0, 1]),
+                measured_rays=len(twin.ring),
+            )
         settings: dict[str, Any] = {}
         if self.model is not None:
             settings |= lidar_presets().get(self.model) or read_beam_table(Path(self.model))

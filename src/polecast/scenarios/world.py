@@ -10,6 +10,7 @@ from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite, build_site
 from polecast.scenarios.traffic.replay import replay_tracks
+from polecast.scenarios.traffic.sampler import SampledTraffic
 from polecast.scenarios.traffic.scripted import (
     KeyedTraffic,
     make_body,
@@ -52,4 +53,6 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         sources.append(
             run_sumo(scenario, site.road, shapes, ids, frames / scenario.rate_hz, progress)
         )
+    if traffic.sampler:
+        sources.append(SampledTraffic(scenario, site, shapes, sources[0], next(ids)))
     return World(scenario, site, sources)

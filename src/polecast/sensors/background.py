@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from polecast.core.caster import make_caster
 from polecast.scenarios.mesh import Mesh
-from polecast.sensors.caster import make_caster
 
 
 class Surfaces(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 from numba import njit
 
 from polecast.core.boxes import Boxes
+from polecast.core.caster import make_caster
 from polecast.scenarios.materials import TAKES_ACTOR_COLOUR
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import Surfaces
-from polecast.sensors.caster import make_caster
 from polecast.sensors.culling import Candidates, Placement, find_candidates
 from polecast.sensors.rays import Rays
 
@@ -54,7 +54,7 @@ class ShapeCasters:
         order = np.argsort(shape_index, kind="stable")
         rotation = boxes.rotations()[order]
         velocity, spin = (
-            np.einsum("aij,ai->aj", rotation, vectors[order]) * (sweep_s > 0)
+            np.einsum("aij,ai->aj", rotation, np.nan_to_num(vectors[order])) * (sweep_s > 0)
             for vectors in (boxes.velocity_mps, boxes.angular_velocity_radps)
         )
         size_m = boxes.size_m[order]

@@ -8,6 +8,7 @@ from polecast.core.boxes import Boxes
 from polecast.core.frame import POINT_DTYPE, Frame
 from polecast.core.pose import invert
 from polecast.scenarios.actors import Actors
+from polecast.scenarios.measured import read_measured
 from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream_key
@@ -18,7 +19,7 @@ from polecast.sensors.background import StaticScene, cast_background
 from polecast.sensors.cloud import measure, pull_inside
 from polecast.sensors.echoes import echoes, response
 from polecast.sensors.foreground import ShapeCasters, occlude
-from polecast.sensors.rays import lidar_rays
+from polecast.sensors.rays import index_rays, lidar_rays
 
 
 class Stage:
@@ -39,10 +40,24 @@ class Scanner:
         scenario, model = stage.scenario, sensor.resolve_model()
         self.stage, self.unit, self.sensor = stage, unit, sensor
         self.world_from_sensor = unit.world_from_sensor(sensor)
-        self.rays = lidar_rays(model, scenario.rate_hz)
         self.response = response(sensor, model, scenario.weather)
         self.sweep_s = 1 / scenario.rate_hz if sensor.motion_during_sweep else 0.0
 
+        self._twin = twin = read_measured(sensor.measured) if sensor.measured else None
+        if twin:
+            self.rays = index_rays(twin.directions, twin.ring, np.zeros(len(twin.ring)))
+            self.background_m, self.background = (
+                twin.background[:, 0].copy(),
+                twin.background.copy(),
+            )
+            if sensor.ideal:
+                self.background[:, 1], self.background[:, 3] = 0, self.background[:, 3] > 0
+            self.background[:, 3] *= (self.background_m >= model.range_m[0]) & (
+                self.background_m <= model.range_m[1]
+            )
+            return
+
+        self.rays = lidar_rays(model, scenario.rate_hz)
         standing = [other for other in scenario.units if other.name != unit.name]
         bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
         scenes = [stage.site, StaticScene(bodies, stage.site.near_m)]
@@ -67,6 +82,10 @@ class Scanner:
 
         points = np.empty(len(nearest), POINT_DTYPE)
         foreground = echoes(hits.surfaces, self.response)
+        if self._twin:
+            foreground[:, 2] = np.interp(foreground[:, 2], *self._twin.intensity_map)
+            if not self.sensor.ideal:
+                foreground[:, 3] *= np.interp(foreground[:, 0], *self._twin.kept_by_range)
         count, returns = measure(
             points,
             self.rays,

@@ -57,6 +57,10 @@ def base_mount(scenario: Scenario, name: str | None) -> Mount:
     """The scenario's sensor that a study varies: `unit/sensor`, a unit's first, or the first."""
     by_name: dict[str, Mount] = {}
     for unit, sensor in scenario.mounts():
+        if sensor.measured:
+            raise PolecastError(
+                "a twin's background was measured from one mount, so no other can be studied."
+            )
         by_name[f"{unit.name}/{sensor.name}"] = Mount(unit, sensor)
         by_name.setdefault(unit.name, Mount(unit, sensor))
     return (

@@ -23,14 +23,14 @@ class Fingerprint:
     sketch: np.ndarray | None  # of the occupied voxels, where there are no labels
 
 
+def cloud_digest(xyz_m: np.ndarray) -> bytes:
+    bits = np.nan_to_num(xyz_m).astype(np.float32).view(np.uint32).astype(np.uint64)
+    return hashlib.blake2b(np.sort(_mixed(bits)).tobytes(), digest_size=16).digest()
+
+
 def fingerprint(frame: Frame, where: str) -> Fingerprint:
     xyz_m = np.nan_to_num(frame.xyz_m)
-    bits = xyz_m.view(np.uint32).astype(np.uint64)
-    digest = (
-        hashlib.blake2b(np.sort(_mixed(bits)).tobytes(), digest_size=16).digest()
-        if len(bits)
-        else where.encode()
-    )
+    digest = cloud_digest(xyz_m) if len(xyz_m) else where.encode()
     if frame.labels is None:
         voxels = np.floor(xyz_m.clip(-1e6, 1e6) / _VOXEL_M + 0.37).astype(np.int64).view(np.uint64)
         return Fingerprint(

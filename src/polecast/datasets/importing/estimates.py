@@ -1,5 +1,7 @@
 """What sources leave unsaid: where the sensor really is, and where objects are labelled."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -10,10 +12,38 @@ _CLEARLY_BETTER, _NOISE = 0.75, 0.01
 _ALL_ROUND_GAP_RAD = np.radians(100)
 
 
-def estimate_origin_m(xyz_m: np.ndarray, plane: np.ndarray | None) -> np.ndarray:
-    """The viewpoint from which no return lies behind another; (0, 0, 0) if that will do."""
-    if plane is None or len(xyz_m) < 2000:
+def estimate_origin_m(clouds_m: Sequence[np.ndarray], plane: np.ndarray | None) -> np.ndarray:
+    """Where a fixed sensor's rays start, on the upright through (0, 0, 0)."""
+    if plane is None or min(len(clouds_m[0]), len(clouds_m[-1])) < 2000:
         return np.zeros(3)
+    origin_m = _where_rays_repeat(clouds_m[0], clouds_m[-1], plane)
+    return _where_nothing_overlaps(clouds_m[0], plane) if origin_m is None else origin_m
+
+
+def _where_rays_repeat(a_m: np.ndarray, b_m: np.ndarray, plane: np.ndarray) -> np.ndarray | None:
+    """From the true origin, what moved lies on the rays of the other frame. None if in doubt."""
+    moved_m = a_m[np.isinf(KDTree(b_m).query(a_m, distance_upper_bound=0.5)[0])]
+    moved_m = moved_m[moved_m @ plane[:3] + plane[3] > 0.3][:2000]
+    if len(moved_m) < 50:
+        return None
+    bearings = np.round(np.degrees(np.arctan2(moved_m[:, 1], moved_m[:, 0])))
+    b_m = b_m[np.isin(np.round(np.degrees(np.arctan2(b_m[:, 1], b_m[:, 0]))), bearings)]
+
+    def apart_rad(height_m: float) -> float:
+        ours, theirs = (xyz - (height_m - plane[3]) * plane[:3] for xyz in (moved_m, b_m))
+        ours, theirs = (xyz / np.linalg.norm(xyz, axis=1, keepdims=True) for xyz in (ours, theirs))
+        tree = KDTree(theirs, balanced_tree=False, compact_nodes=False)
+        return float(np.median(tree.query(ours, distance_upper_bound=0.05)[0].clip(0, 0.05)))
+
+    heights_m = np.arange(1.0, 12.5, 0.2)
+    angles_rad = np.array([apart_rad(height_m) for height_m in heights_m])
+    best_m = min(heights_m[angles_rad.argmin()] + np.arange(-0.1, 0.11, 0.02), key=apart_rad)
+    is_sharp = apart_rad(best_m) < 0.25 * np.percentile(angles_rad, 20)
+    return (best_m - plane[3]) * plane[:3] if is_sharp else None
+
+
+def _where_nothing_overlaps(xyz_m: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """The viewpoint from which no return lies behind another; (0, 0, 0) if that will do."""
     xyz_m = xyz_m[np.random.default_rng(0).permutation(len(xyz_m))[:_SAMPLE]].astype(float)
 
     def overlap(origin_m: np.ndarray) -> float:

@@ -50,7 +50,9 @@ class ImportedSensor:
     def __init__(self, scan: Scan, samples: Sequence[Frame], intensity_max: float | None) -> None:
         plane = fit_ground(samples)
         origin_m = (
-            np.zeros(3) if scan.origin_is_sensor else estimate_origin_m(samples[0].xyz_m, plane)
+            np.zeros(3)
+            if scan.origin_is_sensor
+            else estimate_origin_m([frame.xyz_m for frame in samples], plane)
         )
         self.info = SensorInfo(
             unit=scan.unit,

@@ -78,3 +78,21 @@ SHAPE_FOR_CLASS = {
     "cone": "cone",
     "other": "box",
 }
+DEFAULT_MIX = {
+    "hatchback": 24.0,
+    "saloon": 24.0,
+    "suv": 20.0,
+    "jeep": 4.0,
+    "van": 10.0,
+    "box-truck": 5.0,
+    TOWING_SHAPE: 2.0,
+    "bus": 3.0,
+    "school-bus": 1.0,
+    "motorcycle": 6.0,
+    "bicycle": 1.0,
+    "pedestrian-walking": 4.0,
+    "pedestrian-striding": 2.0,
+    "pedestrian-backpack": 2.0,
+    "pedestrian-standing": 1.0,
+    "pedestrian-phone": 1.0,
+}

@@ -12,7 +12,7 @@ from polecast.core.errors import PolecastError
 from polecast.scenarios.actors import Body
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
-from polecast.scenarios.shapes.catalogue import TOWING_SHAPE
+from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, TOWING_SHAPE
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.routes import Route, driving_routes, walking_routes
@@ -21,24 +21,6 @@ DRAWBAR_M = 1.2
 # Walkers set off this much before the vehicles' warm-up, to reach the middle by frame 0.
 WALKING_HEAD_START_S = 120.0
 _TRUCK_LIMIT_MPS = 25.0
-_MIX = {
-    "hatchback": 24.0,
-    "saloon": 24.0,
-    "suv": 20.0,
-    "jeep": 4.0,
-    "van": 10.0,
-    "box-truck": 5.0,
-    TOWING_SHAPE: 2.0,
-    "bus": 3.0,
-    "school-bus": 1.0,
-    "motorcycle": 6.0,
-    "bicycle": 1.0,
-    "pedestrian-walking": 4.0,
-    "pedestrian-striding": 2.0,
-    "pedestrian-backpack": 2.0,
-    "pedestrian-standing": 1.0,
-    "pedestrian-phone": 1.0,
-}
 _SUMO_CLASS = {
     "truck": "truck",
     "trailer": "truck",
@@ -103,7 +85,7 @@ def _trips(
             if (c if c in ("bicycle", "pedestrian") else "vehicle") == kind
         }
 
-    mix = of_this_kind(scenario.traffic.mix or {}) or of_this_kind(_MIX)
+    mix = of_this_kind(scenario.traffic.mix or {}) or of_this_kind(DEFAULT_MIX)
     classes = {name: _SUMO_CLASS.get(shapes[name].class_name, "passenger") for name in mix}
     routes = {
         sumo_class: walking_routes(road)

@@ -1,0 +1,1 @@
+"""Does a model trained on simulated data work on real data?"""

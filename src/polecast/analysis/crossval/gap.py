@@ -1,0 +1,101 @@
+"""An audit of the gap: simulated beside real, on the training frames."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polecast.analysis.report import panels
+from polecast.core.boxes import Boxes
+from polecast.core.classes import CLASSES
+from polecast.perception.groups import group_numbers
+from polecast.perception.levelled import Levelled
+from polecast.perception.metrics import Rules
+
+_FRAMES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    boxes: Boxes  # of every class, in scope
+    wanted: np.ndarray  # (N,) bool: of the classes being detected
+    intensity: np.ndarray  # on those
+    elevation_deg: np.ndarray
+    frames: int
+
+
+def _profile(source: Levelled, rules: Rules) -> _Profile:
+    parts, intensities, elevations = [], [], []
+    infos = [info for info in source.dataset.manifest.sensors if info.key in source.dataset.sensors]
+    for index in range(0, len(source), len(source) // _FRAMES + 1):
+        if (labels := source.labels(index)) is None:
+            continue
+        points, station = source.points(index), source.station(index)
+        xy_m = labels.centre_m[:, :2]
+        parts.append(
+            labels[
+                (np.hypot(*xy_m.T) <= rules.range_m)
+                & station.is_labelled(xy_m)
+                & ~(labels.points < 1)
+            ]
+        )
+        wanted = parts[-1][group_numbers(rules.groups, parts[-1].class_name) >= 0]
+        intensities.append(points[wanted.contains(points[:, :3]).any(axis=0), 3])
+        x, y, z = (
+            source.dataset[index].xyz_m[::3] - (infos[source.sensor_numbers[index]].origin_m or 0)
+        ).T
+        elevations.append(np.degrees(np.arctan2(z, np.hypot(x, y))))
+    boxes = Boxes.concatenate(parts)
+    return _Profile(
+        boxes,
+        group_numbers(rules.groups, boxes.class_name) >= 0,
+        np.concatenate(intensities),
+        np.concatenate(elevations),
+        len(parts),
+    )
+
+
+def gap_figure(sources: Mapping[str, Levelled], rules: Rules) -> Any:
+    figure, axes = panels(7, 3, 3.8, 2.8)
+    returns, length, width, height, intensity, beams, mix = axes
+    profiles = {name: _profile(source, rules) for name, source in sources.items()}
+    classes = [c for c in CLASSES if any(c in p.boxes.class_name for p in profiles.values())]
+    for k, (name, p) in enumerate(profiles.items()):
+        own = p.boxes[p.wanted]
+        band = (np.hypot(*own.centre_m[:, :2].T) // 10).astype(int)
+        returns.plot(
+            10 * np.unique(band) + 5,
+            [np.median(own.points[band == b]) for b in np.unique(band)],
+            "o-",
+            label=name,
+        )
+        for axis, ax in enumerate((length, width, height)):
+            ax.ecdf(own.size_m[:, axis])
+        if len(p.intensity):
+            intensity.ecdf(p.intensity[:: len(p.intensity) // 5000 + 1])
+        beams.hist(
+            p.elevation_deg,
+            300,
+            weights=np.full(len(p.elevation_deg), 3 / p.frames),
+            histtype="step",
+        )
+        mix.barh(
+            np.arange(len(classes)) + 0.4 * k - 0.2,
+            [100 * (p.boxes.class_name == c).mean() for c in classes],
+            0.4,
+        )
+    returns.set(title="Median returns an object", xlabel="range, m", yscale="log")
+    returns.yaxis.set_major_formatter("{x:g}")
+    returns.minorticks_off()
+    returns.legend()
+    for ax, title in (
+        (length, "Length, m"),
+        (width, "Width, m"),
+        (height, "Height, m"),
+        (intensity, "Intensity on objects"),
+    ):
+        ax.set(title=title, ylabel="share below")
+    beams.set(title="Beams: returns a frame", xlabel="elevation, degrees")
+    mix.set(title="Class mix, %", yticks=range(len(classes)), yticklabels=classes)
+    return figure

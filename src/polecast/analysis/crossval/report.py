@@ -1,0 +1,139 @@
+"""A cross-validation's report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from polecast.analysis.crossval.gap import gap_figure
+from polecast.analysis.report import Page, panels, plain_text_plots
+from polecast.core.overlap import footprints
+from polecast.perception.levelled import Levelled
+from polecast.perception.metrics import Outcomes, Rules
+
+_MISSES, _AROUND_M = 8, 9.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One model on one test set."""
+
+    trained_on: str
+    tested_on: str
+    outcomes: Outcomes
+    thresholds: np.ndarray
+
+
+def crossval_page(
+    table: pd.DataFrame,
+    cells: Sequence[Cell],
+    learnt: Mapping[str, Levelled],
+    real_test: Levelled,
+    rules: Rules,
+    notes: Sequence[str],
+) -> Page:
+    page = Page("Simulated against real")
+    page.answer(table.attrs["answer"])
+    page.section(
+        "F1",
+        "Rows are what the network learnt from. Brackets hold 95% intervals, from resampling "
+        "blocks of frames.",
+    )
+    overall = table[table["class"] == "all"]
+    f1 = {
+        (r.trained_on, r.tested_on): f"{r.f1:.3f} ({r.f1_low:.3f} to {r.f1_high:.3f})"
+        for r in overall.itertuples()
+    }
+    page.table(
+        ["Trained on", "Tested on real", "Tested on sim"],
+        [(name, f1[name, "real"], f1[name, "sim"]) for name in overall.trained_on.unique()],
+    )
+    page.section(
+        "Precision and recall",
+        "Each dot is where the thresholds, tuned without the test frames, put that model.",
+    )
+    with plain_text_plots():
+        figure, axes = panels(2, 2, 5.2, 3.8)
+        for cell, (_, row) in zip(cells, overall.iterrows(), strict=True):
+            ax, (_, precision, recall) = axes[cell.tested_on == "sim"], cell.outcomes.curve()
+            (line,) = ax.plot(recall, precision, label=f"trained on {cell.trained_on}")
+            ax.plot(row.recall, row.precision, "o", color=line.get_color())
+            ax.set(
+                title=f"Tested on {cell.tested_on}",
+                xlabel="recall",
+                ylabel="precision",
+                xlim=(0, 1.02),
+                ylim=(0, 1.02),
+            )
+        axes[0].legend(loc="lower left")
+        page.picture(figure, "Precision-recall curves")
+        _misses(
+            page,
+            next(c for c in cells if (c.trained_on, c.tested_on) == ("sim", "real")),
+            real_test,
+        )
+        page.section(
+            "The gap",
+            "Training frames only. Where the two colours part, the simulation teaches something "
+            "untrue.",
+        )
+        page.picture(gap_figure(learnt, rules), "Simulated beside real")
+    page.section("All figures")
+    shown = table[["trained_on", "tested_on", "class", "labels", "precision", "recall", "f1", "ap"]]
+    page.table(
+        ["Trained on", "Tested on", "Class", "Labels", "Precision", "Recall", "F1", "AP R40"],
+        [(*r[:4], *(f"{v:.3f}" for v in r[4:])) for r in shown.itertuples(index=False)],
+    )
+    page.section("Method", *notes)
+    return page
+
+
+def _misses(page: Page, cell: Cell, test: Levelled) -> None:
+    o = cell.outcomes
+    is_found = o.score >= cell.thresholds[o.group]
+    wrong = np.flatnonzero(o.is_label != is_found)
+    page.section(
+        "What the simulated model gets wrong on real frames",
+        f"{(o.is_label & ~is_found).sum()} misses (red) and {(~o.is_label & is_found).sum()} "
+        "false alarms (orange), "
+        "from above, each place once. Hits are green, and darker points are higher.",
+    )
+    wrong = wrong[
+        np.unique(
+            np.column_stack([np.round(o.box[wrong, :2] / 6), o.is_label[wrong]]),
+            axis=0,
+            return_index=True,
+        )[1]
+    ]
+    if not len(wrong):
+        return
+    wrong = wrong[:: -(-len(wrong) // _MISSES)]
+    figure, axes = panels(len(wrong), 4, 2.8, 2.9)
+    for ax, k in zip(axes, wrong, strict=True):
+        (x, y), points = o.box[k, :2], test.points(int(o.frame[k]))
+        points = points[
+            (np.abs(points[:, :2] - (x, y)) < _AROUND_M).all(axis=1) & (points[:, 2] < 4.5)
+        ]
+        ax.scatter(
+            points[:, 0],
+            points[:, 1],
+            3,
+            points[:, 2],
+            cmap="Blues",
+            vmin=-0.7,
+            vmax=2,
+            linewidths=0,
+        )
+        for j in np.flatnonzero((o.frame == o.frame[k]) & (o.is_label | is_found)):
+            colour = "orange" if not o.is_label[j] else "green" if is_found[j] else "red"
+            ax.plot(*shapely.get_coordinates(footprints(o.box[j : j + 1])).T, color=colour, lw=1)
+        title = f"{'Miss' if o.is_label[k] else 'False alarm'} at {o.range_m[k]:.0f} m"
+        ax.set(
+            title=title,
+            xlim=(x - _AROUND_M, x + _AROUND_M),
+            ylim=(y - _AROUND_M, y + _AROUND_M),
+            aspect=1,
+        )
+    page.picture(figure, "Misses and false alarms")

@@ -1,0 +1,187 @@
+"""twin, train, detect, evaluate and crossval."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import polecast
+from polecast.cli import common
+
+Classes = Annotated[
+    str | None, typer.Option(metavar="A,B", help="Classes, vehicle, cyclist, or NAME=car+van.")
+]
+PresetName = Annotated[
+    str, typer.Option("--preset", metavar="NAME", help="small for a CPU, large for a GPU.")
+]
+Steps = Annotated[int, typer.Option(metavar="N", help="Training steps.")]
+Range = Annotated[
+    float, typer.Option("--range", metavar="M", help="How far from the sensor objects count.")
+]
+Seed = Annotated[int, typer.Option(metavar="S", help="The training's seed.")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="cpu or cuda.")]
+Iou = Annotated[float, typer.Option(metavar="X", help="The overlap that makes a hit.")]
+MinPoints = Annotated[
+    int, typer.Option(metavar="N", help="Labels with fewer returns count neither way.")
+]
+Sensor = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor of the real data.")
+]
+
+
+def twin(
+    folder: common.DatasetArgument,
+    out: common.OutFolder,
+    sensor: Sensor = None,
+    road: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X,Y,X,Y...", help="The road's corners or outline. Needed without labels."
+        ),
+    ] = None,
+    all_frames: Annotated[
+        bool,
+        typer.Option("--all-frames", help="Use the test frames too. crossval then refuses it."),
+    ] = False,
+) -> None:
+    """Turn a real recording from a fixed pole into a scenario."""
+    with common.show_progress() as progress:
+        path = polecast.make_twin(
+            folder,
+            out,
+            sensor=sensor,
+            road_m=common.parse_pairs(road, "--road"),
+            all_frames=all_frames,
+            progress=progress,
+        )
+    print(f"Wrote {path}. Next: polecast generate {shlex.quote(str(path))} -o sim")
+
+
+def train(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Labelled datasets, drawn from equally.")
+    ],
+    out: common.OutFolder,
+    val: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Tune thresholds here. Default: a fifth of the data."),
+    ] = None,
+    classes: Classes = None,
+    preset: PresetName = "small",
+    steps: Steps = 3000,
+    range_m: Range = 100.0,
+    seed: Seed = 0,
+    device: Device = "cpu",
+) -> None:
+    """Train a 3D detector. Run it again to resume."""
+    with common.show_progress() as progress:
+        names = classes.split(",") if classes else None
+        polecast.train(
+            folders,
+            out,
+            val=val,
+            classes=names,
+            preset=preset,
+            steps=steps,
+            range_m=range_m,
+            seed=seed,
+            device=device,
+            progress=progress,
+        )
+    print(f"Wrote the model {out}.")
+
+
+def detect(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A folder that `train` wrote.")],
+    folder: common.DatasetArgument,
+    out: common.OutFolder,
+    sensor: Sensor = None,
+    min_score: Annotated[
+        float | None, typer.Option(metavar="X", help="In place of the tuned thresholds.")
+    ] = None,
+    device: Device = "cpu",
+) -> None:
+    """Write a model's detections as a dataset."""
+    with common.show_progress() as progress:
+        found = polecast.detect(
+            model,
+            polecast.open_dataset(folder).select(sensor),
+            out,
+            min_score=min_score,
+            device=device,
+            progress=progress,
+        )
+    print(f"Wrote {len(found):,} frames of detections into {out}.")
+
+
+def evaluate(
+    detections: Annotated[
+        Path, typer.Argument(metavar="DETECTIONS", help="A dataset with scores.")
+    ],
+    truth: Annotated[Path, typer.Argument(metavar="TRUTH", help="The labelled dataset.")],
+    classes: Classes = None,
+    iou: Iou = 0.5,
+    range_m: Range = 100.0,
+    min_points: MinPoints = 5,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Score detections: precision, recall, F1 and AP R40, by class and range."""
+    with common.show_progress() as progress:
+        names = classes.split(",") if classes else None
+        table = polecast.evaluate(
+            detections,
+            truth,
+            classes=names,
+            iou=iou,
+            range_m=range_m,
+            min_points=min_points,
+            progress=progress,
+        )
+    text = (
+        f"{table.attrs['frames']:,} frames, at IoU "
+        f"{iou:g}\n{table.to_string(index=False, float_format='%.3f', na_rep='-')}"
+    )
+    print(table.to_json(orient="records", indent=2) if as_json else text)
+
+
+def crossval(
+    real: Annotated[Path, typer.Option(metavar="DIR", help="The real, labelled dataset.")],
+    sim: Annotated[Path, typer.Option(metavar="DIR", help="The simulated dataset.")],
+    out: Annotated[
+        Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write.")
+    ] = Path("crossval"),
+    sensor: Sensor = None,
+    classes: Classes = "vehicle",
+    real_shares: Annotated[
+        str | None,
+        typer.Option(metavar="X,X", help="Also train with these shares of the real data."),
+    ] = None,
+    preset: PresetName = "small",
+    steps: Steps = 3000,
+    iou: Iou = 0.5,
+    range_m: Range = 100.0,
+    min_points: MinPoints = 5,
+    seed: Seed = 0,
+    device: Device = "cpu",
+    overwrite: common.Overwrite = False,
+) -> None:
+    """Find out whether simulated data works on the real road."""
+    with common.show_progress() as progress:
+        table = polecast.crossval(
+            polecast.open_dataset(real).select(sensor),
+            sim,
+            out,
+            classes=(classes or "").split(","),
+            real_shares=common.parse_numbers(real_shares, "--real-shares") if real_shares else (),
+            preset=preset,
+            steps=steps,
+            iou=iou,
+            range_m=range_m,
+            min_points=min_points,
+            seed=seed,
+            device=device,
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(*table.attrs["answer"][:2], f"Wrote {out / 'report.html'} and crossval.csv.", sep="\n")

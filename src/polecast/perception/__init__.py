@@ -1,0 +1,1 @@
+"""Detecting road users, and scoring detections. Only the detector needs torch."""

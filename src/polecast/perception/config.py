@@ -1,0 +1,71 @@
+"""A model's `config.json`, format 1, and the presets."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from polecast.core.errors import PolecastError
+from polecast.core.text import read_json
+from polecast.core.validation import validate
+
+FORMAT_VERSION = 1
+CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"
+
+
+class Preset(BaseModel):
+    cell_m: float = Field(gt=0.01, le=5)
+    pillar_points: int = Field(ge=1, le=128)
+    pillar_channels: int = Field(ge=4, le=1024, multiple_of=4)
+    channels: list[int] = Field(min_length=1, max_length=4)  # of each stage, which halves the grid
+    blocks: int = Field(ge=1, le=16)
+    kernel: int = Field(ge=3, le=31)
+    crop_cells: int = Field(ge=16, le=2048, multiple_of=16)
+    batch: int = Field(ge=1, le=1024)
+    learning_rate: float = Field(gt=0)
+
+
+PRESETS = {
+    "small": Preset(
+        cell_m=0.4,
+        pillar_points=8,
+        pillar_channels=16,
+        channels=[32, 64],
+        blocks=2,
+        kernel=7,
+        crop_cells=80,
+        batch=6,
+        learning_rate=6e-3,
+    ),
+    "large": Preset(
+        cell_m=0.2,
+        pillar_points=20,
+        pillar_channels=64,
+        channels=[64, 128, 256],
+        blocks=4,
+        kernel=7,
+        crop_cells=512,
+        batch=8,
+        learning_rate=2e-3,
+    ),
+}
+
+
+class ModelConfig(BaseModel):
+    format_version: int = FORMAT_VERSION
+    preset: Preset
+    classes: dict[str, list[str]] = Field(min_length=1)
+    range_m: float = Field(gt=0, le=500)
+    training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
+    thresholds: list[float] | None = None  # one for each class; absent until training has ended
+
+
+def read_config(folder: Path) -> ModelConfig:
+    data = read_json(folder / CONFIG_NAME)
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise PolecastError(
+            f"{folder / CONFIG_NAME}: format_version is {version}, but this polecast reads up to "
+            f"{FORMAT_VERSION}. Give a model's folder, or upgrade polecast."
+        )
+    return validate(ModelConfig, data, folder / CONFIG_NAME)

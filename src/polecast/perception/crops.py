@@ -1,0 +1,177 @@
+"""Training samples: class-balanced crops, with objects pasted in and the scene varied."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.overlap import overlapping, upright
+from polecast.core.progress import Progress
+from polecast.perception.config import ModelConfig
+from polecast.perception.groups import group_numbers
+from polecast.perception.levelled import Levelled
+from polecast.perception.loss import Targets, make_targets
+from polecast.perception.network import STRIDE
+from polecast.perception.pillars import HIGHEST_M, Pillars, gather
+
+_LEAST_POINTS = 3
+_CACHED_FRAMES = 1500
+_ANYWHERE_SHARE, _PASTE_SHARE, _MOST_PASTED = 0.2, 0.3, 3
+_TURN_RAD = np.pi / 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Frame:
+    source: Levelled
+    index: int
+    boxes: np.ndarray  # (N, 7)
+    group: np.ndarray  # (N,) -1 for those too faint to learn from
+
+
+class Crops:
+    """Each source is drawn from equally, so a few real frames are not lost among simulated ones."""
+
+    def __init__(
+        self, sources: Sequence[Levelled], config: ModelConfig, progress: Progress
+    ) -> None:
+        self._config = config
+        self._points = functools.lru_cache(_CACHED_FRAMES)(self._read_points)
+        self._frames: list[list[_Frame]] = []
+        self._objects: list[list[np.ndarray]] = []  # by source and class: (K, 2) frame and box
+        for source in sources:
+            frames = []
+            for index in range(len(source)):
+                if (labels := source.labels(index)) is not None:
+                    frames.append(self._frame(source, index, labels))
+                progress("Labels", index + 1, len(source))
+            by_class = [
+                [(f, k) for f, frame in enumerate(frames) for k in np.flatnonzero(frame.group == c)]
+                for c in range(len(config.classes))
+            ]
+            if not any(by_class):
+                raise PolecastError(
+                    f"{source.dataset.root}: no {', '.join(config.classes)} is labelled, in range "
+                    "and seen. Check --classes."
+                )
+            self._frames.append(frames)
+            self._objects.append([np.array(rows) for rows in by_class if rows])
+
+    def _frame(self, source: Levelled, index: int, labels: Boxes) -> _Frame:
+        group = group_numbers(self._config.classes, labels.class_name)
+        kept = (group >= 0) & (np.hypot(*labels.centre_m[:, :2].T) < self._config.range_m + 20)
+        return _Frame(
+            source,
+            index,
+            upright(labels)[kept],
+            np.where(labels.points < _LEAST_POINTS, -1, group)[kept],
+        )
+
+    def _read_points(self, frame: _Frame) -> np.ndarray:
+        points = frame.source.points(frame.index)
+        return points[
+            (points[:, 2] < HIGHEST_M + 0.5)
+            & (np.hypot(points[:, 0], points[:, 1]) < self._config.range_m + 20)
+        ]
+
+    def draw(self, rng: np.random.Generator) -> tuple[Pillars, Targets]:
+        preset, which = self._config.preset, rng.integers(len(self._frames))
+        frames, objects, side_m = (
+            self._frames[which],
+            self._objects[which],
+            preset.crop_cells * preset.cell_m,
+        )
+        weights = np.sqrt([len(rows) for rows in objects])  # rare classes rise, but not to a par
+        rows = objects[rng.choice(len(objects), p=weights / weights.sum())]
+        number, k = rows[rng.integers(len(rows))]
+        frame = frames[number]
+        points, middle_m = (
+            self._points(frame),
+            frame.boxes[k, :2] + rng.uniform(-0.35, 0.35, 2) * side_m,
+        )
+        if rng.random() < _ANYWHERE_SHARE:  # clutter far from any object must be learnt too
+            spots_m = (
+                points[rng.integers(len(points), size=64), :2] if len(points) else middle_m[None]
+            )
+            odds = (
+                np.hypot(*spots_m.T) * frame.source.station(frame.index).is_labelled(spots_m) + 1e-6
+            )
+            middle_m = spots_m[rng.choice(len(odds), p=odds.astype(float) / odds.sum(dtype=float))]
+        points, boxes, group = _near(points, middle_m, side_m), frame.boxes, frame.group
+        other = frames[rng.integers(len(frames))]
+        if rng.random() < _PASTE_SHARE and other.source.station(
+            other.index
+        ) is frame.source.station(frame.index):
+            points, boxes, group = self._pasted(points, frame, other, middle_m, side_m, rng)
+
+        # Turning and mirroring about the sensor keep each object's view of it true.
+        yaw, mirror, scale = (
+            rng.uniform(-_TURN_RAD, _TURN_RAD),
+            rng.choice([-1, 1]),
+            rng.uniform(0.95, 1.05),
+        )
+        turn = (
+            scale
+            * np.array([[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]])
+            * (1, mirror)
+        )
+        lift_m = rng.normal(0, 0.07)
+        points = points[rng.random(len(points)) < min(rng.uniform(0.5, 1.5), 1)]
+        points[:, :2] = points[:, :2] @ turn.T.astype(np.float32)
+        points[:, 2] = points[:, 2] * scale + lift_m
+        points[:, 3] = (
+            points[:, 3] ** np.float32(np.exp(rng.normal(0, 0.3))) * np.exp(rng.normal(0, 0.4))
+        ).clip(0, 1)
+        boxes = np.column_stack(
+            [
+                boxes[:, :2] @ turn.T,
+                boxes[:, 2] * scale + lift_m,
+                boxes[:, 3:6] * scale,
+                mirror * boxes[:, 6] + yaw,
+            ]
+        )
+
+        corner_m = turn @ middle_m - side_m / 2
+        steps_m = (np.arange(preset.crop_cells // STRIDE) + 0.5) * STRIDE * preset.cell_m
+        centres_m = np.stack(np.meshgrid(steps_m, steps_m, indexing="ij"), axis=2) + corner_m
+        counted = frame.source.station(frame.index).is_labelled(centres_m @ np.linalg.inv(turn).T)
+        counted &= np.linalg.norm(centres_m, axis=2) < (self._config.range_m + 10) * scale
+        here = (np.abs(boxes[:, :2] - corner_m - side_m / 2) < side_m / 2 + boxes[:, 3:4] / 2).all(
+            axis=1
+        )
+        pillars = gather(
+            points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
+        )
+        return pillars, make_targets(
+            boxes[here], group[here], centres_m, counted, len(self._config.classes)
+        )
+
+    def _pasted(
+        self,
+        points: np.ndarray,
+        frame: _Frame,
+        other: _Frame,
+        middle_m: np.ndarray,
+        side_m: float,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, ...]:
+        """Objects keep their places, where this sensor really saw them so."""
+        free = (other.group >= 0) & (np.abs(other.boxes[:, :2] - middle_m) < side_m / 2).all(axis=1)
+        free[overlapping(other.boxes, frame.boxes)[0]] = False
+        chosen = rng.permutation(np.flatnonzero(free))[:_MOST_PASTED]
+        rows = other.boxes[chosen]
+        boxes = Boxes.create("", rows[:, :3], rows[:, 3:6], rows[:, 6:] * (0, 0, 1))
+        theirs = _near(self._points(other), middle_m, side_m)
+        ours, added = (boxes.contains(cloud[:, :3], 0.05).any(axis=0) for cloud in (points, theirs))
+        return (
+            np.concatenate([points[~ours], theirs[added]]),
+            np.concatenate([frame.boxes, rows]),
+            np.append(frame.group, other.group[chosen]),
+        )
+
+
+def _near(points: np.ndarray, middle_m: np.ndarray, side_m: float) -> np.ndarray:
+    x, y = np.float32(middle_m[0]), np.float32(middle_m[1])
+    return points[(points[:, 0] - x) ** 2 + (points[:, 1] - y) ** 2 < (0.75 * side_m) ** 2]

@@ -1,0 +1,55 @@
+"""`detect`: a model's boxes, as a dataset in the input's own frames."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from polecast.core.points import count_returns
+from polecast.core.pose import invert
+from polecast.core.progress import Progress, silent
+from polecast.datasets import writer
+from polecast.datasets.reader import Dataset, open_dataset
+from polecast.perception.detector import Detector
+from polecast.perception.levelled import DatasetSource, Levelled
+
+
+def detect(
+    model: str | os.PathLike[str],
+    data: DatasetSource,
+    out: str | os.PathLike[str],
+    *,
+    min_score: float | None = None,
+    device: str = "cpu",
+    progress: Progress = silent,
+) -> Dataset:
+    """Boxes above the model's tuned thresholds, or above `min_score`, with `score` filled."""
+    detector, source, root = Detector.load(model, device), Levelled(data), Path(out)
+    dataset, manifest = source.dataset, source.dataset.manifest
+    origin = manifest.origin | {
+        "detector": Path(model).resolve().name,
+        "classes": detector.config.classes,
+    }
+    origin["source"] = "import" if origin.get("source") == "import" else "detect"
+    sensors = [info for info in manifest.sensors if info.key in dataset.sensors]
+    with writer.claim_new(root):
+        writer.write_manifest(
+            root, manifest.model_copy(update={"origin": origin, "sensors": sensors})
+        )
+        for index, frame in enumerate(dataset):
+            boxes = detector.candidates(source.points(index))
+            boxes = (
+                detector.confident(boxes) if min_score is None else boxes[boxes.score >= min_score]
+            )
+            boxes = boxes.transformed(invert(source.station(index).level_from_sensor))
+            notes = {
+                key: value
+                for key, value in dataset.notes(index).items()
+                if key not in ("labelled", "images")
+            }
+            writer.write_frame(
+                root,
+                replace(frame, labels=replace(boxes, points=count_returns(boxes, frame.xyz_m))),
+                notes,
+            )
+            progress("Frames", index + 1, len(dataset))
+    return open_dataset(root)

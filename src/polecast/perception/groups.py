@@ -1,0 +1,39 @@
+"""The classes that a model tells apart, each a group of ours."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polecast.core.classes import CLASSES
+from polecast.core.errors import PolecastError
+from polecast.core.names import match_name
+
+Groups = dict[str, list[str]]
+_NAMED = {
+    "vehicle": ["car", "van", "truck", "trailer", "bus"],
+    "cyclist": ["bicycle", "motorcycle"],
+}
+
+
+def parse_groups(texts: Sequence[str]) -> Groups:
+    """Each text is a class, `vehicle`, `cyclist`, or `NAME=class+class`."""
+    groups: Groups = {}
+    for text in texts:
+        name, equals, members = text.partition("=")
+        if equals:
+            groups[name.strip()] = [
+                match_name(member, CLASSES, "class") for member in members.split("+")
+            ]
+        else:
+            name = match_name(name, [*CLASSES, *_NAMED], "class")
+            groups[name] = _NAMED.get(name, [name])
+    members_of_all = [member for members in groups.values() for member in members]
+    if not groups or len(set(members_of_all)) < len(members_of_all):
+        raise PolecastError("--classes needs at least one class, and each in one group only.")
+    return groups
+
+
+def group_numbers(groups: Groups, class_names: np.ndarray) -> np.ndarray:
+    """(N,) each class's position among the groups, or -1."""
+    number = {member: k for k, members in enumerate(groups.values()) for member in members}
+    return np.array([number.get(name, -1) for name in class_names.tolist()], dtype=int)

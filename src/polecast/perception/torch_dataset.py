@@ -1,0 +1,51 @@
+"""Our datasets, for users' own torch models."""
+
+from collections.abc import Sequence
+
+import torch
+
+from polecast.core.classes import CLASSES
+from polecast.core.overlap import upright
+from polecast.perception.groups import group_numbers, parse_groups
+from polecast.perception.levelled import DatasetSource, Levelled
+
+
+class TorchDataset(torch.utils.data.Dataset):
+    """The labelled frames, levelled. Sizes vary, so give a `DataLoader` `collate_fn=list`.
+
+    An item has `points` (P, 4: x, y, z, intensity), `boxes` (N, 7: centre, length, width, height,
+    yaw), `classes` (N,) as indices into `.classes`, and `level_from_sensor` (4, 4).
+    """
+
+    def __init__(
+        self, data: DatasetSource, classes: Sequence[str] = CLASSES, min_points: int = 1
+    ) -> None:
+        self._source, self._groups, self._min_points = (
+            Levelled(data),
+            parse_groups(classes),
+            min_points,
+        )
+        self._indices = [
+            k
+            for k in range(len(self._source))
+            if self._source.dataset.notes(k).get("labelled", True)
+        ]
+        self.classes = list(self._groups)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, item: int) -> dict[str, torch.Tensor]:
+        index = self._indices[item]
+        labels = self._source.labels(index)
+        assert labels is not None
+        group = group_numbers(self._groups, labels.class_name)
+        kept = (group >= 0) & ~(labels.points < self._min_points)
+        return {
+            "points": torch.from_numpy(self._source.points(index)),
+            "boxes": torch.from_numpy(upright(labels)[kept]).float(),
+            "classes": torch.from_numpy(group[kept]),
+            "level_from_sensor": torch.from_numpy(
+                self._source.station(index).level_from_sensor.copy()
+            ),
+        }

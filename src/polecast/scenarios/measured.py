@@ -1,0 +1,52 @@
+"""A twin file, format 1: what one real sensor measured of its site, with the road users gone.
+
+The sensor's frame is level, and the world is the same but for standing on the ground below it.
+"""
+
+import functools
+import zipfile
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    directions: np.ndarray  # (R, 3) float32
+    ring: np.ndarray  # (R,) 0 where the source has none
+    background: np.ndarray  # (R, 4) float32: range, its noise, intensity, chance of a return
+    spots: np.ndarray  # (S, 4) x, y, ground z and yaw in the world, where road users may be
+    spot_is_for_vehicles: np.ndarray  # (S,) bool
+    intensity_map: np.ndarray  # (2, Q): an actor's simulated intensity, and the real one
+    kept_by_range: np.ndarray  # (2, B): a range, and the share of an actor's returns kept there
+    labelled_region_m: np.ndarray  # (K, 2); empty for everywhere
+    source_digests: np.ndarray  # (F,) str, of the frames that it was made from
+
+    def save(self, path: Path) -> None:
+        with path.open("wb") as file:
+            np.savez_compressed(file, format_version=FORMAT_VERSION, **vars(self))
+
+
+def read_measured(path: Path) -> Measured:
+    stat = path.stat()
+    return _read(path, stat.st_mtime_ns, stat.st_size)
+
+
+@functools.lru_cache(maxsize=4)
+def _read(path: Path, *_version: int) -> Measured:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            if arrays["format_version"] > FORMAT_VERSION:
+                raise PolecastError(f"{path}: is of a newer twin format. Upgrade polecast.")
+            twin = Measured(*(arrays[field.name] for field in fields(Measured)))
+        count = len(twin.ring)
+        if not count or (twin.directions.shape, twin.background.shape) != ((count, 3), (count, 4)):
+            raise ValueError
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        raise PolecastError(f"{path}: not a twin file. `polecast twin` makes one.") from None
+    return twin

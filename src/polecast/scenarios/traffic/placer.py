@@ -1,0 +1,103 @@
+"""The occlusion-aware sampler: objects seen from many sensors, spread out, never colliding."""
+
+import numpy as np
+import shapely
+
+from polecast.core.errors import PolecastError
+from polecast.core.overlap import footprints
+from polecast.scenarios.actors import Actors, Body
+from polecast.scenarios.schema import Sampler, Traffic
+from polecast.scenarios.shapes.catalogue import DEFAULT_MIX
+from polecast.scenarios.shapes.library import ShapeLibrary
+
+IDS_A_FRAME = 1000
+SEEN_AT_M = 0.9
+_TRIES = 16
+_CLEARANCE_M = 0.3
+_ON_FOOT = ("pedestrian", "cone")
+
+
+class Placer:
+    """`spots` is (S, 4) x, y, ground z and yaw, and `in_view` (S, sensors), on an empty road."""
+
+    def __init__(
+        self,
+        traffic: Traffic,
+        shapes: ShapeLibrary,
+        eyes_m: np.ndarray,
+        spots: np.ndarray,
+        for_vehicles: np.ndarray,
+        in_view: np.ndarray,
+    ) -> None:
+        self._spec, self._shapes, self._eyes_m = traffic.sampler or Sampler(), shapes, eyes_m
+        mix = {name: weight for name, weight in (traffic.mix or DEFAULT_MIX).items() if weight > 0}
+        seen = in_view.any(axis=1)
+        if not seen.any() or not mix:
+            raise PolecastError(
+                "no sensor sees any place for the sampler's objects. Check the mounts and the mix."
+            )
+        self._names, self._odds = list(mix), np.divide(list(mix.values()), sum(mix.values()))
+        self._spots, self._in_view = spots[seen], in_view[seen]
+        choices = [np.flatnonzero(for_vehicles[seen] == kind) for kind in (False, True)]
+        self._choices = [own if len(own) else np.arange(seen.sum()) for own in choices]
+        self._spread_m2 = self._spots[:, :2].var(axis=0).sum() + 1
+
+    def place(self, rng: np.random.Generator, placed: np.ndarray, first_id: int) -> Actors:
+        """New objects among the (N, 7) upright boxes that are there already."""
+        outlines, bodies, poses = list(footprints(placed)), [], []
+        tops_m, seen_by = np.empty((0, 3)), np.empty((0, len(self._eyes_m)), bool)
+        for k in range(rng.integers(self._spec.objects[0], self._spec.objects[1] + 1)):
+            body = self._body(first_id + k, rng)
+            which = rng.choice(self._choices[body.class_name not in _ON_FOOT], _TRIES)
+            tries = self._spots[which] + rng.normal(0, (0.25, 0.25, 0, 0.04), (_TRIES, 4))
+            if body.class_name in _ON_FOOT:
+                tries[:, 3] = rng.uniform(-np.pi, np.pi, _TRIES)
+            up_m = np.array([0, 0, body.size_m[2]])
+            rows = np.column_stack(
+                [tries[:, :3] + up_m / 2, np.tile(body.size_m, (_TRIES, 1)), tries[:, 3]]
+            )
+            shapes, own_tops_m = footprints(rows), tries[:, :3] + 0.9 * up_m
+            sees = self._in_view[which] & ~_cuts(self._eyes_m, own_tops_m, placed).any(axis=2)
+            still_seen = seen_by[..., None] & ~_cuts(self._eyes_m, tops_m, rows)
+            touches = shapely.dwithin(shapes[:, None], np.array(outlines, object), _CLEARANCE_M)
+            free = sees.any(axis=1) & still_seen.any(axis=1).all(axis=0) & ~touches.any(axis=1)
+            if len(allowed := np.flatnonzero(free)[: self._spec.choices]):
+                # Many sensors, evenly; and far from the others, in units of the site's own spread.
+                evenly = sees.sum(axis=1) - sees.var(axis=1) * sees.shape[1]
+                apart_m2 = ((tries[:, None, :2] - placed[:, :2]) ** 2).sum(axis=(1, 2))
+                score = evenly + apart_m2 / max(len(placed), 1) / (2 * self._spread_m2)
+                best = allowed[score[allowed].argmax()]
+                placed, tops_m = (
+                    np.vstack([placed, rows[best]]),
+                    np.vstack([tops_m, own_tops_m[best]]),
+                )
+                seen_by = np.vstack([still_seen[..., best], sees[best]])
+                outlines.append(shapes[best])
+                bodies.append(body)
+                poses.append(tries[best])
+        return Actors.create(bodies, np.array(poses), np.zeros((len(poses), 4)))
+
+    def _body(self, id: int, rng: np.random.Generator) -> Body:
+        name = self._names[rng.choice(len(self._names), p=self._odds)]
+        shape = self._shapes[name]
+        size_m = shape.draw_size_m(rng)
+        if fitted := self._spec.sizes_m.get(shape.class_name):
+            mean_m, deviation_m = np.array(fitted)
+            size_m = np.maximum(
+                mean_m + deviation_m * rng.normal(size=3).clip(-2.5, 2.5), 0.5 * mean_m
+            ).round(3)
+        return Body(id, shape.class_name, name, size_m, shape.draw_colour(rng))
+
+
+def _cuts(eyes_m: np.ndarray, targets_m: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    """(T, sensors, N): whether each upright box cuts the line from a sensor to a target."""
+    c, s = np.cos(boxes[:, 6]), np.sin(boxes[:, 6])
+
+    def local(points_m: np.ndarray) -> np.ndarray:
+        x, y, z = (points_m[:, None] - boxes[:, :3]).transpose(2, 0, 1)
+        return np.stack([c * x + s * y, c * y - s * x, z], axis=-1) / boxes[:, 3:6]
+
+    start = local(eyes_m)
+    way = local(targets_m)[:, None] - start + 1e-12
+    a, b = (-0.5 - start) / way, (0.5 - start) / way
+    return np.minimum(a, b).max(axis=-1).clip(0) < np.maximum(a, b).min(axis=-1).clip(None, 1)

@@ -1,0 +1,111 @@
+"""A scenario's objects, placed afresh in every frame."""
+
+import numpy as np
+import shapely
+
+from polecast.core.caster import make_caster
+from polecast.core.overlap import upright
+from polecast.core.pose import invert, transform_points
+from polecast.scenarios.actors import Actors, ActorSource
+from polecast.scenarios.measured import read_measured
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.seeds import stream
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.build import StaticSite
+from polecast.scenarios.site.road import is_footway, lane_line
+from polecast.scenarios.traffic.placer import IDS_A_FRAME, SEEN_AT_M, Placer
+
+_SPOT_SPACING_M = 1.0
+_OPEN_GROUND_M = 50.0
+
+
+class SampledTraffic:
+    def __init__(
+        self,
+        scenario: Scenario,
+        site: StaticSite,
+        shapes: ShapeLibrary,
+        scripted: ActorSource,
+        first_id: int,
+    ) -> None:
+        self._scenario, self._scripted, self._first_id = scenario, scripted, first_id
+        eyes_m = np.array([u.world_from_sensor(sensor)[:3, 3] for u, sensor in scenario.mounts()])
+        spots, for_vehicles = _spots(scenario, site)
+        in_view = _in_view(scenario, site, spots[:, :3] + (0, 0, SEEN_AT_M))
+        self._placer = Placer(scenario.traffic, shapes, eyes_m, spots, for_vehicles, in_view)
+
+    def at(self, time_s: float) -> Actors:
+        index = round(time_s * self._scenario.rate_hz)
+        return self._placer.place(
+            stream(self._scenario.seed, "sampler", index),
+            upright(self._scripted.at(time_s).boxes),
+            self._first_id + index * IDS_A_FRAME,
+        )
+
+
+def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray]:
+    """(S, 4) x, y, ground z and yaw, and (S,) whether each is for vehicles."""
+    if twins := [
+        read_measured(sensor.measured) for _, sensor in scenario.mounts() if sensor.measured
+    ]:
+        return twins[0].spots, twins[0].spot_is_for_vehicles
+    if site.road is None:
+        rng, middle_m = (
+            stream(0, "open ground"),
+            np.mean([unit.position_m for unit in scenario.units], axis=0),
+        )
+        xy_m = middle_m + rng.uniform(-_OPEN_GROUND_M, _OPEN_GROUND_M, (20_000, 2))
+        return np.column_stack(
+            [xy_m, np.zeros(len(xy_m)), rng.uniform(-np.pi, np.pi, len(xy_m))]
+        ), np.ones(len(xy_m), bool)
+    parts = []
+    for lane in (lane for edge in site.road.net.getEdges() for lane in edge.getLanes()):
+        if (lane.allows("passenger") or is_footway(lane)) and (
+            line := lane_line(lane)
+        ).length > _SPOT_SPACING_M:
+            xy_m = shapely.get_coordinates(
+                shapely.line_interpolate_point(line, np.arange(0, line.length, _SPOT_SPACING_M))
+            )
+            dx, dy = np.gradient(xy_m, axis=0).T
+            parts.append(
+                np.column_stack(
+                    [
+                        xy_m,
+                        site.ground_z_m(xy_m),
+                        np.arctan2(dy, dx),
+                        0 * dx + lane.allows("passenger"),
+                    ]
+                )
+            )
+    table = np.concatenate(parts)
+    return table[:, :4], table[:, 4] > 0
+
+
+def _in_view(scenario: Scenario, site: StaticSite, points_m: np.ndarray) -> np.ndarray:
+    """(S, sensors): within reach and the field of view, with nothing static in the way."""
+    near_m = points_m.mean(axis=0)
+    caster = (
+        make_caster(site.mesh.vertices_m - near_m, site.mesh.faces)
+        if len(site.mesh.faces)
+        else None
+    )
+    columns = []
+    for unit, sensor in scenario.mounts():
+        pose, model = unit.world_from_sensor(sensor), sensor.resolve_model()
+        x, y, z = transform_points(invert(pose), points_m).T
+        elevation_deg, range_m = (
+            np.degrees(np.arctan2(z, np.hypot(x, y))),
+            np.sqrt(x * x + y * y + z * z),
+        )
+        seen = (
+            (model.elevations_deg[0] <= elevation_deg)
+            & (elevation_deg <= model.elevations_deg[-1])
+            & (range_m <= model.range_m[1])
+        )
+        seen &= np.abs(np.degrees(np.arctan2(y, x))) <= model.horizontal_fov_deg / 2
+        if caster and not sensor.measured:  # a twin's spots were checked when it was made
+            origins = np.tile(pose[:3, 3] - near_m, (len(x), 1)).astype(np.float32)
+            distance, face = caster.cast(origins, (points_m - pose[:3, 3]).astype(np.float32))
+            seen &= (face < 0) | (distance > 1)
+        columns.append(seen)
+    return np.column_stack(columns)

@@ -1,0 +1,1 @@
+"""A scenario made from a real recording."""

@@ -1,0 +1,130 @@
+"""A real sensor's rays, and what they meet when the road is empty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+_GROUND_CELL_M, _GROUND_WITHIN_M = 2.0, 1.0
+_FILL_REACH_M = 250.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One frame, in a level frame at the sensor's true origin."""
+
+    directions: np.ndarray  # (P, 3)
+    range_m: np.ndarray
+    intensity: np.ndarray
+    ring: np.ndarray
+    is_road_user: np.ndarray
+
+    @property
+    def xyz_m(self) -> np.ndarray:
+        return self.directions * self.range_m[:, None]
+
+
+class Ground:
+    """The ground's height near the plane, since real roads slope and crown."""
+
+    def __init__(self, xyz_m: np.ndarray, plane_z_m: float) -> None:
+        near = xyz_m[np.abs(xyz_m[:, 2] - plane_z_m) < _GROUND_WITHIN_M]
+        near = near[np.argsort(near[:, 2])] if len(near) else np.array([[0, 0, plane_z_m]])
+        cells = np.floor(near[:, :2] / _GROUND_CELL_M) @ (1, 1j)
+        order = np.argsort(cells, kind="stable")
+        _, first, counts = np.unique(cells[order], return_index=True, return_counts=True)
+        self._lows_m = near[order[first + counts // 5]]  # low in each cell, but not its noisy least
+        self._tree = KDTree(self._lows_m[:, :2])
+
+    def z_m(self, xy_m: np.ndarray) -> np.ndarray:
+        nearest = self._tree.query(xy_m, k=list(range(1, min(7, len(self._lows_m)) + 1)))[1]
+        return np.median(self._lows_m[nearest, 2], axis=1)
+
+
+def ray_pattern(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray, float]:
+    """Directions, rings, and the angle within which two rays are the same one.
+
+    The fullest frame gives the pattern at its true density. Other frames fill its holes, where
+    it had no return: above all the far road, which answers only when a vehicle is on it.
+    """
+    first, *others = sorted(scans, key=lambda scan: -len(scan.range_m))
+    directions, ring, tree = first.directions, first.ring, KDTree(first.directions)
+    spacing = np.median(tree.query(directions, k=2)[0][:, 1])
+    apart = [np.percentile(tree.query(scan.directions[::5])[0], [50, 90]) for scan in others]
+    usual, wander = np.median(apart or [(0, 0)], axis=0)
+    # Where the pattern repeats exactly, those that lie apart are lost returns, not wandering rays.
+    same_rad = float(max(0.6 * spacing, 1.7 * wander * (usual > 0.05 * spacing)))
+    for scan in others:
+        new = np.isinf(KDTree(directions).query(scan.directions, distance_upper_bound=same_rad)[0])
+        directions, ring = (
+            np.concatenate([directions, scan.directions[new]]),
+            np.append(ring, scan.ring[new]),
+        )
+    return directions, ring, same_rad
+
+
+def measure_background(
+    scans: Sequence[Scan], directions: np.ndarray, same_rad: float, ground: Ground, plane_z_m: float
+) -> np.ndarray:
+    """(R, 4) range, noise, intensity and chance of a return, along each ray."""
+    ranges_m, intensities, angles = (
+        np.full((len(scans), len(directions)), np.nan) for _ in range(3)
+    )
+    is_blocked = np.zeros(ranges_m.shape, dtype=bool)
+    tree, shares = KDTree(directions), np.zeros(len(directions))
+    for k, scan in enumerate(scans):
+        # Each return counts for one ray only, which keeps the cloud's density.
+        shares += np.bincount(
+            tree.query(scan.directions[~scan.is_road_user])[1], minlength=len(directions)
+        )
+        angle, nearest = KDTree(scan.directions).query(directions, distance_upper_bound=same_rad)
+        found = np.flatnonzero(np.isfinite(angle))
+        is_blocked[k, found] = scan.is_road_user[nearest[found]]
+        found = found[~is_blocked[k, found]]
+        ranges_m[k, found], intensities[k, found] = (
+            scan.range_m[nearest[found]],
+            scan.intensity[nearest[found]],
+        )
+        angles[k, found] = angle[found]
+    answers = np.isfinite(ranges_m).sum(axis=0)
+    table = np.zeros((len(directions), 4), np.float32)
+    table[:, 0], table[:, 3] = (
+        np.inf,
+        (answers > 0) * (shares / np.maximum((~is_blocked).sum(axis=0), 1)).clip(0, 1),
+    )
+
+    # The closest-aimed return is the ray's own, unless the others show that something stood there.
+    seen = np.flatnonzero(answers)
+    usual_m = np.sort(ranges_m[:, seen], axis=0)[answers[seen] // 2, np.arange(len(seen))]
+    agrees = np.abs(ranges_m[:, seen] - usual_m) <= 0.05 * usual_m
+    own = np.where(agrees, angles[:, seen], np.inf).argmin(axis=0)
+    table[seen, 0], table[seen, 2] = ranges_m[own, seen], intensities[own, seen]
+    # Rays that wander add to the scatter, so the steadiest quarter shows the sensor's own noise.
+    steady = seen[answers[seen] >= max(len(scans) // 2, 3)]
+    table[:, 1] = (
+        np.clip(np.percentile(np.nanstd(ranges_m[:, steady], axis=0), 25), 0.003, 0.05)
+        if len(steady)
+        else 0.02
+    )
+
+    # Behind what never moved, the road is taken to go on.
+    holes = np.flatnonzero(
+        (answers == 0)
+        & (is_blocked.mean(axis=0) > 0.5)
+        & (directions[:, 2] < plane_z_m / _FILL_REACH_M)
+    )
+    if len(holes) and len(seen):
+        range_m = plane_z_m / directions[holes, 2]
+        for _ in range(2):
+            range_m = (
+                np.minimum(ground.z_m(directions[holes, :2] * range_m[:, None]), -0.1)
+                / directions[holes, 2]
+            )
+        beside = seen[
+            KDTree(directions[seen] * table[seen, :1]).query(directions[holes] * range_m[:, None])[
+                1
+            ]
+        ]
+        table[holes, 0], table[holes, 2:] = range_m, table[beside, 2:]
+    return table

@@ -1,0 +1,263 @@
+"""`twin`: a short recording from a fixed pole, as a scenario."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+import yaml
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.points import count_returns
+from polecast.core.pose import transform_points
+from polecast.core.progress import Progress, silent
+from polecast.datasets.checks.leaks import cloud_digest
+from polecast.datasets.ground import ground_plane, level_from_sensor
+from polecast.datasets.importing.estimates import estimate_origin_m
+from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.splits import split
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.load import load_scenario
+from polecast.scenarios.measured import Measured
+from polecast.scenarios.mesh import merge
+from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS
+from polecast.sensors.lidar import Stage
+from polecast.twin import traffic
+from polecast.twin.background import Ground, Scan, measure_background, ray_pattern
+
+_SCANS = 24
+_AROUND_BOXES_M = 0.35
+_STANDING_M = (0.25, 4.6)
+_BANDS_M = np.array([0, 30, 50, 75, 110, 250])
+_QUANTILES = np.linspace(0, 1, 21)
+
+
+def make_twin(
+    data: Dataset | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    sensor: str | None = None,
+    road_m: Sequence[Sequence[float]] | None = None,
+    all_frames: bool = False,
+    progress: Progress = silent,
+) -> Path:
+    """Write `scenario.yaml` and `twin.npz` into the new folder `out`, and give the former's path.
+
+    It learns from the training part of a 4:1 split, unless `all_frames`. Unlabelled frames need
+    `road_m`, an outline of x, y in the level frame under the sensor.
+    """
+    folder, dataset = Path(out), data if isinstance(data, Dataset) else open_dataset(data)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise PolecastError(f"{folder} exists and is not empty. Choose a new or empty folder.")
+    dataset = dataset.select(sensor)
+    if len(dataset.sensors) != 1:
+        raise PolecastError(
+            f"a twin is of one sensor. Give --sensor: {', '.join(dataset.sensors)}."
+        )
+    dataset = dataset if all_frames else split(dataset)["train"]
+    frames = list(dataset[:: len(dataset) // _SCANS + 1])
+    if any(
+        np.abs(f.world_from_sensor - frames[0].world_from_sensor)[:3, 3].max() > 3
+        or len(f.points) < 100
+        for f in frames
+    ):
+        raise PolecastError(
+            f"{dataset.root}: this sensor moves, or has empty clouds. A twin needs a fixed pole."
+        )
+    info = next(info for info in dataset.manifest.sensors if info.key == dataset.sensors[0])
+    if (plane := ground_plane(dataset, info.key)) is None:
+        raise PolecastError(
+            f"{dataset.root}: found no ground under {info.key}. Set its ground_plane in "
+            "dataset.json."
+        )
+    origin_m = np.array(
+        info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], plane)
+    )
+    world_from_source = level_from_sensor(
+        plane, 0.0, is_exact=dataset.manifest.origin.get("source") != "import"
+    )
+    world_from_source[:2, 3] -= transform_points(world_from_source, origin_m)[:2]
+    eye_m = transform_points(world_from_source, origin_m)
+
+    labelled = [
+        b.transformed(world_from_source)
+        for k in range(len(dataset))
+        if (b := dataset.labels(k)) is not None
+    ]
+    boxes, road = Boxes.concatenate(labelled), _road(road_m)
+    if road is None and not len(boxes):
+        raise PolecastError(
+            f"{dataset.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
+        )
+    frames = [f for f in frames if f.labels is not None or road is not None]
+    progress("Background", 0, 2)
+    ground = Ground(
+        np.concatenate([transform_points(world_from_source, f.xyz_m) for f in frames[::4]]) - eye_m,
+        -eye_m[2],
+    )
+    scans = [_scan(frame, world_from_source, eye_m, ground, road) for frame in frames]
+    ground = Ground(np.concatenate([scan.xyz_m[~scan.is_road_user] for scan in scans]), -eye_m[2])
+    directions, ring, same_rad = ray_pattern(scans)
+    background = measure_background(scans, directions, same_rad, ground, -eye_m[2])
+    progress("Background", 1, 2)
+
+    region_m = (
+        np.array(road.exterior.coords) if road is not None and not len(boxes) else np.empty((0, 2))
+    )
+    if info.labelled_region_m and len(boxes):
+        region_m = transform_points(
+            world_from_source, np.insert(info.labelled_region_m, 2, 0, axis=1)
+        )[:, :2]
+    spots, for_vehicles = (
+        traffic.lanes_from_labels(boxes) if len(boxes) else traffic.lanes_from_region(road)
+    )
+    usable = _usable(spots, directions, background, same_rad, ground, region_m, road)
+    if not usable.any():
+        raise PolecastError(
+            f"{dataset.root}: the sensor sees no free place on the road. Check --road."
+        )
+    spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + eye_m[2], axis=1)
+    as_it_is, digests = (
+        np.array([[0.0, 1.0]] * 2),
+        np.array([cloud_digest(frame.xyz_m).hex() for frame in dataset]),
+    )
+    measured = Measured(
+        directions.astype(np.float32),
+        ring,
+        background,
+        spots,
+        for_vehicles[usable],
+        as_it_is,
+        np.ones((2, 1)),
+        region_m,
+        digests,
+    )
+
+    folder.mkdir(parents=True, exist_ok=True)
+    measured.save(folder / "twin.npz")
+    lidar = {"name": info.name, "measured": "twin.npz", "height_m": round(float(eye_m[2]), 6)}
+    scenario = {"format_version": 1, "seed": 0, "duration_s": 100, "site": {"ground": False}}
+    scenario |= {
+        "traffic": traffic.fitted_traffic(boxes, len(labelled)),
+        "units": [{"name": info.unit, "position_m": [0, 0], "sensors": [lidar]}],
+    }
+    path = folder / "scenario.yaml"
+    path.write_text(
+        yaml.safe_dump(scenario, sort_keys=False, default_flow_style=None, allow_unicode=True),
+        encoding="utf-8",
+    )
+    if len(boxes):
+        _fit_returns(path, measured, frames, world_from_source).save(folder / "twin.npz")
+    progress("Background", 2, 2)
+    return path
+
+
+def _road(road_m: Sequence[Sequence[float]] | None) -> Any:
+    if road_m is None:
+        return None
+    points_m = np.array(road_m, dtype=float).reshape(-1, 2)
+    road = (
+        shapely.Polygon(points_m)
+        if len(points_m) > 2
+        else shapely.box(*points_m.min(axis=0), *points_m.max(axis=0))
+    )
+    if not (road.is_valid and 10 < road.area < 1e6):
+        raise PolecastError(
+            "--road needs two opposite corners, or an outline that does not cross itself, in "
+            "metres."
+        )
+    return road
+
+
+def _scan(
+    frame: Frame, world_from_source: np.ndarray, eye_m: np.ndarray, ground: Ground, road: Any
+) -> Scan:
+    xyz_m = transform_points(world_from_source, frame.xyz_m) - eye_m
+    if frame.labels is not None:
+        is_road_user = frame.labels.contains(frame.xyz_m, _AROUND_BOXES_M).sum(axis=0) > 0
+        is_road_user[is_road_user] = (
+            xyz_m[is_road_user, 2] - ground.z_m(xyz_m[is_road_user, :2]) > 0.08
+        )
+    else:  # whatever stands on the road
+        is_road_user = shapely.contains_xy(road, xyz_m[:, 0], xyz_m[:, 1])
+        above_m = xyz_m[is_road_user, 2] - ground.z_m(xyz_m[is_road_user, :2])
+        is_road_user[is_road_user] = (above_m > _STANDING_M[0]) & (above_m < _STANDING_M[1])
+    range_m = np.linalg.norm(xyz_m, axis=1).clip(1e-6)
+    ring = (
+        frame.points["ring"]
+        if "ring" in (frame.points.dtype.names or ())
+        else np.zeros(len(range_m), np.uint16)
+    )
+    return Scan(xyz_m / range_m[:, None], range_m, frame.points["intensity"], ring, is_road_user)
+
+
+def _usable(
+    spots: np.ndarray,
+    directions: np.ndarray,
+    background: np.ndarray,
+    same_rad: float,
+    ground: Ground,
+    region_m: np.ndarray,
+    road: Any,
+) -> np.ndarray:
+    """Spots in the region and on the road, clear of static things, which some ray reaches."""
+    from scipy.spatial import KDTree
+
+    solid = (background[:, 3] > 0.5) & np.isfinite(background[:, 0])
+    static_m = directions[solid] * background[solid, :1]
+    above_m = static_m[:, 2] - ground.z_m(static_m[:, :2])
+    usable = traffic.is_clear(spots, static_m[(above_m > 0.5) & (above_m < 2), :2])
+    for outline in (shapely.Polygon(region_m) if len(region_m) else None, road):
+        usable &= (
+            True if outline is None else shapely.intersects_xy(outline, spots[:, 0], spots[:, 1])
+        )
+    target_m = np.column_stack([spots[:, :2], ground.z_m(spots[:, :2]) + 0.9])
+    range_m = np.linalg.norm(target_m, axis=1)
+    angle, nearest = KDTree(directions).query(target_m / range_m[:, None])
+    return (
+        usable
+        & (angle < np.maximum(0.7 / range_m, same_rad))
+        & (background[nearest, 0] > range_m - 2)
+    )
+
+
+def _fit_returns(
+    path: Path, measured: Measured, frames: Sequence[Frame], world_from_source: np.ndarray
+) -> Measured:
+    """Stand our shapes in the real boxes, and match their intensity and number of returns."""
+    (scanner,) = Stage(load_scenario(path), merge([])).scanners()
+    counts, intensities = np.zeros((2, len(_BANDS_M) - 1)), ([], [])  # type: ignore[var-annotated]
+    for index, frame in enumerate(frame for frame in frames if frame.labels):
+        assert frame.labels is not None
+        count = len(frame.labels)
+        boxes = replace(frame.labels.transformed(world_from_source), id=np.arange(count) + 1)
+        shapes = np.array([SHAPE_FOR_CLASS[name] for name in boxes.class_name])
+        ours = scanner.scan(Actors(boxes, shapes, np.full((count, 3), 130, np.uint8)), index)
+        for k, (cloud, own) in enumerate(
+            [
+                (ours, boxes.transformed(np.linalg.inv(ours.world_from_sensor))),
+                (frame, frame.labels),
+            ]
+        ):
+            counts[k] += np.histogram(
+                np.hypot(*boxes.centre_m[:, :2].T),
+                _BANDS_M,
+                weights=count_returns(own, cloud.xyz_m),
+            )[0]
+            intensities[k].append(cloud.points["intensity"][own.contains(cloud.xyz_m).any(axis=0)])
+    enough = counts.min(axis=0) >= 50
+    if not enough.any():
+        return measured
+    kept = np.array(
+        [(_BANDS_M[1:] + _BANDS_M[:-1])[enough] / 2, counts[1, enough] / counts[0, enough]]
+    )
+    return replace(
+        measured,
+        kept_by_range=kept,
+        intensity_map=np.array([np.quantile(np.concatenate(v), _QUANTILES) for v in intensities]),
+    )

@@ -1,0 +1,95 @@
+"""Where a site's road users go, and what they are like."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from polecast.core.boxes import Boxes
+from polecast.core.overlap import upright
+from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPE_FOR_CLASS, SHAPES
+
+_ALONG_M = np.arange(-16, 16.1, 1.0)
+_VEHICLES = ("car", "van", "truck", "trailer", "bus")
+_LEAST_DEVIATION = np.array([0.07, 0.05, 0.07])  # a short recording shows too few sizes
+_RARE_VEHICLES = {"van": 0.04, "box-truck": 0.03, "bus": 0.02}
+
+
+def lanes_from_labels(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
+    """(S, 3) x, y and yaw along the lines that objects were seen on; (S,) which are vehicles'."""
+    rows, is_vehicle = upright(boxes), np.isin(boxes.class_name, _VEHICLES)
+    heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6])])
+    xy_m = (rows[:, None, :2] + _ALONG_M[:, None] * heading[:, None]).reshape(-1, 2)
+    spots = np.column_stack([xy_m, np.repeat(rows[:, 6], len(_ALONG_M))])
+    is_vehicle = np.repeat(is_vehicle, len(_ALONG_M))
+    # A car that waits for the whole recording counts no more than one that drives by.
+    keys = np.column_stack([np.round(spots / (1.0, 1.0, 0.5)), is_vehicle])
+    kept = np.unique(keys, axis=0, return_index=True)[1]
+    return spots[kept], is_vehicle[kept]
+
+
+def lanes_from_region(road: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Everywhere on the road, heading either way along its nearest edge."""
+    x0, y0, x1, y1 = road.bounds
+    xy_m = np.stack(np.meshgrid(np.arange(x0, x1), np.arange(y0, y1)), axis=-1).reshape(-1, 2)
+    xy_m = xy_m[shapely.contains_xy(road.buffer(-1), *xy_m.T)]
+    along_m = shapely.line_locate_point(road.exterior, shapely.points(xy_m))
+    a, b = (
+        shapely.get_coordinates(
+            shapely.line_interpolate_point(road.exterior, (along_m + step) % road.length)
+        )
+        for step in (0, 0.1)
+    )
+    yaw = np.arctan2(*(b - a).T[::-1]) + np.pi * (np.arange(len(xy_m)) % 2)
+    return np.column_stack([xy_m, yaw]), np.ones(len(xy_m), dtype=bool)
+
+
+def is_clear(spots: np.ndarray, obstacles_m: np.ndarray) -> np.ndarray:
+    """(S,) whether a car's length around each spot is free of the (K, 2) static points."""
+    if not len(obstacles_m):
+        return np.ones(len(spots), dtype=bool)
+    tree, heading = KDTree(obstacles_m), np.column_stack([np.cos(spots[:, 2]), np.sin(spots[:, 2])])
+    counts = [
+        tree.query_ball_point(spots[:, :2] + along_m * heading, 0.9, return_length=True)
+        for along_m in (-1.5, 0, 1.5)
+    ]
+    return np.sum(counts, axis=0) < 3
+
+
+def fitted_traffic(boxes: Boxes, frames: int) -> dict[str, Any]:
+    """The scenario's `traffic`: the class mix, sizes and numbers that were seen."""
+    if not len(boxes):
+        return {"sampler": {"choices": 2}}
+    mix: dict[str, float] = {}
+    sizes_m = {}
+    for name, count in Counter(boxes.class_name.tolist()).items():
+        shapes = [
+            shape
+            for shape in DEFAULT_MIX
+            if SHAPES[shape].class_name == name and "trailer" not in shape
+        ] or [SHAPE_FOR_CLASS[name]]
+        weights = np.array([DEFAULT_MIX.get(shape, 1) for shape in shapes])
+        mix.update(
+            dict(zip(shapes, (count / len(boxes) * weights / weights.sum()).tolist(), strict=True))
+        )
+        own_m = boxes.size_m[boxes.class_name == name]
+        sizes_m[name] = np.round(
+            [
+                own_m.mean(axis=0),
+                np.maximum(own_m.std(axis=0), _LEAST_DEVIATION * own_m.mean(axis=0)),
+            ],
+            3,
+        ).tolist()
+    # Seconds of traffic may hold none of these, but the road will.
+    mix |= {shape: max(mix.get(shape, 0), least) for shape, least in _RARE_VEHICLES.items()}
+    usual = len(boxes) / frames
+    return {
+        "mix": {shape: round(weight, 4) for shape, weight in mix.items()},
+        "sampler": {
+            "objects": [max(round(0.7 * usual), 1), min(round(2 * usual) + 1, 500)],
+            "choices": 2,
+            "sizes_m": sizes_m,
+        },
+    }
