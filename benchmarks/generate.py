@@ -26,7 +26,7 @@ from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site import props
 from polecast.scenarios.site.build import build_site, unit_body
 from polecast.scenarios.world import build_world
-from polecast.sensors.lidar import Stage
+from polecast.sensors.simulate import mount_sensors
 
 STATIC_TRIANGLES, ACTORS, ROUNDS, FRAMES_A_ROUND = 400_000, 60, 5, 60
 SHAPES = ["hatchback", "saloon", "suv"] * 4 + ["jeep", "van", "van", "box-truck", "bus"]
@@ -67,7 +67,7 @@ def write_scenario(folder: Path) -> Path:
 def one_core(path: Path) -> None:
     scenario = polecast.load_scenario(path)
     world, shapes = build_world(scenario, ROUNDS * FRAMES_A_ROUND), ShapeLibrary(scenario)
-    (scanner,) = Stage(scenario, world.site.mesh).scanners()
+    (scanner,) = mount_sensors(scenario, world.site.mesh)
     static = common.open3d_arrays(merge([world.site.mesh, unit_body(scenario.units[0])]))
     rays = common.open3d_rays(scanner.world_from_sensor, scanner.rays.directions)
     sample = scanner.scan(world.actors_in_frame(0), 0)

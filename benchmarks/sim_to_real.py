@@ -16,7 +16,7 @@ import torch
 
 import polecast
 
-TWIN_STEPS, CROSSROADS_STEPS = 2000, 6000
+TWIN_STEPS, CROSSROADS_STEPS = 4000, 6000
 
 
 def imported(source: Path, out: Path) -> polecast.Dataset:

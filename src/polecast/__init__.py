@@ -21,13 +21,15 @@ if TYPE_CHECKING:
     from polecast.core.boxes import Boxes as Boxes
     from polecast.core.classes import CLASSES as CLASSES
     from polecast.core.errors import PolecastError as PolecastError
+    from polecast.core.frame import CameraFrame as CameraFrame
     from polecast.core.frame import Frame as Frame
+    from polecast.core.lens import Lens as Lens
     from polecast.datasets.checks.findings import Audit as Audit
     from polecast.datasets.checks.run import check as check
     from polecast.datasets.exporting.run import Exported as Exported
+    from polecast.datasets.images import CameraImage as CameraImage
     from polecast.datasets.importing.run import Imported as Imported
     from polecast.datasets.importing.run import import_dataset as import_dataset
-    from polecast.datasets.reader import CameraImage as CameraImage
     from polecast.datasets.reader import Dataset as Dataset
     from polecast.datasets.reader import open_dataset as open_dataset
     from polecast.datasets.splits import split as split
@@ -46,7 +48,12 @@ if TYPE_CHECKING:
     from polecast.scenarios.load import load_scenario as load_scenario
     from polecast.scenarios.schema import Scenario as Scenario
     from polecast.sensors.simulate import simulate as simulate
+    from polecast.sensors.simulate import simulate_cameras as simulate_cameras
     from polecast.twin.build import make_twin as make_twin
+    from polecast.twin.calibration.files import calibrate as calibrate
+    from polecast.twin.calibration.server import calibrate_in_browser as calibrate_in_browser
+    from polecast.twin.calibration.solve import Calibration as Calibration
+    from polecast.twin.insertion.run import augment as augment
     from polecast.viewing.picture import view as view
     from polecast.viewing.window import view_window as view_window
 
@@ -54,15 +61,21 @@ _HOMES = {
     "Audit": "datasets.checks.findings",
     "Boxes": "core.boxes",
     "CLASSES": "core.classes",
-    "CameraImage": "datasets.reader",
+    "Calibration": "twin.calibration.solve",
+    "CameraFrame": "core.frame",
+    "CameraImage": "datasets.images",
     "Dataset": "datasets.reader",
     "Exported": "datasets.exporting.run",
     "Frame": "core.frame",
     "Imported": "datasets.importing.run",
+    "Lens": "core.lens",
     "PolecastError": "core.errors",
     "Recording": "live.record",
     "Scenario": "scenarios.schema",
     "TorchDataset": "perception.torch_dataset",
+    "augment": "twin.insertion.run",
+    "calibrate": "twin.calibration.files",
+    "calibrate_in_browser": "twin.calibration.server",
     "check": "datasets.checks.run",
     "crossval": "analysis.crossval.run",
     "detect": "perception.detect",
@@ -85,6 +98,7 @@ _HOMES = {
     "rpy_to_unity_euler": "bridge.unity",
     "serve": "live.serve",
     "simulate": "sensors.simulate",
+    "simulate_cameras": "sensors.simulate",
     "split": "datasets.splits",
     "sweep": "analysis.mounting.sweep",
     "train": "perception.train",

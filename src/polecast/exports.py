@@ -2,10 +2,11 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from polecast.core.frame import CameraFrame, Frame
 from polecast.core.names import match_name
 from polecast.core.progress import Progress, silent
 from polecast.datasets.exporting.run import Exported, Format, run_export
@@ -19,7 +20,7 @@ from polecast.datasets.formats import (
     opv2v,
     sustech,
 )
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset
 
 _MCAP_NAME = "frames.mcap"
 
@@ -27,11 +28,15 @@ _MCAP_NAME = "frames.mcap"
 def _write_mcap(root: Path, instants: Instants, dropped: Dropped) -> None:
     from polecast.bridge.mcap_writer import write_mcap
 
-    samples = (sample for batch in instants for sample in batch)
-    write_mcap(
-        root / _MCAP_NAME,
-        (replace(s.frame, sensor="merged") if s.is_merged else s.frame for s in samples),
-    )
+    def frames() -> Iterator[Frame | CameraFrame]:
+        for batch in instants:
+            yield from (
+                replace(s.frame, sensor="merged") if s.is_merged else s.frame for s in batch
+            )
+            images = {v.source.path: v.source for s in batch for v in s.cameras if v.source}
+            yield from (image.read() for image in images.values())
+
+    write_mcap(root / _MCAP_NAME, frames())
 
 
 FORMATS = {
@@ -48,7 +53,7 @@ FORMATS = {
 
 
 def export_dataset(
-    dataset: Dataset | str | os.PathLike[str],
+    dataset: DatasetSource,
     out: str | os.PathLike[str],
     *,
     format: str,
@@ -65,7 +70,7 @@ def export_dataset(
     `merge` is `unit` or `all`. `ground_z_m` levels any format, with the ground at that height.
     """
     return run_export(
-        dataset if isinstance(dataset, Dataset) else open_dataset(dataset),
+        as_dataset(dataset),
         Path(out),
         FORMATS[match_name(format, FORMATS, "format")],
         merge=merge,

@@ -14,8 +14,8 @@ from wire import BOXES, CLOUD, Peer, boxes, cloud, detection, record_messages, r
 import polecast
 from polecast import PolecastError
 from polecast.bridge.recording import recorder
-from polecast.bridge.rosbridge.address import parse_address
 from polecast.bridge.rosbridge.server import Server
+from polecast.core.address import parse_address
 
 ACTORS = [
     {

@@ -9,7 +9,7 @@ from helpers import flat
 import polecast
 from polecast import PolecastError
 from polecast.core.overlap import paired_iou
-from polecast.perception import train as training
+from polecast.perception import fitting
 from polecast.perception.config import PRESETS, ModelConfig
 from polecast.perception.crops import Crops
 from polecast.perception.detector import Detector
@@ -56,7 +56,7 @@ def test_training_is_seeded_and_resumes_exactly(data, tmp_path, monkeypatch):
         if (task, done) == ("Steps", 3):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(training, "_SAVE_EVERY_S", 0)
+    monkeypatch.setattr(fitting, "_SAVE_EVERY_S", 0)
     with pytest.raises(KeyboardInterrupt):
         polecast.train(data[:10], tmp_path / "a", steps=6, progress=interrupt, **QUICK)
     with pytest.raises(PolecastError, match="has not ended"):
@@ -90,7 +90,7 @@ def test_augmented_boxes_stay_on_their_points(data):
         0,
     )
     for _ in range(40):
-        pillars, targets = crops.draw(rng)
+        pillars, _, targets = crops.draw(rng)
         if len(targets.cells):
             corner = targets.cell_centres_m[0] - (targets.cells[0] + 0.5) * 0.8
             xy = corner + (np.column_stack(np.divmod(pillars.cell, 80)) + 0.5) * 0.4

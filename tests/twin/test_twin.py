@@ -67,7 +67,7 @@ def test_the_background_is_the_empty_site(site, twin):
         truth.points["intensity"].mean(), rel=0.05
     )
     a, b = world_xyz(ours), world_xyz(truth)
-    every_ray = load_scenario({**site[0], "actors": []}, {"units.0.sensors.0.lost_share": 0})
+    every_ray = load_scenario({**site[0], "actors": []}, {"units.0.sensors.0.ideal": True})
     assert (KDTree(world_xyz(next(polecast.simulate(every_ray)))).query(a)[0] < 0.5).mean() > 0.995
     assert not ((a[:, 2] > 0.3) & (a[:, 1] < 11) & (a[:, 0] > 1)).any()
     shadow = [(np.abs(xyz[:, :2] - (25, -8)) < (4, 1.5)).all(axis=1).sum() for xyz in (a, b)]

@@ -7,11 +7,11 @@ from pathlib import Path
 from polecast.bridge.messages.definitions import definition_text, serialize
 from polecast.bridge.playback import frame_messages, topic_types
 from polecast.bridge.profiles import PROFILES
-from polecast.core.frame import Frame
+from polecast.core.frame import CameraFrame, Frame
 from polecast.core.version import __version__
 
 
-def write_mcap(path: Path, frames: Iterable[Frame]) -> None:
+def write_mcap(path: Path, frames: Iterable[Frame | CameraFrame]) -> None:
     from mcap.writer import Writer
 
     schemas: dict[str, int] = {}
@@ -21,7 +21,9 @@ def write_mcap(path: Path, frames: Iterable[Frame]) -> None:
         writer = Writer(file)
         writer.start(profile="ros2", library=f"polecast {__version__}")
         for frame in frames:
-            types = topic_types(frame.unit, frame.sensor, ros=2)
+            types = topic_types(
+                frame.unit, frame.sensor, 2, is_camera=isinstance(frame, CameraFrame)
+            )
             # `ros2 bag play --clock` makes its own clock.
             for topic, message in frame_messages(frame, 0, PROFILES["ros"], 2, with_clock=False):
                 name = types[topic]

@@ -6,6 +6,7 @@ import zlib
 from polecast.core.names import fold, is_folder_name, safe_folder_name
 
 _CLOUD_WORDS = ("points", "pointsraw", "points2", "pointcloud", "pointcloud2", "cloud", "scan")
+_IMAGE_WORDS = ("compressed", "image", "imageraw", "imagecolor", "imagerect", "imagerectcolor")
 
 
 def namespace(unit: str, sensor: str) -> str:
@@ -20,7 +21,7 @@ def _ros_name(name: str) -> str:
     return "_".join([*words, f"{zlib.crc32(name.encode()) % 0x10000:04x}"])
 
 
-def folder_for(topic: str, frame_id: str) -> tuple[str, str]:
+def folder_for(topic: str, frame_id: str, default: str = "lidar") -> tuple[str, str]:
     """A unit and a sensor, each a plain folder name whatever the sender wrote."""
     unit, _, sensor = frame_id.partition("/")
     if (
@@ -30,8 +31,8 @@ def folder_for(topic: str, frame_id: str) -> tuple[str, str]:
     ):
         return unit, sensor
     parts = [name for part in topic.split("/") if (name := safe_folder_name(part))]
-    if parts and fold(parts[-1]) in _CLOUD_WORDS:
+    while parts and fold(parts[-1]) in (_CLOUD_WORDS if default == "lidar" else _IMAGE_WORDS):
         parts.pop()
     if not parts:
-        return safe_folder_name(frame_id) or "pole", "lidar"
-    return parts[0], safe_folder_name("_".join(parts[1:])) or "lidar"
+        return safe_folder_name(frame_id) or "pole", default
+    return parts[0], safe_folder_name("_".join(parts[1:])) or default

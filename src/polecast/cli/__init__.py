@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import bridge, common, datasets, learning, simulation, studies
+from polecast.cli import bridge, cameras, common, datasets, learning, simulation, studies
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -28,6 +28,8 @@ for command in (
     learning.detect,
     learning.evaluate,
     learning.crossval,
+    cameras.calibrate,
+    cameras.augment,
 ):
     app.command(command.__name__.rstrip("_"))(command)
 

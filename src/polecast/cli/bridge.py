@@ -115,7 +115,9 @@ def _print_counts(recording: "Recording") -> None:
     print(
         "No clouds came, so nothing was written."
         if dataset is None
-        else f"{dataset.root} holds {len(dataset):,} frames."
+        else f"{dataset.root} holds {len(dataset):,} frames"
+        + f" and {len(dataset.pictures):,} pictures" * bool(dataset.cameras)
+        + "."
     )
 
 

@@ -69,6 +69,17 @@ def train(
     ] = None,
     classes: Classes = None,
     preset: PresetName = "small",
+    inputs: Annotated[str, typer.Option(metavar="WHAT", help="lidar, camera or fused.")] = "lidar",
+    image_weights: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Local safetensors weights for the image backbone."),
+    ] = None,
+    image_backbone: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="A timm model. With weights, the default is efficientnet_b4."
+        ),
+    ] = None,
     steps: Steps = 3000,
     range_m: Range = 100.0,
     seed: Seed = 0,
@@ -83,6 +94,9 @@ def train(
             val=val,
             classes=names,
             preset=preset,
+            inputs=inputs,
+            image_weights=image_weights,
+            image_backbone=image_backbone,
             steps=steps,
             range_m=range_m,
             seed=seed,

@@ -57,8 +57,12 @@ def generate(
             workers=workers,
             progress=progress,
         )
+    held = [f"{len(dataset):,} pairs from {', '.join(dataset.sensors)}"] * bool(len(dataset))
+    held += [f"{len(dataset.pictures):,} pictures from {', '.join(dataset.cameras)}"] * bool(
+        dataset.cameras
+    )
     print(
-        f"{out} holds {len(dataset):,} pairs from {', '.join(dataset.sensors)} "
+        f"{out} holds {' and '.join(held)} "
         f"({time.monotonic() - started_s:.1f} s). See them: polecast view {shlex.quote(str(out))}"
     )
 

@@ -36,7 +36,7 @@ Outline = Annotated[
 ]
 MinPoints = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Returns that count as seen. Default: 5, or as required."),
+    typer.Option(metavar="N", help="Returns or pixels that count as seen. Default: 5 or 400."),
 ]
 Require = Annotated[
     list[str] | None,
@@ -70,7 +70,7 @@ def sweep(
     overrides: common.Overrides = None,
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Find how high and how steep a LiDAR should sit."""
+    """Find how high and how steep a LiDAR or camera should sit."""
     with common.show_progress() as progress:
         table = polecast.sweep(
             common.scenario_from(scenario, overrides, seed),

@@ -56,7 +56,7 @@ def validate(model: type[M], data: Any, source: object, **context: Any) -> M:
 
 
 def _describe(problem: ErrorDetails) -> str:
-    field = ".".join(str(part) for part in problem["loc"])
+    field = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("<"))  # a tag
     message = problem["msg"].removeprefix("Value error, ")
     found = repr(problem["input"])[:60]
     if problem["type"] == "missing":

@@ -14,11 +14,12 @@ HEADER = (
     "# id class x y z length width height roll pitch yaw vx vy vz wx wy wz points visibility score"
 )
 _REQUIRED = ("class", "x", "y", "z", "length", "width", "height", "yaw")
+_EDGES = ("left", "top", "right", "bottom")
 # Six decimals hold a box's corners to a few micrometres, finer than float32 points.
 _ROW = "%s %s" + " %.6f" * 9 + " %.4f" * 6 + " %.0f %.4f %.4f"
 
 
-def format_labels(boxes: Boxes) -> str:
+def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
     """A label file's text. A `source_class` column follows only where a source named classes."""
     values = np.column_stack(
         [
@@ -35,6 +36,12 @@ def format_labels(boxes: Boxes) -> str:
     values[np.abs(values) < 5e-7] = 0.0  # no "-0.000000"
     objects = zip(boxes.id.tolist(), boxes.class_name.tolist(), values.tolist(), strict=True)
     lines = [HEADER, *(_ROW % (i if i >= 0 else "nan", name, *row) for i, name, row in objects)]
+    if boxes_px is not None:
+        edges = [
+            " ".join(_EDGES),
+            *("{:.1f} {:.1f} {:.1f} {:.1f}".format(*row) for row in boxes_px),
+        ]
+        lines = [f"{line} {more}" for line, more in zip(lines, edges, strict=True)]
     if (boxes.source_class != "").any():
         names = ["source_class", *(quote(name, safe="") or "nan" for name in boxes.source_class)]
         lines = [f"{line} {name}" for line, name in zip(lines, names, strict=True)]
@@ -72,3 +79,9 @@ def read_labels(path: Path) -> Boxes:
             for source, ours, name in zip(sources, known, given, strict=True)
         ],
     )
+
+
+def read_image_boxes(path: Path) -> np.ndarray:
+    """(N, 4) a camera's 2D boxes; NaN where there are none."""
+    table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(_EDGES, ()))
+    return np.column_stack([table.numbers(edge, optional=True) for edge in _EDGES])

@@ -46,6 +46,7 @@ class SensorInfo(BaseModel):
     height: int | None = None
     K: list[list[float]] | None = None
     distortion: list[float] | None = None
+    correction: Matrix | None = None  # from `calibrate`: the true camera in the given one's frame
 
     @property
     def key(self) -> str:

@@ -9,9 +9,7 @@ from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
 from polecast.core.pose import invert
 from polecast.datasets.ground import moved_points
-from polecast.datasets.reader import Dataset
-
-_SAME_INSTANT_NS = 50_000_000
+from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
 
 
 def instants(dataset: Dataset) -> np.ndarray:
@@ -20,7 +18,7 @@ def instants(dataset: Dataset) -> np.ndarray:
     table = np.full((len(dataset), len(dataset.sensors)), -1)
     row, start_ns = -1, 0
     for index, (stamp_ns, column) in enumerate(zip(stamps, columns, strict=True)):
-        if row < 0 or table[row, column] >= 0 or stamp_ns - start_ns > _SAME_INSTANT_NS:
+        if row < 0 or table[row, column] >= 0 or stamp_ns - start_ns > SAME_INSTANT_NS:
             row, start_ns = row + 1, stamp_ns
         table[row, column] = index
     return table[: row + 1]

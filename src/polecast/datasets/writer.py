@@ -14,7 +14,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from polecast.core.errors import PolecastError
-from polecast.core.frame import Frame
+from polecast.core.frame import CameraFrame, Frame
+from polecast.datasets.images import DEPTH_SUFFIX, MASK_SUFFIX, image_files
 from polecast.datasets.labels import format_labels
 from polecast.datasets.manifest import MANIFEST_NAME, Manifest, read_manifest
 from polecast.datasets.pcd import read_header, write_pcd
@@ -140,6 +141,18 @@ def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -
         write_behind(final)
 
 
+def write_image(
+    root: Path, frame: CameraFrame, notes: dict[str, Any] | None = None, suffix: str = ".jpg"
+) -> Path:
+    """Like `write_frame`, for a camera. Gives the picture's path."""
+    files = {".json": json.dumps(notes).encode()} if notes else {}
+    for own, data in (files | image_files(frame, suffix)).items():
+        path = frame_path(root, f"{frame.unit}/{frame.sensor}", frame.stamp_ns, own)
+        with whole_file(root, path) as waiting:
+            waiting.write_bytes(data)
+    return path
+
+
 def write_behind(path: Path) -> None:
     """Send a finished file to the disk, and free the memory of one that has got there by now.
 
@@ -163,3 +176,18 @@ def is_whole_pair(root: Path, sensor_key: str, stamp_ns: int) -> bool:
         return cloud.with_suffix(".txt").read_bytes().endswith(b"\n")
     except (OSError, PolecastError):
         return False
+
+
+def is_whole_image(picture: Path) -> bool:
+    """Whether a generated picture and the files beside it all end as they should."""
+    png = b"IEND\xaeB`\x82"
+    endings = {".jpg": b"\xff\xd9", ".txt": b"\n"}
+    try:
+        for suffix in (picture.suffix, ".txt", DEPTH_SUFFIX, MASK_SUFFIX):
+            with picture.with_suffix(suffix).open("rb") as file:
+                file.seek(-len(ending := endings.get(suffix, png)), os.SEEK_END)
+                if file.read() != ending:
+                    return False
+    except OSError:
+        return False
+    return True

@@ -1,5 +1,7 @@
 """`generate`: plan the missing frames, check that they fit, and hand them to the workers."""
 
+import bisect
+import math
 import os
 import shutil
 from collections.abc import Iterator, Sequence
@@ -13,21 +15,22 @@ from polecast.core.frame import POINT_DTYPE
 from polecast.core.progress import Progress, silent
 from polecast.core.workers import Shared, Workers, worthwhile_workers
 from polecast.datasets import writer
+from polecast.datasets.images import list_pictures
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, list_stamps, open_dataset
 from polecast.factory.identity import MAX_SEQUENCES, continued, describe
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import ScenarioSource, load_scenario
-from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.world import build_world
-from polecast.sensors.lidar import Scanner, Stage
-from polecast.sensors.simulate import simulate
+from polecast.sensors.camera.imager import Imager
+from polecast.sensors.lidar import Scanner
+from polecast.sensors.simulate import mount_sensors, simulate
 
 _PAIRS_PER_TASK = 16
 # A worker takes about a second to start, in which one process casts this many rays.
 _RAYS_WORTH_A_WORKER = 30_000_000
-_LABEL_BYTES = 32_000
+_LABEL_BYTES, _PIXEL_BYTES = 32_000, 0.5
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class _Batch:
     """Some frames of one sequence."""
 
     root: Path
-    scanners: Shared[list[Scanner]]
+    sensors: Shared[list[Scanner | Imager]]
     start_ns: int
     frames: list[tuple[int, Actors, np.ndarray]]  # index, actors, which sensors lack it
 
@@ -62,8 +65,7 @@ def generate(
         manifest = continued(root, existing, manifest) if existing else manifest
         missing = _missing(root, manifest, scenario, count)
         pairs = missing.sum(axis=(0, 1))
-        models = [sensor.resolve_model() for _, sensor in scenario.mounts()]
-        rays = np.array([model.rays for model in models])
+        rays = np.array([sensor.rays for _, sensor in scenario.mounts()])
         _check_space(root, scenario, pairs, rays)
         if workers is None:
             workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)
@@ -88,27 +90,34 @@ def _seeds(scenario: Scenario, seed: int | Sequence[int] | None) -> list[int]:
 
 def _missing(root: Path, manifest: Manifest, scenario: Scenario, count: int) -> np.ndarray:
     """(sequences, frames, sensors) bool: the pairs still to be written."""
-    missing = np.ones((len(manifest.sequences), count, len(manifest.sensors)), dtype=bool)
+    counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.mounts()]
+    missing = np.tile(np.arange(max(counts))[:, None] < counts, (len(manifest.sequences), 1, 1))
     starts_ns = [sequence.start_ns for sequence in manifest.sequences]
-    for k, sensor in enumerate(manifest.sensors):
-        stamps = list_stamps(root / sensor.key)
-        for stamp_ns, s in zip(
-            stamps, np.searchsorted(starts_ns, stamps, "right") - 1, strict=True
-        ):
-            index = round((stamp_ns - starts_ns[s]) * 1e-9 * scenario.rate_hz)
-            if index < count and stamp_ns == starts_ns[s] + scenario.frame_time_ns(index):
-                missing[s, index, k] = not writer.is_whole_pair(root, sensor.key, int(stamp_ns))
+    for k, (info, (_, sensor)) in enumerate(zip(manifest.sensors, scenario.mounts(), strict=True)):
+        pictures = list_pictures(root / info.key)
+        for stamp_ns in pictures or list_stamps(root / info.key).tolist():
+            s = bisect.bisect(starts_ns, stamp_ns) - 1
+            index = round((stamp_ns - starts_ns[s]) * 1e-9 * scenario.rate_of(sensor))
+            if index < counts[k] and stamp_ns == starts_ns[s] + scenario.frame_time_ns(
+                index, sensor
+            ):
+                missing[s, index, k] = not (
+                    writer.is_whole_image(root / info.key / pictures[stamp_ns])
+                    if pictures
+                    else writer.is_whole_pair(root, info.key, stamp_ns)
+                )
     return missing
 
 
 def _check_space(root: Path, scenario: Scenario, pairs: np.ndarray, rays: np.ndarray) -> None:
-    def size(points: Sequence[int] | np.ndarray) -> float:
-        return float(pairs @ (np.multiply(points, float(POINT_DTYPE.itemsize)) + _LABEL_BYTES))
-
+    is_lidar = np.array([sensor.type == "lidar" for _, sensor in scenario.mounts()])
+    ray_bytes = np.where(is_lidar, POINT_DTYPE.itemsize, _PIXEL_BYTES)
     free = shutil.disk_usage(root).free
-    if size(rays) <= free:  # even if every ray returns
+    if pairs @ (rays * ray_bytes + _LABEL_BYTES) <= free:  # even if every ray returns
         return
-    needed = 1.03 * size([len(frame.points) for frame in simulate(scenario, frames=1)])
+    returns = rays.copy()
+    returns[is_lidar] = [len(frame.points) for frame in simulate(scenario, frames=1)]
+    needed = 1.03 * pairs @ (returns * ray_bytes + _LABEL_BYTES)
     if needed > free:
         raise PolecastError(
             f"{root}: this run needs about {needed / 1e9:,.2f} GB, and the disk has "
@@ -125,27 +134,32 @@ def _batches(
     progress: Progress,
 ) -> Iterator[_Batch]:
     for scenario, sequence, lacking in zip(variants, manifest.sequences, missing, strict=True):
-        indices = np.flatnonzero(lacking.any(axis=1))
-        if not len(indices):
+        if not lacking.any():
             continue
-        world = build_world(scenario, int(indices[-1]) + 1, progress)
+        rates_hz = np.array([scenario.rate_of(sensor) for _, sensor in scenario.mounts()])
+        indices, columns = np.nonzero(lacking)
+        last = (indices * scenario.rate_hz / rates_hz[columns]).max()
+        world = build_world(scenario, math.ceil(last - 1e-6) + 1, progress)
         # Only now, so that a scenario with a bad file leaves nothing that would refuse its mend.
         writer.write_manifest(root, manifest)
-        scanners = pool.share(_scanners, scenario, world.site.mesh)
-        step = max(1, _PAIRS_PER_TASK // lacking.shape[1])
-        for first in range(0, len(indices), step):
-            chosen = indices[first : first + step].tolist()
-            frames = [(index, world.actors_in_frame(index), lacking[index]) for index in chosen]
-            yield _Batch(root, scanners, sequence.start_ns, frames)
+        sensors = pool.share(mount_sensors, scenario, world.site.mesh)
+        for rate_hz in np.unique(rates_hz).tolist():
+            own = lacking & (rates_hz == rate_hz)
+            indices = np.flatnonzero(own.any(axis=1))
+            step = max(1, _PAIRS_PER_TASK // (rates_hz == rate_hz).sum())
+            for first in range(0, len(indices), step):
+                chosen = indices[first : first + step].tolist()
+                frames = [(index, world.actors_at(index / rate_hz), own[index]) for index in chosen]
+                yield _Batch(root, sensors, sequence.start_ns, frames)
 
 
 def _write_batch(batch: _Batch) -> int:
-    scanners = batch.scanners.get()
+    sensors = batch.sensors.get()
     for index, actors, lacking in batch.frames:
-        for k in np.flatnonzero(lacking):
-            writer.write_frame(batch.root, scanners[k].scan(actors, index, batch.start_ns))
+        for one in (sensors[k] for k in np.flatnonzero(lacking)):
+            if isinstance(one, Imager):
+                picture = one.scan(actors, index, batch.start_ns)
+                writer.write_image(batch.root, picture, suffix=f".{one.sensor.image_format}")
+            else:
+                writer.write_frame(batch.root, one.scan(actors, index, batch.start_ns))
     return sum(int(lacking.sum()) for *_, lacking in batch.frames)
-
-
-def _scanners(scenario: Scenario, site: Mesh) -> list[Scanner]:
-    return Stage(scenario, site).scanners()

@@ -8,9 +8,11 @@ from typing import Any
 
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
+from polecast.datasets.images import lens_fields
 from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
 from polecast.scenarios.measured import read_measured
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.units import Camera, Sensor, Unit
 
 MAX_SEQUENCES = 10_000
 
@@ -22,34 +24,29 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
             hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
     origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}
-    twins = {
-        sensor: read_measured(sensor.measured) for _, sensor in scenario.mounts() if sensor.measured
-    }
-    if twins:
-        origin["twin_frames"] = [
-            str(digest) for twin in twins.values() for digest in twin.source_digests
-        ]
+    if twins := [read_measured(s.measured) for _, s in scenario.lidars() if s.measured]:
+        origin["twin_frames"] = [str(digest) for twin in twins for digest in twin.source_digests]
     return Manifest(
         origin=origin,
         scenario={**scenario.to_data(), "seed": seeds[0]},
-        sensors=[
-            SensorInfo(
-                unit=unit.name,
-                name=sensor.name,
-                world_from_sensor=unit.world_from_sensor(sensor).tolist(),
-                rate_hz=scenario.rate_hz,
-                range_m=sensor.resolve_model().range_m,
-                labelled_region_m=twins[sensor].labelled_region_m.tolist() or None
-                if sensor in twins
-                else None,
-            )
-            for unit, sensor in scenario.mounts()
-        ],
+        sensors=[_sensor_info(scenario, unit, sensor) for unit, sensor in scenario.mounts()],
         sequences=[
             SequenceInfo(name=f"seed-{seed}", start_ns=k * SEQUENCE_SPACING_NS, seed=seed)
             for k, seed in enumerate(seeds)
         ],
     )
+
+
+def _sensor_info(scenario: Scenario, unit: Unit, sensor: Sensor) -> SensorInfo:
+    pose, rate_hz = unit.world_from_sensor(sensor).tolist(), scenario.rate_of(sensor)
+    info = SensorInfo(unit=unit.name, name=sensor.name, world_from_sensor=pose, rate_hz=rate_hz)
+    if isinstance(sensor, Camera):
+        return info.model_copy(update={"range_m": sensor.range_m, **lens_fields(sensor.lens())})
+    info.range_m = sensor.resolve_model().range_m
+    if sensor.measured:
+        outline_m = read_measured(sensor.measured).labelled_region_m
+        info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()] or None
+    return info
 
 
 def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:

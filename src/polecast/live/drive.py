@@ -15,13 +15,13 @@ from polecast.bridge.lgsvl.api import Simulator, StoppedError
 from polecast.bridge.lgsvl.rig import sensor_json
 from polecast.bridge.lgsvl.staging import Staging
 from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, find_profile
-from polecast.bridge.rosbridge.address import parse_address
+from polecast.core.address import parse_address
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
 from polecast.core.progress import Progress, silent
+from polecast.core.stopping import stop_on_signal
 from polecast.datasets import writer
 from polecast.live.record import Recording, record
-from polecast.live.stopping import stop_on_signal
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.world import build_world
 

@@ -23,18 +23,18 @@ from polecast.bridge.recording.inbox import Inbox
 from polecast.bridge.recording.labeller import Settings
 from polecast.bridge.recording.recorder import Recorder, SensorCounts
 from polecast.bridge.recording.streams import Stream
-from polecast.bridge.rosbridge.address import parse_address
 from polecast.bridge.rosbridge.server import Server
 from polecast.bridge.rosbridge.subscriber import Subscriber
+from polecast.core.address import parse_address
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.points import count_returns
 from polecast.core.progress import Progress, silent
+from polecast.core.stopping import stop_on_signal
 from polecast.core.version import __version__
 from polecast.datasets import writer
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.live.sink import DatasetSink
-from polecast.live.stopping import stop_on_signal
 from polecast.scenarios.load import ScenarioSource, load_scenario
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ _TICK_S = 0.1
 
 @dataclass(frozen=True)
 class Recording:
-    dataset: Dataset | None  # None if no cloud came
+    dataset: Dataset | None  # None if no cloud or picture came
     sensors: dict[str, SensorCounts]  # by `unit/sensor`
     refused: int  # malformed or oversized messages
 
@@ -71,7 +71,7 @@ def record(
     on_ready: Callable[[str], object] | None = None,
     progress: Progress = silent,
 ) -> Recording:
-    """Record clouds and their boxes from exactly one of `listen`, `connect` and `bag`.
+    """Record clouds, their boxes and pictures from exactly one of `listen`, `connect` and `bag`.
 
     It ends with the bag, after `frames` clouds of each sensor or `duration_s` on the wall clock,
     on Ctrl-C, or when `stop` is set. `on_ready` gets the URL once a live input is open.
@@ -134,12 +134,14 @@ def record(
                 _record_live(inbox, recorder, stop, time.monotonic() + (duration_s or math.inf))
         counts = recorder.finish()
     for name in sorted(set(inbox.named_topics) - {s.topic for s in recorder.streams if s.messages}):
-        log.warning("no clouds or boxes came on %s. Check its name.", name)
-    if bag is not None and not counts:
+        log.warning("nothing came on %s. Check its name.", name)
+    if bag is not None and not counts and not recorder.developers:
         raise PolecastError(
             f"{bag}: has no PointCloud2 messages{' on those topics' * bool(topics)}."
         )
-    return Recording(open_dataset(root) if counts else None, counts, recorder.refused)
+    return Recording(
+        open_dataset(root) if counts or recorder.developers else None, counts, recorder.refused
+    )
 
 
 def _drain(inbox: Inbox, recorder: Recorder, wait_s: float = 0.0) -> None:

@@ -1,6 +1,7 @@
 """`serve`: a scenario or a dataset, played over rosbridge."""
 
 import contextlib
+import heapq
 import itertools
 import logging
 import math
@@ -14,22 +15,23 @@ from pathlib import Path
 from polecast.bridge.messages.common import Message
 from polecast.bridge.playback import frame_messages, topic_types
 from polecast.bridge.profiles import DEFAULT_PROFILE, Profile, find_profile
-from polecast.bridge.rosbridge.address import parse_address
 from polecast.bridge.rosbridge.graph import Graph
 from polecast.bridge.rosbridge.publisher import Publisher
 from polecast.bridge.rosbridge.server import Server
+from polecast.core.address import parse_address
 from polecast.core.errors import PolecastError
-from polecast.core.frame import Frame
+from polecast.core.frame import CameraFrame, Frame
 from polecast.core.progress import Progress, silent
+from polecast.core.stopping import stop_on_signal
 from polecast.datasets.reader import Dataset, open_dataset
-from polecast.live.stopping import stop_on_signal
 from polecast.scenarios.load import ScenarioSource, load_scenario
 
 log = logging.getLogger(__name__)
 _LONGEST_PAUSE_S = 10.0  # a longer gap lies between sequences, and is not waited out
 _SUBSCRIBING_S = 0.5
 _FLUSH_S = 10.0
-_Send = Callable[[Frame, list[tuple[str, Message]]], None]
+_Played = Frame | CameraFrame
+_Send = Callable[[_Played, list[tuple[str, Message]]], None]
 
 
 def serve(
@@ -62,9 +64,9 @@ def serve(
     sender = find_profile(profile)
     address = parse_address(connect or listen or "")
     sensors, one_pass, total = _source(source, frames, progress)
-    types: dict[str, dict[str, str]] = {unit: {} for unit, _ in sensors}
-    for unit, sensor in sensors:
-        types[unit] |= topic_types(unit, sensor, ros)
+    types: dict[str, dict[str, str]] = {unit: {} for unit, _, _ in sensors}
+    for unit, sensor, kind in sensors:
+        types[unit] |= topic_types(unit, sensor, ros, is_camera=kind == "camera")
 
     with stop_on_signal(stop) as stop, contextlib.ExitStack() as stack:
         send: _Send
@@ -77,7 +79,7 @@ def serve(
             for link in links.values():
                 stack.callback(link.close)
 
-            def send(frame: Frame, messages: list[tuple[str, Message]]) -> None:
+            def send(frame: _Played, messages: list[tuple[str, Message]]) -> None:
                 for topic, message in messages:
                     links[frame.unit].publish(topic, message)
         else:
@@ -96,28 +98,35 @@ def serve(
 
 def _source(
     source: Dataset | ScenarioSource, frames: int | None, progress: Progress
-) -> tuple[list[tuple[str, str]], Callable[[], Iterable[Frame]], int]:
-    """The units and sensors, a way to play them from the start, and the frames in one pass."""
+) -> tuple[list[tuple[str, str, str]], Callable[[], Iterable[_Played]], int]:
+    """Each unit, sensor and type, a way to play them from the start, and the frames in one pass."""
     if isinstance(source, str | Path) and Path(source).is_dir():
         source = open_dataset(source)
     if isinstance(source, Dataset):
         dataset = source if frames is None else source.first(frames)
-        if not len(dataset):
+        if not (keys := dataset.sensors + dataset.cameras):
             raise PolecastError(f"{dataset.root} has no frames to play.")
-        return (
-            [(s.unit, s.name) for s in dataset.manifest.sensors if s.key in dataset.sensors],
-            lambda: dataset,
-            len(dataset),
-        )
+
+        def one_pass() -> Iterable[_Played]:
+            pictures = (image.read() for image in dataset.pictures)
+            return heapq.merge(dataset, pictures, key=lambda frame: frame.stamp_ns)
+
+        infos = [(s.unit, s.name, str(s.type)) for s in dataset.manifest.sensors if s.key in keys]
+        return infos, one_pass, len(dataset) + len(dataset.pictures)
     from polecast.sensors.simulate import Simulation
 
     scenario = load_scenario(source)
     simulation = Simulation(scenario, frames, progress)
-    next(iter(simulation))  # compiles and warms up, which would stall the first frames
-    return [(u.name, s.name) for u, s in scenario.mounts()], lambda: simulation, len(simulation)
+    for _ in itertools.islice(simulation, len(simulation.sensors)):
+        pass  # compiles and warms up, which would stall the first frames
+    return (
+        [(u.name, s.name, s.type) for u, s in scenario.mounts()],
+        lambda: simulation,
+        len(simulation),
+    )
 
 
-def _looped(one_pass: Callable[[], Iterable[Frame]]) -> Iterator[Frame]:
+def _looped(one_pass: Callable[[], Iterable[_Played]]) -> Iterator[_Played]:
     """Again and again, with stamps that go on rising."""
     shift_ns = 0
     while True:
@@ -133,8 +142,8 @@ def _looped(one_pass: Callable[[], Iterable[Frame]]) -> Iterator[Frame]:
 
 
 def _paced(
-    frames: Iterable[Frame], profile: Profile, ros: int, speed: float, stop: threading.Event
-) -> Iterator[tuple[Frame, list[tuple[str, Message]]]]:
+    frames: Iterable[_Played], profile: Profile, ros: int, speed: float, stop: threading.Event
+) -> Iterator[tuple[_Played, list[tuple[str, Message]]]]:
     """Each frame with its messages, when it is due."""
     sequence_numbers: Counter[tuple[str, str]] = Counter()
     last_ns, due_s = None, time.monotonic()
@@ -157,7 +166,7 @@ def _paced(
 def _serving(
     server: Server, wait: bool, stop: threading.Event, on_ready: Callable[[str], object] | None
 ) -> Iterator[_Send]:
-    def send(frame: Frame, messages: list[tuple[str, Message]]) -> None:
+    def send(frame: _Played, messages: list[tuple[str, Message]]) -> None:
         def publish(graph: Graph) -> None:
             graph.clock_ns = frame.stamp_ns
             for topic, message in messages:

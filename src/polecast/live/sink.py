@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from polecast.bridge.recording.cameras import Developer
 from polecast.bridge.recording.labeller import Labeller
-from polecast.core.frame import Frame
+from polecast.core.frame import CameraFrame, Frame
 from polecast.datasets import writer
+from polecast.datasets.images import lens_fields
 from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
 from polecast.datasets.reader import frame_path
 
@@ -26,38 +28,47 @@ class DatasetSink:
         self._latest_ns: dict[str, int] = {}
         self._next_free_ns: dict[str, tuple[int, int]] = {}
 
-    def __call__(self, frame: Frame, labeller: Labeller, epoch: int) -> None:
+    def __call__(
+        self, frame: Frame | CameraFrame, labeller: Labeller | Developer, epoch: int
+    ) -> None:
         key = f"{frame.unit}/{frame.sensor}"
         before = self._outline(key)
         info = self._describe(key, labeller)
+        notes: dict[str, Any] = {}
+        if isinstance(frame, CameraFrame) and isinstance(labeller, Developer):
+            lens = lens_fields(frame.lens)
+            if info.K is None:
+                vars(info).update(
+                    lens, basis={"K": "guessed" if labeller.lens_is_guessed else "given"}
+                )
+            notes = {name: value for name, value in lens.items() if getattr(info, name) != value}
         stamp_ns = self._free_stamp_ns(key, self._place(key, frame.stamp_ns, epoch))
         if self._outline(key) != before:
             writer.write_manifest(self._root, self._manifest)
-        notes = {}
         if labeller.world_from_sensor is not None and not (
             info.world_from_sensor
             and np.allclose(info.world_from_sensor, frame.world_from_sensor, rtol=0, atol=1e-9)
         ):
             notes["world_from_sensor"] = frame.world_from_sensor.tolist()
-        writer.write_frame(self._root, replace(frame, stamp_ns=stamp_ns), notes)
+        if isinstance(frame, CameraFrame):
+            writer.write_image(self._root, replace(frame, stamp_ns=stamp_ns), notes, ".png")
+        else:
+            writer.write_frame(self._root, replace(frame, stamp_ns=stamp_ns), notes)
 
     def _outline(self, key: str) -> tuple[object, ...]:
         """All of the manifest that one of this sensor's frames can change."""
         info = self._sensors.get(key)
         return len(self._manifest.sequences), info and (info.intensity_max, info.world_from_sensor)
 
-    def _describe(self, key: str, labeller: Labeller) -> SensorInfo:
+    def _describe(self, key: str, labeller: Labeller | Developer) -> SensorInfo:
         if key not in self._sensors:
-            mount = labeller.mount
-            self._sensors[key] = SensorInfo(
-                unit=labeller.unit,
-                name=labeller.sensor,
-                rate_hz=mount.rate_hz if mount else None,
-                range_m=mount.range_m if mount else None,
-            )
+            self._sensors[key] = SensorInfo(unit=labeller.unit, name=labeller.sensor)
             self._manifest.sensors = [self._sensors[name] for name in sorted(self._sensors)]
         info = self._sensors[key]
-        info.intensity_max = labeller.intensity_max
+        if isinstance(labeller, Labeller):
+            info.intensity_max = labeller.intensity_max
+            if mount := labeller.mount:
+                info.rate_hz, info.range_m = mount.rate_hz, mount.range_m
         if info.world_from_sensor is None and labeller.world_from_sensor is not None:
             info.world_from_sensor = labeller.world_from_sensor.tolist()
         return info
@@ -98,7 +109,8 @@ class DatasetSink:
         """Different clouds with one stamp, as from a stopped clock, are kept a nanosecond apart."""
         repeated_ns, next_ns = self._next_free_ns.get(key, (-1, -1))
         free_ns = next_ns if stamp_ns == repeated_ns else stamp_ns
-        while frame_path(self._root, key, free_ns, ".pcd").exists():
+        suffixes = (".jpg", ".png") if self._sensors[key].type == "camera" else (".pcd",)
+        while any(frame_path(self._root, key, free_ns, end).exists() for end in suffixes):
             free_ns += 1
         self._next_free_ns[key] = (stamp_ns, free_ns + 1)
         return free_ns

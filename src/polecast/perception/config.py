@@ -1,7 +1,7 @@
 """A model's `config.json`, format 1, and the presets."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
@@ -11,6 +11,9 @@ from polecast.core.validation import validate
 
 FORMAT_VERSION = 1
 CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"
+INPUTS = ("lidar", "camera", "fused")
+LARGE_BACKBONE = "efficientnet_b4"
+_Side = Annotated[int, Field(ge=32, le=4096)]
 
 
 class Preset(BaseModel):
@@ -23,6 +26,9 @@ class Preset(BaseModel):
     crop_cells: int = Field(ge=16, le=2048, multiple_of=16)
     batch: int = Field(ge=1, le=1024)
     learning_rate: float = Field(gt=0)
+    image_size: tuple[_Side, _Side] = (512, 288)
+    image_channels: int = Field(16, ge=4, le=512)
+    image_heights_m: list[float] = Field([0.0, 0.6, 1.2, 1.8], min_length=1, max_length=16)
 
 
 PRESETS = {
@@ -47,6 +53,9 @@ PRESETS = {
         crop_cells=512,
         batch=8,
         learning_rate=2e-3,
+        image_size=(960, 544),
+        image_channels=64,
+        image_heights_m=[0.0, 0.5, 1.0, 1.5, 2.2, 3.0],
     ),
 }
 
@@ -56,6 +65,8 @@ class ModelConfig(BaseModel):
     preset: Preset
     classes: dict[str, list[str]] = Field(min_length=1)
     range_m: float = Field(gt=0, le=500)
+    inputs: str = Field("lidar", pattern=f"^({'|'.join(INPUTS)})$")
+    image_backbone: str | None = None  # timm's name for it; None is our own small one
     training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
     thresholds: list[float] | None = None  # one for each class; absent until training has ended
 

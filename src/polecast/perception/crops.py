@@ -1,24 +1,31 @@
 """Training samples: class-balanced crops, with objects pasted in and the scene varied."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.overlap import overlapping, upright
+from polecast.core.pose import invert, transform_points
 from polecast.core.progress import Progress
+from polecast.datasets.images import CameraImage
+from polecast.datasets.labels import read_labels
 from polecast.perception.config import ModelConfig
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import Levelled
 from polecast.perception.loss import Targets, make_targets
-from polecast.perception.network import STRIDE
+from polecast.perception.network import cell_centres_m
 from polecast.perception.pillars import HIGHEST_M, Pillars, gather
+from polecast.perception.views import Views, load_picture, make_views, recoloured
 
 _LEAST_POINTS = 3
-_CACHED_FRAMES = 1500
+_LEAST_PIXELS = 12  # once the picture is at the network's size
+_CACHED_FRAMES, _CACHED_PIXELS = 1500, 600_000_000
 _ANYWHERE_SHARE, _PASTE_SHARE, _MOST_PASTED = 0.2, 0.3, 3
 _TURN_RAD = np.pi / 4
 
@@ -29,6 +36,13 @@ class _Frame:
     index: int
     boxes: np.ndarray  # (N, 7)
     group: np.ndarray  # (N,) -1 for those too faint to learn from
+    images: list[CameraImage]
+
+
+class Crop(NamedTuple):
+    pillars: Pillars
+    views: Views | None
+    targets: Targets
 
 
 class Crops:
@@ -39,6 +53,9 @@ class Crops:
     ) -> None:
         self._config = config
         self._points = functools.lru_cache(_CACHED_FRAMES)(self._read_points)
+        self._load = functools.lru_cache(_CACHED_PIXELS // math.prod(config.preset.image_size))(
+            load_picture
+        )
         self._frames: list[list[_Frame]] = []
         self._objects: list[list[np.ndarray]] = []  # by source and class: (K, 2) frame and box
         for source in sources:
@@ -47,6 +64,11 @@ class Crops:
                 if (labels := source.labels(index)) is not None:
                     frames.append(self._frame(source, index, labels))
                 progress("Labels", index + 1, len(source))
+            if config.inputs != "lidar" and not any(frame.images for frame in frames):
+                raise PolecastError(
+                    f"{source.dataset.root} has no pictures with its clouds. Use --inputs lidar."
+                )
+            frames = [frame for frame in frames if frame.images or config.inputs != "camera"]
             by_class = [
                 [(f, k) for f, frame in enumerate(frames) for k in np.flatnonzero(frame.group == c)]
                 for c in range(len(config.classes))
@@ -62,12 +84,25 @@ class Crops:
     def _frame(self, source: Levelled, index: int, labels: Boxes) -> _Frame:
         group = group_numbers(self._config.classes, labels.class_name)
         kept = (group >= 0) & (np.hypot(*labels.centre_m[:, :2].T) < self._config.range_m + 20)
-        return _Frame(
-            source,
-            index,
-            upright(labels)[kept],
-            np.where(labels.points < _LEAST_POINTS, -1, group)[kept],
+        images = [] if self._config.inputs == "lidar" else source.dataset.images(index)
+        seen = ~(labels.points < _LEAST_POINTS) & (self._config.inputs != "camera")
+        centres_m = transform_points(
+            invert(source.station(index).level_from_sensor), labels.centre_m
         )
+        for image in images:
+            assert image.camera_from_sensor is not None
+            pixels = image.lens.project(transform_points(image.camera_from_sensor, centres_m))
+            shown = image.lens.holds(pixels)
+            if (path := image.path.with_suffix(".txt")).exists():
+                own, shrunk = (
+                    read_labels(path),
+                    math.prod(self._config.preset.image_size) / math.prod(image.lens.size),
+                )
+                shown &= ~np.isin(
+                    labels.id, own.id[(own.points * shrunk < _LEAST_PIXELS) & (own.id >= 0)]
+                )
+            seen |= shown
+        return _Frame(source, index, upright(labels)[kept], np.where(seen, group, -1)[kept], images)
 
     def _read_points(self, frame: _Frame) -> np.ndarray:
         points = frame.source.points(frame.index)
@@ -76,7 +111,7 @@ class Crops:
             & (np.hypot(points[:, 0], points[:, 1]) < self._config.range_m + 20)
         ]
 
-    def draw(self, rng: np.random.Generator) -> tuple[Pillars, Targets]:
+    def draw(self, rng: np.random.Generator) -> Crop:
         preset, which = self._config.preset, rng.integers(len(self._frames))
         frames, objects, side_m = (
             self._frames[which],
@@ -101,9 +136,9 @@ class Crops:
             middle_m = spots_m[rng.choice(len(odds), p=odds.astype(float) / odds.sum(dtype=float))]
         points, boxes, group = _near(points, middle_m, side_m), frame.boxes, frame.group
         other = frames[rng.integers(len(frames))]
-        if rng.random() < _PASTE_SHARE and other.source.station(
-            other.index
-        ) is frame.source.station(frame.index):
+        station = frame.source.station(frame.index)
+        may_paste = other.source.station(other.index) is station and not frame.images
+        if rng.random() < _PASTE_SHARE and may_paste:  # a pasted object would be in no picture
             points, boxes, group = self._pasted(points, frame, other, middle_m, side_m, rng)
 
         # Turning and mirroring about the sensor keep each object's view of it true.
@@ -134,9 +169,8 @@ class Crops:
         )
 
         corner_m = turn @ middle_m - side_m / 2
-        steps_m = (np.arange(preset.crop_cells // STRIDE) + 0.5) * STRIDE * preset.cell_m
-        centres_m = np.stack(np.meshgrid(steps_m, steps_m, indexing="ij"), axis=2) + corner_m
-        counted = frame.source.station(frame.index).is_labelled(centres_m @ np.linalg.inv(turn).T)
+        centres_m = cell_centres_m(corner_m, (preset.crop_cells,) * 2, preset.cell_m)
+        counted = station.is_labelled(centres_m @ np.linalg.inv(turn).T)
         counted &= np.linalg.norm(centres_m, axis=2) < (self._config.range_m + 10) * scale
         here = (np.abs(boxes[:, :2] - corner_m - side_m / 2) < side_m / 2 + boxes[:, 3:4] / 2).all(
             axis=1
@@ -144,8 +178,17 @@ class Crops:
         pillars = gather(
             points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
         )
-        return pillars, make_targets(
-            boxes[here], group[here], centres_m, counted, len(self._config.classes)
+        views = None
+        if self._config.inputs != "lidar":
+            varied = np.diag([1, 1, scale, 1.0])
+            varied[:2, :2], varied[2, 3] = turn, lift_m
+            views = make_views(
+                frame.images, varied @ station.level_from_sensor, centres_m, preset, self._load
+            )
+            views = recoloured(views, rng)
+        classes = len(self._config.classes)
+        return Crop(
+            pillars, views, make_targets(boxes[here], group[here], centres_m, counted, classes)
         )
 
     def _pasted(

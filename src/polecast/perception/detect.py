@@ -4,13 +4,14 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+from polecast.core.errors import PolecastError
 from polecast.core.points import count_returns
 from polecast.core.pose import invert
 from polecast.core.progress import Progress, silent
 from polecast.datasets import writer
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import Dataset, DatasetSource, open_dataset
 from polecast.perception.detector import Detector
-from polecast.perception.levelled import DatasetSource, Levelled
+from polecast.perception.levelled import Levelled
 
 
 def detect(
@@ -24,19 +25,18 @@ def detect(
 ) -> Dataset:
     """Boxes above the model's tuned thresholds, or above `min_score`, with `score` filled."""
     detector, source, root = Detector.load(model, device), Levelled(data), Path(out)
-    dataset, manifest = source.dataset, source.dataset.manifest
-    origin = manifest.origin | {
-        "detector": Path(model).resolve().name,
-        "classes": detector.config.classes,
-    }
-    origin["source"] = "import" if origin.get("source") == "import" else "detect"
-    sensors = [info for info in manifest.sensors if info.key in dataset.sensors]
-    with writer.claim_new(root):
-        writer.write_manifest(
-            root, manifest.model_copy(update={"origin": origin, "sensors": sensors})
+    dataset = source.dataset
+    if detector.config.inputs != "lidar" and not any(map(dataset.images, range(len(dataset)))):
+        raise PolecastError(
+            f"{dataset.root} has no pictures with its clouds, and {model} needs them."
         )
+    settings = {"model": Path(model).resolve().name, "classes": detector.config.classes}
+    manifest = dataset.derived_manifest("detect", settings)
+    manifest.sensors = [info for info in manifest.sensors if info.type == "lidar"]
+    with writer.claim_new(root):
+        writer.write_manifest(root, manifest)
         for index, frame in enumerate(dataset):
-            boxes = detector.candidates(source.points(index))
+            boxes = detector.in_frame(source, index)
             boxes = (
                 detector.confident(boxes) if min_score is None else boxes[boxes.score >= min_score]
             )

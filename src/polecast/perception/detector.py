@@ -1,23 +1,27 @@
 """A trained model: loading it, and finding boxes in a levelled cloud."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file
+from torch import Tensor
 
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.overlap import suppress
 from polecast.core.pose import wrap_angle
+from polecast.datasets.images import CameraImage
 from polecast.perception.config import WEIGHTS_NAME, ModelConfig, read_config
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules, match
-from polecast.perception.network import STRIDE, Network, decode, peaks
+from polecast.perception.network import STRIDE, Network, cell_centres_m, decode, peaks
 from polecast.perception.pillars import gather
+from polecast.perception.views import make_views
 
 LEAST_SCORE = 0.05
 _MOST_CANDIDATES, _MOST_IOU = 500, 0.1
@@ -32,11 +36,19 @@ def find_device(name: str) -> torch.device:
     return torch.device(name)
 
 
+def grid_over(xy_m: np.ndarray, cell_m: float) -> tuple[np.ndarray, tuple[int, int]]:
+    """The corner and shape of a grid of whole tiles, with a margin around these points."""
+    tile_m = 16 * cell_m
+    corner_m = np.floor(xy_m.min(axis=0).astype(float) / tile_m - 0.5) * tile_m
+    rows, columns = 16 * np.ceil((xy_m.max(axis=0) - corner_m) / tile_m + 0.5)
+    return corner_m, (int(rows), int(columns))
+
+
 class Detector:
     def __init__(self, config: ModelConfig, device: str = "cpu") -> None:
         self.config = config
-        self.network = Network(config.preset, len(config.classes)).to(find_device(device))
-        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network = Network(config).to(find_device(device))
+        self.network.to(memory_format=torch.channels_last)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], device: str = "cpu") -> "Detector":
@@ -54,21 +66,41 @@ class Detector:
         return detector
 
     @torch.no_grad()
-    def candidates(self, xyzi: np.ndarray) -> Boxes:
+    def candidates(
+        self,
+        xyzi: np.ndarray,
+        images: Sequence[CameraImage] = (),
+        level_from_sensor: np.ndarray | None = None,
+    ) -> Boxes:
         """Boxes down to the least score. Each has its group's first class, and the group's name."""
         config, preset = self.config, self.config.preset
         xyzi = xyzi[np.hypot(xyzi[:, 0], xyzi[:, 1]) < config.range_m + 5]
-        if not len(xyzi):
+        extent_m = (
+            xyzi[:, :2] if config.inputs == "lidar" else np.outer([-1, 1], [config.range_m] * 2)
+        )
+        if not len(extent_m):
             return Boxes.create()
-        tile_m = 16 * preset.cell_m
-        corner_m = np.floor(xyzi[:, :2].min(axis=0).astype(float) / tile_m - 0.5) * tile_m
-        rows, columns = 16 * np.ceil((xyzi[:, :2].max(axis=0) - corner_m) / tile_m + 0.5).astype(
-            int
+        corner_m, shape = grid_over(extent_m, preset.cell_m)
+        pillars, views = (
+            gather(xyzi, tuple(corner_m), shape, preset.cell_m, preset.pillar_points),
+            [],
         )
-        pillars = gather(
-            xyzi, tuple(corner_m), (int(rows), int(columns)), preset.cell_m, preset.pillar_points
+        if config.inputs != "lidar":
+            pose = np.eye(4) if level_from_sensor is None else level_from_sensor
+            views = [
+                make_views(images, pose, cell_centres_m(corner_m, shape, preset.cell_m), preset)
+            ]
+        return self.boxes(self.network.eval()([pillars], views)[0].cpu(), corner_m)
+
+    def in_frame(self, source: Levelled, index: int) -> Boxes:
+        images = [] if self.config.inputs == "lidar" else source.dataset.images(index)
+        return self.candidates(
+            source.points(index), images, source.station(index).level_from_sensor
         )
-        outputs = self.network.eval()([pillars])[0].cpu()
+
+    def boxes(self, outputs: Tensor, corner_m: np.ndarray) -> Boxes:
+        """The candidates in the network's output for one grid."""
+        config, preset = self.config, self.config.preset
         heat = outputs[: len(config.classes)].sigmoid()
         group, u, v = (peaks(heat) & (heat > LEAST_SCORE / 2)).nonzero().T
         got = outputs[len(config.classes) :, u, v].T
@@ -112,7 +144,7 @@ class Detector:
                     match(
                         index,
                         labels,
-                        self.candidates(source.points(index)),
+                        self.in_frame(source, index),
                         source.station(index),
                         rules,
                     )

@@ -11,8 +11,9 @@ from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
+from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.perception.groups import parse_groups
-from polecast.perception.levelled import DatasetSource, Levelled, as_dataset
+from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules, match, rates
 
 _BAND_EDGES_M = (0, 30, 60, 100)
@@ -38,7 +39,7 @@ def evaluate(
     groups = (
         parse_groups(classes)
         if classes
-        else found.manifest.origin.get("classes") or parse_groups(CLASSES)
+        else found.manifest.origin.get("detect", {}).get("classes") or parse_groups(CLASSES)
     )
     rules = Rules(groups, iou, False, range_m, min_points)
     sensors = labelled.dataset.sensors

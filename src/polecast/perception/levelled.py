@@ -1,7 +1,6 @@
 """A dataset as detectors see it: z up from the ground, and x the way the sensor faces."""
 
 import logging
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,14 +10,9 @@ import shapely
 from polecast.core.boxes import Boxes
 from polecast.core.pose import transform_points
 from polecast.datasets.ground import ground_plane, level_from_sensor
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset
 
 log = logging.getLogger(__name__)
-DatasetSource = Dataset | str | os.PathLike[str]
-
-
-def as_dataset(source: DatasetSource) -> Dataset:
-    return source if isinstance(source, Dataset) else open_dataset(source)
 
 
 @dataclass(frozen=True, eq=False)

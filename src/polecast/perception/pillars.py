@@ -35,21 +35,21 @@ def gather(
             xyzi[i, 2],
         )
         if 0 <= u < rows and 0 <= v < columns and LOWEST_M < z < HIGHEST_M:
-            here = int(u) * columns + int(v)
-            counts[here, int(abs(z) > ROAD_M)] += 1
-            cell_of[i] = here if abs(z) > ROAD_M else -1
+            at = int(u) * columns + int(v)
+            counts[at, int(abs(z) > ROAD_M)] += 1
+            cell_of[i] = at if abs(z) > ROAD_M else -1
     cells = np.flatnonzero(counts[:, 1])
     slot, seen = np.zeros(rows * columns, np.int32), np.zeros(len(cells), np.int32)
     slot[cells] = np.arange(len(cells))
     points = np.empty((len(cells), most, POINT_FEATURES), np.float32)
-    for i in np.flatnonzero(cell_of >= 0):
-        cell, x, y, z = cell_of[i], xyzi[i, 0], xyzi[i, 1], xyzi[i, 2]
+    for j in np.flatnonzero(cell_of >= 0):
+        cell, x, y, z = cell_of[j], xyzi[j, 0], xyzi[j, 1], xyzi[j, 2]
         k, total = slot[cell], counts[cell, 1]
         for p in range(seen[k] * most // total, (seen[k] + 1) * most // total):
             points[k, p, 0] = 2 * ((x - corner_m[0]) / cell_m - cell // columns) - 1
             points[k, p, 1] = 2 * ((y - corner_m[1]) / cell_m - cell % columns) - 1
             points[k, p, 2], points[k, p, 3] = z - 1, min(z, 1.0) * 2 - 1
-            points[k, p, 4] = 2 * np.sqrt(xyzi[i, 3]) - 1
+            points[k, p, 4] = 2 * np.sqrt(xyzi[j, 3]) - 1
             points[k, p, 5], points[k, p, 6] = np.hypot(x, y) / 50 - 1, np.log1p(total) / 2 - 1
         seen[k] += 1
     maps = np.zeros((rows, columns, MAP_FEATURES), np.float32)

@@ -6,8 +6,9 @@ import torch
 
 from polecast.core.classes import CLASSES
 from polecast.core.overlap import upright
+from polecast.datasets.reader import DatasetSource
 from polecast.perception.groups import group_numbers, parse_groups
-from polecast.perception.levelled import DatasetSource, Levelled
+from polecast.perception.levelled import Levelled
 
 
 class TorchDataset(torch.utils.data.Dataset):

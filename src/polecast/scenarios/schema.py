@@ -23,7 +23,7 @@ from polecast.scenarios.fields import (
 )
 from polecast.scenarios.materials import Material
 from polecast.scenarios.shapes.catalogue import SHAPES
-from polecast.scenarios.units import Lidar, Unit, lidar_presets, require_distinct
+from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets, require_distinct
 
 FORMAT_VERSION = 1
 MAX_DURATION_S = 86_400
@@ -134,6 +134,9 @@ class Actor(Strict):
 class Weather(Strict):
     rain_mm_per_h: float = Field(0, ge=0, le=300)
     fog_visibility_m: float | None = Field(None, ge=5)
+    sunshine: bool = True
+    sun_elevation_deg: float = Field(48, ge=3, le=90)
+    sun_azimuth_deg: float = Field(-60, ge=-360, le=360)
 
 
 class Scenario(Strict):
@@ -208,24 +211,34 @@ class Scenario(Strict):
             )
         return asked
 
-    def frame_time_ns(self, index: int) -> int:
-        return round(index * 1e9 / self.rate_hz)
+    def rate_of(self, sensor: Sensor | None) -> float:
+        return (sensor.rate_hz if isinstance(sensor, Camera) else None) or self.rate_hz
+
+    def frames_of(self, sensor: Sensor, count: int) -> int:
+        """How many a sensor takes in the time of `count` of the scenario's."""
+        return math.ceil(count * self.rate_of(sensor) / self.rate_hz - 1e-6)
+
+    def frame_time_ns(self, index: int, sensor: Sensor | None = None) -> int:
+        return round(index * 1e9 / self.rate_of(sensor))
 
     def shape_files(self) -> list[str]:
         """The mesh files that actors give as their shape."""
         named = {None, *SHAPES, *self.shapes}
         return sorted({str(actor.shape) for actor in self.actors if actor.shape not in named})
 
-    def mounts(self) -> list[tuple[Unit, Lidar]]:
+    def mounts(self) -> list[tuple[Unit, Sensor]]:
         return [(unit, sensor) for unit in self.units for sensor in unit.sensors]
+
+    def lidars(self) -> list[tuple[Unit, Lidar]]:
+        return [(unit, sensor) for unit in self.units for sensor in unit.lidars]
 
     def files(self) -> list[Path]:
         """Every file that the scenario reads."""
-        paths = [self.site.network, self.traffic.replay, *(s.measured for _, s in self.mounts())]
+        paths = [self.site.network, self.traffic.replay, *(s.measured for _, s in self.lidars())]
         paths += [mesh.path for mesh in self.site.meshes] + [s.path for s in self.shapes.values()]
         paths += map(Path, self.shape_files())
         paths += [
-            Path(s.model) for _, s in self.mounts() if s.model and s.model not in lidar_presets()
+            Path(s.model) for _, s in self.lidars() if s.model and s.model not in lidar_presets()
         ]
         return [path for path in paths if path is not None]
 

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import find_name, suggest
+from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.names import find_name, fold, suggest
 from polecast.core.pose import make_pose
 from polecast.core.text import read_yaml
 from polecast.core.validation import Strict
@@ -29,6 +30,7 @@ from polecast.scenarios.fields import (
 from polecast.scenarios.measured import read_measured
 
 MAX_RAYS = 10_000_000
+SensorType = Annotated[str, one_of(["lidar", "camera"], "sensor type")]
 
 
 @functools.cache
@@ -58,14 +60,18 @@ class LidarModel:
         return self.measured_rays or len(self.elevations_deg) * self.columns
 
 
-class Lidar(Strict):
-    name: Name = "lidar"
-    type: Annotated[str, one_of(["lidar"], "sensor type")] = "lidar"
+class Mounted(Strict):
     height_m: float = Field(gt=0, le=1000)
     roll_deg: float = Field(0, ge=-360, le=360)
     pitch_deg: float = Field(0, ge=-180, le=180)
     yaw_deg: float = Field(0, ge=-360, le=360)
     offset_m: XY = (0, 0)
+    ideal: bool = False
+
+
+class Lidar(Mounted):
+    name: Name = "lidar"
+    type: SensorType = "lidar"
     model: str | None = None
     measured: File | None = None
     elevations_deg: tuple[Elevation, ...] | None = Field(None, min_length=1, max_length=4096)
@@ -79,7 +85,6 @@ class Lidar(Strict):
     lost_share: float = Field(0.005, ge=0, le=1)
     intensity: Annotated[str, one_of(["physical", "lgsvl"], "intensity rule")] = "physical"
     motion_during_sweep: bool = False
-    ideal: bool = False
 
     @field_validator("model")
     @classmethod
@@ -114,6 +119,10 @@ class Lidar(Strict):
             )
         return self
 
+    @property
+    def rays(self) -> int:
+        return self.resolve_model().rays
+
     def resolve_model(self) -> LidarModel:
         if self.measured:
             twin = read_measured(self.measured)
@@ -146,18 +155,79 @@ class Lidar(Strict):
         )
 
 
+class Camera(Mounted):
+    name: Name = "camera"
+    type: SensorType = "camera"
+    width: int = Field(1920, ge=8)
+    height: int = Field(1080, ge=8)
+    horizontal_fov_deg: float | None = Field(None, ge=1, le=170)
+    K: tuple[tuple[float, ...], ...] | None = None
+    distortion: tuple[float, ...] = ()
+    rate_hz: float | None = Field(None, ge=0.01, le=1000)
+    range_m: RangeSpan = (0.1, 250)
+    image_format: Annotated[str, one_of(["jpg", "png"], "image format")] = "jpg"
+
+    @model_validator(mode="after")
+    def _one_lens(self) -> Self:
+        if self.K and self.horizontal_fov_deg:
+            raise ValueError("give either `K` or `horizontal_fov_deg`, and not both.")
+        if self.width * self.height > MAX_RAYS:
+            raise ValueError(f"a picture may have {MAX_RAYS:,} pixels. Lower width and height.")
+        if self.K and any(len(row) != 3 for row in self.K):
+            raise ValueError("K must be 3 rows of 3 numbers.")
+        if np.isnan(self.lens().outline()).any():
+            raise ValueError(
+                "`distortion` folds back inside the picture. Check it, or narrow the view."
+            )
+        return self
+
+    @property
+    def rays(self) -> int:
+        return self.width * self.height
+
+    def lens(self) -> Lens:
+        if self.K:
+            return Lens.create(self.width, self.height, self.K, self.distortion)
+        focal_px = self.width / 2 / math.tan(math.radians(self.horizontal_fov_deg or 75) / 2)
+        return Lens.centred(self.width, self.height, focal_px, self.distortion)
+
+
+Sensor = Lidar | Camera
+
+
+def _sensor_tag(given: Any) -> str:
+    keys = given if isinstance(given, dict) else {"type": getattr(given, "type", "")}
+    kinds = [fold(str(value)) for key, value in keys.items() if fold(str(key)) == "type"]
+    return "<camera>" if kinds and kinds[0].startswith("cam") else "<lidar>"
+
+
+_Tagged = Annotated[
+    Annotated[Lidar, Tag("<lidar>")] | Annotated[Camera, Tag("<camera>")],
+    Discriminator(_sensor_tag),
+]
+
+
 class Unit(Strict):
     name: Name
     position_m: XY
     pole_height_m: float | None = Field(None, ge=0, le=1000)
-    sensors: tuple[Lidar, ...] = Field(min_length=1)
+    sensors: tuple[_Tagged, ...] = Field(min_length=1)
 
     @model_validator(mode="after")
     def _distinct_sensors(self) -> Self:
         require_distinct([sensor.name for sensor in self.sensors], "sensors")
         return self
 
-    def world_from_sensor(self, sensor: Lidar) -> np.ndarray:
+    @property
+    def lidars(self) -> list[Lidar]:
+        return [sensor for sensor in self.sensors if isinstance(sensor, Lidar)]
+
+    def world_from_sensor(self, sensor: Sensor) -> np.ndarray:
+        pose = self.world_from_mount(sensor)
+        return pose @ MOUNT_FROM_CAMERA if isinstance(sensor, Camera) else pose
+
+    def world_from_mount(self, sensor: Sensor) -> np.ndarray:
+        """With x the way that the sensor looks, for a camera too."""
         x, y = np.add(self.position_m, sensor.offset_m)
         rpy_deg = (sensor.roll_deg, sensor.pitch_deg, sensor.yaw_deg)
         return make_pose((x, y, sensor.height_m), np.radians(rpy_deg))

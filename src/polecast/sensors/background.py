@@ -29,9 +29,15 @@ class StaticScene:
 
 
 def cast_background(
-    scenes: Sequence[StaticScene], world_from_sensor: np.ndarray, directions: np.ndarray
+    scenes: Sequence[StaticScene],
+    world_from_sensor: np.ndarray,
+    directions: np.ndarray,
+    normals: np.ndarray | None = None,
 ) -> Surfaces:
-    """The nearest surface of any scene along each of a sensor's (N, 3) rays."""
+    """The nearest surface of any scene along each of a sensor's (N, 3) rays.
+
+    `normals`, if given, is filled with the side that each surface shows, in the world frame.
+    """
     count = len(directions)
     nearest = Surfaces(
         np.full(count, np.inf, np.float32),
@@ -48,6 +54,7 @@ def cast_background(
             mesh = scene.mesh
             _keep_nearer(
                 nearest,
+                np.empty((0, 3), np.float32) if normals is None else normals,
                 origin_m,
                 ways,
                 rough_m,
@@ -63,6 +70,7 @@ def cast_background(
 @njit(cache=True, error_model="numpy")
 def _keep_nearer(
     nearest: Surfaces,
+    normals: np.ndarray,
     origin_m: np.ndarray,
     ways: np.ndarray,
     rough_m: np.ndarray,
@@ -89,9 +97,11 @@ def _keep_nearer(
             range_m = rough_m[i]  # edge-on, where the plane says nothing
         if range_m < nearest.range_m[i]:
             nearest.range_m[i] = range_m
-            nearest.cos_incidence[i] = abs(facing) / max(
-                np.sqrt(nx * nx + ny * ny + nz * nz), 1e-30
-            )
+            length = max(np.sqrt(nx * nx + ny * ny + nz * nz), 1e-30)
+            nearest.cos_incidence[i] = abs(facing) / length
+            if len(normals):
+                length = -length if facing > 0 else length
+                normals[i, 0], normals[i, 1], normals[i, 2] = nx / length, ny / length, nz / length
             nearest.material[i] = material[f]
             for channel in range(3):
                 nearest.colour[i, channel] = colour[f, channel]

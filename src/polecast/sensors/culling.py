@@ -22,6 +22,10 @@ class Placement(NamedTuple):
     velocity_mps: np.ndarray  # (A, 3) along the actor's own axes
     yaw_rate_radps: np.ndarray  # (A,)
 
+    @classmethod
+    def still(cls, centre_m: np.ndarray, rotation: np.ndarray, size_m: np.ndarray) -> "Placement":
+        return cls(centre_m, rotation, size_m, 0 * centre_m, np.zeros(len(centre_m)))
+
 
 class Candidates(NamedTuple):
     """C pairs of a ray and an actor whose box it enters. Actor a has starts[a]:starts[a + 1]."""
@@ -78,7 +82,7 @@ def _window(
 
 
 @njit(cache=True, error_model="numpy")
-def _runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
+def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
     """(K, 3) rows of an actor and a stretch of `rays.order` inside its window."""
     runs = np.empty((len(actors.size_m) * rays.rows * 2, 3), np.int32)
     count = 0
@@ -120,7 +124,7 @@ def _slab(origin: float, way: float) -> tuple[float, float]:
 @njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates:
     """`sweep_s` is how long the actors move for: the sweep's length, or 0."""
-    runs = _runs(rays, actors, sweep_s)
+    runs = window_runs(rays, actors, sweep_s)
     most = int((runs[:, 2] - runs[:, 1]).sum())
     ray, entry_m = np.empty(most, np.int32), np.empty(most, np.float32)
     origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)

@@ -29,6 +29,7 @@ class Hits(NamedTuple):
 
     ray: np.ndarray  # (H,) int32
     actor: np.ndarray  # (H,) int32 index into the boxes
+    face: np.ndarray  # (H,) int32 index into all shapes' faces
     surfaces: Surfaces
 
 
@@ -44,14 +45,13 @@ class ShapeCasters:
         normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
         tinted = TAKES_ACTOR_COLOUR[whole.material]
         self._faces = Faces(normals.astype(np.float32), whole.material, whole.colour, tinted)
+        self.normals = self._faces.normal
 
     def cast(
         self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float = 0.0
     ) -> Hits:
         """Hit actors whose boxes are in the sensor's frame. They move for `sweep_s`."""
-        # Sorted by shape, all the rays for one BVH lie together and go in one call.
-        shape_index = np.array([self._index[name] for name in shape.tolist()], dtype=np.int64)
-        order = np.argsort(shape_index, kind="stable")
+        order = self.by_shape(shape)
         rotation = boxes.rotations()[order]
         velocity, spin = (
             np.einsum("aij,ai->aj", rotation, np.nan_to_num(vectors[order])) * (sweep_s > 0)
@@ -60,18 +60,28 @@ class ShapeCasters:
         size_m = boxes.size_m[order]
         placement = Placement(boxes.centre_m[order], rotation, size_m, velocity, spin[:, 2].copy())
         found = find_candidates(rays, placement, sweep_s)
+        inside_m, face = self.trace(found, shape[order])
+        first_face = self._first_face[self._numbers(shape[order])]
+        return _gather(found, inside_m, face, order, size_m, first_face, colour, self._faces)
 
+    def by_shape(self, shape: np.ndarray) -> np.ndarray:
+        """An order of actors in which all the rays for one BVH lie together, and go in one call."""
+        return np.argsort(self._numbers(shape), kind="stable")
+
+    def trace(self, found: Candidates, sorted_shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each candidate's distance to its shape, and the face there or -1."""
         inside_m, face = np.empty(len(found.ray), np.float32), np.empty(len(found.ray), np.int32)
-        limits = found.starts[
-            np.searchsorted(shape_index[order], np.arange(len(self._casters) + 1))
-        ]
+        ends = np.searchsorted(self._numbers(sorted_shape), np.arange(len(self._casters) + 1))
+        limits = found.starts[ends]
         for k in np.flatnonzero(np.diff(limits)):
             part = slice(limits[k], limits[k + 1])
             inside_m[part], face[part] = self._casters[k].cast(
                 found.origins[part], found.directions[part]
             )
-        first_face = self._first_face[shape_index[order]]
-        return _gather(found, inside_m, face, order, size_m, first_face, colour, self._faces)
+        return inside_m, face
+
+    def _numbers(self, shape: np.ndarray) -> np.ndarray:
+        return np.array([self._index[name] for name in shape.tolist()], dtype=np.int64)
 
 
 @njit(cache=True, error_model="numpy")
@@ -105,13 +115,16 @@ def _gather(
                 (nx * sx) ** 2 + (ny * sy) ** 2 + (nz * sz) ** 2
             )
             ray[h], actor[h], material[h] = rays[k], order[a], materials[f]
-            range_m[h] = entry_m[k] + inside_m[k]
+            range_m[h], face[h] = entry_m[k] + inside_m[k], f  # h never passes k
             own = colours[f, 0], colours[f, 1], colours[f, 2]
             colour[h, 0], colour[h, 1], colour[h, 2] = tint if takes_actor_colour[f] else own
             h += np.uint64(1)
     n = np.int64(h)
     return Hits(
-        ray[:n], actor[:n], Surfaces(range_m[:n], cos_incidence[:n], material[:n], colour[:n])
+        ray[:n],
+        actor[:n],
+        face[:n],
+        Surfaces(range_m[:n], cos_incidence[:n], material[:n], colour[:n]),
     )
 
 

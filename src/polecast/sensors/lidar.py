@@ -4,38 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.frame import POINT_DTYPE, Frame
 from polecast.core.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.measured import read_measured
-from polecast.scenarios.mesh import Mesh, merge
-from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream_key
-from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.scenarios.site.build import unit_body
 from polecast.scenarios.units import Lidar, Unit
-from polecast.sensors.background import StaticScene, cast_background
+from polecast.sensors.background import cast_background
 from polecast.sensors.cloud import measure, pull_inside
 from polecast.sensors.echoes import echoes, response
-from polecast.sensors.foreground import ShapeCasters, occlude
+from polecast.sensors.foreground import occlude
 from polecast.sensors.rays import index_rays, lidar_rays
-
-
-class Stage:
-    """What all of a scenario's sensors share: the site and the shapes, ready to be cast."""
-
-    def __init__(self, scenario: Scenario, site_mesh: Mesh) -> None:
-        self.scenario = scenario
-        near_m = np.array([*scenario.units[0].position_m, 0.0])
-        self.site = StaticScene(site_mesh, near_m)
-        self.shapes = ShapeCasters(ShapeLibrary(scenario))
-
-    def scanners(self) -> list["Scanner"]:
-        return [Scanner(self, unit, sensor) for unit, sensor in self.scenario.mounts()]
+from polecast.sensors.stage import Stage, distance_m
 
 
 class Scanner:
+    weight = 1  # how many returns a ray counts for
+
     def __init__(self, stage: Stage, unit: Unit, sensor: Lidar) -> None:
         scenario, model = stage.scenario, sensor.resolve_model()
         self.stage, self.unit, self.sensor = stage, unit, sensor
@@ -58,9 +43,7 @@ class Scanner:
             return
 
         self.rays = lidar_rays(model, scenario.rate_hz)
-        standing = [other for other in scenario.units if other.name != unit.name]
-        bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
-        scenes = [stage.site, StaticScene(bodies, stage.site.near_m)]
+        scenes = stage.scenes(unit, sensor)
         surfaces = cast_background(scenes, self.world_from_sensor, self.rays.directions)
         self.background_m = surfaces.range_m
         self.background = echoes(surfaces, self.response)
@@ -74,7 +57,7 @@ class Scanner:
         """Frame `index` of a sequence that starts at `start_ns`, given its actors."""
         scenario, reach_m = self.stage.scenario, self.response.reach_m
         boxes = actors.boxes.transformed(invert(self.world_from_sensor))
-        in_range = _distance_m(boxes) <= reach_m[1]
+        in_range = distance_m(boxes) <= reach_m[1]
         boxes, shape, colour = boxes[in_range], actors.shape[in_range], actors.colour[in_range]
 
         hits = self.stage.shapes.cast(self.rays, boxes, shape, colour, self.sweep_s)
@@ -111,9 +94,3 @@ class Scanner:
             points,
             labels,
         )
-
-
-def _distance_m(boxes: Boxes) -> np.ndarray:
-    """From the origin to the nearest point of each box."""
-    local_m = np.einsum("aij,ai->aj", boxes.rotations(), boxes.centre_m)
-    return np.linalg.norm(np.maximum(np.abs(local_m) - boxes.size_m / 2, 0), axis=1)

@@ -56,11 +56,19 @@ def ray_pattern(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray, float]:
     # Where the pattern repeats exactly, those that lie apart are lost returns, not wandering rays.
     same_rad = float(max(0.6 * spacing, 1.7 * wander * (usual > 0.05 * spacing)))
     for scan in others:
-        new = np.isinf(KDTree(directions).query(scan.directions, distance_upper_bound=same_rad)[0])
-        directions, ring = (
-            np.concatenate([directions, scan.directions[new]]),
-            np.append(ring, scan.ring[new]),
-        )
+        tree = KDTree(directions)
+        gap_rad = tree.query(scan.directions)[0]
+        new = gap_rad > same_rad
+        if same_rad > 0.6 * spacing:
+            # Wandering rays fill no gap exactly, so they go wherever this frame is plainly denser.
+            ours, theirs = (
+                own.query_ball_point(scan.directions, 2.5 * same_rad, return_length=True)
+                for own in (tree, KDTree(scan.directions))
+            )
+            lacking = (theirs - ours) / theirs
+            new |= (lacking > 0.2) & (gap_rad > (1 - lacking) * spacing * 0.6)
+        directions = np.concatenate([directions, scan.directions[new]])
+        ring = np.append(ring, scan.ring[new])
     return directions, ring, same_rad
 
 
@@ -121,6 +129,8 @@ def measure_background(
                 np.minimum(ground.z_m(directions[holes, :2] * range_m[:, None]), -0.1)
                 / directions[holes, 2]
             )
+        in_reach = range_m <= table[seen, 0].max()
+        holes, range_m = holes[in_reach], range_m[in_reach]
         beside = seen[
             KDTree(directions[seen] * table[seen, :1]).query(directions[holes] * range_m[:, None])[
                 1

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 import yaml
+from scipy.spatial import KDTree
 
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
@@ -19,14 +20,15 @@ from polecast.core.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.importing.estimates import estimate_origin_m
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.datasets.splits import split
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.measured import Measured
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS
-from polecast.sensors.lidar import Stage
+from polecast.sensors.lidar import Scanner
+from polecast.sensors.stage import Stage
 from polecast.twin import traffic
 from polecast.twin.background import Ground, Scan, measure_background, ray_pattern
 
@@ -38,7 +40,7 @@ _QUANTILES = np.linspace(0, 1, 21)
 
 
 def make_twin(
-    data: Dataset | str | os.PathLike[str],
+    data: DatasetSource,
     out: str | os.PathLike[str],
     *,
     sensor: str | None = None,
@@ -51,7 +53,7 @@ def make_twin(
     It learns from the training part of a 4:1 split, unless `all_frames`. Unlabelled frames need
     `road_m`, an outline of x, y in the level frame under the sensor.
     """
-    folder, dataset = Path(out), data if isinstance(data, Dataset) else open_dataset(data)
+    folder, dataset = Path(out), as_dataset(data)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PolecastError(f"{folder} exists and is not empty. Choose a new or empty folder.")
     dataset = dataset.select(sensor)
@@ -89,7 +91,7 @@ def make_twin(
         for k in range(len(dataset))
         if (b := dataset.labels(k)) is not None
     ]
-    boxes, road = Boxes.concatenate(labelled), _road(road_m)
+    boxes, road = Boxes.concatenate(labelled), traffic.road_outline(road_m)
     if road is None and not len(boxes):
         raise PolecastError(
             f"{dataset.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
@@ -157,23 +159,6 @@ def make_twin(
     return path
 
 
-def _road(road_m: Sequence[Sequence[float]] | None) -> Any:
-    if road_m is None:
-        return None
-    points_m = np.array(road_m, dtype=float).reshape(-1, 2)
-    road = (
-        shapely.Polygon(points_m)
-        if len(points_m) > 2
-        else shapely.box(*points_m.min(axis=0), *points_m.max(axis=0))
-    )
-    if not (road.is_valid and 10 < road.area < 1e6):
-        raise PolecastError(
-            "--road needs two opposite corners, or an outline that does not cross itself, in "
-            "metres."
-        )
-    return road
-
-
 def _scan(
     frame: Frame, world_from_source: np.ndarray, eye_m: np.ndarray, ground: Ground, road: Any
 ) -> Scan:
@@ -206,8 +191,6 @@ def _usable(
     road: Any,
 ) -> np.ndarray:
     """Spots in the region and on the road, clear of static things, which some ray reaches."""
-    from scipy.spatial import KDTree
-
     solid = (background[:, 3] > 0.5) & np.isfinite(background[:, 0])
     static_m = directions[solid] * background[solid, :1]
     above_m = static_m[:, 2] - ground.z_m(static_m[:, :2])
@@ -216,21 +199,22 @@ def _usable(
         usable &= (
             True if outline is None else shapely.intersects_xy(outline, spots[:, 0], spots[:, 1])
         )
-    target_m = np.column_stack([spots[:, :2], ground.z_m(spots[:, :2]) + 0.9])
-    range_m = np.linalg.norm(target_m, axis=1)
-    angle, nearest = KDTree(directions).query(target_m / range_m[:, None])
-    return (
-        usable
-        & (angle < np.maximum(0.7 / range_m, same_rad))
-        & (background[nearest, 0] > range_m - 2)
-    )
+    reached, rays = np.zeros(len(spots), bool), KDTree(directions)
+    for height_m in (0.9, 2.8):  # under the pole, only the roofs of tall vehicles show
+        target_m = np.column_stack([spots[:, :2], ground.z_m(spots[:, :2]) + height_m])
+        range_m = np.linalg.norm(target_m, axis=1)
+        angle, nearest = rays.query(target_m / range_m[:, None])
+        near = angle < np.maximum(0.7 / range_m, same_rad)
+        reached |= near & (background[nearest, 0] > range_m - 2)
+    return usable & reached
 
 
 def _fit_returns(
     path: Path, measured: Measured, frames: Sequence[Frame], world_from_source: np.ndarray
 ) -> Measured:
     """Stand our shapes in the real boxes, and match their intensity and number of returns."""
-    (scanner,) = Stage(load_scenario(path), merge([])).scanners()
+    scenario = load_scenario(path)
+    scanner = Scanner(Stage(scenario, merge([])), *scenario.lidars()[0])
     counts, intensities = np.zeros((2, len(_BANDS_M) - 1)), ([], [])  # type: ignore[var-annotated]
     for index, frame in enumerate(frame for frame in frames if frame.labels):
         assert frame.labels is not None

@@ -1,6 +1,7 @@
 """Where a site's road users go, and what they are like."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,31 @@ import shapely
 from scipy.spatial import KDTree
 
 from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
 from polecast.core.overlap import upright
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPE_FOR_CLASS, SHAPES
 
-_ALONG_M = np.arange(-16, 16.1, 1.0)
+_ALONG_M = np.arange(-25, 25.1, 1.0)
 _VEHICLES = ("car", "van", "truck", "trailer", "bus")
 _LEAST_DEVIATION = np.array([0.07, 0.05, 0.07])  # a short recording shows too few sizes
 _RARE_VEHICLES = {"van": 0.04, "box-truck": 0.03, "bus": 0.02}
+
+
+def road_outline(road_m: Sequence[Sequence[float]] | None) -> Any:
+    if road_m is None:
+        return None
+    points_m = np.array(road_m, dtype=float).reshape(-1, 2)
+    road = (
+        shapely.Polygon(points_m)
+        if len(points_m) > 2
+        else shapely.box(*points_m.min(axis=0), *points_m.max(axis=0))
+    )
+    if not (road.is_valid and 10 < road.area < 1e6):
+        raise PolecastError(
+            "--road needs two opposite corners, or an outline that does not cross itself, in "
+            "metres."
+        )
+    return road
 
 
 def lanes_from_labels(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:

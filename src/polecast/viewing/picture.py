@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
+from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.viewing.photos import photo_sheet
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.scene import BACKDROP, Scene, Timeline
 
@@ -22,7 +24,7 @@ _MAX_ANIMATION_FRAMES = 1000
 
 
 def view(
-    dataset: Dataset | str | os.PathLike[str],
+    dataset: DatasetSource,
     out: str | os.PathLike[str],
     *,
     frame: int = 0,
@@ -46,16 +48,24 @@ def view(
         raise PolecastError(f"frames is {frames}. Give 1 to {_MAX_ANIMATION_FRAMES}.")
     if radius_m is not None and not 0 < radius_m < np.inf:
         raise PolecastError(f"radius is {radius_m}. Give a distance above 0.")
-    timeline = Timeline(dataset if isinstance(dataset, Dataset) else open_dataset(dataset))
+    timeline = Timeline(as_dataset(dataset))
     timeline.check(frame)
 
     indices = range(frame, min(frame + frames, len(timeline.stamps_ns)))
     pictures: list[Image.Image] = []
-    viewpoints = None
+    viewpoints = sheet = None
     for index in indices:
-        scene = timeline.scene(index)
-        viewpoints = viewpoints or frame_scene(scene, radius_m)
-        pictures.append(_compose(scene, *viewpoints, timeline.caption(index)))
+        parts, boxes = [], Boxes.create()
+        if len(timeline.dataset):
+            scene = timeline.scene(index)
+            viewpoints, boxes = viewpoints or frame_scene(scene, radius_m), scene.boxes
+            parts.append(_compose(scene, *viewpoints, timeline.caption(index)))
+        if cameras := len(timeline.dataset.cameras):
+            # In an animation, a slower camera's last picture stays up, with its own boxes.
+            if (photos := timeline.photos(index)) or (sheet is None and len(indices) > 1):
+                sheet = photo_sheet(photos, boxes, _ABOVE[0] + _PERSPECTIVE[0], cameras)
+            parts += [sheet] if sheet else []
+        pictures.append(Image.fromarray(np.vstack([np.asarray(part) for part in parts])))
         progress("Pictures", len(pictures), len(indices))
     animation = {}
     if len(pictures) > 1:

@@ -8,10 +8,10 @@ import numpy as np
 from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
-from polecast.core.frame import Frame
+from polecast.core.frame import CameraFrame, Frame
 from polecast.core.pose import transform_points
 from polecast.datasets.merging import instants, merge_labels
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
 
 BACKDROP = (13, 17, 23)
 _INTENSITY_STOPS = (0.0, 0.06, 0.2, 0.45)
@@ -59,11 +59,14 @@ class Timeline:
     """A dataset as numbered instants, each with the frames of the sensors that have one then."""
 
     def __init__(self, dataset: Dataset) -> None:
-        if not len(dataset):
+        if not len(dataset) and not dataset.cameras:
             raise PolecastError(f"{dataset.root} has no frames to show. Generate some first.")
         self.dataset = dataset
         self._instants = instants(dataset)
-        self.stamps_ns = dataset.stamps_ns[self._instants.max(axis=1)]
+        self.stamps_ns = dataset.stamps_ns[self._instants.max(axis=1, initial=0)]
+        self._picture_stamps_ns = dataset.pictures.stamps_ns
+        if not len(dataset):
+            self.stamps_ns = np.unique(self._picture_stamps_ns)
 
     def check(self, index: int) -> None:
         if not 0 <= index < len(self.stamps_ns):
@@ -74,8 +77,20 @@ class Timeline:
     def scene(self, index: int) -> Scene:
         return join_frames([self.dataset[int(k)] for k in self._instants[index] if k >= 0])
 
+    def photos(self, index: int) -> list[CameraFrame]:
+        """For each camera, the picture that a cloud names, or else its nearest within 50 ms."""
+        apart_ns = np.abs(self._picture_stamps_ns - self.stamps_ns[index])
+        near = np.flatnonzero(apart_ns <= SAME_INSTANT_NS)
+        images = [
+            self.dataset.pictures[k] for k in near[np.argsort(-apart_ns[near], kind="stable")]
+        ]
+        for k in self._instants[index] if len(self.dataset) else ():
+            images += self.dataset.images(int(k)) if k >= 0 else []
+        by_camera = {f"{image.unit}/{image.camera}": image for image in images}
+        return [by_camera[key].read() for key in self.dataset.cameras if key in by_camera]
+
     def caption(self, index: int) -> str:
         stamp_ns = int(self.stamps_ns[index])
         sequence = self.dataset.sequence_of(stamp_ns)
-        first_ns = int(self.dataset.select(sequence=sequence).stamps_ns[0])
+        first_ns = next(int(s) for s in self.stamps_ns if self.dataset.sequence_of(s) == sequence)
         return f"sequence {sequence}, frame {index}, {(stamp_ns - first_ns) / 1e9:.2f} s"

@@ -1,6 +1,5 @@
 """An Open3D window that steps through a dataset."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from polecast.core.boxes import EDGES
 from polecast.core.errors import PolecastError
 from polecast.core.optional import require
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.viewing.picture import frame_scene
 from polecast.viewing.scene import BACKDROP, Timeline, class_colours
 
@@ -17,7 +16,7 @@ _GLFW_RIGHT, _GLFW_LEFT = 262, 263
 
 
 def view_window(
-    dataset: Dataset | str | os.PathLike[str],
+    dataset: DatasetSource,
     *,
     frame: int = 0,
     on_frame: Callable[[str], object] | None = None,
@@ -26,8 +25,12 @@ def view_window(
 
     `on_frame` gets a caption for each instant shown.
     """
-    timeline = Timeline(dataset if isinstance(dataset, Dataset) else open_dataset(dataset))
+    timeline = Timeline(as_dataset(dataset))
     timeline.check(frame)
+    if not len(timeline.dataset):
+        raise PolecastError(
+            "the window shows clouds, and here are only pictures. Write a file with -o."
+        )
     o3d = require("open3d", "view")
     window = o3d.visualization.VisualizerWithKeyCallback()
     if not window.create_window("polecast: arrows step, space plays, Q quits", 1280, 800):

@@ -24,6 +24,7 @@ class Cell:
     tested_on: str
     outcomes: Outcomes
     thresholds: np.ndarray
+    retuned: np.ndarray  # on training frames of the tested kind
 
 
 def crossval_page(
@@ -81,9 +82,31 @@ def crossval_page(
         )
         page.picture(gap_figure(learnt, rules), "Simulated beside real")
     page.section("All figures")
-    shown = table[["trained_on", "tested_on", "class", "labels", "precision", "recall", "f1", "ap"]]
+    shown = table[
+        [
+            "trained_on",
+            "tested_on",
+            "class",
+            "labels",
+            "precision",
+            "recall",
+            "f1",
+            "f1_retuned",
+            "ap",
+        ]
+    ]
     page.table(
-        ["Trained on", "Tested on", "Class", "Labels", "Precision", "Recall", "F1", "AP R40"],
+        [
+            "Trained on",
+            "Tested on",
+            "Class",
+            "Labels",
+            "Precision",
+            "Recall",
+            "F1",
+            "F1, retuned",
+            "AP R40",
+        ],
         [(*r[:4], *(f"{v:.3f}" for v in r[4:])) for r in shown.itertuples(index=False)],
     )
     page.section("Method", *notes)

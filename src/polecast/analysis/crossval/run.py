@@ -15,13 +15,13 @@ from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.checks.leaks import find_leaks, fingerprint
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.datasets.splits import split
 from polecast.perception.detector import Detector
 from polecast.perception.groups import parse_groups
-from polecast.perception.levelled import DatasetSource, Levelled, as_dataset
+from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules, rates
-from polecast.perception.train import train
+from polecast.perception.train import train, tuned_thresholds
 
 log = logging.getLogger(__name__)
 _BLOCKS, _RESAMPLES = 8, 2000
@@ -68,6 +68,7 @@ def crossval(
         fewer = real_train[: max(round(share * len(real_train)), 2 * len(real_train.sensors))]
         plans |= {f"real {share:.0%}": [fewer], f"mixed {share:.0%}": [fewer, sim_train]}
     tests = {name: Levelled(pair["val"]) for name, pair in parts.items()}
+    tuning = {name: Levelled(split(pair["train"])["val"]) for name, pair in parts.items()}
     cells = []
     for name, data in plans.items():
 
@@ -88,10 +89,10 @@ def crossval(
         )
         detector = Detector.load(folder, device)
         thresholds = np.array(detector.config.thresholds)
-        cells += [
-            Cell(name, on, detector.outcomes(test, rules, _MOST_TEST_FRAMES), thresholds)
-            for on, test in tests.items()
-        ]
+        for on, test in tests.items():
+            retuned = tuned_thresholds(detector, [tuning[on]], rules)
+            outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
+            cells.append(Cell(name, on, outcomes, thresholds, np.array(retuned)))
 
     table = pd.DataFrame([row for cell in cells for row in _rows(cell, rules)])
     f1 = {(r.trained_on, r.tested_on): r for r in table[table["class"] == "all"].itertuples()}
@@ -99,6 +100,7 @@ def crossval(
     table.attrs["answer"] = [
         f"Trained on simulated data alone, F1 on the real test frames is {ours.f1:.3f} "
         f"({ours.f1_low:.3f} to {ours.f1_high:.3f}).",
+        f"With its thresholds retuned on real training frames, it is {ours.f1_retuned:.3f}. "
         f"Trained on real data it is {f1['real', 'real'].f1:.3f}, and on both, "
         f"{f1['mixed', 'real'].f1:.3f}. "
         f"The test is {len(tests['real'])} frames with {ours.labels:,} labels.",
@@ -180,7 +182,12 @@ def _rows(cell: Cell, rules: Rules) -> list[dict[str, Any]]:
         rows.append(
             row
             | rates(hits, found, labels)
-            | {"f1_low": low, "f1_high": high, "ap": own.average_precision()}
+            | {
+                "f1_low": low,
+                "f1_high": high,
+                "f1_retuned": rates(*own.counts(cell.retuned))["f1"],
+                "ap": own.average_precision(),
+            }
         )
     return rows
 

@@ -7,10 +7,17 @@ import numpy as np
 import shapely
 from PIL import Image, ImageDraw
 
+from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.region import CELL_M
 from polecast.analysis.mounting.study import Study
 from polecast.analysis.report import panels
-from polecast.sensors.lidar import Scanner, Stage
+from polecast.core.boxes import Boxes
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.units import Camera
+from polecast.sensors.camera.imager import Imager
+from polecast.sensors.lidar import Scanner
+from polecast.sensors.stage import Stage
+from polecast.viewing.photos import photo_sheet
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.scene import BACKDROP, join_frames
 
@@ -103,18 +110,38 @@ def clouds(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Image.Ima
     sheet = Image.new("RGB", (columns * _CLOUD[0], -(-len(sets) // columns) * height), BACKDROP)
     draw, classes = ImageDraw.Draw(sheet), traffic.sightings.class_name[here]
     for k, (title, chosen) in enumerate(sets):
-        frames = [
-            Scanner(stage, study.mounts[m].unit, study.mounts[m].sensor).scan(actors, index)
-            for m in chosen
-        ]
         x, y = k % columns * _CLOUD[0], k // columns * height
-        sheet.paste(render(join_frames(frames), viewpoint, _CLOUD, 3), (x, y + _CAPTION))
+        sheet.paste(
+            _view([study.mounts[m] for m in chosen], stage, actors, index, viewpoint),
+            (x, y + _CAPTION),
+        )
         counts = f"frame {index}: {seen[k, here].sum()} of {here.sum()} objects seen"
         if len(classes) <= 3:
-            counts = "returns: " + ", ".join(
+            counts = f"{study.counted}s: " + ", ".join(
                 f"{c} {n:,}" for c, n in zip(classes, points[k, here], strict=True)
             )
         draw.text((x + 10, y + 5), title, "white", font(16))
         draw.text((x + 10, y + 26), counts, TEXT, font(14))
         draw.rectangle([x, y, x + _CLOUD[0], y + height], outline=(60, 68, 80))
     return sheet
+
+
+def _view(
+    mounts: list[Mount], stage: Stage, actors: Actors, index: int, viewpoint: Viewpoint
+) -> Image.Image:
+    """The LiDARs' merged cloud, or the cameras' own pictures."""
+    clouds, photos = [], []
+    for mount in mounts:
+        if isinstance(sensor := mount.sensor, Camera):
+            lens = sensor.lens().resized(
+                _CLOUD[0] * 2, max(_CLOUD[0] * 2 * sensor.height // sensor.width, 8)
+            )
+            small = {"width": lens.width, "height": lens.height, "K": tuple(map(tuple, lens.K))}
+            photos.append(
+                Imager(stage, mount.unit, sensor.model_copy(update=small)).scan(actors, index)
+            )
+        else:
+            clouds.append(Scanner(stage, mount.unit, sensor).scan(actors, index))
+    if photos:
+        return photo_sheet(photos, Boxes.create(), _CLOUD[0], len(photos))
+    return render(join_frames(clouds), viewpoint, _CLOUD, 3)

@@ -10,7 +10,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
 from polecast.core.validation import validate
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Lidar, Unit
+from polecast.scenarios.units import Camera, Lidar, Sensor, Unit
 
 MAX_MOUNTS = 20_000
 VARIED = ("height_m", "pitch_deg", "yaw_deg", "model")
@@ -27,11 +27,15 @@ _OF_THE_MODEL = (
 @dataclass(frozen=True)
 class Mount:
     unit: Unit
-    sensor: Lidar
+    sensor: Sensor
 
     @property
     def model(self) -> str:
-        return self.sensor.model or "custom"
+        return "camera" if isinstance(self.sensor, Camera) else self.sensor.model or "custom"
+
+    @property
+    def counted(self) -> str:
+        return "pixel" if isinstance(self.sensor, Camera) else "return"
 
     def label(self, among: Sequence["Mount"] = ()) -> str:
         """Height and pitch, and whatever else tells it from the others."""
@@ -44,9 +48,11 @@ class Mount:
 
     def varied(self, **changes: Any) -> "Mount":
         settings = self.sensor.model_dump(exclude_none=True)
-        if changes.get("model", self.sensor.model) != self.sensor.model:
+        if "model" in changes and isinstance(self.sensor, Camera):
+            raise PolecastError("--model names LiDARs. Change a camera's lens with --set.")
+        if changes.get("model", self.model) != self.model:
             settings = {key: value for key, value in settings.items() if key not in _OF_THE_MODEL}
-        sensor = validate(Lidar, settings | changes, "mount")
+        sensor = validate(type(self.sensor), settings | changes, "mount")
         sensors = tuple(
             sensor if other.name == sensor.name else other for other in self.unit.sensors
         )
@@ -57,7 +63,7 @@ def base_mount(scenario: Scenario, name: str | None) -> Mount:
     """The scenario's sensor that a study varies: `unit/sensor`, a unit's first, or the first."""
     by_name: dict[str, Mount] = {}
     for unit, sensor in scenario.mounts():
-        if sensor.measured:
+        if isinstance(sensor, Lidar) and sensor.measured:
             raise PolecastError(
                 "a twin's background was measured from one mount, so no other can be studied."
             )

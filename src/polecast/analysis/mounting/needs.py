@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,21 +10,9 @@ from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.names import suggest
 
-DEFAULT_MIN_POINTS = 5
-_FILLER = {
-    "of",
-    "with",
-    "at",
-    "least",
-    "returns",
-    "return",
-    "points",
-    "point",
-    "all",
-    "objects",
-    "seen",
-    "the",
-}
+_DEFAULT_LEAST = {"return": 5, "pixel": 400}
+_FILLER = {"of", "with", "at", "least", "all", "objects", "seen", "the", "visible", "px"}
+_FILLER |= {word + end for word in ("return", "point", "pixel") for end in ("", "s")}
 
 
 @dataclass(frozen=True)
@@ -32,6 +20,7 @@ class Need:
     class_name: str | None  # None is every class together
     share: float
     min_points: int
+    counted: str = "return"
 
     def covers(self, class_names: np.ndarray) -> np.ndarray:
         return (class_names == self.class_name) | (self.class_name is None)
@@ -42,19 +31,26 @@ class Need:
     @property
     def subject(self) -> str:
         plural = {None: "all objects", "bus": "buses"}.get(self.class_name, f"{self.class_name}s")
-        return f"{plural} with at least {self.min_points} return{'s' * (self.min_points > 1)}"
+        return (
+            f"{plural} with at least {self.min_points} {self.counted}{'s' * (self.min_points > 1)}"
+        )
 
     def __str__(self) -> str:
         return f"{self.share * 100:g}% of {self.subject}"
 
 
-def parse_needs(texts: str | Sequence[str], min_points: int | None) -> tuple[list[Need], int]:
+def parse_needs(
+    texts: str | Sequence[str], min_points: int | None, counted: str
+) -> tuple[list[Need], int]:
     """The needs, and the returns that count as seen: as given, or else the first need's."""
     if min_points is not None and min_points < 1:
         raise PolecastError(f"--min-points is {min_points}. Give 1 or more.")
     texts = [texts] if isinstance(texts, str) else texts
-    needs = [_parse(text, min_points or DEFAULT_MIN_POINTS) for text in texts]
-    return needs, min_points or (needs[0].min_points if needs else DEFAULT_MIN_POINTS)
+    needs = [
+        replace(_parse(text, min_points or _DEFAULT_LEAST[counted]), counted=counted)
+        for text in texts
+    ]
+    return needs, min_points or (needs[0].min_points if needs else _DEFAULT_LEAST[counted])
 
 
 def _parse(text: str, min_points: int) -> Need:

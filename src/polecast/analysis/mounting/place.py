@@ -59,12 +59,13 @@ def place(
     With `out`, it writes `place.csv`, `report.html` and `scenario.yaml` there.
     """
     scenario = _pinned(load_scenario(scenario))
-    count, (needs, min_points) = scenario.frame_count(frames), parse_needs(require, min_points)
+    count, base = scenario.frame_count(frames), base_mount(scenario, sensor)
+    needs, min_points = parse_needs(require, min_points, base.counted)
     if (units is None and not needs) or (units is not None and units < 1):
         raise PolecastError(
             "give --units, 1 or more, for the best of that many; or --require for the fewest."
         )
-    base, road = base_mount(scenario, sensor), build_road(scenario)
+    road = build_road(scenario)
     outputs = (
         None
         if out is None
@@ -264,10 +265,11 @@ def _report(study: Study, chosen: list[int], table: pd.DataFrame) -> Page:
             (name, seen.tracks, seen.share_text(0), f"{frames / study.world.scenario.rate_hz:.1f}")
         )
     page.table(["Class", "Tracks", "Seen", "Longest unseen, s"], rows)
-    page.section("The merged cloud")
+    page.section("What they see")
     page.picture(figures.clouds(study, [steps[0], steps[-1]][: len(steps)]), "Merged point clouds")
     search = (
-        "Returns add up across units. The search is greedy with swaps, from several starts, so "
+        f"{study.counted.capitalize()}s add up across units. The search is greedy with swaps, "
+        "from several starts, so "
         "a better set "
         "may exist. scenario.yaml holds these units on the same site, ready for polecast generate."
     )

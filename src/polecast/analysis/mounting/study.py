@@ -27,7 +27,11 @@ class Study:
     @property
     def goals(self) -> list[Need]:
         """The needs; with none, to see everything."""
-        return self.needs or [Need(None, 1.0, self.min_points)]
+        return self.needs or [Need(None, 1.0, self.min_points, self.counted)]
+
+    @property
+    def counted(self) -> str:
+        return self.mounts[0].counted
 
     @property
     def is_sample(self) -> bool:
@@ -62,7 +66,8 @@ class Study:
             f"({traffic.frame_count / scenario.rate_hz:g} s, seed {scenario.seed}). The region is "
             f"{self.region.description}. It held {len(np.unique(traffic.sightings.id))} tracks, "
             f"in {len(traffic.frame):,} sightings: one object in one frame.",
-            f"A sighting is seen if it has at least {self.min_points} returns. Hidden objects "
+            f"A sighting is seen if it has at least {self.min_points} {self.counted}s. Hidden "
+            "objects "
             "and those "
             "out of view count as unseen. Figures in brackets are 95% intervals from resampling "
             "whole "

@@ -15,9 +15,12 @@ from polecast.core.workers import Shared, Workers, worthwhile_workers
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.units import Camera
 from polecast.scenarios.world import World, build_world
+from polecast.sensors.camera.counting import MOST_RAYS, PixelScanner
 from polecast.sensors.counting import Clip, count_clip
-from polecast.sensors.lidar import Scanner, Stage
+from polecast.sensors.lidar import Scanner
+from polecast.sensors.stage import Stage
 
 _RAYS_A_CLIP = 12_000_000  # over its frames; this bounds a worker's memory
 _MOUNT_FRAMES_WORTH_A_WORKER = 4000
@@ -48,8 +51,9 @@ def _gather_traffic(
     world: World, region: Region, frame_count: int, mounts: Sequence[Mount]
 ) -> Traffic:
     eyes_m = np.array([m.unit.world_from_sensor(m.sensor)[:2, 3] for m in mounts])
-    models = [mount.sensor.resolve_model() for mount in {m.model: m for m in mounts}.values()]
-    per_clip = max(_RAYS_A_CLIP // max(model.rays for model in models), 1)
+    sensors = [mount.sensor for mount in {m.model: m for m in mounts}.values()]
+    rays = max(min(s.rays, MOST_RAYS) if isinstance(s, Camera) else s.rays for s in sensors)
+    per_clip = max(_RAYS_A_CLIP // rays, 1)
     clips, sightings, frames, masks = [], [], [], []
     for first in range(0, frame_count, per_clip):
         batch = []
@@ -158,14 +162,18 @@ def _run(
 def _try_mount(task: tuple[int, Mount, Shared[_Bench]]) -> tuple[int, tuple[object, ...]]:
     k, mount, shared = task
     bench = shared.get()
-    scanner = Scanner(bench.stage, mount.unit, mount.sensor)
+    scanner = (
+        PixelScanner(bench.stage, mount.unit, mount.sensor)
+        if isinstance(mount.sensor, Camera)
+        else Scanner(bench.stage, mount.unit, mount.sensor)
+    )
     counts = [count_clip(scanner, clip) for clip in bench.clips]
     points, visibility = (
         np.concatenate(parts)[bench.is_sighting] for parts in zip(*counts, strict=True)
     )
     return k, (
-        points,
+        points * scanner.weight,
         visibility,
-        probe_rays(scanner, bench.region),
+        probe_rays(scanner, bench.region) * scanner.weight,
         *blind_zone(scanner, bench.region),
     )

@@ -47,8 +47,8 @@ def sweep(
     `.attrs["answer"]`. With `out`, it writes `sweep.csv`, `report.html` and `clouds.png` there.
     """
     scenario = load_scenario(scenario)
-    count, (needs, min_points) = scenario.frame_count(frames), parse_needs(require, min_points)
-    base = base_mount(scenario, sensor)
+    count, base = scenario.frame_count(frames), base_mount(scenario, sensor)
+    needs, min_points = parse_needs(require, min_points, base.counted)
     tried = variations(base, (heights_m, pitches_deg, yaws_deg, models), mounts)
     outputs = (
         None if out is None else Outputs(out, ("sweep.csv", "report.html", "clouds.png"), overwrite)

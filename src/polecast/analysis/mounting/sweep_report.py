@@ -25,16 +25,21 @@ def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advi
     with plain_text_plots():
         page.section("Coverage from above", MAP_KEY)
         page.picture(figures.coverage_maps(study, shown), "Coverage maps")
-    page.section(
-        "Clouds side by side", "One instant from one viewpoint. Boxes with no returns are dimmed."
-    )
+    page.section("Side by side", f"One instant. Boxes with no {study.counted}s are dimmed.")
     clouds = figures.clouds(study, shown)
     page.picture(clouds, "Point clouds of the chosen mounts")
 
     page.section(f"By class, at {mounts[featured].label(mounts)}")
     per_mount = len(table) // len(mounts)
     page.table(
-        ["Class", "Tracks", "Seen, %", "Returns an object", "Visibility, %", "Longest unseen, s"],
+        [
+            "Class",
+            "Tracks",
+            "Seen, %",
+            f"{study.counted.capitalize()}s an object",
+            "Visibility, %",
+            "Longest unseen, s",
+        ],
         [
             (
                 r["class"],
@@ -56,7 +61,7 @@ def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advi
             page,
             study,
             featured,
-            f"{name}: returns an object",
+            f"{name}: {study.counted}s an object",
             rows["mean_points"].to_numpy(),
             rows["mean_points"].max(),
         )
@@ -142,8 +147,8 @@ def _heat_map(
     sensors = [mount.sensor for mount in study.mounts]
     alike = [
         k
-        for k, s in enumerate(sensors)
-        if (s.model, s.yaw_deg) == (sensors[marked].model, sensors[marked].yaw_deg)
+        for k, m in enumerate(study.mounts)
+        if (m.model, m.sensor.yaw_deg) == (study.mounts[marked].model, sensors[marked].yaw_deg)
     ]
     depths, row = np.unique([-sensors[k].height_m for k in alike], return_inverse=True)
     pitches, column = np.unique([sensors[k].pitch_deg for k in alike], return_inverse=True)

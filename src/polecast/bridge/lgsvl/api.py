@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from websockets.exceptions import WebSocketException
 
-from polecast.bridge.rosbridge.address import Address
 from polecast.bridge.rosbridge.sockets import open_socket
+from polecast.core.address import Address
 from polecast.core.errors import PolecastError
 
 TICK_S = 0.01

@@ -13,13 +13,15 @@ from polecast.bridge.messages.common import parsing, plain_topic
 from polecast.bridge.profiles import Profile
 from polecast.bridge.topics import folder_for, namespace
 from polecast.core.errors import PolecastError
+from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.names import fold, safe_folder_name
 from polecast.core.pose import make_pose
 from polecast.core.text import read_json
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Unit
+from polecast.scenarios.units import Camera, Unit
 
 _LIDAR_TYPES = ("lidar", "lidarsensor")
+_CAMERA_TYPES = ("colorcamera", "colorcamerasensor")
 _TRUTH_TYPES = ("3dgroundtruth", "groundtruth3dsensor", "perceptionsensor3d", "3dperception")
 
 
@@ -37,9 +39,28 @@ class Mount:
     world_from_boxes: np.ndarray
 
 
-def mounts_from_scenario(scenario: Scenario) -> list[Mount]:
-    mounts = []
-    for unit, sensor in scenario.mounts():
+@dataclass(frozen=True, eq=False)
+class CameraMount:
+    unit: str
+    sensor: str
+    topic: str
+    world_from_sensor: np.ndarray
+    lens: Lens
+
+
+def mounts_from_scenario(scenario: Scenario) -> list[Mount | CameraMount]:
+    mounts: list[Mount | CameraMount] = [
+        CameraMount(
+            u.name,
+            s.name,
+            f"{namespace(u.name, s.name)}/image/compressed",
+            u.world_from_sensor(s),
+            s.lens(),
+        )
+        for u, s in scenario.mounts()
+        if isinstance(s, Camera)
+    ]
+    for unit, sensor in scenario.lidars():
         prefix, pose = namespace(unit.name, sensor.name), unit.world_from_sensor(sensor)
         reach_m = sensor.resolve_model().range_m
         mounts.append(
@@ -57,7 +78,7 @@ def mounts_from_scenario(scenario: Scenario) -> list[Mount]:
     return mounts
 
 
-def mounts_from_json(path: Path) -> list[Mount]:
+def mounts_from_json(path: Path) -> list[Mount | CameraMount]:
     """One vehicle's sensors. Its base link stands in for the world."""
     entries = read_json(path)
     with parsing(f"{path}: the sensor list"):
@@ -72,7 +93,8 @@ def mounts_from_json(path: Path) -> list[Mount]:
                 ({"name": e["name"], **(e.get("params") or {})}, _pose(e, by_name)) for e in chosen
             ]
 
-        truths, mounts = of_type(_TRUTH_TYPES), []
+        truths = of_type(_TRUTH_TYPES)
+        mounts: list[Mount | CameraMount] = []
         for params, pose in of_type(_LIDAR_TYPES):
             topic = plain_topic(params.get("Topic", ""))
             names = folder_for(topic, params.get("Frame", ""))
@@ -91,8 +113,18 @@ def mounts_from_json(path: Path) -> list[Mount]:
                     mount, boxes_topic=plain_topic(truth.get("Topic", "")), world_from_boxes=at
                 )
             mounts.append(mount)
+        for params, pose in of_type(_CAMERA_TYPES):
+            topic = plain_topic(params.get("Topic", ""))
+            unit, name = folder_for(topic, params.get("Frame", ""), "camera")
+            width, height = int(params.get("Width", 1920)), int(params.get("Height", 1080))
+            focal_px = height / 2 / np.tan(np.radians(float(params.get("FieldOfView", 60))) / 2)
+            unit = mounts[0].unit if mounts else unit  # one vehicle is one unit
+            lens = Lens.centred(width, height, focal_px)
+            mounts.append(CameraMount(unit, name, topic, pose @ MOUNT_FROM_CAMERA, lens))
     if not mounts:
-        raise PolecastError(f"{path}: has no sensor of type Lidar. Give the unit's sensor JSON.")
+        raise PolecastError(
+            f"{path}: has no Lidar and no Color Camera. Give the unit's sensor JSON."
+        )
     return mounts
 
 
@@ -120,15 +152,29 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
     """The configuration of an ego that stands at the unit's position with a yaw of 0."""
     entries = []
     for sensor in unit.sensors:
-        model, prefix = sensor.resolve_model(), namespace(unit.name, sensor.name)
+        prefix, frame = namespace(unit.name, sensor.name), f"{unit.name}/{sensor.name}"
         position = unity.position_to_unity((*sensor.offset_m, sensor.height_m))
         angles = unity.rpy_to_unity_euler(
             np.radians([sensor.roll_deg, sensor.pitch_deg, sensor.yaw_deg])
         )
         values = (np.round([*position, *angles], 9) + 0.0).tolist()
         transform = dict(zip(("x", "y", "z", "pitch", "yaw", "roll"), values, strict=True))
+        if isinstance(sensor, Camera):
+            params = _camera_params(sensor, rate_hz) | {
+                "Topic": f"{prefix}/image/compressed",
+                "Frame": frame,
+            }
+            entries.append(
+                {
+                    "type": "Color Camera",
+                    "name": sensor.name,
+                    "params": params,
+                    "transform": transform,
+                }
+            )
+            continue
+        model = sensor.resolve_model()
         lowest, highest = model.elevations_deg[0], model.elevations_deg[-1]
-        frame = f"{unit.name}/{sensor.name}"
         lidar = {
             "LaserCount": len(model.elevations_deg),
             "VerticalRayAngles": list(model.elevations_deg),
@@ -160,3 +206,14 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
             },
         ]
     return entries
+
+
+def _camera_params(camera: Camera, rate_hz: float) -> dict[str, Any]:
+    lens = camera.lens()
+    if lens != Lens.centred(*lens.size, lens.K[1, 1]):
+        raise PolecastError(
+            f"{camera.name}: LGSVL's camera is a centred pinhole. Remove `K` and `distortion`."
+        )
+    vertical_fov_deg = 2 * np.degrees(np.arctan(lens.height / 2 / lens.K[1, 1]))
+    size = {"Width": lens.width, "Height": lens.height}
+    return size | {"FieldOfView": float(vertical_fov_deg), "Frequency": camera.rate_hz or rate_hz}

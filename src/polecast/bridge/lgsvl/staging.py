@@ -10,7 +10,7 @@ import numpy as np
 
 from polecast.bridge import unity
 from polecast.bridge.lgsvl.api import TICK_S, CommandError, Simulator
-from polecast.bridge.rosbridge.address import Address
+from polecast.core.address import Address
 from polecast.core.errors import PolecastError
 from polecast.core.pose import make_pose
 from polecast.core.progress import Progress
@@ -92,7 +92,7 @@ class Staging:
         names = {
             sensor.get("name") for sensor in self._simulator.command("vehicle/sensors/get", uid=uid)
         }
-        if lacking := [sensor.name for sensor in unit.sensors if sensor.name not in names]:
+        if lacking := [sensor.name for sensor in unit.lidars if sensor.name not in names]:
             log.warning("'%s' has no sensor named %s. %s", vehicle, ", ".join(lacking), mend)
 
     def connect(self, bridge: Address) -> None:

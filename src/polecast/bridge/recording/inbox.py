@@ -8,24 +8,31 @@ from typing import Any, Literal
 
 import numpy as np
 
+from polecast.bridge.messages import images
 from polecast.bridge.messages.clouds import CLOUD_TYPE, read_cloud
 from polecast.bridge.messages.common import Message, parsing, plain_type, read_header
 from polecast.bridge.messages.detections import LGSVL_BOXES_TYPE, VISION_BOXES_TYPE, read_detections
 from polecast.bridge.messages.scene import TF_TYPE, read_transforms
 from polecast.core.points import standard_points
 
-Kind = Literal["cloud", "boxes", "tf"]
+Kind = Literal["cloud", "boxes", "tf", "image", "lens"]
 _KINDS: dict[str, Kind] = {
     CLOUD_TYPE: "cloud",
     LGSVL_BOXES_TYPE: "boxes",
     VISION_BOXES_TYPE: "boxes",
     TF_TYPE: "tf",
     "tf/tfMessage": "tf",
+    images.COMPRESSED_TYPE: "image",
+    images.IMAGE_TYPE: "image",
+    images.CAMERA_INFO_TYPE: "lens",
 }
 _TELLTALE_FIELDS: dict[str, Kind] = {
     "point_step": "cloud",
     "detections": "boxes",
     "transforms": "tf",
+    "format": "image",
+    "encoding": "image",
+    "distortion_model": "lens",
 }
 _MOST_QUEUED = 32
 
@@ -42,7 +49,7 @@ class Event:
     what: Kind | Literal["advertised", "refused", "left"]
     sender: int
     topic: str = ""
-    content: Any = None  # a Cloud, WireBoxes, transforms, the advertised kind, or the problem
+    content: Any = None  # what was read, the advertised kind, or the problem
     stamp_ns: int = 0
     frame_id: str = ""
     checksum: int = 0
@@ -61,7 +68,7 @@ class Inbox:
 
     def _allowed(self, topic: str, kind: Kind | None) -> bool:
         return kind is not None and (
-            kind == "tf" or not self.named_topics or topic in self.named_topics
+            kind in ("tf", "lens") or not self.named_topics or topic in self.named_topics
         )
 
     def advertised(self, sender: int, topic: str, type_name: str) -> None:
@@ -80,12 +87,20 @@ class Inbox:
                 return
             stamp_ns, frame_id = read_header(message)
             content: Any
+            if kind == "lens":
+                self._put(
+                    Event(kind, sender, topic, images.read_camera_info(message), stamp_ns, frame_id)
+                )
+                return
             if kind == "cloud":
                 records = read_cloud(message)
                 points = standard_points(records)
                 fields: Any = records.dtype.fields
                 is_byte = "intensity" in fields and fields["intensity"][0].itemsize == 1
                 content, summed = Cloud(points, len(records) - len(points), is_byte), points
+            elif kind == "image":
+                content = images.read_image(message)
+                summed = content.colour[::8]
             else:
                 content = read_detections(message)
                 summed = np.column_stack([content.id, content.position, content.quaternion])

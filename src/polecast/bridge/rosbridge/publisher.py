@@ -11,8 +11,8 @@ from websockets.sync.client import ClientConnection
 
 from polecast.bridge.messages.common import Message
 from polecast.bridge.rosbridge import wire
-from polecast.bridge.rosbridge.address import Address
 from polecast.bridge.rosbridge.sockets import open_socket
+from polecast.core.address import Address
 from polecast.core.errors import PolecastError
 
 log = logging.getLogger(__name__)

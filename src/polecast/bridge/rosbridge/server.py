@@ -16,10 +16,10 @@ from websockets.exceptions import ConnectionClosed
 from websockets.http11 import Request, Response
 
 from polecast.bridge.rosbridge import wire
-from polecast.bridge.rosbridge.address import Address
 from polecast.bridge.rosbridge.graph import Client, Graph
 from polecast.bridge.rosbridge.session import Session, Tap
 from polecast.bridge.rosbridge.sockets import QUIET_LOG
+from polecast.core.address import Address
 from polecast.core.errors import PolecastError
 
 T = TypeVar("T")

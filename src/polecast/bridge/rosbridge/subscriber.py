@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from polecast.bridge.messages.common import Message, parsing
-from polecast.bridge.rosbridge.address import Address
 from polecast.bridge.rosbridge.session import Tap
 from polecast.bridge.rosbridge.wire import Reassembler
+from polecast.core.address import Address
 from polecast.core.errors import PolecastError
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""Faults that show in a dataset's file names."""
+"""Faults in a dataset's pictures and file names."""
 
 import numpy as np
 
@@ -14,6 +14,11 @@ def check_files(dataset: Dataset, findings: Findings) -> None:
     listed = {root / info.key for info in manifest.sensors}
     for folder in {path.parent for path in root.glob("*/*/*.pcd")} - listed:
         findings.add("unlisted-sensor", "folders of clouds that dataset.json does not list", folder)
+    for k in range(len(dataset.pictures)):
+        try:
+            dataset.pictures[k].read()
+        except PolecastError as error:
+            findings.add("unreadable-file", "files that cannot be read", error)
     for info in (info for info in manifest.sensors if info.type == "lidar"):
         own = dataset.select(info.key)
         names = {f"{stamp:019d}" for stamp in list_stamps(root / info.key)}

@@ -20,6 +20,7 @@ from polecast.core.names import match_name
 from polecast.core.points import count_returns
 from polecast.core.pose import invert
 from polecast.core.progress import Progress, silent
+from polecast.datasets.exporting.camera import Pinhole, pinhole
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.merging import instants, merge_frames
@@ -65,7 +66,7 @@ def run_export(
     if min_points < 0 or not math.isfinite(ground_z_m or 0):
         raise PolecastError("--min-points must be 0 or more, and --ground-z a number of metres.")
     if not len(dataset):
-        raise PolecastError(f"{dataset.root} has no frames to export.")
+        raise PolecastError(f"{dataset.root} has no clouds to export.")
     ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
     sampler = _Sampler(
         dataset, merge, min_points, ground_z_m, split_names(dataset, ratio, split_by, gap_s)
@@ -82,6 +83,9 @@ def run_export(
                 f"{dataset.root} has no labelled frames. Only sustechpoints and mcap take "
                 "unlabelled ones."
             )
+    sampler.dropped["pictures that go with no exported cloud"] = len(dataset.pictures) - len(
+        sampler.pictures
+    )
     return Exported(out, dict(sampler.frames), sampler.boxes, dict(+sampler.dropped))
 
 
@@ -112,6 +116,7 @@ class _Sampler:
         splits: np.ndarray,
     ) -> None:
         self.frames: Counter[str] = Counter()
+        self.pictures: set[Path] = set()
         self.dropped, self.boxes = Dropped(), 0
         self._dataset, self._min_points, self._splits = dataset, min_points, splits
         merge = merge and match_name(merge, ("unit", "all"), "way to merge")
@@ -167,6 +172,7 @@ class _Sampler:
                         split,
                         frame,
                         labels,
+                        self._cameras([int(row[column]) for column in present], frame),
                     )
                 )
                 poses.write(json.dumps(_poses(batch[-1], frames), ensure_ascii=False) + "\n")
@@ -175,6 +181,16 @@ class _Sampler:
             if batch:
                 yield batch
             progress("Instants", done, len(table))
+
+    def _cameras(self, indices: list[int], frame: Frame) -> list[Pinhole]:
+        images = {(one.unit, one.camera): one for k in indices for one in self._dataset.images(k)}
+        self.pictures |= {one.path for one in images.values()}
+        return [
+            pinhole(
+                camera if unit == frame.unit else f"{unit}_{camera}", one, frame.world_from_sensor
+            )
+            for (unit, camera), one in images.items()
+        ]
 
     def _kept(self, frame: Frame) -> Boxes:
         labels = frame.labels or Boxes.create()

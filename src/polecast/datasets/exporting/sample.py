@@ -12,6 +12,7 @@ import numpy as np
 
 from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
+from polecast.datasets.exporting.camera import Pinhole
 from polecast.datasets.pcd import write_pcd
 
 Dropped = Counter[str]
@@ -29,6 +30,7 @@ class Sample:
     split: str
     frame: Frame
     labels: Boxes  # empty if the frame is unlabelled
+    cameras: list[Pinhole]
 
     def xyzi(self, intensity_scale: float = 1.0) -> np.ndarray:
         return np.column_stack(

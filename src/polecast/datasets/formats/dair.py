@@ -160,19 +160,15 @@ def _details(
             and (path := file("calib_virtuallidar_to_camera_path", "calib_lidar_to_camera_path"))
         ):
             with reading(lens):
-                data = load_json(lens)
-                k, distortion = (
-                    numbers(data["cam_k"]).reshape(3, 3),
-                    numbers(data.get("cam_d", [])).tolist(),
-                )
+                # Its pictures are undistorted already: with `cam_D`, boxes miss their objects.
+                k = numbers(load_json(lens)["cam_k"]).reshape(3, 3)
             photos = [
                 Photo(
                     "camera",
                     image,
                     k,
                     transform(path),
-                    distortion,
-                    _stamp_ns(record.get("image_timestamp")),
+                    stamp_ns=_stamp_ns(record.get("image_timestamp")),
                 )
             ]
         elif record.get("image_path"):
@@ -199,23 +195,25 @@ def _boxes(path: Path) -> Boxes:
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
     side = root / "single-infrastructure-side"
     splits: dict[str, list[str]] = {"train": [], "val": [], "test": []}
-    lens = {
-        "cam_K": camera.K.ravel().tolist(),
-        "cam_D": [0.0] * 5,
-        "width": camera.WIDTH,
-        "height": camera.HEIGHT,
-    }
     with JsonList(side / "data_info.json") as index:
         for sample in (sample for batch in instants for sample in batch):
             id, pose = sample.id, sample.frame.world_from_sensor
             boxes = sample.labels[sample.labels.class_name != "other"]
             dropped["boxes of classes that the format lacks"] += len(sample.labels) - len(boxes)
-            objects = _objects(boxes)
+            view = next(iter(sample.cameras), camera.STAND_IN)
+            dropped["pictures beyond one for each cloud"] += len(sample.cameras[1:])
+            lens = {
+                "cam_K": view.lens.matrix,
+                "cam_D": [0.0] * 5,
+                "width": view.lens.width,
+                "height": view.lens.height,
+            }
+            objects = _objects(boxes, view)
             contents = {
                 "calib_camera_intrinsic_path": ("calib/camera_intrinsic", lens),
                 "calib_virtuallidar_to_camera_path": (
                     "calib/virtuallidar_to_camera",
-                    _calibration(camera.CAMERA_FROM_CLOUD, np.zeros(3)),
+                    _calibration(view.camera_from_cloud[:3, :3], view.camera_from_cloud[:3, 3]),
                 ),
                 "calib_virtuallidar_to_world_path": (
                     "calib/virtuallidar_to_world",
@@ -230,7 +228,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
                 record[key] = f"{folder}/{id}.json"
                 write_json(side / record[key], data)
             write_xyzi_pcd(side / record["pointcloud_path"], sample.xyzi(255))
-            made(side / record["image_path"]).write_bytes(camera.blank_image("JPEG"))
+            made(side / record["image_path"]).write_bytes(view.picture(".jpg"))
             # The format's README and its code name the label paths differently.
             record |= {
                 "label_virtuallidar_path": record["label_lidar_std_path"],
@@ -250,13 +248,13 @@ def _calibration(rotation: np.ndarray, translation: np.ndarray) -> dict[str, Any
     return {"rotation": rotation.tolist(), "translation": translation[:, None].tolist()}
 
 
-def _objects(boxes: Boxes) -> list[dict[str, Any]]:
+def _objects(boxes: Boxes, view: camera.Pinhole) -> list[dict[str, Any]]:
     """Numbers are text, as in the originals: the official converter accepts no other rotation."""
 
     def texts(keys: Any, values: np.ndarray) -> dict[str, str]:
         return {key: f"{value:.6f}" for key, value in zip(keys, values, strict=True)}
 
-    pixels, truncation = camera.image_boxes(boxes)
+    pixels, truncation = view.boxes_px(boxes)
     alpha = wrap_angle(
         -boxes.rpy_rad[:, 2] - np.pi / 2 + np.arctan2(boxes.centre_m[:, 1], boxes.centre_m[:, 0])
     )

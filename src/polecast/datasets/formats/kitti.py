@@ -132,21 +132,16 @@ def _boxes(path: Path, lidar_from_rectified: np.ndarray, skipped: Skipped) -> Bo
 
 
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
-    projection, none = np.column_stack([camera.K, np.zeros(3)]), np.zeros(3)
-    matrices = dict.fromkeys(("P0", "P1", "P2", "P3"), projection) | {
-        "R0_rect": np.eye(3),
-        "Tr_velo_to_cam": np.column_stack([camera.CAMERA_FROM_CLOUD, none]),
-        "Tr_imu_to_velo": np.eye(3, 4),
-    }
-    calibration = "".join(
-        f"{name}: {' '.join(f'{v:.12e}' for v in m.ravel())}\n" for name, m in matrices.items()
-    )
     folder = root / "training"
     for sample in (sample for batch in instants for sample in batch):
         sample.xyzi().tofile(made(folder / "velodyne" / f"{sample.id}.bin"))
-        write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(sample.labels))
-        write_text(folder / "calib" / f"{sample.id}.txt", calibration)
-        made(folder / "image_2" / f"{sample.id}.png").write_bytes(camera.blank_image("PNG"))
+        lens = next(filter(None, (one.levelled() for one in sample.cameras)), camera.STAND_IN)
+        dropped["pictures beyond the one that faces ahead"] += len(sample.cameras) - bool(
+            lens.source
+        )
+        write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(sample.labels, lens))
+        write_text(folder / "calib" / f"{sample.id}.txt", _calibration_text(lens))
+        made(folder / "image_2" / f"{sample.id}.png").write_bytes(lens.picture(".png"))
         openpcdet.list_in_split(root, sample, len(sample.labels), dropped)
     made(root / "ImageSets" / "test.txt").touch()
     config = {"DATASET": "KittiDataset", "GET_ITEM_LIST": ["points"], "FOV_POINTS_ONLY": False}
@@ -155,16 +150,25 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
     )
 
 
-def _label_text(boxes: Boxes) -> str:
-    feet = (boxes.centre_m - boxes.size_m * (0, 0, 0.5)) @ camera.CAMERA_FROM_CLOUD.T
+def _calibration_text(lens: camera.Pinhole) -> str:
+    matrices = dict.fromkeys(("P0", "P1", "P2", "P3"), lens.lens.K @ np.eye(3, 4)) | {
+        "R0_rect": np.eye(3),
+        "Tr_velo_to_cam": lens.camera_from_cloud[:3],
+        "Tr_imu_to_velo": np.eye(3, 4),
+    }
+    return "".join(
+        f"{name}: {' '.join(f'{v:.12e}' for v in m.ravel())}\n" for name, m in matrices.items()
+    )
+
+
+def _label_text(boxes: Boxes, lens: camera.Pinhole) -> str:
+    feet = transform_points(lens.camera_from_cloud, boxes.centre_m - boxes.size_m * (0, 0, 0.5))
     turn = wrap_angle(-boxes.rpy_rad[:, 2] - np.pi / 2)
     alpha = wrap_angle(turn - np.arctan2(feet[:, 0], feet[:, 2]))
-    pixels, truncation = camera.image_boxes(boxes)
+    pixels, truncation = lens.boxes_px(boxes)
     lines = []
     for k, name in enumerate(boxes.class_name.tolist()):
-        occlusion = (
-            occlusion_level(boxes.visibility[k]) or 0
-        )  # "unknown" would be ignored in scoring
+        occlusion = occlusion_level(boxes.visibility[k]) or 0  # scoring would ignore "unknown"
         words = [
             _NAMES.get(name, name.capitalize()),
             f"{truncation[k]:.2f}",

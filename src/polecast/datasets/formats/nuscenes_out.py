@@ -39,7 +39,15 @@ _ATTRIBUTES = dict.fromkeys(
 )
 _ATTRIBUTES |= dict.fromkeys(("motorcycle", "bicycle"), ("cycle.with_rider", "cycle.with_rider"))
 _ATTRIBUTES |= {"pedestrian": ("pedestrian.standing", "pedestrian.moving")}
-_STREAMED = ("scene", "sample", "sample_data", "ego_pose", "instance", "sample_annotation")
+_STREAMED = (
+    "scene",
+    "sample",
+    "sample_data",
+    "ego_pose",
+    "instance",
+    "sample_annotation",
+    "calibrated_sensor",
+)
 _Record = dict[str, Any]
 
 
@@ -73,6 +81,10 @@ class _Writer:
         self._samples, self._clouds, self._boxes = (
             _Chains(tables[n]) for n in ("sample", "sample_data", "sample_annotation")
         )
+        mount = {"token": _token("mount"), "sensor_token": _token("lidar"), "camera_intrinsic": []}
+        tables["calibrated_sensor"].add(mount | _placed(np.array([0, 0, -GROUND_Z_M]), np.eye(3)))
+        self._pictures = _Chains(tables["sample_data"])
+        self.channels: dict[str, None] = {}
         self._category: dict[str, str] = {}
         self.splits: dict[str, list[str]] = {"train": [], "val": []}
 
@@ -106,6 +118,33 @@ class _Writer:
             "is_key_frame": True,
         }
         self._clouds.add(scene, {"token": _token("cloud", id), **timed, **links, **file})
+        for view in sample.cameras:
+            channel = f"CAM_{view.name.upper()}"
+            self.channels[channel], own = None, _token(channel, id)
+            filename = f"samples/{channel}/{sample.id}.jpg"
+            made(self._root / filename).write_bytes(view.picture(".jpg"))
+            pose = make_pose((0, 0, -GROUND_Z_M)) @ np.linalg.inv(view.camera_from_cloud)
+            lens = {
+                "token": own,
+                "sensor_token": _token(channel),
+                "camera_intrinsic": view.lens.K.tolist(),
+            }
+            self._tables["calibrated_sensor"].add(lens | _placed(pose[:3, 3], pose[:3, :3]))
+            picture = {
+                "filename": filename,
+                "fileformat": "jpg",
+                "width": view.lens.width,
+                "height": view.lens.height,
+            }
+            record = {
+                "token": own,
+                **timed,
+                **links,
+                "calibrated_sensor_token": own,
+                **file,
+                **picture,
+            }
+            self._pictures.add(f"{scene}/{channel}", record)
 
         boxes = sample.labels.transformed(sample.frame.world_from_sensor)
         for k, (key, rotation) in enumerate(
@@ -147,6 +186,8 @@ class _Writer:
                     **ends,
                 }
             )
+        for chain in list(self._pictures.open):
+            self._pictures.close(chain)
         for instance in list(self._boxes.open):
             self._end_instance(instance)
 
@@ -193,7 +234,6 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
         ]
 
     Image.new("L", (16, 16)).save(made(root / "maps" / "blank.png"))  # its reader insists on a map
-    mount = {"token": _token("mount"), "sensor_token": _token("lidar"), "camera_intrinsic": []}
     tables = {
         "category": named(_CATEGORIES.values()),
         "attribute": named(name for pair in _ATTRIBUTES.values() for name in pair),
@@ -201,8 +241,10 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             {"token": str(k), "level": f"v{span}", "description": ""}
             for k, span in enumerate(("0-40", "40-60", "60-80", "80-100"), 1)
         ],
-        "sensor": [{"token": _token("lidar"), "channel": "LIDAR_TOP", "modality": "lidar"}],
-        "calibrated_sensor": [mount | _placed(np.array([0, 0, -GROUND_Z_M]), np.eye(3))],
+        "sensor": [
+            {"token": _token("lidar"), "channel": "LIDAR_TOP", "modality": "lidar"},
+            *({"token": _token(c), "channel": c, "modality": "camera"} for c in writer.channels),
+        ],
         "log": [
             {
                 "token": _token("log"),

@@ -13,10 +13,12 @@ from polecast.core.boxes import Boxes
 from polecast.core.classes import track_id
 from polecast.core.pose import rpy_from_rotation
 from polecast.core.text import read_text
+from polecast.datasets.exporting.camera import Pinhole
 from polecast.datasets.exporting.sample import (
     Dropped,
     Instants,
     Sample,
+    made,
     occlusion_level,
     token,
     write_json,
@@ -103,7 +105,10 @@ def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: S
                 .get("stream_properties", {})
                 .get("intrinsics_pinhole")
             )
-            camera_from_lidar = link(camera)  # for cameras, it maps the parent to the child
+            camera_from_lidar = link(camera)
+            # TUMTraf maps the parent to a camera, and is known by its matrix in rows.
+            if camera_from_lidar is not None and lens and np.ndim(lens["camera_matrix_3x4"]) == 1:
+                camera_from_lidar = np.linalg.inv(camera_from_lidar)
             if name not in images:
                 skipped["images listed but absent"] += 1
             elif (
@@ -165,10 +170,22 @@ def write(root: Path, instants: Instants, dropped: Dropped, *, as_tumtraf: bool 
         seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
         stem, folder = f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}", root / sample.split
         write_xyzi_pcd(folder / "point_clouds" / sample.stream / f"{stem}.pcd", sample.xyzi(255))
+        for view in sample.cameras:
+            path = folder / "images" / _camera_name(sample, view) / _image_name(sample, view)
+            made(path).write_bytes(view.picture(".jpg"))
         write_json(
             folder / "labels_point_clouds" / sample.stream / f"{stem}.json",
             _document(sample, f"{stem}.pcd", as_tumtraf),
         )
+
+
+def _camera_name(sample: Sample, view: Pinhole) -> str:
+    return f"{sample.stream.partition('_')[0]}_{view.name}"
+
+
+def _image_name(sample: Sample, view: Pinhole) -> str:
+    seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
+    return f"{seconds:010d}_{nanoseconds:09d}_{_camera_name(sample, view)}.jpg"
 
 
 def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, Any]:
@@ -209,21 +226,40 @@ def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, An
             if as_tumtraf
             else {"cuboid": [cuboid]}
         }
+    cameras = {_camera_name(sample, view): view for view in sample.cameras}
     mount = {
         "type": "sensor_cs",
         "parent": "world",
-        "children": [],
+        "children": list(cameras),
         "pose_wrt_parent": {"matrix4x4": sample.frame.world_from_sensor.ravel().tolist()},
     }
     properties = {"timestamp": sample.frame.stamp_ns / 1e9, "point_cloud_file_name": cloud_name}
+    properties["image_file_names"] = [_image_name(sample, view) for view in sample.cameras]
+    systems: dict[str, Any] = {stream: mount}
+    streams: dict[str, Any] = {stream: {"type": "lidar"}}
+    for name, view in cameras.items():
+        # The standard maps a child to its parent. TUMTraf's cameras go the other way.
+        pose = view.camera_from_cloud if as_tumtraf else np.linalg.inv(view.camera_from_cloud)
+        systems[name] = mount | {
+            "parent": stream,
+            "children": [],
+            "pose_wrt_parent": {"matrix4x4": pose.ravel().tolist()},
+        }
+        matrix = view.lens.K @ np.eye(3, 4)
+        lens = {"width_px": view.lens.width, "height_px": view.lens.height}
+        lens_matrix = {"camera_matrix_3x4": (matrix if as_tumtraf else matrix.ravel()).tolist()}
+        streams[name] = {
+            "type": "camera",
+            "stream_properties": {"intrinsics_pinhole": lens | lens_matrix},
+        }
     return {
         "openlabel": {
             "metadata": {"schema_version": "1.0.0"},
             "coordinate_systems": {
                 "world": {"type": "scene_cs", "parent": "", "children": [stream]},
-                stream: mount,
+                **systems,
             },
-            "streams": {stream: {"type": "lidar"}},
+            "streams": streams,
             "objects": declared,
             "frames": {str(int(sample.id)): {"frame_properties": properties, "objects": objects}},
         }

@@ -27,6 +27,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
         ]
         np.save(made(root / "points" / f"{sample.id}.npy"), sample.xyzi())
         write_text(root / "labels" / f"{sample.id}.txt", "".join(lines))
+        dropped["pictures, which the format has no place for"] += len(sample.cameras)
         list_in_split(root, sample, len(lines), dropped)
     names = list(dict.fromkeys(_NAMES.values()))
     config = {

@@ -10,6 +10,7 @@ import numpy as np
 import yaml
 
 from polecast.core.classes import track_id
+from polecast.core.lens import MOUNT_FROM_CAMERA
 from polecast.core.pose import invert, make_pose, rpy_from_rotation
 from polecast.core.text import read_numpy_yaml
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made, token, write_text
@@ -144,15 +145,21 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             ).view("<f4")
             with made(folder / f"{number:06d}.pcd").open("wb") as file:
                 write_pcd(file, points)
+            for k, view in enumerate(sample.cameras):
+                (folder / f"{number:06d}_camera{k}.png").write_bytes(view.picture(".png"))
             write_text(
                 folder / f"{number:06d}.yaml",
                 yaml.safe_dump(_notes(sample, dropped), default_flow_style=None),
             )
 
 
+def _cords(pose: np.ndarray) -> list[float]:
+    return (pose[:3, 3] * (1, -1, 1) + 0.0).tolist() + _angles(rpy_from_rotation(pose[:3, :3]))
+
+
 def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
     pose = sample.frame.world_from_sensor
-    own = (pose[:3, 3] * (1, -1, 1) + 0.0).tolist() + _angles(rpy_from_rotation(pose[:3, :3]))
+    own = _cords(pose)
     boxes, vehicles = sample.labels.transformed(pose), {}
     for k, key in enumerate(sample.track_keys()):
         if boxes.class_name[k] not in _VEHICLES:  # OpenCOOD would take it for a car
@@ -167,7 +174,16 @@ def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
             "speed": float(np.nan_to_num(np.linalg.norm(boxes.velocity_mps[k])) * 3.6),
             "obj_type": str(boxes.class_name[k]).capitalize(),
         }
+    cameras = {}
+    for k, view in enumerate(sample.cameras):
+        mount = pose @ invert(view.camera_from_cloud) @ invert(MOUNT_FROM_CAMERA)
+        cameras[f"camera{k}"] = {
+            "cords": _cords(mount),
+            "extrinsic": (_CAMERA_FROM_CARLA.T @ view.camera_from_cloud @ _MIRROR).tolist(),
+            "intrinsic": view.lens.K.tolist(),
+        }
     return {
+        **cameras,
         "lidar_pose": own,
         "true_ego_pos": own.copy(),
         "predicted_ego_pos": own.copy(),

@@ -82,6 +82,13 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
         scene, boxes = root / "data" / f"{sample.stream}_{sample.sequence}", sample.labels
         name = f"{sample.frame.stamp_ns:019d}"
         write_xyzi_pcd(scene / "lidar" / f"{name}.pcd", sample.xyzi(255))
+        for view in sample.cameras:
+            made(scene / "camera" / view.name / f"{name}.jpg").write_bytes(view.picture(".jpg"))
+            lens = {
+                "extrinsic": view.camera_from_cloud.ravel().tolist(),
+                "intrinsic": view.lens.matrix,
+            }
+            write_json(scene / "calib" / "camera" / f"{view.name}.json", lens)
         label_path = made(scene / "label" / f"{name}.json")
         # The transpose of Rx(a) Ry(b) Rz(c) is our own order, with each angle negated.
         angles = -rpy_from_rotation(boxes.rotations().transpose(0, 2, 1))

@@ -1,5 +1,7 @@
 """The occlusion-aware sampler: objects seen from many sensors, spread out, never colliding."""
 
+from collections.abc import Callable
+
 import numpy as np
 import shapely
 
@@ -42,7 +44,13 @@ class Placer:
         self._choices = [own if len(own) else np.arange(seen.sum()) for own in choices]
         self._spread_m2 = self._spots[:, :2].var(axis=0).sum() + 1
 
-    def place(self, rng: np.random.Generator, placed: np.ndarray, first_id: int) -> Actors:
+    def place(
+        self,
+        rng: np.random.Generator,
+        placed: np.ndarray,
+        first_id: int,
+        is_blocked: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> Actors:
         """New objects among the (N, 7) upright boxes that are there already."""
         outlines, bodies, poses = list(footprints(placed)), [], []
         tops_m, seen_by = np.empty((0, 3)), np.empty((0, len(self._eyes_m)), bool)
@@ -61,6 +69,7 @@ class Placer:
             still_seen = seen_by[..., None] & ~_cuts(self._eyes_m, tops_m, rows)
             touches = shapely.dwithin(shapes[:, None], np.array(outlines, object), _CLEARANCE_M)
             free = sees.any(axis=1) & still_seen.any(axis=1).all(axis=0) & ~touches.any(axis=1)
+            free &= ~is_blocked(rows) if is_blocked else True
             if len(allowed := np.flatnonzero(free)[: self._spec.choices]):
                 # Many sensors, evenly; and far from the others, in units of the site's own spread.
                 evenly = sees.sum(axis=1) - sees.var(axis=1) * sees.shape[1]

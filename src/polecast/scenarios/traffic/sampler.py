@@ -14,6 +14,7 @@ from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.site.road import is_footway, lane_line
 from polecast.scenarios.traffic.placer import IDS_A_FRAME, SEEN_AT_M, Placer
+from polecast.scenarios.units import Lidar, Sensor
 
 _SPOT_SPACING_M = 1.0
 _OPEN_GROUND_M = 50.0
@@ -46,7 +47,7 @@ class SampledTraffic:
 def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray]:
     """(S, 4) x, y, ground z and yaw, and (S,) whether each is for vehicles."""
     if twins := [
-        read_measured(sensor.measured) for _, sensor in scenario.mounts() if sensor.measured
+        read_measured(sensor.measured) for _, sensor in scenario.lidars() if sensor.measured
     ]:
         return twins[0].spots, twins[0].spot_is_for_vehicles
     if site.road is None:
@@ -91,21 +92,27 @@ def _in_view(scenario: Scenario, site: StaticSite, points_m: np.ndarray) -> np.n
     )
     columns = []
     for unit, sensor in scenario.mounts():
-        pose, model = unit.world_from_sensor(sensor), sensor.resolve_model()
-        x, y, z = transform_points(invert(pose), points_m).T
-        elevation_deg, range_m = (
-            np.degrees(np.arctan2(z, np.hypot(x, y))),
-            np.sqrt(x * x + y * y + z * z),
-        )
-        seen = (
-            (model.elevations_deg[0] <= elevation_deg)
-            & (elevation_deg <= model.elevations_deg[-1])
-            & (range_m <= model.range_m[1])
-        )
-        seen &= np.abs(np.degrees(np.arctan2(y, x))) <= model.horizontal_fov_deg / 2
-        if caster and not sensor.measured:  # a twin's spots were checked when it was made
-            origins = np.tile(pose[:3, 3] - near_m, (len(x), 1)).astype(np.float32)
+        pose = unit.world_from_sensor(sensor)
+        seen = _in_field(sensor, transform_points(invert(pose), points_m))
+        if isinstance(sensor, Lidar) and sensor.measured:
+            seen[:] = True  # a twin's spots were checked when it was made
+        elif caster:
+            origins = np.tile(pose[:3, 3] - near_m, (len(seen), 1)).astype(np.float32)
             distance, face = caster.cast(origins, (points_m - pose[:3, 3]).astype(np.float32))
             seen &= (face < 0) | (distance > 1)
         columns.append(seen)
     return np.column_stack(columns)
+
+
+def _in_field(sensor: Sensor, local_m: np.ndarray) -> np.ndarray:
+    range_m = np.linalg.norm(local_m, axis=1)
+    if not isinstance(sensor, Lidar):
+        return sensor.lens().holds(sensor.lens().project(local_m)) & (range_m <= sensor.range_m[1])
+    model, (x, y, z) = sensor.resolve_model(), local_m.T
+    elevation_deg = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    return (
+        (model.elevations_deg[0] <= elevation_deg)
+        & (elevation_deg <= model.elevations_deg[-1])
+        & (np.abs(np.degrees(np.arctan2(y, x))) <= model.horizontal_fov_deg / 2)
+        & (range_m <= model.range_m[1])
+    )

@@ -1,0 +1,98 @@
+"""What cameras add to a sparse LiDAR, and what inserted objects do for training on a real clip.
+
+python benchmarks/fusion.py -o DIR                  the first
+python benchmarks/fusion.py -o DIR --real DATA      the second; DATA holds `dair-v2x-c`
+
+Each takes one core. Running it again carries on where it stopped.
+"""
+
+import argparse
+import shutil
+import time
+from pathlib import Path
+
+import common
+import torch
+
+import polecast
+
+FUSION_STEPS, REAL_STEPS = 2500, 1000
+RANGE_M = 50.0
+
+
+def report(title: str, model: Path, data: polecast.Dataset, **rules: float) -> None:
+    found = polecast.detect(model, data, model.with_name("found"), min_score=0)
+    for iou in (0.3, 0.5, 0.7):
+        table = polecast.evaluate(found, data, iou=iou, **rules)
+        table = table[table.iou_kind == "bev"].groupby("class", sort=False).first()
+        figures = ", ".join(f"{name} {r.ap:.3f} of {r.labels}" for name, r in table.iterrows())
+        print(f"{title}: AP at {iou}: {figures}", flush=True)
+    shutil.rmtree(found.root)
+
+
+def simulated(out: Path) -> None:
+    """Four small cameras around a VLP-16. Every object in range counts, hidden or not."""
+    camera = {"type": "camera", "width": 512, "height": 288, "horizontal_fov_deg": 92}
+    sensors = [{"model": "vlp16", "height_m": 5, "pitch_deg": 6, "yaw_deg": -135}]
+    sensors += [
+        {**camera, "name": f"camera{k}", "height_m": 6.5, "pitch_deg": 22, "yaw_deg": yaw_deg}
+        for k, yaw_deg in enumerate((-135, -45, 45, 135))
+    ]
+    unit = {"name": "pole", "position_m": [13.5, 13.5], "sensors": sensors}
+    scenario = polecast.load_scenario("crossroads", {"rate_hz": 0.5, "units": [unit]})
+    learnt = polecast.generate(scenario, out / "sim", frames=40, seed=range(101, 111), workers=1)
+    unseen = polecast.generate(scenario, out / "unseen", frames=30, seed=[201, 202], workers=1)
+    for inputs in ("fused", "camera", "lidar"):
+        model = polecast.train(
+            learnt,
+            out / inputs,
+            inputs=inputs,
+            classes=["vehicle", "cyclist", "pedestrian"],
+            range_m=RANGE_M,
+            steps=FUSION_STEPS,
+        )
+        report(inputs, model, unseen, range_m=RANGE_M, min_points=0)
+
+
+def real(data: Path, out: Path) -> None:
+    """Only every fifth frame has a picture, so the camera is tried on those alone."""
+    if not (out / "dair").exists():
+        polecast.import_dataset(data / "dair-v2x-c/infrastructure-side", out / "dair")
+    parts = polecast.split(polecast.open_dataset(out / "dair"))
+    learnt = polecast.split(parts["train"])
+    copies = [out / f"inserted-{seed}" for seed in range(4)]
+    for seed, folder in enumerate(copies):
+        if not folder.exists():
+            polecast.augment(learnt["train"], folder, seed=seed, objects=(6, 14))
+    for inputs in ("lidar", "camera"):
+        test = parts["val"]
+        if inputs == "camera":
+            test = test[[k for k in range(len(test)) if test.images(k)]]
+        for name, sets in (("real", [learnt["train"]]), ("with inserted objects", copies)):
+            model = polecast.train(
+                sets,
+                out / f"{inputs}-{name.split()[0]}",
+                val=learnt["val"],
+                inputs=inputs,
+                classes=["vehicle"],
+                steps=REAL_STEPS,
+            )
+            report(f"{inputs}, {name}, on {len(test)} frames", model, test)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("-o", "--out", type=Path, required=True)
+    parser.add_argument("--real", type=Path)
+    arguments, started = parser.parse_args(), time.perf_counter()
+    torch.set_num_threads(1)
+    print(common.machine())
+    if arguments.real:
+        real(arguments.real, arguments.out / "real")
+    else:
+        simulated(arguments.out / "simulated")
+    print(f"It took {(time.perf_counter() - started) / 60:.0f} minutes.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,85 @@
+"""sensor_msgs/CompressedImage, Image and CameraInfo."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polecast.bridge.messages.common import Message, read_bytes
+from polecast.core.lens import MAX_PIXELS, Lens
+from polecast.core.pictures import decode, encode, suffix_of
+
+COMPRESSED_TYPE, IMAGE_TYPE = "sensor_msgs/CompressedImage", "sensor_msgs/Image"
+CAMERA_INFO_TYPE = "sensor_msgs/CameraInfo"
+# Each encoding's bytes a pixel, and where red, green and blue are among them.
+_CHANNELS = {
+    "rgb8": (3, [0, 1, 2]),
+    "bgr8": (3, [2, 1, 0]),
+    "rgba8": (4, [0, 1, 2]),
+    "bgra8": (4, [2, 1, 0]),
+    "mono8": (1, [0, 0, 0]),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    colour: np.ndarray
+    encoded: bytes | None
+
+
+def read_image(message: Message) -> Picture:
+    data = read_bytes(message["data"])
+    if "encoding" not in message:
+        return Picture(decode(bytes(data), "a compressed image"), bytes(data))
+    if message["encoding"] not in _CHANNELS:
+        raise ValueError(f"its encoding is none of {', '.join(_CHANNELS)}")
+    (size, order), width, height = (
+        _CHANNELS[message["encoding"]],
+        int(message["width"]),
+        int(message["height"]),
+    )
+    if not (width > 0 and height > 0 and width * height <= MAX_PIXELS):
+        raise ValueError(f"it claims {width} x {height} pixels, where {MAX_PIXELS:,} is the limit")
+    step = max(int(message.get("step") or 0), width * size)
+    pixels = np.ndarray((height, width, size), np.uint8, data, strides=(step, size, 1))
+    return Picture(np.ascontiguousarray(pixels[..., order]), None)
+
+
+def read_camera_info(message: Message) -> Lens | None:
+    """None for a camera that was never calibrated, which sends zeros."""
+    matrix, distortion = (
+        np.array(message.get(key, message.get(key.lower(), ())), dtype=float) for key in "KD"
+    )
+    if not matrix.any():
+        return None
+    if distortion.any() and message.get("distortion_model") not in (
+        "plumb_bob",
+        "rational_polynomial",
+    ):
+        raise ValueError("its distortion model is neither plumb_bob nor rational_polynomial")
+    return Lens.create(int(message["width"]), int(message["height"]), matrix, distortion)
+
+
+def compressed_message(header: Message, colour: np.ndarray, encoded: bytes | None) -> Message:
+    data = encoded or encode(colour, ".jpg")
+    return {
+        "header": header,
+        "format": "png" if suffix_of(data) == ".png" else "jpeg",
+        "data": data,
+    }
+
+
+def camera_info_message(header: Message, lens: Lens, ros: int) -> Message:
+    count = 5 if len(lens.distortion) <= 5 else max(len(lens.distortion), 8)
+    matrices = {
+        "D": [*lens.distortion, *[0.0] * count][:count],
+        "K": list(lens.matrix),
+        "R": np.eye(3).ravel().tolist(),
+        "P": np.column_stack([lens.K, np.zeros(3)]).ravel().tolist(),
+    }
+    return {
+        "header": header,
+        "height": lens.height,
+        "width": lens.width,
+        "distortion_model": "plumb_bob" if count == 5 else "rational_polynomial",
+        **{key if ros == 1 else key.lower(): values for key, values in matrices.items()},
+    }

@@ -1,0 +1,132 @@
+"""Pictures in a dataset: `<stamp>.jpg` or `.png`, with labels, depth and a mask beside it."""
+
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.frame import CameraFrame
+from polecast.core.lens import Lens, as_rigid
+from polecast.core.pictures import decode, encode, suffix_of
+from polecast.core.pose import invert
+from polecast.core.text import read_bytes, read_json
+from polecast.datasets.labels import format_labels, read_image_boxes, read_labels
+from polecast.datasets.manifest import SensorInfo
+
+DEPTH_SUFFIX, MASK_SUFFIX = ".depth.png", ".mask.png"
+_PICTURE_NAME = re.compile(r"[0-8][0-9]{18}\.(jpg|jpeg|png)")
+_CM_PER_M = 100
+
+
+@dataclass(frozen=True, eq=False)
+class CameraImage:
+    """A stored picture, which `read` loads. Its camera has x right, y down and z forward."""
+
+    unit: str
+    camera: str
+    stamp_ns: int
+    path: Path
+    lens: Lens
+    world_from_camera: np.ndarray  # (4, 4), rigid; the identity where none is known
+    camera_from_sensor: np.ndarray | None = None  # from the cloud that it goes with, if any
+
+    def read(self) -> CameraFrame:
+        def beside(suffix: str) -> np.ndarray | None:
+            path = self.path.with_suffix(suffix)
+            return decode(read_bytes(path), path, None) if path.exists() else None
+
+        data, text, depth_cm = (
+            read_bytes(self.path),
+            self.path.with_suffix(".txt"),
+            beside(DEPTH_SUFFIX),
+        )
+        colour, depth_m = decode(data, self.path), None
+        if colour.shape[1::-1] != self.lens.size:
+            raise PolecastError(
+                f"{self.path}: is {colour.shape[1]} x {colour.shape[0]}, but its camera is "
+                f"{self.lens.width} x {self.lens.height}. Mend dataset.json, or the picture."
+            )
+        if depth_cm is not None:
+            depth_m = np.where(depth_cm, depth_cm / np.float32(_CM_PER_M), np.inf).astype(
+                np.float32
+            )
+        labels, boxes_px = (
+            (read_labels(text), read_image_boxes(text)) if text.exists() else (None, None)
+        )
+        return CameraFrame(
+            self.unit,
+            self.camera,
+            self.stamp_ns,
+            self.world_from_camera,
+            self.lens,
+            colour,
+            labels,
+            boxes_px,
+            depth_m,
+            beside(MASK_SUFFIX),
+            data,
+        )
+
+    def seen_from(self, world_from_sensor: np.ndarray) -> "CameraImage":
+        return replace(self, camera_from_sensor=invert(self.world_from_camera) @ world_from_sensor)
+
+
+def lens_fields(lens: Lens) -> dict[str, Any]:
+    """As `dataset.json` holds a camera."""
+    size = {"type": "camera", "width": lens.width, "height": lens.height}
+    return size | {"K": lens.K.tolist(), "distortion": list(lens.distortion)}
+
+
+def read_notes(path: Path) -> dict[str, Any]:
+    notes = read_json(path) if path.exists() else {}
+    if not isinstance(notes, dict):
+        raise PolecastError(f"{path}: expected a JSON object. Mend or remove it.")
+    return notes
+
+
+def list_pictures(folder: Path) -> dict[int, str]:
+    """Names by stamp, in order. The picture is written last, so each is a whole frame."""
+    if not folder.is_dir():
+        return {}
+    with os.scandir(folder) as entries:
+        return {
+            int(n[:19]): n for n in sorted(e.name for e in entries) if _PICTURE_NAME.fullmatch(n)
+        }
+
+
+def stored_image(root: Path, info: SensorInfo, stamp_ns: int, name: str) -> CameraImage:
+    path = root / info.key / name
+    given = info.model_dump() | read_notes(path.with_suffix(".json"))
+    try:
+        lens = Lens.create(given["width"], given["height"], given["K"], given["distortion"] or ())
+        lens, pose = as_rigid(lens, np.linalg.inv(given["world_from_sensor"] or np.eye(4)))
+    except (ValueError, TypeError) as error:
+        raise PolecastError(f"{root}: the calibration of {info.key} is unusable: {error}") from None
+    return CameraImage(
+        info.unit,
+        info.name,
+        stamp_ns,
+        path,
+        lens,
+        invert(pose) @ np.array(info.correction or np.eye(4)),
+    )
+
+
+def image_files(frame: CameraFrame, suffix: str) -> dict[str, bytes]:
+    """Each file's suffix and bytes, with the picture last."""
+    files = {}
+    if frame.labels is not None:
+        files[".txt"] = format_labels(frame.labels, frame.boxes_px).encode()
+    if frame.depth_m is not None:
+        depth_cm = frame.depth_m * np.float32(_CM_PER_M) + np.float32(0.5)
+        files[DEPTH_SUFFIX] = encode(
+            np.where(depth_cm < 2**16, depth_cm, 0).astype(np.uint16), ".png"
+        )
+    if frame.mask is not None:
+        files[MASK_SUFFIX] = encode(frame.mask, ".png")
+    data = frame.encoded or encode(frame.colour, suffix)
+    return files | {suffix_of(data): data}

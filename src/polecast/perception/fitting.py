@@ -1,0 +1,102 @@
+"""The training loop, and the model folder that lets it resume."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file, save
+
+from polecast.core.errors import PolecastError
+from polecast.core.progress import Progress
+from polecast.perception.config import CONFIG_NAME, WEIGHTS_NAME, ModelConfig, read_config
+
+_CHECKPOINT = "checkpoint.safetensors"
+_SAVE_EVERY_S = 30.0
+_WARM_UP_SHARE = 0.08
+
+
+def is_finished(folder: Path, config: ModelConfig) -> bool:
+    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+        return False
+    if not (folder / CONFIG_NAME).exists():
+        raise PolecastError(
+            f"{folder} holds files that are not a model. Choose a new or empty folder."
+        )
+    old = read_config(folder)
+    if old.model_copy(update={"thresholds": None}) != config:
+        raise PolecastError(
+            f"{folder} holds a model of other data or settings. Choose another folder."
+        )
+    return old.thresholds is not None
+
+
+def begin(config: ModelConfig, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    _write(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
+
+
+def finish(network: torch.nn.Module, config: ModelConfig, folder: Path) -> None:
+    _save(folder / WEIGHTS_NAME, network.state_dict())
+    begin(config, folder)
+    (folder / _CHECKPOINT).unlink()
+
+
+def fit(
+    network: torch.nn.Module,
+    loss: Callable[[np.random.Generator], torch.Tensor],
+    learning_rate: float,
+    steps: int,
+    seed: int,
+    folder: Path,
+    progress: Progress,
+) -> None:
+    """`loss` draws a batch with the generator that it is given, and scores it."""
+    optimiser = torch.optim.AdamW(
+        network.train().parameters(), weight_decay=0.01, betas=(0.9, 0.99), foreach=True
+    )
+    checkpoint, saved_s = folder / _CHECKPOINT, time.monotonic()
+    for step in range(
+        _restore(checkpoint, network, optimiser) if checkpoint.exists() else 0, steps
+    ):
+        done = (step + 0.5) / steps
+        share = min(done / _WARM_UP_SHARE, (1 + math.cos(math.pi * done)) / 2)
+        optimiser.param_groups[0]["lr"] = learning_rate * share
+        optimiser.zero_grad()
+        loss(np.random.default_rng([seed, step])).backward()  # a resumed run draws the same
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 10.0)
+        optimiser.step()
+        if time.monotonic() - saved_s > _SAVE_EVERY_S or step + 1 == steps:
+            state = {f"network/{name}": value for name, value in network.state_dict().items()}
+            for k, own in optimiser.state_dict()["state"].items():
+                state |= {f"{k}/{name}": value for name, value in own.items()}
+            _save(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
+            saved_s = time.monotonic()
+        progress("Steps", step + 1, steps)
+
+
+def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:
+    _write(path, save({name: value.cpu().contiguous() for name, value in tensors.items()}))
+
+
+def _restore(checkpoint: Path, network: torch.nn.Module, optimiser: torch.optim.Optimizer) -> int:
+    parts: dict[str, dict[str, torch.Tensor]] = {}
+    for key, value in load_file(checkpoint).items():
+        owner, name = key.split("/")
+        parts.setdefault(owner, {})[name] = value
+    network.load_state_dict(parts["network"])
+    # Moments must be laid out as their weights are.
+    for k, weight in enumerate(network.parameters()):
+        own = parts.get(str(k), {})
+        optimiser.state[weight] = {
+            n: v if n == "step" else torch.empty_like(weight).copy_(v) for n, v in own.items()
+        }
+    return int(parts["run"]["steps"])
+
+
+def _write(path: Path, data: bytes) -> None:
+    waiting = path.with_name(f".{path.name}.partial")
+    waiting.write_bytes(data)
+    waiting.replace(path)

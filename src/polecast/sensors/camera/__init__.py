@@ -1,0 +1,1 @@
+"""A camera: colour, depth, masks and 2D boxes, by the LiDAR's fast path."""

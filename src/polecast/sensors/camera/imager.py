@@ -1,0 +1,114 @@
+"""A mounted camera: actors in, a labelled picture out."""
+
+from dataclasses import replace
+
+import numpy as np
+from numba import njit
+
+from polecast.core.frame import CameraFrame
+from polecast.core.pose import invert
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.units import Camera, Unit
+from polecast.sensors.background import cast_background
+from polecast.sensors.camera.painter import outline, paint, pixel_rays, toward
+from polecast.sensors.camera.shading import daylight, shade
+from polecast.sensors.stage import Stage, distance_m
+
+_OFF_SURFACE_M = 0.02
+
+
+class Imager:
+    def __init__(self, stage: Stage, unit: Unit, sensor: Camera) -> None:
+        self.stage, self.unit, self.sensor = stage, unit, sensor
+        self.lens, self.light = sensor.lens(), daylight(stage.scenario.weather)
+        self.world_from_mount, self.rays = unit.world_from_mount(sensor), pixel_rays(self.lens)
+
+        # The static world is cast and shaded once, both in the sun and out of it.
+        count, origin_m = len(self.rays.ring), self.world_from_mount[:3, 3].copy()
+        scenes, normal = stage.scenes(unit, sensor), np.zeros((count, 3), np.float32)
+        seen = cast_background(scenes, self.world_from_mount, self.rays.directions, normal)
+        ways = self.rays.directions @ self.world_from_mount[:3, :3].T.astype(np.float32)
+        self._range_m = seen.range_m
+        self._sunlit = (normal @ self.light.to_sun > 0) & (self.light.sun > 0)
+        for scene in (scene for scene in scenes if scene.caster):
+            lit = np.flatnonzero(self._sunlit)
+            points_m = ways[lit] * seen.range_m[lit, None] + _OFF_SURFACE_M * normal[lit]
+            origins = points_m + (origin_m - scene.near_m).astype(np.float32)
+            assert scene.caster
+            self._sunlit[lit] = scene.caster.cast(origins, toward(self.light, len(lit)))[1] < 0
+        surfaces = (ways, np.minimum(seen.range_m, 1e6), normal, seen.material, seen.colour)
+        self._colour, self._in_shade = (
+            shade(self.light, origin_m, *surfaces, sunlit, np.ones(count, np.float32))
+            for sunlit in (self._sunlit, np.zeros(count, bool))
+        )
+        self._depth_m = seen.range_m * np.abs(self.rays.directions[:, 0])
+
+    def scan(self, actors: Actors, index: int, start_ns: int = 0) -> CameraFrame:
+        """Picture `index` of a sequence that starts at `start_ns`, given its actors."""
+        stage, reach_m = self.stage, self.sensor.range_m
+        actors = actors[
+            distance_m(actors.boxes.transformed(invert(self.world_from_mount))) <= reach_m[1]
+        ]
+        layer = paint(
+            stage.shapes,
+            self.rays,
+            self.world_from_mount,
+            actors,
+            self.light,
+            (float(reach_m[0]), np.inf),
+            self._range_m,
+            self._range_m,
+            self._sunlit,
+            stage.site,
+        )
+        colour, depth_m = self._colour.copy(), self._depth_m.copy()
+        _compose(colour, self._in_shade, layer.shadowed, layer.openness, layer.pixel, layer.colour)
+        depth_m[layer.pixel] = layer.range_m * self.rays.directions[layer.pixel, 0]
+
+        # Whatever would show if nothing hid it is labelled.
+        pose, table = (
+            self.unit.world_from_sensor(self.sensor),
+            outline(layer.pixel, layer.actor, len(actors), self.lens.width),
+        )
+        labels = replace(
+            actors.boxes.transformed(invert(pose)), points=table[:, 4], visibility=layer.visibility
+        )
+        mask = np.zeros(len(depth_m), np.uint16)
+        mask[layer.pixel] = np.cumsum(layer.in_view)[layer.actor]
+        shape = (self.lens.height, self.lens.width)
+        return CameraFrame(
+            self.unit.name,
+            self.sensor.name,
+            start_ns + stage.scenario.frame_time_ns(index, self.sensor),
+            pose,
+            self.lens,
+            colour.reshape(*shape, 3),
+            labels[layer.in_view],
+            table[layer.in_view, :4],
+            depth_m.reshape(shape),
+            mask.reshape(shape),
+        )
+
+
+@njit(cache=True)
+def _compose(
+    colour: np.ndarray,
+    in_shade: np.ndarray,
+    shadowed: np.ndarray,
+    openness: np.ndarray,
+    pixel: np.ndarray,
+    actor_colour: np.ndarray,
+) -> None:
+    for i in shadowed:
+        for c in range(3):
+            colour[i, c] = in_shade[i, c]
+    for i in range(len(openness)):
+        if openness[i] < 1:  # only the sky's part of the light is dimmed
+            for c in range(3):
+                sky = np.float32(in_shade[i, c]) ** 2
+                colour[i, c] = np.sqrt(
+                    max(np.float32(colour[i, c]) ** 2 - sky * (1 - openness[i]), 0)
+                )
+    for k in range(len(pixel)):
+        for c in range(3):
+            colour[pixel[k], c] = actor_colour[k, c]

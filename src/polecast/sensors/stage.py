@@ -1,0 +1,32 @@
+"""What all of a scenario's sensors share: the site and the shapes, ready to be cast."""
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.scenarios.mesh import Mesh, merge
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.build import unit_body
+from polecast.scenarios.units import Sensor, Unit
+from polecast.sensors.background import StaticScene
+from polecast.sensors.foreground import ShapeCasters
+
+
+class Stage:
+    def __init__(self, scenario: Scenario, site_mesh: Mesh) -> None:
+        self.scenario = scenario
+        near_m = np.array([*scenario.units[0].position_m, 0.0])
+        self.site = StaticScene(site_mesh, near_m)
+        self.shapes = ShapeCasters(ShapeLibrary(scenario))
+
+    def scenes(self, unit: Unit, sensor: Sensor) -> list[StaticScene]:
+        """All that stands still around a sensor."""
+        standing = [other for other in self.scenario.units if other.name != unit.name]
+        bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
+        return [self.site, StaticScene(bodies, self.site.near_m)]
+
+
+def distance_m(boxes: Boxes) -> np.ndarray:
+    """From the origin to the nearest point of each box."""
+    local_m = np.einsum("aij,ai->aj", boxes.rotations(), boxes.centre_m)
+    return np.linalg.norm(np.maximum(np.abs(local_m) - boxes.size_m / 2, 0), axis=1)

@@ -1,0 +1,1 @@
+"""Mending a camera's pose from points whose true pixels are known."""

@@ -1,0 +1,119 @@
+"""`calibrate` from files: a camera's JSON and a table of keypoints."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.lens import Lens, as_rigid
+from polecast.core.names import find_name, suggest
+from polecast.core.pose import invert
+from polecast.core.table import read_table
+from polecast.core.text import read_json
+from polecast.twin.calibration.solve import Calibration, solve
+
+PathLike = str | os.PathLike[str]
+_KEYS = ("width", "height", "K", "world_from_camera", "distortion")
+_COLUMNS = {"x": ("x_m",), "y": ("y_m",), "z": ("z_m",), "u": ("u_px",), "v": ("v_px",)}
+_MOST_STRETCH = 0.3
+
+
+def calibrate(
+    camera: PathLike, keypoints: PathLike, out: PathLike | None = None, *, overwrite: bool = False
+) -> Calibration:
+    """Refine the pose in a camera's JSON from a CSV of world x, y, z and their true pixels u, v."""
+    if out is not None:
+        require_free(Path(out), overwrite)
+    lens, world_from_camera, others = _read_camera(Path(camera))
+    table = read_table(
+        Path(keypoints), _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS)
+    )
+    values = np.column_stack([table.numbers(column) for column in _COLUMNS])
+    given = table.columns.get("name", [""] * len(values))
+    names = [
+        f"line {line}" + f" ({name})" * bool(name)
+        for line, name in zip(table.lines, given, strict=True)
+    ]
+    try:
+        result = solve(
+            lens,
+            world_from_camera,
+            values[:, :3].clip(-1e9, 1e9),
+            values[:, 3:].clip(-1e6, 1e6),
+            names,
+        )
+    except PolecastError as error:
+        raise PolecastError(f"{keypoints}: {error}") from None
+    if out is not None:
+        write_camera(Path(out), lens, result.world_from_camera, others)
+    return result
+
+
+def require_free(path: Path, overwrite: bool) -> None:
+    if path.is_dir() or (path.exists() and not overwrite):
+        raise PolecastError(f"{path} exists already. Choose another name, or give --overwrite.")
+
+
+def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
+    """The lens, the pose, and the keys that are not ours."""
+    data = read_json(path)
+    if not isinstance(data, dict):
+        raise PolecastError(f"{path}: expected an object with {', '.join(_KEYS)}.")
+    others = {key: value for key, value in data.items() if not find_name(key, _KEYS)}
+    if not isinstance(version := others.get("format_version", 1), int) or version > 1:
+        raise PolecastError(
+            f"{path}: format_version is {version}, but this polecast reads 1. Upgrade it."
+        )
+    for key in others:
+        if (hint := suggest(key, _KEYS)).startswith("Did") and len(key) > 3:
+            raise PolecastError(f"{path}: unknown key '{key}'. {hint}")
+    found = {find_name(key, _KEYS): value for key, value in data.items()}
+
+    def numbers(key: str, *sizes: int) -> np.ndarray:
+        if found.get(key) is None and sizes:
+            raise PolecastError(f"{path}: {key} is missing. Add it.")
+        try:
+            values = np.array(found.get(key) or (), dtype=float).ravel()
+            if (sizes and len(values) not in sizes) or not (np.abs(values) < 1e9).all():
+                raise ValueError
+        except (ValueError, TypeError, OverflowError):
+            expected = f"{sizes[0]} number(s)" if sizes else "a list of numbers"
+            raise PolecastError(
+                f"{path}: {key}: expected {expected}, with decimal points."
+            ) from None
+        return values
+
+    pose = np.vstack([numbers("world_from_camera", 16, 12).reshape(-1, 4), (0, 0, 0, 1)])[:4]
+    stretch = np.abs(np.linalg.svd(pose[:3, :3], compute_uv=False) - 1).max()
+    if stretch > _MOST_STRETCH or not np.allclose(pose[3], (0, 0, 0, 1)):
+        raise PolecastError(
+            f"{path}: world_from_camera is no pose. Give its rows, with the last 0, 0, 0, 1."
+        )
+    try:
+        size = (int(numbers(key, 1)[0]) for key in ("width", "height"))
+        lens = Lens.create(next(size), next(size), numbers("K", 9), numbers("distortion"))
+        rigid_lens, camera_from_world = as_rigid(lens, np.linalg.inv(pose))
+    except ValueError as error:
+        raise PolecastError(f"{path}: {error}") from None
+    # Rounded digits are no stretch, and must not change the intrinsics.
+    return rigid_lens if stretch > 2e-3 else lens, invert(camera_from_world), others
+
+
+def write_camera(
+    path: Path, lens: Lens, world_from_camera: np.ndarray, others: dict[str, Any]
+) -> None:
+    data = {
+        "format_version": 1,
+        **others,
+        "width": lens.width,
+        "height": lens.height,
+        "K": lens.K.tolist(),
+    }
+    data |= {"distortion": list(lens.distortion)} if lens.distortion else {}
+    data["world_from_camera"] = world_from_camera.tolist()
+    rows = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in data.items())
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"{{\n{rows}\n}}\n", encoding="utf-8")

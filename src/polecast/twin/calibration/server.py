@@ -1,0 +1,115 @@
+"""The calibration page's web server."""
+
+import contextlib
+import json
+import os
+import secrets
+import threading
+from collections.abc import Callable
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from polecast.core.address import parse_address
+from polecast.core.errors import PolecastError
+from polecast.core.stopping import stop_on_signal
+from polecast.core.text import read_bytes
+from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.twin.calibration.files import require_free
+from polecast.twin.calibration.session import Session
+from polecast.twin.calibration.solve import Calibration
+
+_MOST_BYTES = 1_000_000
+
+
+def calibrate_in_browser(
+    data: DatasetSource,
+    out: str | os.PathLike[str],
+    *,
+    sensor: str | None = None,
+    apply: bool = False,
+    listen: str = "127.0.0.1:0",
+    overwrite: bool = False,
+    stop: threading.Event | None = None,
+    on_ready: Callable[[str], object] | None = None,
+) -> Calibration | None:
+    """Serve a page for dragging box corners until it saves; or, giving None, until stopped.
+
+    `on_ready` gets its URL. With `apply`, saving also notes the correction in the dataset.
+    """
+    require_free(Path(out), overwrite)
+    session, address = Session(as_dataset(data), sensor), parse_address(listen, 0)
+    # Other pages in the same browser can reach this port, but cannot guess the path.
+    prefix, saving = f"/{secrets.token_urlsafe(16)}/", threading.Lock()
+    saved: list[Calibration] = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self) -> None:
+            route = self._route()
+            if route == "":
+                self._send(
+                    200,
+                    "text/html; charset=utf-8",
+                    Path(__file__).with_name("page.html").read_bytes(),
+                )
+            elif route == "scene":
+                self._json(200, session.scene())
+            elif route in [str(k) for k in range(len(session.images))]:
+                path = session.images[int(route or 0)].path
+                self._send(
+                    200, "image/png" if path.suffix == ".png" else "image/jpeg", read_bytes(path)
+                )
+            else:
+                self.send_error(404)
+
+        def do_POST(self) -> None:
+            route, size = self._route(), self.headers.get("Content-Length", "")
+            if route not in ("solve", "save") or not size.isdecimal() or int(size) > _MOST_BYTES:
+                self.send_error(404)
+                return
+            try:
+                found = session.solve(json.loads(self.rfile.read(int(size))))
+                with saving:
+                    if route == "save" and not saved:
+                        saved.append(session.save(found, Path(out), apply))
+                answer = {"summary": found.summary(), "bad": found.is_bad.tolist()}
+                self._json(200, answer | session.scene(found.world_from_camera))
+            except (PolecastError, ValueError, OSError, RecursionError) as error:
+                self._json(400, {"error": str(error)})
+            if saved:
+                done.set()
+
+        def _route(self) -> str | None:
+            is_ours = secrets.compare_digest(self.path[: len(prefix)].encode(), prefix.encode())
+            return self.path[len(prefix) :] if is_ours else None
+
+        def _json(self, status: int, answer: Any) -> None:
+            self._send(status, "application/json", json.dumps(answer).encode())
+
+        def _send(self, status: int, kind: str, body: bytes) -> None:
+            with contextlib.suppress(ConnectionError):
+                self.send_response(status)
+                self.send_header("Content-Type", kind)
+                self.send_header("Content-Length", str(len(body)))
+                self.end_headers()
+                self.wfile.write(body)
+
+        def log_message(self, *_: Any) -> None:
+            """Requests are not worth a line each."""
+
+    try:
+        server = ThreadingHTTPServer((address.host, address.port), Handler)
+    except OSError as error:
+        raise PolecastError(
+            f"cannot listen on {listen}: {error.strerror}. Choose another with --listen."
+        ) from None
+    with server, stop_on_signal(stop) as done:
+        threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            if on_ready:
+                on_ready(f"http://{address.host}:{server.server_port}{prefix}")
+            while not done.wait(0.2):
+                pass
+        finally:
+            server.shutdown()
+    return saved[0] if saved else None

@@ -1,0 +1,1 @@
+"""Simulated road users, inserted into a real recording."""

@@ -1,0 +1,161 @@
+"""Foreground masks and relative depth from a user's files or models, made metric by the LiDAR."""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import least_squares
+
+from polecast.core.errors import PolecastError
+from polecast.core.frame import CameraFrame
+from polecast.core.optional import require
+from polecast.core.pictures import decode
+from polecast.core.text import read_bytes
+
+# A picture, the names that it goes by, and (N, 4) boxes around its labelled objects, to (H, W).
+Estimator = Callable[[CameraFrame, list[str], np.ndarray], np.ndarray]
+_LEAST_RETURNS = 20
+_LARGEST_SHARE = 0.25  # a larger mask is the road or the sky
+
+
+def from_files(folder: Path) -> Estimator:
+    if not folder.is_dir():
+        raise PolecastError(f"{folder} is not a folder. Give the folder of masks or of depths.")
+
+    def read(frame: CameraFrame, names: list[str], _: np.ndarray) -> np.ndarray:
+        places = [folder / frame.unit / frame.sensor, folder / frame.sensor, folder]
+        paths = [
+            place / f"{name}{end}" for place in places for name in names for end in (".npy", ".png")
+        ]
+        if (path := next((path for path in paths if path.is_file()), None)) is None:
+            raise PolecastError(
+                f"{folder} has no {names[0]}.npy or .png for {frame.unit}/{frame.sensor}. Add it."
+            )
+        try:
+            data = read_bytes(path)
+            values = (
+                decode(data, path, None)
+                if path.suffix == ".png"
+                else np.load(io.BytesIO(data), allow_pickle=False)
+            )
+            values = np.squeeze(values).astype(np.float32)
+            values = values[..., :3].max(axis=2) if values.ndim == 3 else values
+            return _resized(values, frame.colour.shape[:2])
+        except (ValueError, EOFError, TypeError):
+            raise PolecastError(
+                f"{path}: expected one number for each pixel. Save it again."
+            ) from None
+
+    return read
+
+
+def _resized(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    rows, columns = (
+        ((np.arange(new) + 0.5) * old / new).astype(int)
+        for old, new in zip(values.shape, shape, strict=True)
+    )
+    return values[np.ix_(rows, columns)]
+
+
+def _load(folder: Path, model_class: str, processor_class: str) -> tuple[Any, Any]:
+    transformers = require("transformers", "vision")
+    local = {"local_files_only": True, "trust_remote_code": False}
+    if not (folder / "config.json").is_file():
+        raise PolecastError(
+            f"{folder} has no config.json. Give a model's folder, as transformers saves it."
+        )
+    try:
+        model, report = getattr(transformers, model_class).from_pretrained(
+            folder, use_safetensors=True, output_loading_info=True, **local
+        )
+        if report["missing_keys"]:
+            raise ValueError("it lacks some of the weights")
+        return model.eval().requires_grad_(False), getattr(
+            transformers, processor_class
+        ).from_pretrained(folder, **local)
+    except Exception as error:  # each kind of damage raises its own
+        raise PolecastError(
+            f"{folder}: cannot load it as {model_class} from safetensors: "
+            f"{str(error).splitlines()[0]}"
+        ) from None
+
+
+def depth_anything(folder: Path) -> Estimator:
+    model, processor = _load(folder, "DepthAnythingForDepthEstimation", "AutoImageProcessor")
+
+    def estimate(frame: CameraFrame, *_: object) -> np.ndarray:
+        outputs = model(**processor(images=frame.colour, return_tensors="pt"))
+        (found,) = processor.post_process_depth_estimation(outputs, [frame.colour.shape[:2]])
+        return found["predicted_depth"].numpy()
+
+    return estimate
+
+
+def segment_anything(folder: Path) -> Estimator:
+    model, processor = _load(folder, "SamModel", "SamProcessor")
+
+    def estimate(frame: CameraFrame, _: list[str], boxes_px: np.ndarray) -> np.ndarray:
+        foreground = np.zeros(frame.colour.shape[:2], bool)
+        if len(boxes_px):
+            given = processor(
+                images=frame.colour, input_boxes=[boxes_px.tolist()], return_tensors="pt"
+            )
+            coarse = model(
+                given["pixel_values"],
+                input_boxes=given["input_boxes"].float(),
+                multimask_output=False,
+            )
+            for one in coarse.pred_masks.split(1, dim=1):
+                (mask,) = processor.post_process_masks(
+                    one, given["original_sizes"], given["reshaped_input_sizes"]
+                )
+                foreground |= mask[0, 0].numpy() & (mask.float().mean().item() < _LARGEST_SHARE)
+        return foreground
+
+    return estimate
+
+
+def metric_depth_m(
+    relative: np.ndarray, pixels: np.ndarray, depth_m: np.ndarray
+) -> np.ndarray | None:
+    """Fit a scale and an offset to returns at (N, 2) whole pixels. None if there are too few.
+
+    Models give either depth or its inverse, so both are fitted. The loss is robust, since some
+    returns lie behind what the camera sees.
+    """
+    values = relative[pixels[:, 1], pixels[:, 0]].astype(float)
+    values, depth_m = values[np.isfinite(values)], depth_m[np.isfinite(values)]
+    if len(values) < _LEAST_RETURNS or not np.ptp(values):
+        return None
+    fits = []
+    for power in (1, -1):
+        target = depth_m**power
+        rows = np.column_stack([values, np.ones(len(values))]) / target[:, None]
+        line = np.linalg.lstsq(rows, np.ones(len(rows)))[0]
+        for tolerance in (0.2, 0.02):
+            fit = least_squares(
+                lambda p, a=rows: a @ p - 1,
+                line,
+                lambda _, a=rows: a,
+                loss="cauchy",
+                f_scale=tolerance,
+                x_scale="jac",
+            )
+            line = fit.x
+        fits.append((fit.cost, power, *line))
+    _, power, scale, offset = min(fits)
+    fitted = scale * relative + offset
+    return np.where(fitted > 1e-4, fitted.clip(1e-4) ** power, np.inf).astype(np.float32)
+
+
+def spread(range_m: np.ndarray) -> np.ndarray:
+    """Each pixel takes the range of the nearest one that has any."""
+    if not np.isfinite(range_m).any():
+        return range_m
+    nearest = ndimage.distance_transform_edt(
+        np.isinf(range_m), return_distances=False, return_indices=True
+    )
+    return range_m[tuple(nearest)]

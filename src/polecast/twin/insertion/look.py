@@ -1,0 +1,72 @@
+"""A photograph's colour, blur and grain, measured so that what is inserted can share them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+_OUR_BLACK, _OUR_WHITE = 40.0, 218.0
+_REBLUR_PX = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Look:
+    black: np.ndarray  # (3,)
+    white: np.ndarray  # (3,)
+    blur_px: float
+    grain: float
+
+    def graded(self, colour: np.ndarray) -> np.ndarray:
+        level = (colour - _OUR_BLACK) / (_OUR_WHITE - _OUR_BLACK)
+        return self.black + np.logaddexp(0, 20 * level) / 20 * (
+            self.white - self.black
+        )  # a soft toe
+
+
+def measure_look(colour: np.ndarray, is_road: np.ndarray) -> Look:
+    """`is_road` (H, W) marks open ground, which is taken to be grey."""
+    sample = colour[::4, ::4].reshape(-1, 3).astype(float)
+    road = sample[is_road[::4, ::4].ravel()] if is_road[::4, ::4].any() else sample
+    level, usual = sample.mean(axis=1), np.median(road, axis=0) + 1
+    black = sample[level <= np.percentile(level, 1)].mean(axis=0).clip(None, 0.6 * usual)
+    tint = (usual / usual.mean()).clip(0.85, 1.15) ** 0.6
+    white = (
+        np.clip(np.percentile(level, 99), 1.7 * usual.mean(), 3 * usual.mean()).clip(None, 242)
+        * tint
+    )
+
+    grey = colour.mean(axis=2, dtype=np.float32)
+    # On an edge, blurring again lowers the slope by less the more blurred it was.
+    first, second = (
+        ndimage.gaussian_gradient_magnitude(grey, px) for px in (0.8, np.hypot(0.8, _REBLUR_PX))
+    )
+    edges = (second >= np.percentile(second[::3, ::3], 99)) & (
+        first == ndimage.maximum_filter(first, 3)
+    )
+    ratio = np.median(first[edges] / second[edges].clip(1e-6)) if edges.any() else np.inf
+    blur_px = np.sqrt(max(_REBLUR_PX**2 / max(ratio**2 - 1, 1e-3) - 0.8**2, 0))
+    speckle = np.abs(grey - ndimage.uniform_filter(grey, 5))[is_road if is_road.any() else ...]
+    return Look(black, white, float(np.clip(blur_px, 0.5, 3)), float(1.5 * np.median(speckle)))
+
+
+def blend(
+    photo: np.ndarray,
+    pixel: np.ndarray,
+    colour: np.ndarray,
+    light: np.ndarray,
+    look: Look,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The photograph with `light` (H, W) of its light left, and these pixels painted over it."""
+    layer = np.zeros((*light.shape, 5), np.float32)
+    flat = layer.reshape(-1, 5)
+    flat[pixel, :3], flat[pixel, 3], layer[..., 4] = look.graded(colour), 1, 1 - light
+    out, margin = photo.copy(), int(4 * look.blur_px) + 2
+    touched = ndimage.maximum_filter((layer[..., 3] > 0) | (light < 1), 2 * margin + 1)
+    for window in ndimage.find_objects(ndimage.label(touched)[0]):
+        soft = ndimage.gaussian_filter(layer[window], (look.blur_px, look.blur_px, 0))
+        alpha, shade = soft[..., 3:4], soft[..., 4:]
+        under = photo[window] - shade * (photo[window] - look.black).clip(0)
+        grain = alpha * rng.normal(0, look.grain, alpha.shape)
+        out[window] = (under * (1 - alpha) + soft[..., :3] + grain + 0.5).clip(0, 255)
+    return out

@@ -1,0 +1,161 @@
+"""Actors painted into a photograph, behind what should hide them."""
+
+import functools
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from PIL import Image
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import CameraFrame
+from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.pose import invert, transform_points
+from polecast.scenarios.actors import Actors
+from polecast.sensors.camera.painter import outline, paint, pixel_rays
+from polecast.sensors.camera.shading import Light
+from polecast.sensors.foreground import ShapeCasters
+from polecast.twin.background import Ground
+from polecast.twin.insertion.effects import Effect
+from polecast.twin.insertion.estimators import Estimator, metric_depth_m, spread
+from polecast.twin.insertion.look import blend, measure_look
+from polecast.twin.insertion.occluders import Occluders, find_occluders
+from polecast.twin.insertion.site import Survey
+
+log = logging.getLogger(__name__)
+_IN_SHADOW = 0.66  # of the light, where the sun is hidden
+_ROAD_WITHIN_M = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Retoucher:
+    shapes: ShapeCasters
+    ground: Ground
+    light: Light
+    masks: Estimator | None
+    depths: Estimator | None
+    effects: Sequence[Effect]
+
+    def insert(
+        self,
+        photo: CameraFrame,
+        names: list[str],
+        site_from_camera: np.ndarray,
+        survey: Survey,
+        actors: Actors,
+        rng: np.random.Generator,
+    ) -> CameraFrame:
+        lens, rays, shape = photo.lens, pixel_rays(photo.lens), photo.colour.shape[:2]
+        real = self._occluders(photo, names, site_from_camera, survey)
+        ground_m = _ground_range_m(self.ground, lens, site_from_camera.round(4).tobytes())
+        hiding_m, surface_m = real.range_m.ravel(), np.minimum(real.range_m, ground_m).ravel()
+        mount = site_from_camera @ invert(MOUNT_FROM_CAMERA)
+        reach_m = (0.1, np.inf)
+        layer = paint(
+            self.shapes,
+            rays,
+            mount,
+            actors,
+            self.light,
+            reach_m,
+            hiding_m,
+            surface_m,
+            np.isfinite(surface_m),
+        )
+
+        light = np.where(np.isinf(hiding_m), layer.openness ** (1 / 1.6), 1)
+        light[layer.shadowed] *= _IN_SHADOW
+        look = measure_look(photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M))
+        colour = blend(photo.colour, layer.pixel, layer.colour, light.reshape(shape), look, rng)
+
+        row = real.row.flatten()
+        in_view = np.append(np.isin(np.arange(len(survey.boxes)), row), layer.in_view)
+        row[layer.pixel], surface_m[layer.pixel] = len(survey.boxes) + layer.actor, layer.range_m
+        table = outline(np.flatnonzero(row >= 0), row[row >= 0], len(in_view), lens.width)
+        visibility = np.append(np.full(len(survey.boxes), np.nan), layer.visibility)
+        labels = Boxes.concatenate([survey.boxes, actors.boxes]).transformed(
+            invert(site_from_camera)
+        )
+        frame = replace(
+            photo,
+            colour=colour,
+            labels=replace(labels, points=table[:, 4], visibility=visibility)[in_view],
+            boxes_px=table[in_view, :4],
+            depth_m=(surface_m * np.abs(rays.directions[:, 0])).reshape(shape),
+            mask=np.append(np.cumsum(in_view), 0)[row].astype(np.uint16).reshape(shape),
+            encoded=None,
+        )
+        for effect in self.effects:
+            colour = np.asarray(effect(frame, rng))
+            if colour.shape != photo.colour.shape:
+                raise PolecastError(
+                    f"an effect gave an array of {colour.shape}. It must give {photo.colour.shape}."
+                )
+            frame = replace(
+                frame, colour=np.nan_to_num(colour).round().clip(0, 255).astype(np.uint8)
+            )
+        return replace(frame, depth_m=None)  # an estimate, which must not pass for a measurement
+
+    def _occluders(
+        self, photo: CameraFrame, names: list[str], site_from_camera: np.ndarray, survey: Survey
+    ) -> Occluders:
+        """The user's masks and depths take the place of the built-in ones."""
+        lens, found = (
+            photo.lens,
+            find_occluders(photo.colour, photo.lens, site_from_camera, survey, self.shapes),
+        )
+        if not (self.masks or self.depths):
+            return found
+        is_object, shown = found.row >= 0, np.flatnonzero(found.row >= 0)
+        boxes_px = outline(shown, found.row.ravel()[shown], len(survey.boxes), lens.width)[:, :4]
+        boxes_px = boxes_px[np.isfinite(boxes_px[:, 0])]
+        foreground = (
+            self.masks(photo, names, boxes_px) > 0 if self.masks else np.isfinite(found.range_m)
+        )
+        range_m = None
+        if self.depths:
+            seen_m = transform_points(invert(site_from_camera), np.concatenate(survey.standing_m))
+            pixels = lens.project(seen_m)
+            seen_m, pixels = (
+                seen_m[lens.holds(pixels)],
+                pixels[lens.holds(pixels)].round().astype(int).clip(0),
+            )
+            on = foreground[pixels[:, 1], pixels[:, 0]]
+            depth_m = metric_depth_m(self.depths(photo, names, boxes_px), pixels[on], seen_m[on, 2])
+            if depth_m is None:
+                log.warning(
+                    "%s: too few returns to scale its depth, so the boxes give it.", names[0]
+                )
+            else:
+                range_m = depth_m / np.abs(pixel_rays(lens).directions[:, 0]).reshape(depth_m.shape)
+        if range_m is None:
+            range_m = spread(
+                np.where(is_object, found.range_m, np.inf) if is_object.any() else found.range_m
+            )
+        static_m = np.where(is_object, np.inf, found.range_m)
+        range_m = np.where(
+            foreground, range_m if self.depths else np.minimum(range_m, static_m), static_m
+        )
+        return Occluders(range_m.astype(np.float32), np.where(foreground, found.row, -1))
+
+
+@functools.lru_cache(maxsize=8)
+def _ground_range_m(ground: Ground, lens: Lens, site_from_camera: bytes) -> np.ndarray:
+    """(H, W) to the real ground, whose height is looked up for every 16th pixel."""
+    pose = np.frombuffer(site_from_camera).reshape(4, 4)
+    ways = (
+        np.nan_to_num(lens.unproject(lens.pixel_grid(min(16, *lens.size)))).reshape(-1, 3)
+        @ pose[:3, :3].T
+    )
+    z_m = np.zeros(len(ways))
+    for _ in range(3):
+        steps = (z_m - pose[2, 3]) / np.minimum(ways[:, 2], -0.02)
+        z_m = (z_m + ground.z_m(pose[:2, 3] + ways[:, :2] * steps[:, None])) / 2
+    coarse = z_m.reshape(lens.pixel_grid(min(16, *lens.size)).shape[:2]).astype(np.float32)
+    z_m = np.asarray(Image.fromarray(coarse).resize(lens.size, Image.Resampling.BILINEAR))
+    falls = -(pixel_rays(lens).directions @ MOUNT_FROM_CAMERA[:3, :3] @ pose[2, :3]).reshape(
+        z_m.shape
+    )
+    return np.where(falls > 1e-3, (pose[2, 3] - z_m) / falls.clip(1e-3), np.inf).astype(np.float32)

@@ -1,0 +1,157 @@
+"""What a recording shows of its site: one level frame, the ground, and room for road users."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.overlap import footprints
+from polecast.core.pose import invert, transform_points
+from polecast.datasets.ground import ground_plane, level_from_sensor
+from polecast.datasets.merging import merge_labels
+from polecast.datasets.reader import Dataset
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.schema import Scenario
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.traffic.placer import SEEN_AT_M, Placer
+from polecast.twin import traffic
+from polecast.twin.background import Ground
+
+_SAMPLES, _LANE_FRAMES = 6, 200
+_FURTHEST_M = 80.0  # beyond this the road gives too few returns to stand anything in their way
+_STANDING_M, _HEADROOM_M = 0.3, 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """One instant in the site's frame."""
+
+    boxes: Boxes
+    standing_m: list[np.ndarray]  # for each cloud, (P, 3) returns clear of the ground
+    eyes_m: list[np.ndarray]
+    clouds_m: list[np.ndarray]
+
+
+class Site:
+    """Its frame is the level one under the LiDAR that has the most frames."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+        self._own = dataset.select(dataset.sensors[np.bincount(dataset.sensor_numbers()).argmax()])
+        self._infos = {info.key: info for info in dataset.manifest.sensors}
+        self._info, self._stamps_ns = self._infos[self._own.sensors[0]], self._own.stamps_ns
+        if len(dataset.sensors) > 1 and any(
+            self._infos[k].world_from_sensor is None for k in dataset.sensors
+        ):
+            raise PolecastError(f"{dataset.root}: not every sensor's pose is known. Give --sensor.")
+        if (plane := ground_plane(dataset, self._info.key)) is None:
+            raise PolecastError(
+                f"{dataset.root}: found no ground under {self._info.key}. Set its ground_plane in "
+                "dataset.json."
+            )
+        is_exact = dataset.manifest.origin.get("source") != "import"
+        self._from_own = level_from_sensor(plane, 0.0, is_exact=is_exact)
+        self._samples = list(self._own[:: len(self._own) // _SAMPLES + 1])
+        free_m = [
+            f.xyz_m[~(f.labels or Boxes.create()).contains(f.xyz_m, 0.3).any(axis=0)]
+            for f in self._samples
+        ]
+        self._free_m = transform_points(self._from_own, np.concatenate(free_m))
+        self.ground = Ground(self._free_m, 0.0)
+
+    def from_world(self, stamp_ns: int) -> np.ndarray:
+        nearest = int(np.abs(self._stamps_ns - stamp_ns).argmin())
+        return self._from_own @ np.linalg.inv(self._own.world_from_sensor(nearest))
+
+    def origin_m(self, frame: Frame) -> np.ndarray:
+        """Where a frame's rays start, in its own frame."""
+        return np.array(self._infos[f"{frame.unit}/{frame.sensor}"].origin_m or (0.0, 0.0, 0.0))
+
+    def survey(self, frames: Sequence[Frame], site_from_world: np.ndarray) -> Survey:
+        parts, standing_m, eyes_m, clouds_m = [], [], [], []
+        for frame in frames:
+            pose = site_from_world @ frame.world_from_sensor
+            parts.append((frame.labels or Boxes.create()).transformed(pose))
+            xyz_m = transform_points(pose, frame.xyz_m)
+            clouds_m.append(xyz_m)
+            xyz_m = xyz_m[xyz_m[:, 2] > -0.5]
+            standing_m.append(xyz_m[xyz_m[:, 2] - self.ground.z_m(xyz_m[:, :2]) > _STANDING_M])
+            eyes_m.append(transform_points(pose, self.origin_m(frame)))
+        return Survey(merge_labels(parts), standing_m, eyes_m, clouds_m)
+
+    def stand(self, actors: Actors) -> Actors:
+        """Actors whose heights count from the ground, stood on the real one."""
+        lift_m = self.ground.z_m(actors.boxes.centre_m[:, :2])[:, None] * (0, 0, 1)
+        return replace(actors, boxes=replace(actors.boxes, centre_m=actors.boxes.centre_m + lift_m))
+
+    def placer(self, scenario: Scenario, road: Any) -> Placer:
+        own = self._own[:: len(self._own) // _LANE_FRAMES + 1]
+        boxes = Boxes.concatenate([b for k in range(len(own)) if (b := own.labels(k))])
+        if road is None and not len(boxes):
+            raise PolecastError(
+                f"{own.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
+            )
+        spots, for_vehicles = (
+            traffic.lanes_from_labels(boxes.transformed(self._from_own))
+            if road is None
+            else traffic.lanes_from_region(road)
+        )
+        spots = np.insert(spots, 2, self.ground.z_m(spots[:, :2]), axis=1)
+        usable = np.hypot(*spots[:, :2].T) < _FURTHEST_M
+        usable &= KDTree(self._free_m).query(spots[:, :3])[0] < 2.5
+        if road is None and self._info.labelled_region_m:
+            outline_m = transform_points(
+                self._from_own, np.insert(self._info.labelled_region_m, 2, 0, axis=1)
+            )
+            usable &= shapely.intersects_xy(shapely.Polygon(outline_m[:, :2]), *spots[:, :2].T)
+        eyes_m, in_view = (
+            [transform_points(self._from_own, self.origin_m(self._samples[0]))],
+            [usable],
+        )
+        pictures = self._dataset.pictures
+        for image in {(one.unit, one.camera): one for one in reversed(pictures[:64])}.values():
+            pose = self.from_world(image.stamp_ns) @ image.world_from_camera
+            pixels = image.lens.project(
+                transform_points(invert(pose), spots[:, :3] + (0, 0, SEEN_AT_M))
+            )
+            eyes_m.append(pose[:3, 3])
+            in_view.append(usable & image.lens.holds(pixels))
+        seen = np.column_stack(in_view)
+        if seen[:, 1:].any():  # what no camera sees would be wasted on a recording with pictures
+            seen &= seen[:, 1:].any(axis=1, keepdims=True)
+        return Placer(
+            scenario.traffic, ShapeLibrary(scenario), np.array(eyes_m), spots, for_vehicles, seen
+        )
+
+
+class Obstacles:
+    """Whatever stands on the road in one instant, labelled or not, and what may hide behind it."""
+
+    def __init__(self, survey: Survey) -> None:
+        xyz_m = np.concatenate(survey.standing_m)
+        xy_m = np.unique(xyz_m[xyz_m[:, 2] < _HEADROOM_M, :2].round(1), axis=0)
+        self._standing, self._views = shapely.STRtree(shapely.points(xy_m)), []
+        for cloud_m, eye_m in zip(survey.clouds_m, survey.eyes_m, strict=True):
+            if len(range_m := np.linalg.norm(cloud_m - eye_m, axis=1).clip(1e-6)):
+                self._views.append((eye_m, KDTree((cloud_m - eye_m) / range_m[:, None]), range_m))
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """(N,) whether each upright box holds returns, or no ray has shown its place to be free."""
+        held = self._standing.query(footprints(rows), "intersects")[0]
+        heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6]), 0 * rows[:, 6]])
+        probes_m = (
+            rows[:, None, :3]
+            + np.array([-0.3, 0, 0.3])[:, None] * (heading * rows[:, 3:4])[:, None]
+        )
+        passed = np.zeros(probes_m.shape[:2], bool)
+        for eye_m, ways, range_m in self._views:
+            away_m = np.linalg.norm(probes_m - eye_m, axis=2)
+            angle, nearest = ways.query((probes_m - eye_m) / away_m[..., None])
+            passed |= (range_m[nearest] > away_m) & (angle * away_m < 1)
+        return (np.bincount(held, minlength=len(rows)) > 2) | (passed.sum(axis=1) < 2)
