@@ -1,9 +1,11 @@
 """Small scenarios, and references that share no code with polecast."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -83,3 +85,35 @@ def inside(xyz, labels, k, margin=0.0):
 
 def pairs(root):
     return {str(p.relative_to(root)): p.read_bytes() for p in sorted(root.glob("*/*/*"))}
+
+
+def with_camera(scene, **settings):
+    camera = {"type": "camera", "height_m": 6, "width": 480, "height": 270, "ideal": True}
+    scene["units"][0]["sensors"].append(camera | settings)
+    return scene
+
+
+def camera_rays(lens):
+    """Each pixel's ray at a depth of 1, by OpenCV."""
+    import cv2
+
+    pixels = np.indices(lens.size, dtype=float).T.reshape(-1, 1, 2)
+    limits = {"criteria": (cv2.TERM_CRITERIA_COUNT, 50, 0)}
+    undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)
+    xy = undistort(
+        pixels.copy(), lens.K, np.array(lens.distortion or [0.0] * 4), R=None, P=None, **limits
+    )
+    return np.insert(xy[:, 0], 2, 1, axis=1)
+
+
+def consume(format, root):
+    python = Path(__file__).parents[1] / ".venv/consumers/bin/python"
+    if not python.exists():
+        missing_tool("the consumers' environment is missing; `make test` makes it")
+    result = subprocess.run(
+        [python, Path(__file__).parent / "datasets/consume.py", format, root],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stderr
+    return json.loads(result.stdout.splitlines()[-1])

@@ -10,14 +10,21 @@ def nuscenes(root):
     from nuscenes.eval.detection.data_classes import DetectionBox
     from nuscenes.nuscenes import NuScenes
     from nuscenes.utils.data_classes import LidarPointCloud
-    from nuscenes.utils.geometry_utils import points_in_box
+    from nuscenes.utils.geometry_utils import points_in_box, view_points
     from nuscenes.utils.splits import get_scenes_of_split
 
     data = NuScenes("v1.0-trainval", root, verbose=False)
     sample = data.get("sample", data.scene[0]["first_sample_token"])
     path, boxes, _ = data.get_sample_data(sample["data"]["LIDAR_TOP"])
     points = LidarPointCloud.from_file(path).points
+    cameras = {
+        name: data.get_sample_data(token) for name, token in sample["data"].items() if "CAM" in name
+    }
     return {
+        "cameras": {
+            name: [file, view_points(seen[0].corners(), k, True)[:2].T.tolist()]
+            for name, (file, seen, k) in cameras.items()
+        },
         "ground": float(points[2].min()),
         "boxes": [
             [*box.center, *box.wlh[[1, 0, 2]], box.orientation.yaw_pitch_roll[0]] for box in boxes

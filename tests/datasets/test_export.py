@@ -1,14 +1,12 @@
 """Each export, as its consumer or a reader written from the format's description sees it."""
 
 import json
-import subprocess
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
-from helpers import box, flat, missing_tool, rotation
+from helpers import box, consume, flat, rotation
 from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
 from PIL import Image
@@ -36,19 +34,6 @@ SENSOR = rotation(4, 25, 40, degrees=True)
 @pytest.fixture(scope="module")
 def dataset(tmp_path_factory):
     return polecast.generate(SCENE, tmp_path_factory.mktemp("ours"), frames=10)
-
-
-def consume(format, root):
-    python = Path(__file__).parents[2] / ".venv/consumers/bin/python"
-    if not python.exists():
-        missing_tool("the consumers' environment is missing; `make test` makes it")
-    result = subprocess.run(
-        [python, Path(__file__).with_name("consume.py"), format, root],
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stderr
-    return json.loads(result.stdout.splitlines()[-1])
 
 
 def assert_boxes(centres, sizes, turns, xyz, dataset, ground_z=None):

@@ -14,7 +14,7 @@ from polecast.core.overlap import upright
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPE_FOR_CLASS, SHAPES
 
 _ALONG_M = np.arange(-25, 25.1, 1.0)
-_VEHICLES = ("car", "van", "truck", "trailer", "bus")
+VEHICLES = ("car", "van", "truck", "trailer", "bus")
 _LEAST_DEVIATION = np.array([0.07, 0.05, 0.07])  # a short recording shows too few sizes
 _RARE_VEHICLES = {"van": 0.04, "box-truck": 0.03, "bus": 0.02}
 
@@ -38,7 +38,7 @@ def road_outline(road_m: Sequence[Sequence[float]] | None) -> Any:
 
 def lanes_from_labels(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
     """(S, 3) x, y and yaw along the lines that objects were seen on; (S,) which are vehicles'."""
-    rows, is_vehicle = upright(boxes), np.isin(boxes.class_name, _VEHICLES)
+    rows, is_vehicle = upright(boxes), np.isin(boxes.class_name, VEHICLES)
     heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6])])
     xy_m = (rows[:, None, :2] + _ALONG_M[:, None] * heading[:, None]).reshape(-1, 2)
     spots = np.column_stack([xy_m, np.repeat(rows[:, 6], len(_ALONG_M))])

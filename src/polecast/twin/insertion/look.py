@@ -24,12 +24,14 @@ class Look:
 
 
 def measure_look(colour: np.ndarray, is_road: np.ndarray) -> Look:
-    """`is_road` (H, W) marks open ground, which is taken to be grey."""
+    """`is_road` (H, W) marks open ground, the greyest of which is taken for road."""
     sample = colour[::4, ::4].reshape(-1, 3).astype(float)
     road = sample[is_road[::4, ::4].ravel()] if is_road[::4, ::4].any() else sample
+    colourful = np.ptp(road, axis=1) / (road.mean(axis=1) + 1)
+    road = road[colourful <= np.percentile(colourful, 30)]  # not the verges
     level, usual = sample.mean(axis=1), np.median(road, axis=0) + 1
     black = sample[level <= np.percentile(level, 1)].mean(axis=0).clip(None, 0.6 * usual)
-    tint = (usual / usual.mean()).clip(0.85, 1.15) ** 0.6
+    tint = (usual / usual.mean()).clip(0.92, 1.08) ** 0.6
     white = (
         np.clip(np.percentile(level, 99), 1.7 * usual.mean(), 3 * usual.mean()).clip(None, 242)
         * tint
@@ -45,7 +47,9 @@ def measure_look(colour: np.ndarray, is_road: np.ndarray) -> Look:
     )
     ratio = np.median(first[edges] / second[edges].clip(1e-6)) if edges.any() else np.inf
     blur_px = np.sqrt(max(_REBLUR_PX**2 / max(ratio**2 - 1, 1e-3) - 0.8**2, 0))
-    speckle = np.abs(grey - ndimage.uniform_filter(grey, 5))[is_road if is_road.any() else ...]
+    is_flat = is_road if is_road.any() else np.ones_like(is_road)
+    is_flat = is_flat & (second <= np.percentile(second[is_flat][::5], 70))
+    speckle = np.abs(grey - ndimage.uniform_filter(grey, 5))[is_flat]
     return Look(black, white, float(np.clip(blur_px, 0.5, 3)), float(1.5 * np.median(speckle)))
 
 

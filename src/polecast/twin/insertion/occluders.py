@@ -1,6 +1,6 @@
 """What stands in a photograph and how far away, from the cloud and the labelled boxes alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
@@ -10,13 +10,15 @@ from scipy.spatial import KDTree
 from polecast.core.boxes import Boxes
 from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.pose import invert, transform_points
-from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES
+from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.sensors.camera.painter import pixel_rays
-from polecast.sensors.foreground import ShapeCasters, occlude
+from polecast.sensors.foreground import Hits, ShapeCasters, occlude
+from polecast.sensors.rays import Rays, index_rays
 from polecast.twin.insertion.site import Survey
 
 _LABEL_ERROR_M = 0.3  # how far a silhouette may move to meet the picture's edges
 _LEVELS = 8
+_VOTERS, _LIKE_COLOUR = 12, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +33,13 @@ def find_occluders(
     site_from_camera: np.ndarray,
     survey: Survey,
     shapes: ShapeCasters,
+    wanted: np.ndarray,
 ) -> Occluders:
+    """The outlines of static things are made fine only on the (H, W) `wanted` pixels."""
     camera_from_site, shape = invert(site_from_camera), colour.shape[:2]
-    static_m = np.full(shape, np.inf, np.float32)
-    for standing_m, eye_m in zip(survey.standing_m, survey.eyes_m, strict=True):
-        cell_m = _cell_sizes_m(standing_m - eye_m)
-        loose = ~survey.boxes.contains(standing_m, 2 * _LABEL_ERROR_M).any(axis=0)
-        seen_m = transform_points(camera_from_site, standing_m[loose])
-        pixels = lens.project(seen_m)
-        ok = lens.holds(pixels)
-        half_px = cell_m[loose][ok] / 2 * np.diag(lens.K)[:2] / seen_m[ok, 2:]
-        _splat(static_m, pixels[ok], half_px.clip(0, 60), np.linalg.norm(seen_m[ok], axis=1))
-
+    static_m = _static_range_m(colour, lens, camera_from_site, survey, wanted)
     boxes = survey.boxes.transformed(MOUNT_FROM_CAMERA @ camera_from_site)
-    hits = shapes.cast(
-        pixel_rays(lens), boxes, _likely_shapes(boxes), np.zeros((len(boxes), 3), np.uint8)
-    )
+    hits = _cast(shapes, pixel_rays(lens), boxes, _likely_shapes(survey, shapes))
     nearest = occlude(hits, np.full(static_m.size, np.inf, np.float32), len(boxes), (0.0, np.inf))[
         0
     ]
@@ -55,11 +48,8 @@ def find_occluders(
     range_m, row = static_m.copy(), np.full(shape, -1)
     for k, window in enumerate(ndimage.find_objects(prior + 1)):
         if window is not None:
-            slack_px = (
-                min(_LABEL_ERROR_M, boxes.size_m[k, 1] / 4)
-                * lens.K[0, 0]
-                / np.linalg.norm(boxes.centre_m[k])
-            )
+            slack_m = min(_LABEL_ERROR_M, boxes.size_m[k, 1] / 4)
+            slack_px = slack_m * lens.K[0, 0] / max(np.linalg.norm(boxes.centre_m[k]), 3)
             margin = int(2.5 * slack_px) + 3
             window = tuple(
                 slice(max(side.start - margin, 0), side.stop + margin) for side in window
@@ -71,21 +61,85 @@ def find_occluders(
     return Occluders(range_m, row)
 
 
-def _likely_shapes(boxes: Boxes) -> np.ndarray:
-    """For each box, the built-in shape of its class that is nearest in size."""
+def _cast(shapes: ShapeCasters, rays: Rays, boxes: Boxes, shape: np.ndarray) -> Hits:
+    return shapes.cast(rays, boxes, shape, np.zeros((len(boxes), 3), np.uint8))
 
-    def nearest(name: str, size_m: np.ndarray) -> str:
-        usual_m = {
-            key: np.add(s.smallest_m, s.largest_m) / 2
-            for key, s in SHAPES.items()
-            if s.class_name == name
-        }
-        misfit = {key: np.abs(np.log(own / size_m)) @ (1, 0.5, 2) for key, own in usual_m.items()}
-        return min(misfit, key=misfit.__getitem__, default=SHAPE_FOR_CLASS[name])
 
-    return np.array(
-        list(map(nearest, boxes.class_name.tolist(), boxes.size_m.clip(0.01))), dtype=str
+def _likely_shapes(survey: Survey, shapes: ShapeCasters) -> np.ndarray:
+    """For each box, the built-in shape of its class that best fits its returns and its size."""
+    boxes, rounds = survey.boxes, []
+    options = [
+        [key for key, s in SHAPES.items() if s.class_name == name] for name in boxes.class_name
+    ]
+    for turn in range(max(map(len, options), default=0)):
+        rounds.append(np.array([own[turn % len(own)] for own in options]))
+    if not rounds:
+        return np.empty(0, str)
+    usual_m = np.array(
+        [
+            [np.add(SHAPES[key].smallest_m, SHAPES[key].largest_m) / 2 for key in names]
+            for names in rounds
+        ]
     )
+    misfit = 3 * np.abs(np.log(usual_m / boxes.size_m.clip(0.01))).sum(axis=2)
+    for standing_m, eye_m in zip(survey.standing_m, survey.eyes_m, strict=True):
+        owner, point = np.nonzero(boxes.contains(standing_m, 0.1))
+        if len(point):
+            range_m = np.linalg.norm(standing_m[point] - eye_m, axis=1).clip(1e-6)
+            rays = index_rays((standing_m[point] - eye_m) / range_m[:, None], 0 * owner, 0 * owner)
+            for row, names in zip(misfit, rounds, strict=True):
+                hits = _cast(shapes, rays, replace(boxes, centre_m=boxes.centre_m - eye_m), names)
+                nearness = (0.5 - np.abs(hits.surfaces.range_m - range_m[hits.ray])).clip(0)
+                row -= np.bincount(hits.actor, nearness * (owner[hits.ray] == hits.actor), len(row))
+    return np.array(rounds)[misfit.argmin(axis=0), np.arange(len(boxes))]
+
+
+def _static_range_m(
+    colour: np.ndarray, lens: Lens, camera_from_site: np.ndarray, survey: Survey, wanted: np.ndarray
+) -> np.ndarray:
+    """Each unlabelled return covers its own patch. Near an edge, returns of like colour vote."""
+
+    def projected(xyz_m: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        seen_m = transform_points(camera_from_site, xyz_m)
+        shown = lens.holds(pixels := lens.project(seen_m))
+        return shown, pixels[shown], np.linalg.norm(seen_m[shown], axis=1)
+
+    static_m, voters, patches_px = np.full(wanted.shape, np.inf, np.float32), [], []
+    for standing_m, eye_m in zip(survey.standing_m, survey.eyes_m, strict=True):
+        loose = ~survey.boxes.contains(standing_m, 2 * _LABEL_ERROR_M).any(axis=0)
+        shown, pixels, range_m = projected(standing_m[loose])
+        patches_px.append(
+            _cell_sizes_m(standing_m - eye_m)[loose][shown] * lens.K[0, 0] / range_m[:, None]
+        )
+        _splat(static_m, pixels, (patches_px[-1] / 2).clip(0, 60), range_m)
+        voters.append(np.column_stack([pixels, range_m]))
+    if sum(map(len, voters)) < _VOTERS:
+        return static_m
+    patch_px = np.median(np.concatenate(patches_px), axis=0).clip(1, 40)
+    near = ndimage.maximum_filter(np.isfinite(static_m), (2 * patch_px[::-1]).astype(int) + 1)
+    v, u = np.nonzero(near & wanted)
+
+    # So does a grid of the pixels that no patch covers, for nothing being there.
+    grid = np.mgrid[0 : lens.width : max(patch_px[0], 2), 0 : lens.height : max(patch_px[1] / 2, 2)]
+    pixels = grid.reshape(2, -1).T.astype(int)
+    free = (near & np.isinf(static_m))[pixels[:, 1], pixels[:, 0]]
+    table = np.concatenate([*voters, np.column_stack([pixels[free], np.full(free.sum(), np.inf)])])
+    at = tuple(table[:, 1::-1].round().astype(int).clip(0).T)
+    is_seen = table[:, 2] <= 1.05 * ndimage.maximum_filter(static_m, 3)[at] + 1
+    table, tints = table[is_seen], colour[at][is_seen].astype(np.float32)
+    apart, which = KDTree(table[:, :2] / patch_px).query(
+        np.column_stack([u, v]) / patch_px, min(_VOTERS, len(table))
+    )
+    unlike = ((tints[which] - colour[v, u, None]) ** 2).sum(axis=2) / _LIKE_COLOUR**2
+    order = np.argsort(table[which, 2], axis=1)
+    votes = np.take_along_axis(np.exp(-(apart**2)) / (1 + unlike) ** 2 + 1e-30, order, 1).cumsum(
+        axis=1
+    )
+    middle = (votes < votes[:, -1:] / 2).sum(axis=1, keepdims=True)
+    static_m[v, u] = table[
+        np.take_along_axis(which, np.take_along_axis(order, middle, 1), 1)[:, 0], 2
+    ]
+    return static_m
 
 
 def _cell_sizes_m(offsets_m: np.ndarray) -> np.ndarray:

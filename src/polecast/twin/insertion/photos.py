@@ -48,10 +48,14 @@ class Retoucher:
         rng: np.random.Generator,
     ) -> CameraFrame:
         lens, rays, shape = photo.lens, pixel_rays(photo.lens), photo.colour.shape[:2]
-        real = self._occluders(photo, names, site_from_camera, survey)
+        mount, wanted = site_from_camera @ invert(MOUNT_FROM_CAMERA), np.zeros(shape, bool)
+        boxes = actors.boxes.transformed(invert(mount))
+        wanted.flat[self.shapes.cast(rays, boxes, actors.shape, actors.colour).ray] = True
+        real = find_occluders(photo.colour, lens, site_from_camera, survey, self.shapes, wanted)
+        if self.masks or self.depths:
+            real = self._as_given(real, photo, names, site_from_camera, survey)
         ground_m = _ground_range_m(self.ground, lens, site_from_camera.round(4).tobytes())
         hiding_m, surface_m = real.range_m.ravel(), np.minimum(real.range_m, ground_m).ravel()
-        mount = site_from_camera @ invert(MOUNT_FROM_CAMERA)
         reach_m = (0.1, np.inf)
         layer = paint(
             self.shapes,
@@ -98,16 +102,16 @@ class Retoucher:
             )
         return replace(frame, depth_m=None)  # an estimate, which must not pass for a measurement
 
-    def _occluders(
-        self, photo: CameraFrame, names: list[str], site_from_camera: np.ndarray, survey: Survey
+    def _as_given(
+        self,
+        found: Occluders,
+        photo: CameraFrame,
+        names: list[str],
+        site_from_camera: np.ndarray,
+        survey: Survey,
     ) -> Occluders:
         """The user's masks and depths take the place of the built-in ones."""
-        lens, found = (
-            photo.lens,
-            find_occluders(photo.colour, photo.lens, site_from_camera, survey, self.shapes),
-        )
-        if not (self.masks or self.depths):
-            return found
+        lens = photo.lens
         is_object, shown = found.row >= 0, np.flatnonzero(found.row >= 0)
         boxes_px = outline(shown, found.row.ravel()[shown], len(survey.boxes), lens.width)[:, :4]
         boxes_px = boxes_px[np.isfinite(boxes_px[:, 0])]

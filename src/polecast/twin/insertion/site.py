@@ -23,6 +23,7 @@ from polecast.scenarios.traffic.placer import SEEN_AT_M, Placer
 from polecast.twin import traffic
 from polecast.twin.background import Ground
 
+_LEAST_RAYS = 5
 _SAMPLES, _LANE_FRAMES = 6, 200
 _FURTHEST_M = 80.0  # beyond this the road gives too few returns to stand anything in their way
 _STANDING_M, _HEADROOM_M = 0.3, 3.5
@@ -58,11 +59,13 @@ class Site:
         is_exact = dataset.manifest.origin.get("source") != "import"
         self._from_own = level_from_sensor(plane, 0.0, is_exact=is_exact)
         self._samples = list(self._own[:: len(self._own) // _SAMPLES + 1])
-        free_m = [
-            f.xyz_m[~(f.labels or Boxes.create()).contains(f.xyz_m, 0.3).any(axis=0)]
+        free = [
+            np.column_stack([transform_points(self._from_own, f.xyz_m), f.points["intensity"]])[
+                ~(f.labels or Boxes.create()).contains(f.xyz_m, 0.3).any(axis=0)
+            ]
             for f in self._samples
         ]
-        self._free_m = transform_points(self._from_own, np.concatenate(free_m))
+        self._free_m, self._intensity = np.concatenate(free)[:, :3], np.concatenate(free)[:, 3]
         self.ground = Ground(self._free_m, 0.0)
 
     def from_world(self, stamp_ns: int) -> np.ndarray:
@@ -104,7 +107,17 @@ class Site:
         )
         spots = np.insert(spots, 2, self.ground.z_m(spots[:, :2]), axis=1)
         usable = np.hypot(*spots[:, :2].T) < _FURTHEST_M
-        usable &= KDTree(self._free_m).query(spots[:, :3])[0] < 2.5
+        returns = KDTree(self._free_m)
+        usable &= returns.query(spots[:, :3])[0] < 2.5
+        if road is None:  # a lane drawn straight on must stay on ground that looks like the lanes'
+            driven_m = boxes.transformed(self._from_own).centre_m[
+                np.isin(boxes.class_name, traffic.VEHICLES)
+            ] * (1, 1, 0)
+            ours, theirs = (
+                np.median(self._intensity[returns.query(xyz_m, min(15, returns.n))[1]], axis=1)
+                for xyz_m in (spots[:, :3], driven_m if len(driven_m) else spots[:, :3])
+            )
+            usable &= (ours <= 1.3 * np.percentile(theirs, 80)) | ~for_vehicles
         if road is None and self._info.labelled_region_m:
             outline_m = transform_points(
                 self._from_own, np.insert(self._info.labelled_region_m, 2, 0, axis=1)
@@ -142,7 +155,7 @@ class Obstacles:
                 self._views.append((eye_m, KDTree((cloud_m - eye_m) / range_m[:, None]), range_m))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """(N,) whether each upright box holds returns, or no ray has shown its place to be free."""
+        """(N,) whether each upright box holds returns, or too few rays show its place to be free."""
         held = self._standing.query(footprints(rows), "intersects")[0]
         heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6]), 0 * rows[:, 6]])
         probes_m = (
@@ -152,6 +165,7 @@ class Obstacles:
         passed = np.zeros(probes_m.shape[:2], bool)
         for eye_m, ways, range_m in self._views:
             away_m = np.linalg.norm(probes_m - eye_m, axis=2)
-            angle, nearest = ways.query((probes_m - eye_m) / away_m[..., None])
-            passed |= (range_m[nearest] > away_m) & (angle * away_m < 1)
+            angle, nearest = ways.query((probes_m - eye_m) / away_m[..., None], k=_LEAST_RAYS)
+            beyond = np.append(range_m, 0)[nearest] > away_m[..., None]
+            passed |= (beyond & (angle * away_m[..., None] < 0.8)).all(axis=2)
         return (np.bincount(held, minlength=len(rows)) > 2) | (passed.sum(axis=1) < 2)
