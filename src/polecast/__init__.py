@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from polecast.analysis.coop.link import Link as Link
+    from polecast.analysis.coop.run import coop as coop
     from polecast.analysis.crossval.run import crossval as crossval
     from polecast.analysis.mounting.place import place as place
     from polecast.analysis.mounting.sweep import sweep as sweep
@@ -69,6 +71,7 @@ _HOMES = {
     "Frame": "core.frame",
     "Imported": "datasets.importing.run",
     "Lens": "core.lens",
+    "Link": "analysis.coop.link",
     "PolecastError": "core.errors",
     "Recording": "live.record",
     "Scenario": "scenarios.schema",
@@ -77,6 +80,7 @@ _HOMES = {
     "calibrate": "twin.calibration.files",
     "calibrate_in_browser": "twin.calibration.server",
     "check": "datasets.checks.run",
+    "coop": "analysis.coop.run",
     "crossval": "analysis.crossval.run",
     "detect": "perception.detect",
     "drive": "live.drive",
@@ -107,7 +111,7 @@ _HOMES = {
     "write_lgsvl_sensors": "live.drive",
 }
 __all__ = list(_HOMES)
-_NEED_TORCH = ("TorchDataset", "crossval", "detect", "train")
+_NEED_TORCH = ("TorchDataset", "coop", "crossval", "detect", "train")
 
 
 def __getattr__(name: str) -> Any:

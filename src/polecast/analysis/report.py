@@ -50,6 +50,9 @@ class Page:
     def section(self, heading: str, *paragraphs: str) -> None:
         self._parts.append(_each("h2", [heading]) + _each("p", paragraphs))
 
+    def text(self, paragraph: str) -> None:
+        self._parts.append(_each("p", [paragraph]))
+
     def table(self, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         body = "".join(f"<tr>{_each('td', row)}</tr>" for row in rows)
         self._parts.append(

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import bridge, cameras, common, datasets, learning, simulation, studies
+from polecast.cli import bridge, cameras, common, coop, datasets, learning, simulation, studies
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -30,6 +30,7 @@ for command in (
     learning.crossval,
     cameras.calibrate,
     cameras.augment,
+    coop.coop,
 ):
     app.command(command.__name__.rstrip("_"))(command)
 

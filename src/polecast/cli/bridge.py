@@ -137,6 +137,7 @@ def serve(
     ros: Annotated[
         int, typer.Option(metavar="1|2", help="Whose stamps and type names to send.")
     ] = 1,
+    labels: Annotated[bool, typer.Option(help="Send the boxes too.")] = True,
     overrides: common.Overrides = None,
     allow_origins: Origins = None,
 ) -> None:
@@ -152,6 +153,7 @@ def serve(
             wait=wait,
             profile=profile,
             ros=ros,
+            labels=labels,
             allow_origins=allow_origins or (),
             progress=progress,
         )

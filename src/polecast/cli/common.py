@@ -43,6 +43,12 @@ WorkerCount = Annotated[
     int | None,
     typer.Option(metavar="N", help="Processes. Default: as many cores as the work is worth."),
 ]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDR", help="Run on this Dask scheduler: tcp://HOST:PORT, or its JSON file."
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 _LOG_EVERY_S = 5.0
 

@@ -80,6 +80,9 @@ def train(
             metavar="NAME", help="A timm model. With weights, the default is efficientnet_b4."
         ),
     ] = None,
+    sharing: Annotated[
+        bool, typer.Option("--sharing", help="Also learn to share between units, for `coop`.")
+    ] = False,
     steps: Steps = 3000,
     range_m: Range = 100.0,
     seed: Seed = 0,
@@ -97,6 +100,7 @@ def train(
             inputs=inputs,
             image_weights=image_weights,
             image_backbone=image_backbone,
+            sharing=sharing,
             steps=steps,
             range_m=range_m,
             seed=seed,

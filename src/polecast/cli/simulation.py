@@ -43,6 +43,7 @@ def generate(
         typer.Option(metavar="S", help="A seed, or several (1,2,5 or 1:20) as sequences."),
     ] = None,
     workers: common.WorkerCount = None,
+    scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
 ) -> None:
     """Simulate a scenario into PCD/label pairs. Run it again to resume."""
@@ -55,6 +56,7 @@ def generate(
             frames=frames,
             seed=common.parse_seeds(seed),
             workers=workers,
+            scheduler=scheduler,
             progress=progress,
         )
     held = [f"{len(dataset):,} pairs from {', '.join(dataset.sensors)}"] * bool(len(dataset))

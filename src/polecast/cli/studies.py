@@ -67,6 +67,7 @@ def sweep(
     require: Require = None,
     seed: Seed = None,
     workers: common.WorkerCount = None,
+    scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
     overwrite: common.Overwrite = False,
 ) -> None:
@@ -84,6 +85,7 @@ def sweep(
             min_points=min_points,
             require=require or (),
             workers=workers,
+            scheduler=scheduler,
             overwrite=overwrite,
             progress=progress,
         )
@@ -118,6 +120,7 @@ def place(
     min_points: MinPoints = None,
     seed: Seed = None,
     workers: common.WorkerCount = None,
+    scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
     overwrite: common.Overwrite = False,
 ) -> None:
@@ -140,6 +143,7 @@ def place(
             region_m=common.parse_pairs(region, "--region"),
             min_points=min_points,
             workers=workers,
+            scheduler=scheduler,
             overwrite=overwrite,
             progress=progress,
         )

@@ -40,12 +40,14 @@ def overlapping(
 
 def suppress(rows: np.ndarray, scores: np.ndarray, most_iou: float) -> np.ndarray:
     """Rotated non-maximum suppression: the indices kept, best first."""
-    i, j, iou = overlapping(rows, rows)
-    rivals: list[list[int]] = [[] for _ in rows]
-    for one, other in zip(i[iou > most_iou].tolist(), j[iou > most_iou].tolist(), strict=True):
+    order, outlines = np.argsort(-scores, kind="stable"), footprints(rows)
+    rank, (i, j) = np.argsort(order), shapely.STRtree(outlines).query(outlines, "intersects")
+    i, j = i[rank[i] < rank[j]], j[rank[i] < rank[j]]
+    close, rivals = paired_iou(rows[i], rows[j]) > most_iou, [list[int]() for _ in rows]
+    for one, other in zip(i[close].tolist(), j[close].tolist(), strict=True):
         rivals[one].append(other)
     kept, beaten = [], np.zeros(len(rows), dtype=bool)
-    for k in np.argsort(-scores, kind="stable"):
+    for k in order:
         if not beaten[k]:
             kept.append(k)
             beaten[rivals[k]] = True

@@ -1,5 +1,6 @@
-"""Running tasks on several processes."""
+"""Running tasks on several processes or machines."""
 
+import contextlib
 import functools
 import importlib
 import itertools
@@ -10,15 +11,17 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
+from polecast.core.cluster import Cluster
 from polecast.core.errors import PolecastError
 
 T = TypeVar("T")
 R = TypeVar("R")
+_BUILDING = threading.Lock()
 _ONE_THREAD_EACH = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
@@ -33,58 +36,80 @@ def worthwhile_workers(shares: float) -> int:
 
 @dataclass(frozen=True)
 class Shared(Generic[T]):
-    """Something that tasks share. Each process builds it once, and keeps only the latest."""
+    """Something that tasks share. Each process builds it once, and keeps only the latest two."""
 
     recipe: Path
 
     def get(self) -> T:
-        return _build(self.recipe)
+        with _BUILDING:  # a cluster's worker may have several threads
+            return _build(self.recipe)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)  # tasks of two sequences mingle where one ends
 def _build(recipe: Path) -> Any:
+    if not recipe.exists():
+        raise PolecastError(f"a worker cannot see {recipe.parent}. Mount it on every machine.")
     build, arguments = pickle.loads(recipe.read_bytes())  # our own file, in a private folder
     return build(*arguments)
 
 
-class Workers:
-    """A pool of processes; with a count of 1, this process alone."""
+def _forget() -> None:
+    _build.cache_clear()
 
-    def __init__(self, count: int, scratch: Path | None = None) -> None:
+
+class Workers:
+    """A pool of processes; with a count of 1, this process alone; or a Dask scheduler's workers.
+
+    What tasks share goes through a private folder in `scratch`, and not through the scheduler.
+    """
+
+    def __init__(
+        self, count: int, scratch: Path | None = None, scheduler: str | None = None
+    ) -> None:
         if count < 1:
             raise PolecastError(f"workers is {count}. Give 1 or more.")
-        self._count, self._scratch, self._shares = count, scratch, itertools.count()
+        self._count, self._scratch, self._scheduler = count, scratch, scheduler
+        self._shares, self._stack = itertools.count(), contextlib.ExitStack()
         self._executor: Any = None
+        self._cluster: Cluster | None = None
 
     def __enter__(self) -> Self:
-        self._folder = tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True)
-        if self._count > 1:
-            # Unlike multiprocessing, loky does not run the user's script again in each worker.
-            import loky
-
-            self._executor = loky.ProcessPoolExecutor(
-                self._count,
-                initializer=_serve_parent,
-                initargs=(os.getpid(),),
-                env=_ONE_THREAD_EACH,
+        with contextlib.ExitStack() as stack:
+            folder = tempfile.TemporaryDirectory(
+                prefix=".polecast-", dir=self._scratch, ignore_cleanup_errors=True
             )
+            self._folder = Path(stack.enter_context(folder)).absolute()
+            stack.callback(_forget)
+            if self._scheduler is not None:
+                self._executor = self._cluster = Cluster(self._scheduler)
+                stack.callback(self._cluster.close, last=_forget)
+                self._cluster.check(self._folder)
+            elif self._count > 1:
+                # Unlike multiprocessing, loky does not run the user's script again in each worker.
+                import loky
+
+                self._executor = loky.ProcessPoolExecutor(
+                    self._count,
+                    initializer=_serve_parent,
+                    initargs=(os.getpid(),),
+                    env=_ONE_THREAD_EACH,
+                )
+                stack.callback(self._executor.shutdown, kill_workers=True)
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
-        _build.cache_clear()
-        self._folder.cleanup()
+        self._stack.close()
 
     def share(self, build: Callable[..., T], *arguments: object) -> Shared[T]:
         """A handle to `build(*arguments)` that is cheap to send with every task."""
-        recipe = Path(self._folder.name, str(next(self._shares)))
+        recipe = self._folder / str(next(self._shares))
         recipe.write_bytes(pickle.dumps((build, arguments), pickle.HIGHEST_PROTOCOL))
         return Shared(recipe)
 
     def warm_up(self, module: str) -> None:
         """Have the workers start and import a module while the caller prepares."""
-        if self._executor is not None:
+        if self._executor is not None and not self._cluster:
             for _ in range(self._count):
                 self._executor.submit(_load, module)
 
@@ -97,13 +122,15 @@ class Workers:
         try:
             for task in tasks:
                 pending.add(self._executor.submit(function, task))
-                if len(pending) >= 3 * self._count:
+                while len(pending) >= 3 * (self._cluster.slots() if self._cluster else self._count):
                     done, pending = wait(pending, return_when=FIRST_COMPLETED)
                     yield from (future.result() for future in done)
             while pending:
                 done, pending = wait(pending, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)
-        except BrokenExecutor:
+        except CancelledError:
+            raise PolecastError("the scheduler has gone. Start it, and run this again.") from None
+        except self._cluster.lost if self._cluster else BrokenExecutor:
             raise PolecastError(
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None

@@ -32,6 +32,7 @@ class SensorInfo(BaseModel):
     type: Literal["lidar", "camera"] = "lidar"
     # None where unknown. A frame's own pose, if it has one, takes precedence.
     world_from_sensor: Matrix | None = None
+    on_vehicle: bool | None = None
     rate_hz: float | None = None
     range_m: tuple[float, float] | None = None
     intensity_max: float | None = None  # the source's value that became intensity 1

@@ -45,8 +45,8 @@ def merge_frames(frames: Sequence[Frame], world_from_merged: np.ndarray) -> Fram
     return replace(frames[0], world_from_sensor=world_from_merged, points=points, labels=labels)
 
 
-def merge_labels(parts: Sequence[Boxes]) -> Boxes:
-    """Each object once, with its returns summed. Sensors need not agree on ids."""
+def merge_labels(parts: Sequence[Boxes], returns: np.ufunc = np.add) -> Boxes:
+    """Each object once, with its returns joined. Sensors need not agree on ids."""
     merged = parts[0] if parts else Boxes.create()
     for boxes in parts[1:]:
         twin = np.full(len(boxes), -1)
@@ -60,7 +60,7 @@ def merge_labels(parts: Sequence[Boxes]) -> Boxes:
             cost = np.where(same_id, -1.0, np.where(same_place, apart_m, np.inf))
             twin = np.where(np.isfinite(cost.min(axis=1)), cost.argmin(axis=1), -1)
         points, visibility = merged.points.copy(), merged.visibility.copy()
-        np.add.at(points, twin[twin >= 0], boxes.points[twin >= 0])
+        returns.at(points, twin[twin >= 0], boxes.points[twin >= 0])
         np.fmax.at(visibility, twin[twin >= 0], boxes.visibility[twin >= 0])
         new = boxes[twin < 0]
         new = replace(new, id=np.where(np.isin(new.id, merged.id), -1, new.id))

@@ -25,6 +25,7 @@ from polecast.scenarios.schema import Scenario
 from polecast.scenarios.world import build_world
 from polecast.sensors.camera.imager import Imager
 from polecast.sensors.lidar import Scanner
+from polecast.sensors.riding import Rider
 from polecast.sensors.simulate import mount_sensors, simulate
 
 _PAIRS_PER_TASK = 16
@@ -50,12 +51,14 @@ def generate(
     frames: int | None = None,
     seed: int | Sequence[int] | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Dataset:
     """Simulate a scenario into the dataset folder `out`, keeping the frames already there.
 
     `frames` is the number for each sensor and seed; by default, the scenario's whole duration.
-    Several seeds become several sequences. `workers` defaults to what the work is worth.
+    Several seeds become several sequences. `workers` defaults to what the work is worth;
+    with `scheduler`, a Dask cluster's workers take their place.
     """
     root, scenario = Path(out).absolute(), load_scenario(scenario)
     count = scenario.frame_count(frames)
@@ -65,13 +68,13 @@ def generate(
         manifest = continued(root, existing, manifest) if existing else manifest
         missing = _missing(root, manifest, scenario, count)
         pairs = missing.sum(axis=(0, 1))
-        rays = np.array([sensor.rays for _, sensor in scenario.mounts()])
+        rays = np.array([sensor.rays for _, sensor in scenario.sensors()])
         _check_space(root, scenario, pairs, rays)
         if workers is None:
             workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)
         with (
             writer.explain_disk_errors(root),
-            Workers(workers, writer.scratch_folder(root)) as pool,
+            Workers(workers, writer.scratch_folder(root), scheduler) as pool,
         ):
             pool.warm_up(__name__)
             done, batches = 0, _batches(pool, root, manifest, variants, missing, progress)
@@ -90,10 +93,10 @@ def _seeds(scenario: Scenario, seed: int | Sequence[int] | None) -> list[int]:
 
 def _missing(root: Path, manifest: Manifest, scenario: Scenario, count: int) -> np.ndarray:
     """(sequences, frames, sensors) bool: the pairs still to be written."""
-    counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.mounts()]
+    counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.sensors()]
     missing = np.tile(np.arange(max(counts))[:, None] < counts, (len(manifest.sequences), 1, 1))
     starts_ns = [sequence.start_ns for sequence in manifest.sequences]
-    for k, (info, (_, sensor)) in enumerate(zip(manifest.sensors, scenario.mounts(), strict=True)):
+    for k, (info, (_, sensor)) in enumerate(zip(manifest.sensors, scenario.sensors(), strict=True)):
         pictures = list_pictures(root / info.key)
         for stamp_ns in pictures or list_stamps(root / info.key).tolist():
             s = bisect.bisect(starts_ns, stamp_ns) - 1
@@ -110,7 +113,7 @@ def _missing(root: Path, manifest: Manifest, scenario: Scenario, count: int) -> 
 
 
 def _check_space(root: Path, scenario: Scenario, pairs: np.ndarray, rays: np.ndarray) -> None:
-    is_lidar = np.array([sensor.type == "lidar" for _, sensor in scenario.mounts()])
+    is_lidar = np.array([sensor.type == "lidar" for _, sensor in scenario.sensors()])
     ray_bytes = np.where(is_lidar, POINT_DTYPE.itemsize, _PIXEL_BYTES)
     free = shutil.disk_usage(root).free
     if pairs @ (rays * ray_bytes + _LABEL_BYTES) <= free:  # even if every ray returns
@@ -136,7 +139,7 @@ def _batches(
     for scenario, sequence, lacking in zip(variants, manifest.sequences, missing, strict=True):
         if not lacking.any():
             continue
-        rates_hz = np.array([scenario.rate_of(sensor) for _, sensor in scenario.mounts()])
+        rates_hz = np.array([scenario.rate_of(sensor) for _, sensor in scenario.sensors()])
         indices, columns = np.nonzero(lacking)
         last = (indices * scenario.rate_hz / rates_hz[columns]).max()
         world = build_world(scenario, math.ceil(last - 1e-6) + 1, progress)
@@ -161,5 +164,7 @@ def _write_batch(batch: _Batch) -> int:
                 picture = one.scan(actors, index, batch.start_ns)
                 writer.write_image(batch.root, picture, suffix=f".{one.sensor.image_format}")
             else:
-                writer.write_frame(batch.root, one.scan(actors, index, batch.start_ns))
+                frame = one.scan(actors, index, batch.start_ns)
+                pose = {"world_from_sensor": frame.world_from_sensor.tolist()}
+                writer.write_frame(batch.root, frame, pose if isinstance(one, Rider) else None)
     return sum(int(lacking.sum()) for *_, lacking in batch.frames)

@@ -12,7 +12,7 @@ from polecast.datasets.images import lens_fields
 from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
 from polecast.scenarios.measured import read_measured
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Camera, Sensor, Unit
+from polecast.scenarios.units import Camera, Sensor, Unit, Vehicle
 
 MAX_SEQUENCES = 10_000
 
@@ -29,7 +29,7 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
     return Manifest(
         origin=origin,
         scenario={**scenario.to_data(), "seed": seeds[0]},
-        sensors=[_sensor_info(scenario, unit, sensor) for unit, sensor in scenario.mounts()],
+        sensors=[_sensor_info(scenario, unit, sensor) for unit, sensor in scenario.sensors()],
         sequences=[
             SequenceInfo(name=f"seed-{seed}", start_ns=k * SEQUENCE_SPACING_NS, seed=seed)
             for k, seed in enumerate(seeds)
@@ -37,12 +37,15 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
     )
 
 
-def _sensor_info(scenario: Scenario, unit: Unit, sensor: Sensor) -> SensorInfo:
+def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> SensorInfo:
     pose, rate_hz = unit.world_from_sensor(sensor).tolist(), scenario.rate_of(sensor)
     info = SensorInfo(unit=unit.name, name=sensor.name, world_from_sensor=pose, rate_hz=rate_hz)
     if isinstance(sensor, Camera):
         return info.model_copy(update={"range_m": sensor.range_m, **lens_fields(sensor.lens())})
-    info.range_m = sensor.resolve_model().range_m
+    info.range_m, info.on_vehicle = (
+        sensor.resolve_model().range_m,
+        isinstance(unit, Vehicle) or None,
+    )
     if sensor.measured:
         outline_m = read_measured(sensor.measured).labelled_region_m
         info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()] or None

@@ -45,6 +45,7 @@ def serve(
     wait: bool = True,
     profile: str = DEFAULT_PROFILE,
     ros: int = 1,
+    labels: bool = True,
     allow_origins: Sequence[str] = (),
     stop: threading.Event | None = None,
     on_ready: Callable[[str], object] | None = None,
@@ -88,6 +89,8 @@ def serve(
                 server.graph.topic(topic, type_name).publishers.add(None)
             send = stack.enter_context(_serving(server, wait, stop, on_ready))
         stream = _looped(one_pass) if loop else one_pass()
+        if not labels:
+            stream = (replace(frame, labels=None) for frame in stream)
         sent = 0
         for frame, messages in _paced(stream, sender, ros, speed, stop):
             send(frame, messages)
@@ -120,7 +123,7 @@ def _source(
     for _ in itertools.islice(simulation, len(simulation.sensors)):
         pass  # compiles and warms up, which would stall the first frames
     return (
-        [(u.name, s.name, s.type) for u, s in scenario.mounts()],
+        [(u.name, s.name, s.type) for u, s in scenario.sensors()],
         lambda: simulation,
         len(simulation),
     )

@@ -12,6 +12,7 @@ from polecast.core.validation import validate
 FORMAT_VERSION = 1
 CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"
 INPUTS = ("lidar", "camera", "fused")
+COMPRESSIONS = (8, 32, 64)
 LARGE_BACKBONE = "efficientnet_b4"
 _Side = Annotated[int, Field(ge=32, le=4096)]
 
@@ -67,6 +68,7 @@ class ModelConfig(BaseModel):
     range_m: float = Field(gt=0, le=500)
     inputs: str = Field("lidar", pattern=f"^({'|'.join(INPUTS)})$")
     image_backbone: str | None = None  # timm's name for it; None is our own small one
+    sharing: bool = False  # whether it has learnt merged clouds, and has codecs and fusers
     training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
     thresholds: list[float] | None = None  # one for each class; absent until training has ended
 

@@ -18,14 +18,14 @@ from polecast.datasets.labels import read_labels
 from polecast.perception.config import ModelConfig
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import Levelled
-from polecast.perception.loss import Targets, make_targets
-from polecast.perception.network import cell_centres_m
-from polecast.perception.pillars import HIGHEST_M, Pillars, gather
+from polecast.perception.loss import Targets
+from polecast.perception.pillars import HIGHEST_M, Pillars
+from polecast.perception.variation import Variation
 from polecast.perception.views import Views, load_picture, make_views, recoloured
 
-_LEAST_POINTS = 3
+LEAST_POINTS = 3
 _LEAST_PIXELS = 12  # once the picture is at the network's size
-_CACHED_FRAMES, _CACHED_PIXELS = 1500, 600_000_000
+CACHED_FRAMES, _CACHED_PIXELS = 1500, 600_000_000
 _ANYWHERE_SHARE, _PASTE_SHARE, _MOST_PASTED = 0.2, 0.3, 3
 _TURN_RAD = np.pi / 4
 
@@ -52,7 +52,7 @@ class Crops:
         self, sources: Sequence[Levelled], config: ModelConfig, progress: Progress
     ) -> None:
         self._config = config
-        self._points = functools.lru_cache(_CACHED_FRAMES)(self._read_points)
+        self._points = functools.lru_cache(CACHED_FRAMES)(self._read_points)
         self._load = functools.lru_cache(_CACHED_PIXELS // math.prod(config.preset.image_size))(
             load_picture
         )
@@ -85,7 +85,7 @@ class Crops:
         group = group_numbers(self._config.classes, labels.class_name)
         kept = (group >= 0) & (np.hypot(*labels.centre_m[:, :2].T) < self._config.range_m + 20)
         images = [] if self._config.inputs == "lidar" else source.dataset.images(index)
-        seen = ~(labels.points < _LEAST_POINTS) & (self._config.inputs != "camera")
+        seen = ~(labels.points < LEAST_POINTS) & (self._config.inputs != "camera")
         centres_m = transform_points(
             invert(source.station(index).level_from_sensor), labels.centre_m
         )
@@ -134,62 +134,21 @@ class Crops:
                 np.hypot(*spots_m.T) * frame.source.station(frame.index).is_labelled(spots_m) + 1e-6
             )
             middle_m = spots_m[rng.choice(len(odds), p=odds.astype(float) / odds.sum(dtype=float))]
-        points, boxes, group = _near(points, middle_m, side_m), frame.boxes, frame.group
+        points, boxes, group = near(points, middle_m, side_m), frame.boxes, frame.group
         other = frames[rng.integers(len(frames))]
         station = frame.source.station(frame.index)
         may_paste = other.source.station(other.index) is station and not frame.images
         if rng.random() < _PASTE_SHARE and may_paste:  # a pasted object would be in no picture
             points, boxes, group = self._pasted(points, frame, other, middle_m, side_m, rng)
 
-        # Turning and mirroring about the sensor keep each object's view of it true.
-        yaw, mirror, scale = (
-            rng.uniform(-_TURN_RAD, _TURN_RAD),
-            rng.choice([-1, 1]),
-            rng.uniform(0.95, 1.05),
-        )
-        turn = (
-            scale
-            * np.array([[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]])
-            * (1, mirror)
-        )
-        lift_m = rng.normal(0, 0.07)
-        points = points[rng.random(len(points)) < min(rng.uniform(0.5, 1.5), 1)]
-        points[:, :2] = points[:, :2] @ turn.T.astype(np.float32)
-        points[:, 2] = points[:, 2] * scale + lift_m
-        points[:, 3] = (
-            points[:, 3] ** np.float32(np.exp(rng.normal(0, 0.3))) * np.exp(rng.normal(0, 0.4))
-        ).clip(0, 1)
-        boxes = np.column_stack(
-            [
-                boxes[:, :2] @ turn.T,
-                boxes[:, 2] * scale + lift_m,
-                boxes[:, 3:6] * scale,
-                mirror * boxes[:, 6] + yaw,
-            ]
-        )
-
-        corner_m = turn @ middle_m - side_m / 2
-        centres_m = cell_centres_m(corner_m, (preset.crop_cells,) * 2, preset.cell_m)
-        counted = station.is_labelled(centres_m @ np.linalg.inv(turn).T)
-        counted &= np.linalg.norm(centres_m, axis=2) < (self._config.range_m + 10) * scale
-        here = (np.abs(boxes[:, :2] - corner_m - side_m / 2) < side_m / 2 + boxes[:, 3:4] / 2).all(
-            axis=1
-        )
-        pillars = gather(
-            points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
-        )
-        views = None
+        variation, views = Variation.draw(rng, preset, middle_m, _TURN_RAD), None
+        pillars = variation.pillars(points, rng)
         if self._config.inputs != "lidar":
-            varied = np.diag([1, 1, scale, 1.0])
-            varied[:2, :2], varied[2, 3] = turn, lift_m
-            views = make_views(
-                frame.images, varied @ station.level_from_sensor, centres_m, preset, self._load
-            )
+            varied = variation.matrix() @ station.level_from_sensor
+            views = make_views(frame.images, varied, variation.centres_m(), preset, self._load)
             views = recoloured(views, rng)
-        classes = len(self._config.classes)
-        return Crop(
-            pillars, views, make_targets(boxes[here], group[here], centres_m, counted, classes)
-        )
+        targets = variation.targets(boxes, group, station.is_labelled, self._config)
+        return Crop(pillars, views, targets)
 
     def _pasted(
         self,
@@ -206,7 +165,7 @@ class Crops:
         chosen = rng.permutation(np.flatnonzero(free))[:_MOST_PASTED]
         rows = other.boxes[chosen]
         boxes = Boxes.create("", rows[:, :3], rows[:, 3:6], rows[:, 6:] * (0, 0, 1))
-        theirs = _near(self._points(other), middle_m, side_m)
+        theirs = near(self._points(other), middle_m, side_m)
         ours, added = (boxes.contains(cloud[:, :3], 0.05).any(axis=0) for cloud in (points, theirs))
         return (
             np.concatenate([points[~ours], theirs[added]]),
@@ -215,6 +174,6 @@ class Crops:
         )
 
 
-def _near(points: np.ndarray, middle_m: np.ndarray, side_m: float) -> np.ndarray:
+def near(points: np.ndarray, middle_m: np.ndarray, side_m: float) -> np.ndarray:
     x, y = np.float32(middle_m[0]), np.float32(middle_m[1])
     return points[(points[:, 0] - x) ** 2 + (points[:, 1] - y) ** 2 < (0.75 * side_m) ** 2]

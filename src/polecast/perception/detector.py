@@ -24,7 +24,7 @@ from polecast.perception.pillars import gather
 from polecast.perception.views import make_views
 
 LEAST_SCORE = 0.05
-_MOST_CANDIDATES, _MOST_IOU = 500, 0.1
+_MOST_CANDIDATES, MOST_IOU = 500, 0.1
 _IOU_WEIGHT = 0.5
 
 
@@ -116,7 +116,7 @@ class Detector:
         best = best[
             (scores[best] >= LEAST_SCORE) & (np.hypot(*boxes[best, :2].T) <= config.range_m + 2)
         ]
-        best = best[suppress(boxes[best], scores[best], _MOST_IOU)]
+        best = best[suppress(boxes[best], scores[best], MOST_IOU)]
         names = [list(config.classes)[k] for k in group.numpy()[best]]
         return Boxes.create(
             [config.classes[name][0] for name in names],

@@ -13,7 +13,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress
 from polecast.perception.config import CONFIG_NAME, WEIGHTS_NAME, ModelConfig, read_config
 
-_CHECKPOINT = "checkpoint.safetensors"
+_CHECKPOINT = "checkpoint-{}.safetensors"
 _SAVE_EVERY_S = 30.0
 _WARM_UP_SHARE = 0.08
 
@@ -41,7 +41,8 @@ def begin(config: ModelConfig, folder: Path) -> None:
 def finish(network: torch.nn.Module, config: ModelConfig, folder: Path) -> None:
     _save(folder / WEIGHTS_NAME, network.state_dict())
     begin(config, folder)
-    (folder / _CHECKPOINT).unlink()
+    for checkpoint in folder.glob(_CHECKPOINT.format("*")):
+        checkpoint.unlink()
 
 
 def fit(
@@ -52,12 +53,13 @@ def fit(
     seed: int,
     folder: Path,
     progress: Progress,
+    stage: str = "detector",
 ) -> None:
     """`loss` draws a batch with the generator that it is given, and scores it."""
     optimiser = torch.optim.AdamW(
         network.train().parameters(), weight_decay=0.01, betas=(0.9, 0.99), foreach=True
     )
-    checkpoint, saved_s = folder / _CHECKPOINT, time.monotonic()
+    checkpoint, saved_s = folder / _CHECKPOINT.format(stage), time.monotonic()
     for step in range(
         _restore(checkpoint, network, optimiser) if checkpoint.exists() else 0, steps
     ):
@@ -74,7 +76,7 @@ def fit(
                 state |= {f"{k}/{name}": value for name, value in own.items()}
             _save(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
             saved_s = time.monotonic()
-        progress("Steps", step + 1, steps)
+        progress("Steps" if stage == "detector" else f"Steps of {stage}", step + 1, steps)
 
 
 def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:

@@ -12,6 +12,7 @@ from polecast.perception.camera_branch import CameraBranch, Gate
 from polecast.perception.config import ModelConfig
 from polecast.perception.layers import Block, layer
 from polecast.perception.pillars import MAP_FEATURES, POINT_FEATURES, Pillars
+from polecast.perception.sharing import Sharing
 from polecast.perception.views import Views
 
 STRIDE = 2  # cells to one of the head's
@@ -68,16 +69,15 @@ class Network(nn.Module):
             self.camera = CameraBranch(preset, config.image_backbone)
         if config.inputs == "fused":
             self.gate = Gate(top)
+        if config.sharing:
+            self.sharing = Sharing(3 * top // 2, classes + BOX_OUTPUTS)
 
     def forward(self, batch: Sequence[Pillars], views: Sequence[Views] = ()) -> Tensor:
         """(B, classes + BOX_OUTPUTS, rows, columns) on the head's grid."""
-        return self.predict(self.features(batch, views))
-
-    def predict(self, features: Tensor) -> Tensor:
-        return self.head(self.neck(features))
+        return self.head(self.features(batch, views))
 
     def features(self, batch: Sequence[Pillars], views: Sequence[Views] = ()) -> Tensor:
-        """The backbone's output, on the head's grid."""
+        """What the head is given."""
         stages: Any = self.stages
         (first, *blocks), *later = stages
         grid = self.camera(views) if self._inputs == "camera" else first(self._scatter(batch))
@@ -89,7 +89,7 @@ class Network(nn.Module):
         for stage, lift in zip(later, self.lifts, strict=True):
             grid = stage(grid)
             joined = joined + lift(grid)
-        return joined
+        return self.neck(joined)
 
     def _scatter(self, batch: Sequence[Pillars]) -> Tensor:
         device, (rows, columns, _) = self.head.weight.device, batch[0].maps.shape

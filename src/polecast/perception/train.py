@@ -21,13 +21,16 @@ from polecast.perception.config import (
     PRESETS,
     ModelConfig,
 )
-from polecast.perception.crops import Crops
+from polecast.perception.crops import Crop, Crops
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import begin, finish, fit, is_finished
 from polecast.perception.groups import parse_groups
 from polecast.perception.levelled import Levelled
 from polecast.perception.loss import detection_loss
 from polecast.perception.metrics import Outcomes, Rules
+from polecast.perception.shared_crops import SharedCrops
+from polecast.perception.team import Team
+from polecast.perception.train_sharing import fit_sharing
 
 _TUNING_FRAMES, _DEFAULT_THRESHOLD = 60, 0.5
 
@@ -42,6 +45,7 @@ def train(
     inputs: str = "lidar",
     image_weights: str | os.PathLike[str] | None = None,
     image_backbone: str | None = None,
+    sharing: bool = False,
     steps: int = 3000,
     range_m: float = 100.0,
     seed: int = 0,
@@ -53,6 +57,8 @@ def train(
     Without `val`, each dataset is split 4:1 and thresholds are tuned on the fifths left out.
     `classes` defaults to those that are labelled. `inputs` is `lidar`, `camera` or `fused`.
     `image_weights` is a local safetensors file for the timm model `image_backbone`.
+    With `sharing` it also learns merged clouds, and then, for half as many steps again, to share
+    features.
     """
     sources: Any = data if isinstance(data, list | tuple) else [data]
     folder, datasets = Path(out), [as_dataset(one) for one in sources]
@@ -72,11 +78,14 @@ def train(
     inputs, preset = match_name(inputs, INPUTS, "input"), match_name(preset, PRESETS, "preset")
     if inputs == "lidar" and (image_weights or image_backbone):
         raise PolecastError("an image backbone needs --inputs camera or --inputs fused.")
+    if sharing and inputs != "lidar":
+        raise PolecastError("--sharing is between LiDARs. Leave out --inputs.")
     if image_weights or (preset == "large" and inputs != "lidar"):
         image_backbone = image_backbone or LARGE_BACKBONE
     config = ModelConfig(
         preset=PRESETS[preset],
         inputs=inputs,
+        sharing=sharing,
         image_backbone=image_backbone,
         classes=parse_groups(classes or _labelled_classes(learning)),
         range_m=range_m,
@@ -86,16 +95,23 @@ def train(
         return folder
     torch.manual_seed(seed)
     detector, crops = Detector(config, device), Crops(learning, config, progress)
+    shared = SharedCrops([Team(pair["train"]) for pair in parts], config) if sharing else None
     if image_weights:
         detector.network.camera.load_backbone(Path(image_weights))
     begin(config, folder)
 
     def loss(rng: np.random.Generator) -> torch.Tensor:
-        drawn = [crops.draw(rng) for _ in range(config.preset.batch)]
+        together = config.preset.batch // 2 if shared else 0
+        drawn = [crops.draw(rng) for _ in range(config.preset.batch - together)]
+        while shared and len(drawn) < config.preset.batch:
+            crop = shared.draw(rng, rng.integers(2, 4).item(), merged=True)
+            drawn.append(Crop(crop.apart[0], None, crop.targets))
         pillars, views, targets = zip(*drawn, strict=True)
         return detection_loss(detector.network(pillars, views), targets)
 
     fit(detector.network, loss, config.preset.learning_rate, steps, seed, folder, progress)
+    if shared:
+        fit_sharing(detector, shared, -(-steps // 2), seed, folder, progress)
 
     progress("Thresholds", 0, 1)
     config.thresholds = tuned_thresholds(detector, tuning, Rules(config.classes, range_m=range_m))

@@ -1,7 +1,7 @@
 """Road users at one instant."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -26,6 +26,7 @@ class Actors:
     boxes: Boxes  # in the world frame
     shape: np.ndarray  # (N,) str, a key of the scenario's shape library
     colour: np.ndarray  # (N, 3) uint8
+    hosts: dict[str, int] = field(default_factory=dict)  # the id under each connected vehicle
 
     @classmethod
     def create(cls, bodies: Sequence[Body], poses: np.ndarray, rates: np.ndarray) -> "Actors":

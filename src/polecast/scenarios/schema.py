@@ -23,7 +23,15 @@ from polecast.scenarios.fields import (
 )
 from polecast.scenarios.materials import Material
 from polecast.scenarios.shapes.catalogue import SHAPES
-from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets, require_distinct
+from polecast.scenarios.units import (
+    Camera,
+    Lidar,
+    Sensor,
+    Unit,
+    Vehicle,
+    lidar_presets,
+    require_distinct,
+)
 
 FORMAT_VERSION = 1
 MAX_DURATION_S = 86_400
@@ -152,6 +160,7 @@ class Scenario(Strict):
     actors: tuple[Actor, ...] = Field((), max_length=10_000)
     weather: Weather = Weather()
     units: tuple[Unit, ...] = Field(min_length=1)
+    vehicles: tuple[Vehicle, ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -200,6 +209,20 @@ class Scenario(Strict):
         require_distinct([unit.name for unit in units], "units")
         return units
 
+    @model_validator(mode="after")
+    def _vehicles_can_ride(self) -> Self:
+        require_distinct(
+            [one.name for one in self.units] + [one.name for one in self.vehicles],
+            "units or vehicles",
+        )
+        for vehicle in self.vehicles:
+            if vehicle.actor is not None and vehicle.actor >= len(self.actors):
+                raise ValueError(
+                    f"vehicles: '{vehicle.name}' rides on actor {vehicle.actor}, but `actors` has "
+                    f"only {len(self.actors)}, counted from 0."
+                )
+        return self
+
     def frame_count(self, asked: int | None = None) -> int:
         """The frames for each sensor: as many as asked for, or else the whole duration."""
         if asked is None:
@@ -229,6 +252,10 @@ class Scenario(Strict):
     def mounts(self) -> list[tuple[Unit, Sensor]]:
         return [(unit, sensor) for unit in self.units for sensor in unit.sensors]
 
+    def sensors(self) -> list[tuple[Unit | Vehicle, Sensor]]:
+        """Those on poles, and then those on vehicles."""
+        return [*self.mounts(), *((one, sensor) for one in self.vehicles for sensor in one.sensors)]
+
     def lidars(self) -> list[tuple[Unit, Lidar]]:
         return [(unit, sensor) for unit in self.units for sensor in unit.lidars]
 
@@ -238,7 +265,9 @@ class Scenario(Strict):
         paths += [mesh.path for mesh in self.site.meshes] + [s.path for s in self.shapes.values()]
         paths += map(Path, self.shape_files())
         paths += [
-            Path(s.model) for _, s in self.lidars() if s.model and s.model not in lidar_presets()
+            Path(s.model)
+            for _, s in self.sensors()
+            if isinstance(s, Lidar) and s.model and s.model not in lidar_presets()
         ]
         return [path for path in paths if path is not None]
 

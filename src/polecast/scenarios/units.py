@@ -68,6 +68,11 @@ class Mounted(Strict):
     offset_m: XY = (0, 0)
     ideal: bool = False
 
+    def pose(self, foot_m: tuple[float, float]) -> np.ndarray:
+        """With x the way that the sensor looks, for a camera too."""
+        rpy_rad = np.radians([self.roll_deg, self.pitch_deg, self.yaw_deg])
+        return make_pose((*np.add(foot_m, self.offset_m), self.height_m), rpy_rad)
+
 
 class Lidar(Mounted):
     name: Name = "lidar"
@@ -227,10 +232,28 @@ class Unit(Strict):
         return pose @ MOUNT_FROM_CAMERA if isinstance(sensor, Camera) else pose
 
     def world_from_mount(self, sensor: Sensor) -> np.ndarray:
-        """With x the way that the sensor looks, for a camera too."""
-        x, y = np.add(self.position_m, sensor.offset_m)
-        rpy_deg = (sensor.roll_deg, sensor.pitch_deg, sensor.yaw_deg)
-        return make_pose((x, y, sensor.height_m), np.radians(rpy_deg))
+        return sensor.pose(self.position_m)
+
+
+class Vehicle(Strict):
+    """Its sensors ride on a car of the traffic, or on the scripted actor with this index."""
+
+    name: Name
+    actor: int | None = Field(None, ge=0)
+    sensors: tuple[Lidar, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _plain_lidars(self) -> Self:
+        require_distinct([sensor.name for sensor in self.sensors], "sensors")
+        if any(s.measured or s.motion_during_sweep or s.type != "lidar" for s in self.sensors):
+            raise ValueError(
+                "a vehicle carries LiDARs, without `measured` or `motion_during_sweep`."
+            )
+        return self
+
+    def world_from_sensor(self, sensor: Sensor) -> np.ndarray:
+        """With its host at the origin, facing +x."""
+        return sensor.pose((0, 0))
 
 
 def require_distinct(names: Sequence[str], what: str) -> None:

@@ -1,7 +1,7 @@
 """A scenario made concrete: its site, and its road users as a function of time."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from polecast.core.progress import Progress, silent
 from polecast.scenarios.actors import Actors, ActorSource
@@ -9,6 +9,7 @@ from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite, build_site
+from polecast.scenarios.traffic.hosts import Hosts
 from polecast.scenarios.traffic.replay import replay_tracks
 from polecast.scenarios.traffic.sampler import SampledTraffic
 from polecast.scenarios.traffic.scripted import (
@@ -25,12 +26,14 @@ class World:
     scenario: Scenario
     site: StaticSite
     sources: list[ActorSource]
+    hosts: Hosts
 
     def actors_in_frame(self, index: int) -> Actors:
         return self.actors_at(index / self.scenario.rate_hz)
 
     def actors_at(self, time_s: float) -> Actors:
-        return Actors.concatenate([source.at(time_s) for source in self.sources])
+        actors = Actors.concatenate([source.at(time_s) for source in self.sources])
+        return replace(actors, hosts=self.hosts.at(time_s))
 
 
 def build_world(scenario: Scenario, frames: int, progress: Progress = silent) -> World:
@@ -47,12 +50,15 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         rng = stream(scenario.seed, "actor", k)
         body = make_body(next(ids), shapes, rng, actor.shape, actor.class_name, actor.size_m)
         tracks.append(scripted_track(actor, body))
+    scripted_ids = [track.body.id for track in tracks[len(tracks) - len(scenario.actors) :]]
     tracks += parked_tracks(site.parking, ids, stream(scenario.seed, "parked"))
     sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground_z_m)]
     if site.road and traffic.uses_sumo:
         sources.append(
             run_sumo(scenario, site.road, shapes, ids, frames / scenario.rate_hz, progress)
         )
+    hosts = Hosts(scenario, sources[1] if len(sources) > 1 else None, scripted_ids)
+    hosts.at(0)  # so that a lack of cars is reported now
     if traffic.sampler:
         sources.append(SampledTraffic(scenario, site, shapes, sources[0], next(ids)))
-    return World(scenario, site, sources)
+    return World(scenario, site, sources, hosts)

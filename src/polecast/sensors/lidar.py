@@ -9,7 +9,7 @@ from polecast.core.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.measured import read_measured
 from polecast.scenarios.seeds import stream_key
-from polecast.scenarios.units import Lidar, Unit
+from polecast.scenarios.units import Lidar, Unit, Vehicle
 from polecast.sensors.background import cast_background
 from polecast.sensors.cloud import measure, pull_inside
 from polecast.sensors.echoes import echoes, response
@@ -22,31 +22,30 @@ class Scanner:
     weight = 1  # how many returns a ray counts for
 
     def __init__(self, stage: Stage, unit: Unit, sensor: Lidar) -> None:
+        self._set_up(stage, unit, sensor)
+        if self._twin:
+            self.background = self._twin.background.copy()
+            self.background_m, (near_m, far_m) = self.background[:, 0].copy(), self.response.reach_m
+            if sensor.ideal:
+                self.background[:, 1], self.background[:, 3] = 0, self.background[:, 3] > 0
+            self.background[:, 3] *= (self.background_m >= near_m) & (self.background_m <= far_m)
+        else:
+            scenes = stage.scenes(unit, sensor)
+            surfaces = cast_background(scenes, self.world_from_sensor, self.rays.directions)
+            self.background_m, self.background = surfaces.range_m, echoes(surfaces, self.response)
+
+    def _set_up(self, stage: Stage, unit: Unit | Vehicle, sensor: Lidar) -> None:
         scenario, model = stage.scenario, sensor.resolve_model()
         self.stage, self.unit, self.sensor = stage, unit, sensor
         self.world_from_sensor = unit.world_from_sensor(sensor)
         self.response = response(sensor, model, scenario.weather)
         self.sweep_s = 1 / scenario.rate_hz if sensor.motion_during_sweep else 0.0
-
         self._twin = twin = read_measured(sensor.measured) if sensor.measured else None
-        if twin:
-            self.rays = index_rays(twin.directions, twin.ring, np.zeros(len(twin.ring)))
-            self.background_m, self.background = (
-                twin.background[:, 0].copy(),
-                twin.background.copy(),
-            )
-            if sensor.ideal:
-                self.background[:, 1], self.background[:, 3] = 0, self.background[:, 3] > 0
-            self.background[:, 3] *= (self.background_m >= model.range_m[0]) & (
-                self.background_m <= model.range_m[1]
-            )
-            return
-
-        self.rays = lidar_rays(model, scenario.rate_hz)
-        scenes = stage.scenes(unit, sensor)
-        surfaces = cast_background(scenes, self.world_from_sensor, self.rays.directions)
-        self.background_m = surfaces.range_m
-        self.background = echoes(surfaces, self.response)
+        self.rays = (
+            index_rays(twin.directions, twin.ring, np.zeros(len(twin.ring)))
+            if twin
+            else lidar_rays(model, scenario.rate_hz)
+        )
 
     def noise_key(self, index: int) -> np.uint64:
         return np.uint64(

@@ -14,6 +14,7 @@ from polecast.scenarios.units import Lidar
 from polecast.scenarios.world import build_world
 from polecast.sensors.camera.imager import Imager
 from polecast.sensors.lidar import Scanner
+from polecast.sensors.riding import Rider
 from polecast.sensors.stage import Stage
 
 
@@ -22,11 +23,13 @@ def mount_sensors(
 ) -> list[Scanner | Imager]:
     """Every sensor, or those of one type, with its background cast."""
     stage = Stage(scenario, site)
-    return [
+    sensors: list[Scanner | Imager] = [
         Scanner(stage, unit, sensor) if isinstance(sensor, Lidar) else Imager(stage, unit, sensor)
         for unit, sensor in scenario.mounts()
         if only in (None, sensor.type)
     ]
+    riding = scenario.vehicles if only != "camera" else ()
+    return sensors + [Rider(stage, vehicle, one) for vehicle in riding for one in vehicle.sensors]
 
 
 class Simulation:

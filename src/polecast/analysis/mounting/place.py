@@ -15,7 +15,7 @@ from polecast.analysis.mounting.region import CELL_M, Region, make_region
 from polecast.analysis.mounting.search import Search
 from polecast.analysis.mounting.statistics import longest_unseen
 from polecast.analysis.mounting.study import Study
-from polecast.analysis.mounting.survey import survey_mounts
+from polecast.analysis.mounting.survey import Pool, survey_mounts
 from polecast.analysis.mounting.sweep_report import MAP_KEY
 from polecast.analysis.report import Outputs, Page, plain_text_plots
 from polecast.core.errors import PolecastError
@@ -49,6 +49,7 @@ def place(
     region_m: Sequence[Sequence[float]] | None = None,
     min_points: int | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> pd.DataFrame:
@@ -83,7 +84,9 @@ def place(
 
     # The scenario's own poles are to be replaced, so they must not stand in the way.
     bare = load_scenario(scenario, {"units.*.pole_height_m": 0})
-    world, traffic, survey = survey_mounts(bare, count, region, mounts, needs, workers, progress)
+    world, traffic, survey = survey_mounts(
+        bare, count, region, mounts, needs, Pool(workers, scheduler, out), progress
+    )
     study = Study(world, region, traffic, mounts, survey, needs, min_points)
 
     search = Search(survey.points, pole_of, study.goals, traffic.sightings.class_name)

@@ -1,7 +1,9 @@
 """Many mounts over one traffic: what each would see of every object in the region."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -45,6 +47,18 @@ class Survey:
     probe_rays: np.ndarray  # (M, C) by cell of the region
     blind_radius_m: np.ndarray  # (M,)
     blind_area_m2: np.ndarray  # (M,)
+
+
+@dataclass(frozen=True)
+class Pool:
+    workers: int | None
+    scheduler: str | None
+    out: str | os.PathLike[str] | None
+
+    def scratch(self) -> Path | None:
+        """A cluster needs shared storage, which is taken to be where the results go."""
+        folder = Path(self.out or ".").absolute()
+        return next(p for p in (folder, *folder.parents) if p.is_dir()) if self.scheduler else None
 
 
 def _gather_traffic(
@@ -117,14 +131,12 @@ def survey_mounts(
     region: Region,
     mounts: Sequence[Mount],
     needs: Sequence[Need],
-    workers: int | None,
+    where: Pool,
     progress: Progress,
 ) -> tuple[World, Traffic, Survey]:
-    if workers is None:
-        workers = worthwhile_workers(
-            len(mounts) * (frame_count + 40) / _MOUNT_FRAMES_WORTH_A_WORKER
-        )
-    with Workers(workers) as pool:
+    shares = len(mounts) * (frame_count + 40) / _MOUNT_FRAMES_WORTH_A_WORKER
+    count = worthwhile_workers(shares) if where.workers is None else where.workers
+    with Workers(count, where.scratch(), where.scheduler) as pool:
         pool.warm_up(__name__)
         world = build_world(scenario, frame_count, progress)
         traffic = _gather_traffic(world, region, frame_count, mounts)

@@ -13,7 +13,7 @@ from polecast.analysis.mounting.needs import parse_needs
 from polecast.analysis.mounting.region import make_region
 from polecast.analysis.mounting.statistics import estimate, longest_unseen
 from polecast.analysis.mounting.study import Study
-from polecast.analysis.mounting.survey import survey_mounts
+from polecast.analysis.mounting.survey import Pool, survey_mounts
 from polecast.analysis.mounting.sweep_report import write_sweep_report
 from polecast.analysis.report import Outputs
 from polecast.core.classes import CLASSES
@@ -38,6 +38,7 @@ def sweep(
     min_points: int | None = None,
     require: str | Sequence[str] = (),
     workers: int | None = None,
+    scheduler: str | None = None,
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> pd.DataFrame:
@@ -55,7 +56,9 @@ def sweep(
     )
     region = make_region(build_road(scenario), np.array(base.unit.position_m), radius_m, region_m)
 
-    world, traffic, survey = survey_mounts(scenario, count, region, tried, needs, workers, progress)
+    world, traffic, survey = survey_mounts(
+        scenario, count, region, tried, needs, Pool(workers, scheduler, out), progress
+    )
     study = Study(world, region, traffic, tried, survey, needs, min_points)
 
     advice = advise(study)

@@ -10,6 +10,7 @@ from polecast.bridge.messages.common import Message, plain_type, read_bytes
 
 _MORE_TYPES = {
     "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
+    "polecast_msgs/msg/Features": "std_msgs/Header header\nstd_msgs/UInt8MultiArray bev",
     "lgsvl_msgs/msg/BoundingBox3D": "geometry_msgs/Pose position\ngeometry_msgs/Vector3 size",
     "lgsvl_msgs/msg/Detection3D": "std_msgs/Header header\nuint32 id\nstring label\nfloat32 score\n"
     "lgsvl_msgs/BoundingBox3D bbox\ngeometry_msgs/Twist velocity",

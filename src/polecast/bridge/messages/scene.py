@@ -38,7 +38,7 @@ def transform_message(header: Message, child: str, parent_from_child: np.ndarray
 
 
 def markers_message(header: Message, boxes: Boxes) -> Message:
-    """A see-through cube for each box, after an order to clear the last frame's."""
+    """A cube for each box, as opaque as its score, after an order to clear the last frame's."""
     markers: list[Message] = [
         {"header": header, "ns": "", "id": 0, "type": _CUBE, "action": _DELETE_ALL}
     ]
@@ -57,7 +57,12 @@ def markers_message(header: Message, boxes: Boxes) -> Message:
                     "orientation": vector_message(quaternions[k]),
                 },
                 "scale": vector_message(boxes.size_m[k]),
-                "color": {"r": r, "g": g, "b": b, "a": 0.35},
+                "color": {
+                    "r": r,
+                    "g": g,
+                    "b": b,
+                    "a": float(np.nan_to_num(boxes.score[k], nan=0.35)),
+                },
             }
         )
     return {"markers": markers}

@@ -57,6 +57,7 @@ class ImportedSensor:
         self.info = SensorInfo(
             unit=scan.unit,
             name=scan.sensor,
+            on_vehicle=scan.unit.startswith("vehicle") or None,
             intensity_max=intensity_max
             or full_scale(frame.points["intensity"] for frame in samples),
             ground_plane=None if plane is None else plane.round(6).tolist(),

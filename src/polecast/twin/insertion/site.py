@@ -155,7 +155,7 @@ class Obstacles:
                 self._views.append((eye_m, KDTree((cloud_m - eye_m) / range_m[:, None]), range_m))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """(N,) whether each upright box holds returns, or too few rays show its place to be free."""
+        """(N,) whether each upright box holds returns, or too few rays show it to be free."""
         held = self._standing.query(footprints(rows), "intersects")[0]
         heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6]), 0 * rows[:, 6]])
         probes_m = (

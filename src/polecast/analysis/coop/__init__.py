@@ -1,0 +1,1 @@
+"""What sharing between units gains, under real delay."""

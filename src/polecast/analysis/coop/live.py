@@ -1,0 +1,120 @@
+"""A trial in real time: `serve` replays the data, and each agent is a process on its rosbridge."""
+
+import contextlib
+import itertools
+import json
+import logging
+import subprocess
+import sys
+import threading
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from polecast.analysis.coop.trial import Trial, listening
+from polecast.core.boxes import Boxes
+from polecast.core.progress import Progress
+from polecast.live.serve import serve
+from polecast.perception.team import Team
+
+log = logging.getLogger(__name__)
+_LAST_FRAME_S = 30
+
+
+def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progress) -> None:
+    """An agent that dies costs the others only what it would have sent."""
+    assert trial.link is not None
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
+    senders = listening(trial.mode, on_vehicle)
+    names = list(dict.fromkeys([*senders, *itertools.chain(*senders.values())]))
+    numbers, units = team.dataset.sensor_numbers(), list(on_vehicle)
+    trial.found, processes = {name: {} for name in senders}, {}
+    with ThreadPoolExecutor(len(names)) as readers, contextlib.ExitStack() as stack:
+        for name in names:
+            command = [sys.executable, "-m", "polecast.analysis.coop.node"]
+            processes[name] = process = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+            )
+            stack.callback(process.wait)
+            stack.callback(process.kill)
+            station = team.levelled.station(int(np.argmax(numbers == units.index(name))))
+            plan = {
+                "name": name,
+                "sensor": team.infos[units.index(name)].name,
+                "on_vehicle": on_vehicle[name],
+                "level_from_sensor": station.level_from_sensor.tolist(),
+                "peers": {other: on_vehicle[other] for other in senders.get(name, ())},
+                "listeners": [other for other, own in senders.items() if name in own],
+                "model": str(model),
+                "device": device,
+                "settings": asdict(trial.settings),
+                "link": asdict(trial.link),
+            }
+            _tell(process, plan)
+        for done, process in enumerate(processes.values(), 1):
+            assert process.stdout
+            process.stdout.readline()
+            progress("Agents", done, len(names))
+        lock = threading.Lock()
+        reading = [
+            readers.submit(_collect, trial, name, process, lock)
+            for name, process in processes.items()
+        ]
+
+        def start(url: str) -> None:
+            log.info("%s %s: the agents are on %s.", trial.mode, trial.settings.fusion, url)
+            for process in processes.values():
+                _tell(process, url)
+
+        played = team.dataset[np.isin(numbers, [units.index(name) for name in names])]
+        if any(process.poll() is None for process in processes.values()):
+            sent = serve(
+                played,
+                listen="127.0.0.1:0",
+                profile="ros",
+                labels=False,
+                on_ready=start,
+                progress=progress,
+            )
+            if sent < len(played):
+                raise KeyboardInterrupt
+        for name, process in processes.items():
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(_LAST_FRAME_S)
+            if process.returncode != 0:
+                log.warning(
+                    "the agent %s died. The others went on without it, and it is not scored.", name
+                )
+                with lock:
+                    trial.found.pop(name, None)
+    for future in reading:
+        future.result()
+
+
+def _tell(process: "subprocess.Popen[str]", what: object) -> None:
+    assert process.stdin
+    with contextlib.suppress(OSError):
+        print(json.dumps(what), file=process.stdin, flush=True)
+
+
+def _collect(
+    trial: Trial, name: str, process: "subprocess.Popen[str]", lock: threading.Lock
+) -> None:
+    seconds, found = Counter[str](), trial.found.get(name, {})
+    for text in process.stdout or ():
+        if not text.endswith("\n"):  # it was killed as it wrote
+            break
+        line = json.loads(text)
+        with lock:
+            for what, value in line["samples"]:
+                trial.note(what, value)
+        if "rows" in line:
+            rows, seconds = np.reshape(line["rows"], (-1, 10)), Counter(line["seconds"])
+            found[line["stamp_ns"]] = Boxes.create(
+                line["classes"], rows[:, :3], rows[:, 3:6], rows[:, 6:9], score=rows[:, 9]
+            )
+    with lock:
+        trial.seconds += seconds

@@ -1,0 +1,101 @@
+"""What agents send one another, as ROS messages."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from polecast.bridge.messages import definitions
+from polecast.bridge.messages.clouds import CLOUD_TYPE
+from polecast.bridge.messages.common import Message, read_bytes, read_vector, vector_message
+from polecast.bridge.messages.scene import MARKERS_TYPE
+from polecast.core.boxes import Boxes
+from polecast.core.classes import class_of
+from polecast.core.pose import rpy_from_rotation
+
+POSE_TYPE, FEATURES_TYPE, ECHO_TYPE = (
+    "geometry_msgs/PoseStamped",
+    "polecast_msgs/Features",
+    "std_msgs/Header",
+)
+FUSIONS = ("none", "late", "early", "max", "attention", "transformer")
+_MOST_BOXES = 2000
+
+
+def shared_type(fusion: str) -> str:
+    return {"late": MARKERS_TYPE, "early": CLOUD_TYPE}.get(fusion, FEATURES_TYPE)
+
+
+def size_bytes(message: Message, fusion: str) -> int:
+    """As ROS 1 would send it."""
+    return len(definitions.serialize(message, shared_type(fusion), 1))
+
+
+def pose_message(header: Message, world_from_sensor: np.ndarray) -> Message:
+    turn = Rotation.from_matrix(world_from_sensor[:3, :3]).as_quat()
+    return {
+        "header": header,
+        "pose": {
+            "position": vector_message(world_from_sensor[:3, 3]),
+            "orientation": vector_message(turn),
+        },
+    }
+
+
+def read_pose(message: Message) -> np.ndarray:
+    pose = np.eye(4)
+    pose[:3, :3] = Rotation.from_quat(
+        read_vector(message["pose"]["orientation"], "xyzw")
+    ).as_matrix()
+    pose[:3, 3] = read_vector(message["pose"]["position"])
+    if not (np.abs(pose) < 1e8).all():
+        raise ValueError("its pose is not finite")
+    return pose
+
+
+def read_markers(message: Message) -> Boxes:
+    """A cube's namespace is its class, and its opacity its score."""
+    cubes = [marker for marker in message["markers"][:_MOST_BOXES] if marker["action"] == 0]
+    rows = [
+        [
+            *read_vector(m["pose"]["position"]),
+            *read_vector(m["scale"]),
+            *read_vector(m["pose"]["orientation"], "xyzw"),
+            m["color"]["a"],
+        ]
+        for m in cubes
+    ]
+    table = np.array(rows, dtype=float).reshape(-1, 11)
+    if not ((np.abs(table) < 1e4).all() and (table[:, 3:6] > 0).all()):
+        raise ValueError("a box is not finite, or has no size")
+    rpy = rpy_from_rotation(Rotation.from_quat(table[:, 6:10]).as_matrix()) if cubes else 0.0
+    return Boxes.create(
+        [class_of(m["ns"]) for m in cubes],
+        table[:, :3],
+        table[:, 3:6],
+        rpy,
+        score=table[:, 10].clip(0, 1),
+    )
+
+
+def features_message(header: Message, code: np.ndarray) -> Message:
+    sizes = zip(
+        ("channels", "rows", "columns"),
+        code.shape,
+        np.cumprod(code.shape[::-1])[::-1].tolist(),
+        strict=True,
+    )
+    dimensions = [{"label": label, "size": size, "stride": stride} for label, size, stride in sizes]
+    return {
+        "header": header,
+        "bev": {"layout": {"dim": dimensions, "data_offset": 0}, "data": code.tobytes()},
+    }
+
+
+def read_features(message: Message, shape: tuple[int, ...]) -> np.ndarray:
+    given = tuple(dimension["size"] for dimension in message["bev"]["layout"]["dim"])
+    data = np.frombuffer(read_bytes(message["bev"]["data"]), np.uint8)
+    if given != shape or data.size != np.prod(shape):
+        raise ValueError(
+            f"it has {data.size:,} bytes of shape {given}, where this model and compression need "
+            f"{shape}"
+        )
+    return data.reshape(shape)

@@ -1,0 +1,222 @@
+"""A cooperative study's report."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from polecast.analysis.coop.agent import STAGES
+from polecast.analysis.coop.alignment import Alignment, clouds_m
+from polecast.analysis.coop.scoring import Truth, detections, outcomes
+from polecast.analysis.coop.trial import Trial
+from polecast.analysis.report import Page, panels, plain_text_plots
+from polecast.core.overlap import footprints, upright
+from polecast.perception.metrics import Rules
+from polecast.perception.team import Team
+
+_OWN, _THEIRS = "#2563b0", "#e8830c"
+_SURE, _AROUND_M = 0.4, 9.0
+
+
+def coop_page(
+    team: Team,
+    table: pd.DataFrame,
+    delayed: pd.DataFrame,
+    trials: Sequence[Trial],
+    truths: Mapping[str, list[Truth]],
+    alignments: Mapping[str, Alignment | None],
+    rules: Rules,
+    method: Sequence[str],
+) -> Page:
+    page = Page("Cooperative perception")
+    page.answer(table.attrs["answer"])
+    with plain_text_plots():
+        _lining_up(page, team, truths, alignments, rules.range_m)
+        for mode, rows in table.groupby("mode", sort=False):
+            page.section(
+                f"{mode}: AP in %",
+                f"Each cell is offline, then online. There are {rows.labels.max():,} labels.",
+            )
+            _accuracy(page, rows, list(rules.groups))
+        if len(delayed):
+            page.section(
+                "Accuracy against delay", "Every message is late by this much, and nothing else is."
+            )
+            page.picture(_delay_figure(table, delayed), "Accuracy against delay")
+        _only_by_sharing(page, team, trials, truths, rules)
+    page.section(
+        "Costs, online",
+        "Times are in milliseconds. Age is that of the messages fused; the stages are for one "
+        "frame.",
+    )
+    columns = ["latency", "round_trip", "age", *STAGES]
+    page.table(
+        [
+            "Mode",
+            "Fusion",
+            "Message, kB",
+            *(name.replace("_", " ").capitalize() for name in columns),
+            "Frames a second",
+        ],
+        [
+            (
+                r["mode"],
+                r.fusion,
+                f"{r.message_bytes / 1000:,.1f}",
+                *(_number(r[f"{name}_ms"]) for name in columns),
+                _number(r.rate_hz),
+            )
+            for _, r in table[table.timing == "online"].iterrows()
+        ],
+    )
+    page.section("Method", *method)
+    return page
+
+
+def _number(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.1f}"
+
+
+def _accuracy(page: Page, rows: pd.DataFrame, classes: list[str]) -> None:
+    columns = {f"mAP {iou}": f"map_{end}" for iou, end in ((0.3, 30), (0.5, 50))}
+    columns |= {
+        f"{name} {iou}": f"ap_{end}_{name}"
+        for name in classes
+        for iou, end in ((0.3, 30), (0.5, 50))
+    }
+    page.table(
+        ["Fusion", *columns],
+        [
+            (fusion, *(" / ".join(map(_number, 100 * own[key])) for key in columns.values()))
+            for fusion, own in rows.groupby("fusion", sort=False)
+        ],
+    )
+
+
+def _delay_figure(table: pd.DataFrame, delayed: pd.DataFrame) -> Any:
+    figure, axes = panels(2, 2, 5.2, 3.6)
+    offline = table[
+        (table.timing == "offline") & (table["mode"] == delayed["mode"].iloc[0])
+    ].assign(delay_ms=0)
+    for ax, (key, iou) in zip(axes, (("map_30", 0.3), ("map_50", 0.5)), strict=True):
+        for fusion, rows in pd.concat([offline, delayed]).groupby("fusion", sort=False):
+            if fusion == "none":
+                ax.axhline(100 * rows[key].iloc[0], color="#555", ls="--", label="none")
+            else:
+                ax.plot(rows.delay_ms, 100 * rows[key], "o-", label=fusion)
+        ax.set(title=f"{delayed['mode'].iloc[0]}: mAP at {iou}, %", xlabel="delay, ms")
+    axes[0].legend()
+    return figure
+
+
+def _scatter(ax: Any, xyz_m: np.ndarray, colour: str, size: float) -> None:
+    standing = (xyz_m[:, 2] > 0.25) & (xyz_m[:, 2] < 4.5)
+    ax.scatter(*xyz_m[xyz_m[:, 2] <= 0.25, :2].T, size / 3, "#ccc", linewidths=0, zorder=0)
+    ax.scatter(*xyz_m[standing, :2].T, size, colour, linewidths=0)
+
+
+def _lining_up(
+    page: Page,
+    team: Team,
+    truths: Mapping[str, list[Truth]],
+    alignments: Mapping[str, Alignment | None],
+    range_m: float,
+) -> None:
+    page.section(
+        "Do the clouds line up?",
+        "From above, with the receiver's returns in blue and the senders' in orange.",
+    )
+    figure, axes = panels(len(truths), 3, *((3.8, 3.8) if len(truths) > 1 else (7.5, 7.5)))
+    for ax, (mode, own) in zip(axes, truths.items(), strict=True):
+        for k, cloud_m in enumerate(clouds_m(team, own[0])):
+            _scatter(ax, cloud_m, _THEIRS if k else _OWN, 1 if len(truths) > 1 else 2)
+        ax.set(
+            title=f"{mode}, around {own[0].name}",
+            xlim=(-range_m, range_m),
+            ylim=(-range_m, range_m),
+            aspect=1,
+        )
+    page.picture(figure, "The agents' clouds together")
+    page.table(
+        [
+            "Mode",
+            "Agents",
+            "Returns within 0.3 m of the other's",
+            "If moved by 2 m",
+            "Best shift, m",
+        ],
+        [
+            (
+                mode,
+                " and ".join(a.names),
+                f"{a.shared:.0%}",
+                f"{a.when_shifted:.0%}",
+                f"{a.best_shift_m:.2f}",
+            )
+            if a
+            else (mode, "share no view", "", "", "")
+            for mode, a in alignments.items()
+        ],
+    )
+
+
+def _only_by_sharing(
+    page: Page, team: Team, trials: Sequence[Trial], truths: Mapping[str, list[Truth]], rules: Rules
+) -> None:
+    page.section("An object that only sharing finds")
+    for mode, own in truths.items():
+        offline = {t.settings.fusion: t for t in trials if (t.mode, t.timing) == (mode, "offline")}
+        for fusion in (name for name in reversed(offline) if name != "none" and "none" in offline):
+            found = [detections(team, own, offline[name]) for name in ("none", fusion)]
+            alone, together = (
+                o[o.is_label] for o in (outcomes(own, boxes, rules) for boxes in found)
+            )
+            gained = np.flatnonzero(np.isnan(alone.score) & (together.score >= _SURE))
+            if len(gained):
+                k = gained[(together.score - together.range_m / 200)[gained].argmax()]
+                index, box = together.frame[k], together.box[k]
+                figure, axes = panels(2, 2, 5, 5)
+                for ax, boxes, title, count in zip(
+                    axes, found, ("Alone", f"With {fusion} fusion"), (1, None), strict=True
+                ):
+                    for n, cloud_m in enumerate(clouds_m(team, own[index])[:count]):
+                        _scatter(
+                            ax,
+                            cloud_m[(np.abs(cloud_m[:, :2] - box[:2]) < _AROUND_M).all(axis=1)],
+                            _THEIRS if n else _OWN,
+                            7,
+                        )
+                    sure = (
+                        upright(shown[shown.score >= _SURE])
+                        if (shown := boxes[index])
+                        else np.empty((0, 7))
+                    )
+                    for rows, style in (
+                        (sure, {"color": "green"}),
+                        (box[None], {"color": "red", "ls": ":"}),
+                    ):
+                        for outline in footprints(rows):
+                            ax.plot(*shapely.get_coordinates(outline).T, **style)
+                    ax.arrow(
+                        *(box[:2] * (1 - 8 / together.range_m[k])),
+                        *(box[:2] * 2 / together.range_m[k]),
+                        width=0.08,
+                        color="k",
+                    )
+                    ax.set(
+                        title=title,
+                        xlim=box[0] + np.array([-1, 1]) * _AROUND_M,
+                        ylim=box[1] + np.array([-1, 1]) * _AROUND_M,
+                        aspect=1,
+                    )
+                page.text(
+                    f"{mode}: a {list(rules.groups)[together.group[k]]} {together.range_m[k]:.0f} "
+                    f"m from {own[index].name}, "
+                    "dotted in red. Detections are green, and the arrow is the receiver's line "
+                    "of sight."
+                )
+                page.picture(figure, "An object that only sharing finds")
+                return
+    page.text("There is none among these frames and fusions.")

@@ -1,0 +1,222 @@
+"""`coop`: every fusion over the same frames, offline and under a real link."""
+
+import logging
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from polecast.analysis.coop.agent import Scan, Settings
+from polecast.analysis.coop.alignment import align
+from polecast.analysis.coop.clock import Replay
+from polecast.analysis.coop.link import Link
+from polecast.analysis.coop.live import run_live
+from polecast.analysis.coop.messages import FUSIONS
+from polecast.analysis.coop.report import coop_page
+from polecast.analysis.coop.scoring import ground_truth, score
+from polecast.analysis.coop.trial import MODES, Trial, listening
+from polecast.analysis.report import Outputs
+from polecast.core.errors import PolecastError
+from polecast.core.names import match_name
+from polecast.core.progress import Progress, silent
+from polecast.datasets.reader import DatasetSource
+from polecast.perception.config import COMPRESSIONS
+from polecast.perception.detector import Detector
+from polecast.perception.groups import parse_groups
+from polecast.perception.metrics import Rules
+from polecast.perception.team import Team
+
+log = logging.getLogger(__name__)
+_MISALIGNED_M = 0.6
+
+
+def coop(
+    data: DatasetSource,
+    model: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    modes: Sequence[str] | None = None,
+    fusions: Sequence[str] | None = None,
+    compression: int = 32,
+    link: Link | None = None,
+    compute_s: float = 0.06,
+    window_s: float = 0.3,
+    delays_s: Sequence[float] = (0.1, 0.2, 0.4),
+    live: bool = False,
+    classes: Sequence[str] | None = None,
+    min_points: int = 5,
+    device: str = "cpu",
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> pd.DataFrame:
+    """A row for each mode, fusion and timing, with the findings in `.attrs["answer"]`.
+
+    `modes` and `fusions` default to all that the data and the model allow. Online, an agent takes
+    `compute_s` for a frame on the simulated clock; with `live`, it takes what it takes. With
+    `out`, it writes `coop.csv` and `report.html` there.
+    """
+    outputs = None if out is None else Outputs(out, ("coop.csv", "report.html"), overwrite)
+    if compression not in COMPRESSIONS:
+        raise PolecastError(f"--compression is {compression}. Give 8, 32 or 64.")
+    if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
+        raise PolecastError("--compute, --window and --delays are seconds, from 0 to 60.")
+    team, detector, link = Team(data), Detector.load(model, device), link or Link()
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
+    modes, fusions = _modes(modes, on_vehicle, team), _fusions(fusions, detector, model)
+    config = detector.config
+    rules = Rules(
+        parse_groups(classes) if classes else config.classes,
+        range_m=config.range_m,
+        min_points=min_points,
+    )
+
+    truths = {mode: ground_truth(team, mode) for mode in modes}
+    alignments = {mode: align(team, own, rules.range_m) for mode, own in truths.items()}
+    cautions = [
+        f"The clouds of {' and '.join(a.names)} would fit better if moved by {a.best_shift_m:.1f} "
+        "m. Check their poses."
+        for a in alignments.values()
+        if a and a.best_shift_m > _MISALIGNED_M
+    ]
+    for caution in cautions:
+        log.warning("%s", caution)
+
+    trials, curve = [], []
+    for fusion in fusions:
+        settings = Settings(fusion, compression, window_s)
+        for mode in modes:
+            trials += [
+                Trial(mode, "offline", settings, None),
+                Trial(mode, "online", settings, link, compute_s, live),
+            ]
+        for delay_s in sorted(delays_s) if fusion != "none" else ():
+            only_late = Link("ideal", delay_s, jitter_s=0, range_m=1e9)
+            curve.append(
+                Trial(
+                    modes[0], "delayed", replace(settings, window_s=delay_s + window_s), only_late
+                )
+            )
+    trials.sort(key=lambda trial: modes.index(trial.mode))
+    _replay(team, detector, [trial for trial in trials + curve if not trial.is_live], progress)
+    for trial in (trial for trial in trials if trial.is_live):
+        run_live(trial, team, Path(model), device, progress)
+
+    rows = []
+    for trial in trials + curve:
+        rows.append(score(team, truths[trial.mode], trial, rules))
+        progress("Scores", len(rows), len(trials + curve))
+    table = pd.DataFrame(rows[: len(trials)])
+    delayed = pd.DataFrame(rows[len(trials) :]).assign(
+        delay_ms=[1000 * t.link.delay_s for t in curve if t.link]
+    )
+    table.attrs["answer"] = _answer(table) + cautions
+    table.attrs["by_delay"] = [
+        {key: row[key] for key in ("fusion", "delay_ms", "map_30", "map_50")}
+        for _, row in delayed.iterrows()
+    ]
+    if outputs:
+        clock = (
+            "Agents ran live, each in its own process."
+            if live
+            else f"An agent takes {1000 * compute_s:g} ms for a frame."
+        )
+        method = [
+            f"{len(team.instants):,} instants. Every fusion of a mode is scored against the "
+            f"objects within {rules.range_m:g} m of "
+            f"the receiver on which any of its agents has {min_points} returns. AP is R40, by "
+            "bird's-eye IoU.",
+            f"Offline, every message is there at once. Online, the link is {link.preset}, with "
+            f"{1000 * link.delay_s:g} ms more, "
+            f"{1000 * link.jitter_s:g} ms of jitter, {link.loss:.0%} lost, a range of "
+            f"{link.range_m:g} m, and pose errors of "
+            f"{link.pose_error_m:g} m and {link.pose_error_deg:g} degrees. {clock} It fuses each "
+            "sender's newest message up to "
+            f"{1000 * window_s:g} ms old, and for a frame that it skips, its last answer stands. "
+            f"Features are shrunk {compression} times.",
+        ]
+        outputs.write("coop.csv", table.to_csv(index=False, float_format="%.6g"))
+        outputs.write(
+            "report.html",
+            coop_page(team, table, delayed, trials, truths, alignments, rules, method).html(),
+        )
+    return table
+
+
+def _modes(given: Sequence[str] | None, on_vehicle: dict[str, bool], team: Team) -> list[str]:
+    possible = [mode for mode in MODES if listening(mode, on_vehicle)]
+    modes = list(dict.fromkeys(match_name(mode, MODES, "mode") for mode in given or possible))
+    if lacking := [mode for mode in modes if mode not in possible]:
+        raise PolecastError(
+            f"{team.dataset.root} has agents for {', '.join(possible)}, but not for {lacking[0]}. "
+            "Add `units` or `vehicles` to its scenario."
+        )
+    return modes
+
+
+def _fusions(given: Sequence[str] | None, detector: Detector, model: object) -> list[str]:
+    if detector.config.inputs != "lidar":
+        raise PolecastError(
+            f"{model} uses cameras, and agents share only LiDAR. Train with --sharing."
+        )
+    possible = FUSIONS if detector.config.sharing else FUSIONS[:3]
+    fusions = list(
+        dict.fromkeys(match_name(fusion, FUSIONS, "fusion") for fusion in given or possible)
+    )
+    if lacking := [fusion for fusion in fusions if fusion not in possible]:
+        raise PolecastError(f"{model} has not learnt {lacking[0]} fusion. Train with --sharing.")
+    return fusions
+
+
+def _replay(team: Team, detector: Detector, trials: list[Trial], progress: Progress) -> None:
+    """All trials move through the data together, so that each cloud is read and sensed once."""
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
+    replays = [Replay(trial, detector, on_vehicle) for trial in trials]
+    erring = [
+        t.link if t.link and (t.link.pose_error_m or t.link.pose_error_deg) else None
+        for t in trials
+    ]
+    for done, row in enumerate(team.instants, 1):
+        frames = [
+            (team.dataset[int(k)], team.levelled.station(k).level_from_sensor)
+            for k in row
+            if k >= 0
+        ]
+        scans = {
+            link: {
+                f.unit: Scan.create(
+                    f,
+                    level,
+                    link.believed(f.world_from_sensor, f.unit, f.stamp_ns)
+                    if link
+                    else f.world_from_sensor,
+                    detector.config.range_m,
+                )
+                for f, level in frames
+            }
+            for link in set(erring)
+        }
+        for replay, link in zip(replays, erring, strict=True):
+            replay.step(scans[link])
+        progress("Instants", done, len(team.instants))
+    for replay in replays:
+        replay.finish()
+
+
+def _answer(table: pd.DataFrame) -> list[str]:
+    sentences = []
+    for mode, rows in table.groupby("mode", sort=False):
+        parts = []
+        for timing, own in rows.fillna({"map_50": 0}).groupby("timing", sort=False):
+            alone, shared = (
+                own[own.fusion == "none"],
+                own[own.fusion != "none"].nlargest(1, "map_50"),
+            )
+            figures = [
+                f"{r.map_50:.1%} " + ("alone" if r.fusion == "none" else f"with {r.fusion} fusion")
+                for r in pd.concat([alone, shared]).itertuples()
+            ]
+            parts.append(f"{timing}, {' and at best '.join(figures)}")
+        sentences.append(f"{mode}, mAP at 0.5: {'; '.join(parts)}.")
+    return sentences

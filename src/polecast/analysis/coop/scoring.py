@@ -1,0 +1,170 @@
+"""One ground truth for every fusion and timing of a mode: the objects that any agent sees."""
+
+import bisect
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from polecast.analysis.coop.agent import STAGES
+from polecast.analysis.coop.trial import Trial, listening
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.pose import invert
+from polecast.datasets.merging import merge_labels
+from polecast.perception.levelled import Station
+from polecast.perception.metrics import Outcomes, Rules, match
+from polecast.perception.team import Team
+
+IOUS = {"30": 0.3, "50": 0.5}
+_STALE_NS = 10**9
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """For one agent in one instant, in its level frame."""
+
+    name: str
+    indices: list[int]  # its own frame, and then its senders'
+    stamp_ns: int
+    labels: Boxes  # `points` is the most that any one agent has
+    station: Station  # whose region is wherever any agent is labelled
+    is_on_vehicle: bool
+
+    def without_host(self, boxes: Boxes) -> Boxes:
+        """Others see the car that this agent rides on, but it need not be told of that."""
+        return boxes[np.hypot(*boxes.centre_m[:, :2].T) > 1.5] if self.is_on_vehicle else boxes
+
+
+def ground_truth(team: Team, mode: str) -> list[Truth]:
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
+    units, dataset, stamps_ns, truths = list(on_vehicle), team.dataset, team.dataset.stamps_ns, []
+    for row in team.instants:
+        for name, senders in listening(mode, on_vehicle).items():
+            indices = [
+                int(k) for k in row[[units.index(one) for one in (name, *senders)]] if k >= 0
+            ]
+            parts = [team.levelled.labels(k) for k in indices]
+            if row[units.index(name)] < 0 or any(part is None for part in parts):
+                continue
+            stations = [team.levelled.station(k) for k in indices]
+            poses = [
+                dataset.world_from_sensor(k) @ invert(s.level_from_sensor)
+                for k, s in zip(indices, stations, strict=True)
+            ]
+            poses = [invert(poses[0]) @ pose for pose in poses]
+            labels = merge_labels(
+                [
+                    part.transformed(pose)
+                    for part, pose in zip(parts, poses, strict=True)
+                    if part is not None
+                ],
+                np.fmax,
+            )
+            region = None
+            if all(station.region is not None for station in stations):
+                region = shapely.union_all(
+                    [_moved(s.region, pose) for s, pose in zip(stations, poses, strict=True)]
+                )
+            truth = Truth(
+                name,
+                indices,
+                int(stamps_ns[indices[0]]),
+                labels,
+                replace(stations[0], region=region),
+                on_vehicle[name],
+            )
+            truths.append(replace(truth, labels=truth.without_host(labels)))
+    if not truths:
+        raise PolecastError(
+            f"{dataset.root} has no instant in which all the {mode} agents are labelled."
+        )
+    return truths
+
+
+def _moved(region: Any, pose: np.ndarray) -> Any:
+    return shapely.transform(region, lambda xy_m: xy_m @ pose[:2, :2].T + pose[:2, 3])
+
+
+def detections(team: Team, truths: list[Truth], trial: Trial) -> list[Boxes | None]:
+    """For each truth, in its frame. For a skipped frame, the agent's last answer stands."""
+    stamps = {name: sorted(own) for name, own in trial.found.items()}
+    poses = {
+        (truth.name, truth.stamp_ns): team.dataset.world_from_sensor(truth.indices[0])
+        for truth in truths
+    }
+    found: list[Boxes | None] = []
+    for truth in truths:
+        if truth.name not in stamps:
+            found.append(None)
+            continue
+        boxes, k = Boxes.create(), bisect.bisect(stamps[truth.name], truth.stamp_ns) - 1
+        if k >= 0 and truth.stamp_ns - (last_ns := stamps[truth.name][k]) < _STALE_NS:
+            now = poses[truth.name, truth.stamp_ns]
+            level_from_then = (
+                truth.station.level_from_sensor
+                @ invert(now)
+                @ poses.get((truth.name, last_ns), now)
+            )
+            boxes = truth.without_host(
+                trial.found[truth.name][last_ns].transformed(level_from_then)
+            )
+        found.append(boxes)
+    return found
+
+
+def outcomes(truths: list[Truth], found: list[Boxes | None], rules: Rules) -> Outcomes:
+    parts = [
+        match(k, truth.labels, boxes, truth.station, rules)
+        for k, (truth, boxes) in enumerate(zip(truths, found, strict=True))
+        if boxes is not None
+    ]
+    if not parts:
+        raise PolecastError(
+            "every agent died, so there is nothing to score. Their errors are above."
+        )
+    return Outcomes.concatenate(parts)
+
+
+def score(team: Team, truths: list[Truth], trial: Trial, rules: Rules) -> dict[str, Any]:
+    """A row of `coop.csv`."""
+    row: dict[str, Any] = {
+        "mode": trial.mode,
+        "fusion": trial.settings.fusion,
+        "timing": trial.timing,
+    }
+    found, by_class = detections(team, truths, trial), dict[str, float]()
+    for suffix, iou in IOUS.items():
+        own = outcomes(truths, found, replace(rules, iou=iou))
+        aps = {
+            f"ap_{suffix}_{name}": own[own.group == k].average_precision()
+            for k, name in enumerate(rules.groups)
+        }
+        known = [ap for ap in aps.values() if not np.isnan(ap)]
+        row[f"map_{suffix}"], by_class = np.mean(known) if known else np.nan, by_class | aps
+    done = sum(map(len, trial.found.values()))
+    offered = sum(
+        len(team.dataset.select(name)) if trial.is_live else sum(t.name == name for t in truths)
+        for name in trial.found
+    )
+    gaps_ns = np.diff([truth.stamp_ns for truth in truths if truth.name == truths[0].name])
+    stages = {f"{stage}_ms": 1000 * trial.seconds[stage] / max(done, 1) for stage in STAGES}
+    return (
+        row
+        | by_class
+        | {
+            "labels": int(own.is_label.sum()),
+            "clock": "live" if trial.is_live else "simulated",
+            "message_bytes": np.nan_to_num(trial.mean("message_bytes")),
+            **{
+                f"{what}_ms": 1000 * trial.mean(f"{what}_s")
+                for what in ("latency", "round_trip", "age")
+            },
+            "rate_hz": min(done / offered, 1) * 1e9 / np.median(gaps_ns)
+            if len(gaps_ns)
+            else np.nan,
+            "compute_ms": sum(stages.values()),
+            **stages,
+        }
+    )

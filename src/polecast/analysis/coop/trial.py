@@ -1,0 +1,46 @@
+"""One mode, fusion and timing: who talks to whom, and what came of it."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from polecast.analysis.coop.agent import Settings
+from polecast.analysis.coop.link import Link
+from polecast.core.boxes import Boxes
+
+# Whether the receivers and the senders are on vehicles.
+MODES = {"i2i": (False, False), "v2i": (True, False), "v2v": (True, True)}
+
+
+def listening(mode: str, on_vehicle: dict[str, bool]) -> dict[str, list[str]]:
+    """The senders of each agent that is scored."""
+    receiving, sending = MODES[mode]
+    found = {
+        name: [other for other, kind in on_vehicle.items() if kind == sending and other != name]
+        for name, own in on_vehicle.items()
+        if own == receiving
+    }
+    return {name: senders for name, senders in found.items() if senders}
+
+
+@dataclass(eq=False)
+class Trial:
+    mode: str
+    timing: str  # offline, online, or delayed: a point on the curve of accuracy against delay
+    settings: Settings
+    link: Link | None  # None is offline: every message is there at once
+    compute_s: float = 0.0
+    is_live: bool = False
+
+    found: dict[str, dict[int, Boxes]] = field(default_factory=dict)  # by agent and stamp
+    seconds: Counter[str] = field(default_factory=Counter)  # by stage, over the scored agents
+    # Lists of message_bytes, latency_s, round_trip_s and age_s.
+    samples: dict[str, list[float]] = field(default_factory=dict)
+
+    def note(self, what: str, *values: float) -> None:
+        self.samples.setdefault(what, []).extend(values)
+
+    def mean(self, what: str) -> Any:
+        return np.mean(self.samples[what]) if self.samples.get(what) else np.nan

@@ -1,0 +1,136 @@
+"""Training samples for sharing: one place as several agents see it, some of them late."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.overlap import upright
+from polecast.core.pose import invert, transform_points
+from polecast.datasets.merging import merge_labels
+from polecast.perception.config import ModelConfig
+from polecast.perception.crops import CACHED_FRAMES, LEAST_POINTS, near
+from polecast.perception.groups import group_numbers
+from polecast.perception.loss import Targets
+from polecast.perception.pillars import HIGHEST_M, Pillars
+from polecast.perception.team import Team
+from polecast.perception.variation import Variation
+
+_LATE_SHARE, _LATEST_S = 0.4, 0.3
+_POSE_ERROR_M = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """One agent's frame, along the world's axes, from the ground under the agent."""
+
+    foot_m: np.ndarray  # (3,) in the world
+    points: np.ndarray
+    labels: Boxes
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCrop:
+    apart: list[Pillars]  # the receiver's first; or, for early fusion, one of them all
+    on_vehicle: list[bool]
+    delays_s: list[float]
+    targets: Targets
+
+
+class SharedCrops:
+    def __init__(self, teams: Sequence[Team], config: ModelConfig) -> None:
+        self._teams, self._config = teams, config
+        self._view = functools.lru_cache(2 * CACHED_FRAMES)(self._read)
+
+    def _read(self, team: Team, index: int) -> _View:
+        frame, pose = team.dataset[index], team.aligned_from_sensor(index)
+        points = np.column_stack(
+            [transform_points(pose, frame.xyz_m), frame.points["intensity"]]
+        ).astype(np.float32)
+        kept = (points[:, 2] < HIGHEST_M + 0.5) & (
+            np.hypot(points[:, 0], points[:, 1]) < self._config.range_m + 5
+        )
+        foot_m = (frame.world_from_sensor @ invert(pose))[:3, 3]
+        return _View(foot_m, points[kept], (frame.labels or Boxes.create()).transformed(pose))
+
+    def draw(self, rng: np.random.Generator, most: int, *, merged: bool) -> SharedCrop:
+        config, team = self._config, self._teams[int(rng.integers(len(self._teams)))]
+        row = team.instants[rng.integers(len(team.instants))]
+        agents = rng.permutation(np.flatnonzero(row >= 0))[:most]
+        views = [self._view(team, int(row[a])) for a in agents]
+        shifts_m = [(view.foot_m - views[0].foot_m) * (1, 1, 0) for view in views]
+        labels = merge_labels(
+            [
+                replace(
+                    v.labels,
+                    centre_m=v.labels.centre_m + shift_m,
+                    points=v.labels.points
+                    * (np.hypot(*v.labels.centre_m[:, :2].T) < config.range_m + 3),
+                )
+                for v, shift_m in zip(views, shifts_m, strict=True)
+            ]
+        )
+        group = group_numbers(config.classes, labels.class_name)
+        boxes, group = (
+            upright(labels)[group >= 0],
+            np.where(labels.points < LEAST_POINTS, -1, group)[group >= 0],
+        )
+
+        side_m, middle_m = config.preset.crop_cells * config.preset.cell_m, np.zeros(2)
+        if len(seen := np.flatnonzero((group >= 0) & (np.hypot(*boxes[:, :2].T) < config.range_m))):
+            odds = np.bincount(group[seen])[group[seen]] ** -0.5
+            middle_m = boxes[rng.choice(seen, p=odds / odds.sum()), :2]
+        middle_m = middle_m + rng.uniform(-0.4, 0.4, 2) * side_m
+        is_late = rng.random() < _LATE_SHARE
+        delays_s = [
+            0.0,
+            *(is_late * rng.uniform(0.03, 1, len(views) - 1) ** 1.5 * _LATEST_S).tolist(),
+        ]
+        clouds = [
+            _earlier(view, middle_m - shift_m[:2], side_m, delay_s)
+            for view, shift_m, delay_s in zip(views, shifts_m, delays_s, strict=True)
+        ]
+        eyes_m = [
+            shift_m[:2] + rng.normal(0, _POSE_ERROR_M, 2) * (k > 0)
+            for k, shift_m in enumerate(shifts_m)
+        ]
+        if merged:
+            moved = [
+                cloud + np.array([*eye_m, 0, 0], np.float32)
+                for cloud, eye_m in zip(clouds, eyes_m, strict=True)
+            ]
+            clouds, eyes_m = [np.concatenate(moved)], eyes_m[:1]
+
+        variation = Variation.draw(rng, config.preset, middle_m, np.pi)
+        level_from_aligned = team.levelled.station(row[agents[0]]).level_from_sensor @ invert(
+            team.aligned_from_sensor(int(row[agents[0]]))
+        )
+        station = team.levelled.station(row[agents[0]])
+        return SharedCrop(
+            [
+                variation.pillars(cloud, rng, eye_m)
+                for cloud, eye_m in zip(clouds, eyes_m, strict=True)
+            ],
+            [bool(team.infos[a].on_vehicle) for a in agents],
+            delays_s,
+            variation.targets(
+                boxes,
+                group,
+                lambda xy_m: station.is_labelled(xy_m @ level_from_aligned[:2, :2].T),
+                config,
+            ),
+        )
+
+
+def _earlier(view: _View, middle_m: np.ndarray, side_m: float, delay_s: float) -> np.ndarray:
+    """The returns near a place, with each road user moved back to where it was."""
+    points = near(view.points, middle_m, side_m)
+    if delay_s:
+        moving = view.labels[np.linalg.norm(view.labels.velocity_mps, axis=1) > 0.2]
+        for members, velocity_mps in zip(
+            moving.members(points[:, :3], 0.05), moving.velocity_mps, strict=True
+        ):
+            points[members, :2] -= velocity_mps[:2] * delay_s
+    return points

@@ -1,0 +1,62 @@
+"""The second stage of training: codecs and fusers, on a detector that stays as it is."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from polecast.core.progress import Progress
+from polecast.perception.config import COMPRESSIONS
+from polecast.perception.detector import Detector
+from polecast.perception.fitting import fit
+from polecast.perception.loss import detection_loss
+from polecast.perception.shared_crops import SharedCrops
+from polecast.perception.sharing import trait_rows
+
+_LEARNING_RATE = 4e-3
+_THREE_AGENTS_SHARE, _ALONE_SHARE = 0.25, 0.08
+_BACKGROUND_WEIGHT = 0.02
+
+
+def fit_sharing(
+    detector: Detector, crops: SharedCrops, steps: int, seed: int, folder: Path, progress: Progress
+) -> None:
+    """Every fuser learns from every ratio, so one model serves any link."""
+    network, sharing = detector.network.eval(), detector.network.sharing
+    classes, batch = len(detector.config.classes), detector.config.preset.batch
+    for fuser in sharing.fusers:
+        fuser.get_submodule("head").load_state_dict(network.head.state_dict())
+
+    def loss(rng: np.random.Generator) -> torch.Tensor:
+        most = 2 + (rng.random() < _THREE_AGENTS_SHARE)
+        drawn = [crops.draw(rng, most, merged=False) for _ in range(batch)]
+        count = min(len(crop.apart) for crop in drawn)
+        with torch.no_grad():
+            features = network.features(
+                [one for crop in drawn for one in crop.apart[:count]]
+            ).unflatten(0, (batch, count))
+            # A code should keep what the sender's own head would make of the objects that it sees.
+            outputs = network.head(features.flatten(0, 1)).unflatten(0, (batch, count))
+            matters = (
+                outputs[:, :, :classes].sigmoid().amax(2, keepdim=True).sqrt() + _BACKGROUND_WEIGHT
+            )
+        received, faithful = [], features.new_zeros(())
+        for k, ratio in enumerate(rng.permutation(np.resize(COMPRESSIONS, batch)).tolist()):
+            codec = sharing.codec(ratio)
+            decoded = codec.decode(codec.encode(features[k]))
+            error = (decoded - features[k]).square().mean(1, keepdim=True)
+            faithful = faithful + (error * matters[k]).sum() / matters[k].sum() / batch
+            received.append(torch.cat([features[k, :1], decoded[1:]]))
+        stack = torch.stack(received).permute(0, 1, 3, 4, 2).contiguous()
+        present = torch.from_numpy(
+            (rng.random((batch, count)) > _ALONE_SHARE) | (np.arange(count) == 0)
+        )
+        present = present[..., None, None].expand(stack.shape[:-1]).to(stack.device)
+        traits = torch.stack(
+            [trait_rows(crop.on_vehicle, crop.delays_s)[:count] for crop in drawn]
+        ).to(stack.device)
+        targets = [crop.targets for crop in drawn]
+        fused = torch.cat([fuser(stack, present, traits) for fuser in sharing.fusers])
+        return detection_loss(fused, targets * len(sharing.fusers)) + 2 * faithful
+
+    fit(sharing, loss, _LEARNING_RATE, steps, seed, folder, progress, stage="sharing")

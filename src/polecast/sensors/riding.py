@@ -1,0 +1,40 @@
+"""A LiDAR on a connected vehicle. It moves, so its background is cast again for every frame."""
+
+import copy
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.pose import make_pose
+from polecast.scenarios.actors import Actors
+from polecast.scenarios.mesh import merge
+from polecast.scenarios.site.build import unit_body
+from polecast.scenarios.units import Lidar, Vehicle
+from polecast.sensors.background import StaticScene, cast_background
+from polecast.sensors.echoes import echoes
+from polecast.sensors.lidar import Scanner
+from polecast.sensors.stage import Stage
+
+
+class Rider(Scanner):
+    def __init__(self, stage: Stage, vehicle: Vehicle, sensor: Lidar) -> None:
+        self._set_up(stage, vehicle, sensor)
+        poles = StaticScene(merge(map(unit_body, stage.scenario.units)), stage.site.near_m)
+        self._scenes = [stage.site, poles]
+
+    def scan(self, actors: Actors, index: int, start_ns: int = 0) -> Frame:
+        """Its host has neither returns nor a label."""
+        is_host = actors.boxes.id == actors.hosts[self.unit.name]
+        if not is_host.any():
+            raise PolecastError(
+                f"vehicles: the actor under '{self.unit.name}' is not there in frame {index}. "
+                "Lengthen its path."
+            )
+        host = actors.boxes[is_host]
+        foot_m = host.centre_m[0] - np.array([0, 0, host.size_m[0, 2] / 2])
+        here = copy.copy(self)  # frames may be cast on several threads
+        here.world_from_sensor = make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor
+        surfaces = cast_background(self._scenes, here.world_from_sensor, self.rays.directions)
+        here.background_m, here.background = surfaces.range_m, echoes(surfaces, self.response)
+        return Scanner.scan(here, actors[~is_host], index, start_ns)
