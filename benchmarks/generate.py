@@ -33,8 +33,10 @@ SHAPES = ["hatchback", "saloon", "suv"] * 4 + ["jeep", "van", "van", "box-truck"
 SHAPES += ["motorcycle", "bicycle", "pedestrian-walking"]
 
 
-def write_scenario(folder: Path) -> Path:
-    """The crossroads with more trees, and 60 actors that shuttle within 70 m of its centre."""
+def write_scenario(
+    folder: Path, static_triangles: int = STATIC_TRIANGLES, actors: int = ACTORS
+) -> Path:
+    """The crossroads with more trees, and actors that shuttle within 70 m of its centre."""
     rng = np.random.default_rng(0)
     sensor = {"model": "os1-128", "azimuth_step_deg": 360 / 2048, "height_m": 6, "pitch_deg": 10}
     data = {
@@ -46,7 +48,7 @@ def write_scenario(folder: Path) -> Path:
         ],
     }
     trees, triangles = [], len(build_site(polecast.load_scenario(data)).mesh.faces)
-    while triangles < STATIC_TRIANGLES:
+    while triangles < static_triangles:
         spot = rng.uniform(22, 110, 2) * rng.choice([-1, 1], 2)
         trees.append(props.tree(rng).placed((*spot, 0)))
         triangles += len(trees[-1].faces)
@@ -54,10 +56,10 @@ def write_scenario(folder: Path) -> Path:
     trimesh.Trimesh(wood.vertices_m, wood.faces, process=False).export(folder / "trees.ply")
     data["site"]["meshes"] = [{"path": "trees.ply", "material": "foliage"}]
     data["actors"] = []
-    for k in range(ACTORS):
+    for k in range(actors):
         lane = (-5.1, -1.7, 1.7, 5.1)[k % 4]
         ends = [[-70, lane], [70, lane]] if k % 8 < 4 else [[lane, -70], [lane, 70]]
-        start_s = -(k // 8 * 17.5 + k % 4 * 40) / 8
+        start_s = -(k // 8 * 17.5 * ACTORS / actors + k % 4 * 40) / 8
         actor = {"shape": SHAPES[k % len(SHAPES)], "speed_mps": 8, "start_s": start_s}
         data["actors"].append({**actor, "waypoints_m": ends * 20})
     (folder / "bench.yaml").write_text(yaml.safe_dump(data))

@@ -100,7 +100,7 @@ def moving(scene, tmp_path_factory):
 
 
 def by(table, *keys):
-    return table.set_index(list(keys)).map_50
+    return table.set_index(list(keys)).map_50.sort_index()
 
 
 def test_every_kind_of_sharing_finds_what_is_hidden(model, moving, tmp_path, browser):
@@ -254,9 +254,7 @@ def test_live_agents_share_over_the_rosbridge_and_outlive_one_another(
     )
     live = table.iloc[1]
     assert (
-        "the agent west died" in caplog.text
-        and live.clock == "live"
-        and live.labels == 2 / 3 * table.labels[0]
+        "the agent west died" in caplog.text and live.clock == "live" and live.labels == 2 * 12 * 12
     )
     assert (
         live.map_50 > 0.65

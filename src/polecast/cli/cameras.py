@@ -91,10 +91,8 @@ def augment(
     depths: Annotated[Path | None, _folder("A relative depth map for each picture.")] = None,
     mask_model: Annotated[Path | None, _folder("Local SAM weights.")] = None,
     depth_model: Annotated[Path | None, _folder("Local Depth Anything weights.")] = None,
-    sensor: Annotated[str | None, typer.Option(metavar="NAME", help="Only this unit.")] = None,
-    frames: Annotated[
-        int | None, typer.Option(metavar="N", help="Only each sensor's first frames.")
-    ] = None,
+    sensor: common.OneSensor = None,
+    frames: common.FirstFrames = None,
     seed: Annotated[int, typer.Option(metavar="S", help="The placement's seed.")] = 0,
     overrides: common.Overrides = None,
 ) -> None:
@@ -103,10 +101,9 @@ def augment(
 
     counts: Any = objects and common.parse_numbers(objects.replace(":", ","), "--objects")
     angles: Any = sun and tuple(common.parse_numbers(sun, "--sun"))
-    dataset = polecast.open_dataset(folder).select(sensor)
     with common.show_progress() as progress:
         result = polecast.augment(
-            dataset if frames is None else dataset.first(frames),
+            common.dataset_from(folder, sensor, frames),
             out,
             objects=counts and (counts[0], counts[-1]),
             road_m=common.parse_pairs(road, "--road"),

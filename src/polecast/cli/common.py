@@ -15,6 +15,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress
 
 if TYPE_CHECKING:
+    from polecast.datasets.reader import Dataset
     from polecast.scenarios.schema import Scenario
 
 ScenarioArgument = Annotated[
@@ -50,6 +51,12 @@ Scheduler = Annotated[
     ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+FirstFrames = Annotated[
+    int | None, typer.Option(metavar="N", help="Only each sensor's first frames.")
+]
+OneSensor = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor.")
+]
 _LOG_EVERY_S = 5.0
 
 
@@ -60,6 +67,13 @@ def scenario_from(
 
     overrides = dict(map(parse_override, assignments or []))
     return load_scenario(source, overrides if seed is None else {**overrides, "seed": seed})
+
+
+def dataset_from(folder: Path, sensor: str | None = None, frames: int | None = None) -> "Dataset":
+    from polecast.datasets.reader import open_dataset
+
+    dataset = open_dataset(folder).select(sensor)
+    return dataset if frames is None else dataset.first(frames)
 
 
 def parse_seeds(texts: list[str] | None) -> list[int] | None:

@@ -53,19 +53,16 @@ def coop(
     ] = False,
     classes: Classes = None,
     min_points: MinPoints = 5,
-    frames: Annotated[
-        int | None, typer.Option(metavar="N", help="Only each sensor's first frames.")
-    ] = None,
+    frames: common.FirstFrames = None,
     seed: Annotated[int, typer.Option(metavar="S", help="The link's seed.")] = 0,
     device: Device = "cpu",
     overwrite: common.Overwrite = False,
 ) -> None:
     """Measure what sharing between units gains, offline and under real delay."""
     error_m, error_deg, *_ = *common.parse_numbers(pose_error, "--pose-error"), 0.0
-    dataset = polecast.open_dataset(folder)
     with common.show_progress() as progress:
         table = polecast.coop(
-            dataset if frames is None else dataset.first(frames),
+            common.dataset_from(folder, None, frames),
             model,
             out,
             modes=mode.split(",") if mode else None,

@@ -68,9 +68,7 @@ def export(
     merge: Annotated[
         str | None, typer.Option(metavar="unit|all", help="One cloud for each unit, or for all.")
     ] = None,
-    sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor.")
-    ] = None,
+    sensor: common.OneSensor = None,
     min_points: Annotated[
         int, typer.Option(metavar="N", help="Leave out labels with fewer returns.")
     ] = 1,
@@ -86,7 +84,7 @@ def export(
     """Export a dataset for OpenPCDet, MMDetection3D, OpenCOOD, a labelling tool or a viewer."""
     with common.show_progress() as progress:
         result = polecast.export_dataset(
-            polecast.open_dataset(folder).select(sensor),
+            common.dataset_from(folder, sensor),
             out,
             format=format,
             merge=merge,

@@ -124,7 +124,7 @@ def detect(
     with common.show_progress() as progress:
         found = polecast.detect(
             model,
-            polecast.open_dataset(folder).select(sensor),
+            common.dataset_from(folder, sensor),
             out,
             min_score=min_score,
             device=device,
@@ -187,7 +187,7 @@ def crossval(
     """Find out whether simulated data works on the real road."""
     with common.show_progress() as progress:
         table = polecast.crossval(
-            polecast.open_dataset(real).select(sensor),
+            common.dataset_from(real, sensor),
             sim,
             out,
             classes=(classes or "").split(","),

@@ -84,9 +84,7 @@ def view(
     frames: Annotated[
         int | None, typer.Option(metavar="N", help="Instants in an animation. Default: 100.")
     ] = None,
-    sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor.")
-    ] = None,
+    sensor: common.OneSensor = None,
     sequence: Annotated[
         str | None, typer.Option(metavar="NAME", help="Only this sequence.")
     ] = None,

@@ -15,7 +15,7 @@ def require(module: str, extra: str) -> Any:
     except ModuleNotFoundError:
         raise PolecastError(
             f"this needs {module}. Install the '{extra}' extra: pip install \".[{extra}]\" "
-            "in polecast's folder."
+            f'in polecast\'s folder, or "polecast[{extra}] @ URL" with its wheel or git URL.'
         ) from None
     except (ImportError, OSError) as error:
         packages = _SYSTEM_PACKAGES.get(module)

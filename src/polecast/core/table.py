@@ -17,6 +17,7 @@ from polecast.core.text import read_text
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
 _HAS_CONTENT = re.compile(r"[^\W_]")
+_SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|N/V|NV\b)")
 _DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
 
 
@@ -120,7 +121,7 @@ def _collect(
     table = Table(path, {name: [] for name in names if name}, [])
     needed = max(index for index, name in enumerate(names) if name) + 1
     for number, line in lines:
-        if line.lstrip().startswith("#"):
+        if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line):
             continue
         cells = _split(line, separator, path)
         if len(cells) < needed or any(cells[len(names) :]):

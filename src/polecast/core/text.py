@@ -2,7 +2,9 @@
 
 import codecs
 import contextlib
+import functools
 import json
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import yaml
 
 from polecast.core.errors import PolecastError
 
+log = logging.getLogger(__name__)
 MAX_NESTING = 64
 MAX_YAML_NODES = 2_000_000
 
@@ -37,12 +40,19 @@ def read_text(path: Path) -> str:
     """The file's text with plain newlines, from UTF-8, -16 or -32, GBK or Windows-1252."""
     data = read_bytes(path)
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(encoding := _encoding(data))
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text.rstrip("\0") or text == "\0":
         raise PolecastError(f"{path}: not text in a known encoding. Save it as UTF-8.")
+    if not encoding.startswith("utf"):
+        _warn_of_guess(path, encoding)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a").lstrip("\ufeff")
+
+
+@functools.lru_cache(maxsize=256)  # once for a file, however often it is read
+def _warn_of_guess(path: Path, encoding: str) -> None:
+    log.warning("%s is read as %s. If names look wrong, save it as UTF-8.", path, encoding)
 
 
 def _encoding(data: bytes) -> str:
@@ -66,11 +76,30 @@ def _encoding(data: bytes) -> str:
 
 def read_json(path: Path) -> Any:
     try:
-        return json.loads(read_text(path))
+        data = json.loads(text := read_text(path))
+        if text.count("[") + text.count("{") > MAX_NESTING and _depth(data) > MAX_NESTING:
+            raise RecursionError
+        return data
     except json.JSONDecodeError as error:
         raise PolecastError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}.") from None
     except (RecursionError, ValueError):
-        raise PolecastError(f"{path}: the JSON is nested too deeply or out of range.") from None
+        raise PolecastError(
+            f"{path}: JSON may nest {MAX_NESTING} deep, with numbers of a usual length."
+        ) from None
+
+
+def _depth(node: Any) -> int:
+    depth, level = 0, [node]
+    while level := [own for own in level if isinstance(own, dict | list)]:
+        depth += 1
+        level = [item for own in level for item in (own.values() if isinstance(own, dict) else own)]
+    return depth
+
+
+def lower_keys(node: Any) -> Any:
+    if isinstance(node, dict):
+        return {str(key).lower(): lower_keys(value) for key, value in node.items()}
+    return [lower_keys(item) for item in node] if isinstance(node, list) else node
 
 
 class _Loader(yaml.SafeLoader):
@@ -103,6 +132,7 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _number)
 
 def parse_yaml(text: str, source: object) -> Any:
     """Plain data from YAML. `source` names the text in errors."""
+    text = text.replace("\xa0", " ")  # as pasted from a web page
     try:
         _check_size(text, source)
         return yaml.load(text, _Loader)

@@ -119,6 +119,7 @@ class Workers:
             yield from map(function, tasks)
             return
         pending: set[Future[R]] = set()
+        death = self._cluster.lost if self._cluster else BrokenExecutor
         try:
             for task in tasks:
                 pending.add(self._executor.submit(function, task))
@@ -130,7 +131,7 @@ class Workers:
                 yield from (future.result() for future in done)
         except CancelledError:
             raise PolecastError("the scheduler has gone. Start it, and run this again.") from None
-        except self._cluster.lost if self._cluster else BrokenExecutor:
+        except death:
             raise PolecastError(
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None

@@ -57,6 +57,9 @@ class Pictures(Sequence[CameraImage]):
 class Dataset(Sequence[Frame]):
     """Clouds in order of stamp, then sensor. Each is read from disk only when asked for."""
 
+    root: Path
+    manifest: Manifest
+
     def __init__(
         self,
         root: Path,

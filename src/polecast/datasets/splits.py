@@ -7,7 +7,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 
 NAMES = ("train", "val", "test")
 GAP = "gap"
@@ -16,7 +16,7 @@ _NEAR_ENOUGH = 0.1
 
 
 def split(
-    dataset: Dataset,
+    dataset: DatasetSource,
     ratio: Sequence[float] = (4, 1),
     *,
     by: str = "auto",
@@ -28,6 +28,7 @@ def split(
     By time, each sequence is cut, and `gap_s` is left out before each cut. That defaults to 2 s,
     or a tenth of a shorter sequence.
     """
+    dataset = as_dataset(dataset)
     names = split_names(dataset, ratio, by, gap_s)
     return {name: dataset[names == name] for name in NAMES[: len(ratio)]}
 

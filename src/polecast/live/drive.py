@@ -32,7 +32,7 @@ _STRAGGLERS_S = 1.0  # clouds are sent from other threads, some time after their
 
 def write_lgsvl_sensors(
     scenario: ScenarioSource,
-    folder: str | os.PathLike[str],
+    out: str | os.PathLike[str],
     *,
     profile: str = DEFAULT_PROFILE,
     overwrite: bool = False,
@@ -40,7 +40,7 @@ def write_lgsvl_sensors(
     """Write `<unit>.json` for each unit, to store in LGSVL as a vehicle's sensors."""
     scenario, release = load_scenario(scenario), find_profile(profile)
     texts = {
-        Path(folder, f"{unit.name}.json"): json.dumps(
+        Path(out, f"{unit.name}.json"): json.dumps(
             sensor_json(unit, scenario.rate_hz, release), indent=2
         )
         + "\n"
@@ -51,7 +51,7 @@ def write_lgsvl_sensors(
             raise PolecastError(
                 f"{path} exists already. Choose another folder, or give --overwrite."
             )
-    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path(out).mkdir(parents=True, exist_ok=True)
     for path, text in texts.items():
         path.write_bytes(text.encode())
     return list(texts)

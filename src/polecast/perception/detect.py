@@ -16,7 +16,7 @@ from polecast.perception.levelled import Levelled
 
 def detect(
     model: str | os.PathLike[str],
-    data: DatasetSource,
+    dataset: DatasetSource,
     out: str | os.PathLike[str],
     *,
     min_score: float | None = None,
@@ -24,7 +24,7 @@ def detect(
     progress: Progress = silent,
 ) -> Dataset:
     """Boxes above the model's tuned thresholds, or above `min_score`, with `score` filled."""
-    detector, source, root = Detector.load(model, device), Levelled(data), Path(out)
+    detector, source, root = Detector.load(model, device), Levelled(dataset), Path(out)
     dataset = source.dataset
     if detector.config.inputs != "lidar" and not any(map(dataset.images, range(len(dataset)))):
         raise PolecastError(

@@ -19,10 +19,10 @@ class TorchDataset(torch.utils.data.Dataset):
     """
 
     def __init__(
-        self, data: DatasetSource, classes: Sequence[str] = CLASSES, min_points: int = 1
+        self, dataset: DatasetSource, classes: Sequence[str] = CLASSES, min_points: int = 1
     ) -> None:
         self._source, self._groups, self._min_points = (
-            Levelled(data),
+            Levelled(dataset),
             parse_groups(classes),
             min_points,
         )

@@ -36,7 +36,7 @@ _TUNING_FRAMES, _DEFAULT_THRESHOLD = 60, 0.5
 
 
 def train(
-    data: DatasetSource | Sequence[DatasetSource],
+    datasets: DatasetSource | Sequence[DatasetSource],
     out: str | os.PathLike[str],
     *,
     val: DatasetSource | None = None,
@@ -60,14 +60,14 @@ def train(
     With `sharing` it also learns merged clouds, and then, for half as many steps again, to share
     features.
     """
-    sources: Any = data if isinstance(data, list | tuple) else [data]
-    folder, datasets = Path(out), [as_dataset(one) for one in sources]
+    sources: Any = datasets if isinstance(datasets, list | tuple) else [datasets]
+    folder, opened = Path(out), [as_dataset(one) for one in sources]
     if steps < 1 or seed < 0 or not 0 < range_m <= 500:
         raise PolecastError(
             "--steps must be 1 or more, --seed 0 or more, and --range from 0 to 500 m."
         )
     parts = [
-        split(one) if val is None else {"train": one, "val": as_dataset(val)} for one in datasets
+        split(one) if val is None else {"train": one, "val": as_dataset(val)} for one in opened
     ]
     if not all(len(part) for pair in parts for part in pair.values()):
         raise PolecastError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.table import read_table
-from polecast.core.text import read_json, read_yaml
+from polecast.core.text import lower_keys, read_json, read_yaml
 
 
 def read_beam_table(path: Path) -> dict[str, Any]:
@@ -40,7 +40,7 @@ def read_beam_table(path: Path) -> dict[str, Any]:
 
 def _velodyne(path: Path) -> tuple[np.ndarray, np.ndarray]:
     try:
-        lasers = read_yaml(path)["lasers"]
+        lasers = lower_keys(read_yaml(path))["lasers"]
         angles = [(float(b["vert_correction"]), float(b.get("rot_correction", 0))) for b in lasers]
     except (KeyError, TypeError, ValueError):
         raise PolecastError(
@@ -53,7 +53,7 @@ def _velodyne(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _ouster(path: Path) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
-    data = read_json(path)
+    data = lower_keys(read_json(path))
     try:
         beams = data.get("beam_intrinsics", data)  # newer firmware nests what older left flat
         elevations = np.array(beams["beam_altitude_angles"], dtype=float).ravel()

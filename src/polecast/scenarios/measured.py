@@ -4,7 +4,6 @@ The sensor's frame is level, and the world is the same but for standing on the g
 """
 
 import functools
-import zipfile
 from dataclasses import dataclass, fields
 from pathlib import Path
 
@@ -47,6 +46,8 @@ def _read(path: Path, *_version: int) -> Measured:
         count = len(twin.ring)
         if not count or (twin.directions.shape, twin.background.shape) != ((count, 3), (count, 4)):
             raise ValueError
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+    except PolecastError:
+        raise
+    except Exception:  # zip, zlib and numpy each raise their own
         raise PolecastError(f"{path}: not a twin file. `polecast twin` makes one.") from None
     return twin

@@ -1,5 +1,6 @@
 """Users' glTF, OBJ, PLY and STL files, as meshes with z up."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh, merge
 
 MAX_TRIANGLES = 50_000_000
+_MOST_BYTES = 4 * 10**9
 _Y_UP_FORMATS = (".gltf", ".glb")
 _FORMATS = (*_Y_UP_FORMATS, ".obj", ".ply", ".stl")
 # Words in a file's material names that say more than the colour does.
@@ -35,6 +37,12 @@ def read_mesh(path: Path, up: str | None = None, material: Material | None = Non
     suffix = path.suffix.lower()
     if suffix not in _FORMATS:
         raise PolecastError(f"{path}: not a mesh format. Export it as {', '.join(_FORMATS)}.")
+    with path.open("rb") as file:
+        claimed = re.search(rb"element face (\d{1,18})", file.read(4096))
+    if path.stat().st_size > _MOST_BYTES or (claimed and int(claimed[1]) > MAX_TRIANGLES):
+        raise PolecastError(
+            f"{path}: a mesh may have {MAX_TRIANGLES:,} triangles and 4 GB. Decimate it."
+        )
     try:
         parts = trimesh.load_scene(str(path), process=False).dump()
         mesh = merge(_convert(p, material) for p in parts if len(getattr(p, "faces", ())))

@@ -40,7 +40,7 @@ _QUANTILES = np.linspace(0, 1, 21)
 
 
 def make_twin(
-    data: DatasetSource,
+    dataset: DatasetSource,
     out: str | os.PathLike[str],
     *,
     sensor: str | None = None,
@@ -53,7 +53,7 @@ def make_twin(
     It learns from the training part of a 4:1 split, unless `all_frames`. Unlabelled frames need
     `road_m`, an outline of x, y in the level frame under the sensor.
     """
-    folder, dataset = Path(out), as_dataset(data)
+    folder, dataset = Path(out), as_dataset(dataset)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PolecastError(f"{folder} exists and is not empty. Choose a new or empty folder.")
     dataset = dataset.select(sensor)

@@ -11,6 +11,7 @@ from polecast.perception.team import Team
 
 _INSTANTS, _MOST_POINTS = 5, 1500
 _NEAR_M, _STANDING_M = 0.3, (0.4, 4.5)
+_AS_GOOD = 0.8  # along a wall every shift fits alike, so the least of the good ones counts
 _SHIFTS_M = np.arange(-2, 2.01, 0.25)
 
 
@@ -58,5 +59,5 @@ def align(team: Team, truths: list[Truth], range_m: float) -> Alignment | None:
         (own[0].name, sender),
         float(counts[length_m.argmin()] / total),
         float(counts[np.abs(length_m - 2) < 0.13].mean() / total),
-        float(length_m[counts.argmax()]),
+        float(length_m[counts >= _AS_GOOD * counts.max()].min()),
     )

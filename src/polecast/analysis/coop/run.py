@@ -33,7 +33,7 @@ _MISALIGNED_M = 0.6
 
 
 def coop(
-    data: DatasetSource,
+    dataset: DatasetSource,
     model: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
     *,
@@ -62,7 +62,7 @@ def coop(
         raise PolecastError(f"--compression is {compression}. Give 8, 32 or 64.")
     if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
         raise PolecastError("--compute, --window and --delays are seconds, from 0 to 60.")
-    team, detector, link = Team(data), Detector.load(model, device), link or Link()
+    team, detector, link = Team(dataset), Detector.load(model, device), link or Link()
     on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
     modes, fusions = _modes(modes, on_vehicle, team), _fusions(fusions, detector, model)
     config = detector.config

@@ -12,7 +12,7 @@ import yaml
 from polecast.core.classes import track_id
 from polecast.core.lens import MOUNT_FROM_CAMERA
 from polecast.core.pose import invert, make_pose, rpy_from_rotation
-from polecast.core.text import read_numpy_yaml
+from polecast.core.text import lower_keys, read_numpy_yaml
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made, token, write_text
 from polecast.datasets.importing.source import (
     Details,
@@ -21,7 +21,6 @@ from polecast.datasets.importing.source import (
     Skipped,
     files,
     folders,
-    lower_keys,
     named_boxes,
     numbers,
     reading,

@@ -13,7 +13,7 @@ import numpy as np
 from polecast.core.boxes import Boxes
 from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_json
+from polecast.core.text import lower_keys, read_json
 
 Skipped = Counter[str]
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png")
@@ -78,12 +78,6 @@ def reading(path: object) -> Iterator[None]:
         raise PolecastError(
             f"{path}: is malformed ({str(error)[:150]}). Mend or remove it."
         ) from None
-
-
-def lower_keys(node: Any) -> Any:
-    if isinstance(node, dict):
-        return {str(key).lower(): lower_keys(value) for key, value in node.items()}
-    return [lower_keys(item) for item in node] if isinstance(node, list) else node
 
 
 def load_json(path: Path) -> Any:

@@ -23,7 +23,7 @@ _MOST_BYTES = 1_000_000
 
 
 def calibrate_in_browser(
-    data: DatasetSource,
+    dataset: DatasetSource,
     out: str | os.PathLike[str],
     *,
     sensor: str | None = None,
@@ -38,7 +38,7 @@ def calibrate_in_browser(
     `on_ready` gets its URL. With `apply`, saving also notes the correction in the dataset.
     """
     require_free(Path(out), overwrite)
-    session, address = Session(as_dataset(data), sensor), parse_address(listen, 0)
+    session, address = Session(as_dataset(dataset), sensor), parse_address(listen, 0)
     # Other pages in the same browser can reach this port, but cannot guess the path.
     prefix, saving = f"/{secrets.token_urlsafe(16)}/", threading.Lock()
     saved: list[Calibration] = []

@@ -41,7 +41,7 @@ _FIRST_ID = 1_000_000_000
 
 
 def augment(
-    data: DatasetSource,
+    dataset: DatasetSource,
     out: PathLike,
     *,
     objects: tuple[int, int] | None = None,
@@ -64,7 +64,7 @@ def augment(
     `shapes`, `actors` and `traffic`. An effect is a name, or a function of a `CameraFrame` and a
     random generator that gives new colours.
     """
-    dataset, root = as_dataset(data), Path(out)
+    dataset, root = as_dataset(dataset), Path(out)
     if not any(dataset.labels(k) is not None for k in range(len(dataset))):
         raise PolecastError(
             f"{dataset.root} has no labelled clouds, so there are no labels to extend."
