@@ -35,10 +35,8 @@ def main() -> None:
         )  # compiles
         started = time.perf_counter()
         (imager,) = mount_sensors(scenario, world.site.mesh)
-        background_s, sample = (
-            time.perf_counter() - started,
-            imager.scan(world.actors_in_frame(0), 0),
-        )
+        background_s = time.perf_counter() - started
+        sample = imager.scan(world.actors_in_frame(0), 0)
         static = common.open3d_arrays(merge([world.site.mesh, unit_body(scenario.units[0])]))
         rays = common.open3d_rays(imager.world_from_mount, imager.rays.directions)
         times: dict[str, list[float]] = {}

@@ -53,10 +53,8 @@ def main() -> None:
     parser.add_argument("--real", type=Path)
     parser.add_argument("--part", choices=["train", "study", "live", "real"])
     arguments, started = parser.parse_args(), time.perf_counter()
-    out, parts = (
-        arguments.out,
-        [arguments.part] if arguments.part else ["train", "study", "live", "real"],
-    )
+    out = arguments.out
+    parts = [arguments.part] if arguments.part else ["train", "study", "live", "real"]
     torch.set_num_threads(1)
     print(common.machine())
     scenario, model = polecast.load_scenario("crossroads", SETTINGS), out / "model"

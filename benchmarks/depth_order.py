@@ -35,10 +35,8 @@ def contested(real: polecast.Dataset, augmented: polecast.Dataset) -> np.ndarray
         ]
         bare = {"site": {"ground": False}, "actors": actors, "units": [unit | {"pole_height_m": 0}]}
         alone = next(polecast.simulate_cameras(bare))
-        should_show, shows = (
-            alone.depth_m < truth.depth_m + 0.1,
-            np.append(False, is_new)[result.mask],
-        )
+        should_show = alone.depth_m < truth.depth_m + 0.1
+        shows = np.append(False, is_new)[result.mask]
         counted = (alone.mask > 0) & ((truth.mask > 0) | ~should_show | ~shows)
         for kind in (False, True):
             own = counted & (should_show == kind)

@@ -112,11 +112,9 @@ def one_core(path: Path) -> None:
     shutil.rmtree(root)
 
     print(
-        f"{len(scanner.rays.ring):,} rays, {len(static[1]):,} static and "
-        f"{len(moving[1]):,} moving triangles, "
-        f"{len(sample.labels)} actors; "
-        f"{len(sample.points):,} points ({sample.points.nbytes / 1e6:.1f} MB), "
-        f"{sample.labels.points.sum():,.0f} on actors"
+        f"{len(scanner.rays.ring):,} rays, {len(static[1]):,} static and {len(moving[1]):,} "
+        f"moving triangles, {len(sample.labels)} actors; {len(sample.points):,} points "
+        f"({sample.points.nbytes / 1e6:.1f} MB), {sample.labels.points.sum():,.0f} on actors"
     )
     print(f"One core, ms a frame: median (least-most) of {ROUNDS} rounds")
     for name, values in times.items():

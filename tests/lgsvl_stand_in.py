@@ -200,11 +200,9 @@ class StandIn:
         """Clouds at 10 Hz; boxes every 11 ticks, on a timer of their own."""
         for ego in (agent for agent in self.agents.values() if "bridge" in agent):
             for sensor in ego["sensors"]:
-                is_lidar, mount, params = (
-                    sensor["type"] == "Lidar",
-                    sensor["transform"],
-                    sensor["params"],
-                )
+                is_lidar = sensor["type"] == "Lidar"
+                mount = sensor["transform"]
+                params = sensor["params"]
                 if self.tick % (10 if is_lidar else 11):
                     continue
                 base = unity_rotation(*ego["rotation"])

@@ -14,8 +14,9 @@ from rosbags.typesys import Stores, get_typestore
 
 import polecast
 from polecast import Link, PolecastError
-from polecast.analysis.coop.agent import BANK_SIZE, Agent, Scan, Settings
+from polecast.analysis.coop.agent import BANK_SIZE, Agent, Settings
 from polecast.analysis.coop.messages import size_bytes
+from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.definitions import serialize
 from polecast.perception.config import PRESETS
 from polecast.perception.detector import Detector
@@ -203,11 +204,9 @@ def test_a_malformed_message_costs_only_itself(model, moving, caplog):
     alone = agent.perceive(scan)[0].score
     damaged = [copy.deepcopy(good) for _ in range(5)]
     damaged[0]["bev"]["data"], damaged[1]["bev"]["data"] = good["bev"]["data"][:-1], "not base64!"
-    damaged[2]["bev"]["layout"]["dim"][0]["size"], damaged[3]["header"], damaged[4]["bev"] = (
-        10**12,
-        None,
-        [],
-    )
+    damaged[2]["bev"]["layout"]["dim"][0]["size"] = 10**12
+    damaged[3]["header"] = None
+    damaged[4]["bev"] = []
     agent.receive("peer", pose, is_pose=True)
     for message in [*damaged, {}, talkers(model, moving, "attention", 8)[2][1]]:
         agent.receive("peer", message, is_pose=False)

@@ -105,10 +105,8 @@ def test_unity_rotations_move_points_alike_in_both_axes(pitch):
     rng = np.random.default_rng(0)
     euler = rng.uniform(-180, 180, (200, 3))
     euler[:, 0] = pitch or euler[:, 0] / 2
-    turn, points = (
-        Rotation.from_euler("zxy", euler[:, [2, 0, 1]], degrees=True),
-        rng.normal(size=(200, 3)),
-    )
+    turn = Rotation.from_euler("zxy", euler[:, [2, 0, 1]], degrees=True)
+    points = rng.normal(size=(200, 3))
     expected = turn.apply(points)[:, [2, 0, 1]] * (1, -1, 1)
     for rpy in (polecast.rpy_from_unity(turn.as_quat()), polecast.rpy_from_unity_euler(euler)):
         ours = Rotation.from_euler("ZYX", rpy[:, ::-1])

@@ -144,10 +144,8 @@ def test_unsubscribe_by_id_latch_and_unadvertise(url):
 def test_throttle_drops_and_a_queue_keeps_the_newest(url):
     sender = Peer(url, TEXT)
     sender.drain()
-    dropping, queueing = (
-        subscribed(url, throttle_rate=60_000),
-        subscribed(url, throttle_rate=1500, queue_length=2),
-    )
+    dropping = subscribed(url, throttle_rate=60_000)
+    queueing = subscribed(url, throttle_rate=1500, queue_length=2)
     sender.publish("/chat", {"data": 0})
     assert said([queueing.receive()]) == [0]
     for k in range(1, 10):

@@ -93,10 +93,8 @@ def test_kitti(dataset, tmp_path):
 def test_openpcdet(dataset, tmp_path):
     export_dataset(dataset, tmp_path, format="openpcdet")
     rows = [line.split(" ") for line in (tmp_path / "labels/000000.txt").read_text().splitlines()]
-    values, points = (
-        np.array([row[:7] for row in rows], float),
-        np.load(tmp_path / "points/000000.npy"),
-    )
+    values = np.array([row[:7] for row in rows], float)
+    points = np.load(tmp_path / "points/000000.npy")
     assert_boxes(values[:, :3], values[:, 3:6], yawed(values[:, 6]), points[:, :3], dataset, 0)
     config = yaml.safe_load((tmp_path / "custom_dataset.yaml").read_text())
     voxels = (
@@ -191,10 +189,8 @@ def test_opv2v(dataset, tmp_path, open3d):
 
     export_dataset(dataset, tmp_path, format="opv2v")
     path = min(tmp_path.glob("train/*/-1/*.yaml"))
-    notes, cloud = (
-        yaml.safe_load(path.read_text()),
-        open3d.io.read_point_cloud(str(path.with_suffix(".pcd"))),
-    )
+    notes = yaml.safe_load(path.read_text())
+    cloud = open3d.io.read_point_cloud(str(path.with_suffix(".pcd")))
     vehicles, pose, mirror = notes["vehicles"].values(), notes["lidar_pose"], np.diag([1, -1, 1])
     centres = [
         mirror @ turn(*pose[3:]).T @ (np.add(v["location"], v["center"]) - pose[:3])

@@ -70,10 +70,8 @@ def test_a_scenario_comes_back_where_it_was_put(tmp_path, simulator_for):
     assert "12 paired" in result.stdout and "left out: 1 cone" in result.stderr
     assert (simulator.errors, simulator.tick) == ([], 120) and "simulator/continue" in simulator.log
     for frame in polecast.open_dataset(tmp_path / "out"):
-        t, labels = (
-            (frame.stamp_ns - wire.EPOCH_NS) / 1e9,
-            frame.labels.transformed(frame.world_from_sensor),
-        )
+        t = (frame.stamp_ns - wire.EPOCH_NS) / 1e9
+        labels = frame.labels.transformed(frame.world_from_sensor)
         assert labels.class_name.tolist() == ["car", "bus", "pedestrian", "truck"]
         assert labels.points.tolist() == [1] * 4
         np.testing.assert_allclose(

@@ -83,12 +83,10 @@ def test_training_is_seeded_and_resumes_exactly(data, tmp_path, monkeypatch):
 
 def test_augmented_boxes_stay_on_their_points(data):
     config = ModelConfig(preset=PRESETS["small"], classes={"car": ["car"]}, range_m=28)
-    crops, rng, inside, total = (
-        Crops([Levelled(data)], config, lambda *_: None),
-        np.random.default_rng(0),
-        0,
-        0,
-    )
+    crops = Crops([Levelled(data)], config, lambda *_: None)
+    rng = np.random.default_rng(0)
+    inside = 0
+    total = 0
     for _ in range(40):
         pillars, _, targets = crops.draw(rng)
         if len(targets.cells):

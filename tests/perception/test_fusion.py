@@ -44,12 +44,10 @@ def test_pictures_stay_aligned_with_the_varied_cloud(data):
     config = ModelConfig(
         preset=PRESETS["small"], classes={"other": ["other"]}, range_m=25, inputs="fused"
     )
-    crops, rng, on_objects, beside = (
-        Crops([Levelled(data)], config, lambda *_: None),
-        np.random.default_rng(0),
-        [],
-        [],
-    )
+    crops = Crops([Levelled(data)], config, lambda *_: None)
+    rng = np.random.default_rng(0)
+    on_objects = []
+    beside = []
     for _ in range(40):
         _, views, targets = crops.draw(rng)
         for image, places in zip(views.images, views.places[:, 1], strict=True):
@@ -68,10 +66,8 @@ def test_pictures_stay_aligned_with_the_varied_cloud(data):
     [("lidar", (True, False)), ("camera", (False, True)), ("fused", (True, True))],
 )
 def test_each_model_uses_its_own_inputs(data, tmp_path, inputs, uses):
-    detector, source = (
-        Detector.load(polecast.train(data, tmp_path, inputs=inputs, **QUICK)),
-        Levelled(data),
-    )
+    detector = Detector.load(polecast.train(data, tmp_path, inputs=inputs, **QUICK))
+    source = Levelled(data)
     detector.network.head.bias.data[0] = 0
     pose = source.station(0).level_from_sensor
     same, other_cloud, other_pictures = (

@@ -39,11 +39,9 @@ def test_iou():
 @pytest.mark.parametrize("seed", range(5))
 def test_suppression_equals_the_plain_loop(seed):
     rng = np.random.default_rng(seed)
-    rows, scores, kept = (
-        np.hstack([rng.normal(0, 6, (80, 3)), rng.uniform(1, 5, (80, 4))]),
-        rng.random(80),
-        [],
-    )
+    rows = np.hstack([rng.normal(0, 6, (80, 3)), rng.uniform(1, 5, (80, 4))])
+    scores = rng.random(80)
+    kept = []
     for k in np.argsort(-scores):
         if not kept or paired_iou(rows[[k] * len(kept)], rows[kept]).max() <= 0.1:
             kept.append(k)

@@ -83,11 +83,9 @@ def test_sumo_gives_the_front_bumper_clockwise_from_north():
 @pytest.mark.parametrize("seed", range(10))
 def test_a_heap_of_footprints_comes_apart(seed):
     rng = np.random.default_rng(seed)
-    xy, yaw, half = (
-        rng.normal(0, 7, (25, 2)),
-        rng.uniform(-3, 3, 25),
-        rng.uniform(0.2, [3, 1], (25, 2)),
-    )
+    xy = rng.normal(0, 7, (25, 2))
+    yaw = rng.uniform(-3, 3, 25)
+    half = rng.uniform(0.2, [3, 1], (25, 2))
 
     def outlines():
         shapes = [

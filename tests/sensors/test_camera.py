@@ -27,10 +27,8 @@ def test_the_lens_is_opencvs(count):
     rng = np.random.default_rng(count)
     distortion = rng.normal(0, [0.1, 0.02, 2e-3, 2e-3, 5e-3, 0.03, 0.01, 1e-3, *[1e-3] * 4])[:count]
     k = np.array([[900, 0, 630.5], [0, 880, 370], [0, 0, 1]])
-    lens, xyz = (
-        Lens.create(1280, 720, k, distortion),
-        rng.uniform([-6, -4, 10], [6, 4, 40], (300, 3)),
-    )
+    lens = Lens.create(1280, 720, k, distortion)
+    xyz = rng.uniform([-6, -4, 10], [6, 4, 40], (300, 3))
     pixels = cv2.projectPoints(xyz, np.zeros(3), np.zeros(3), k, distortion if count else None)[0][
         :, 0
     ]
@@ -63,10 +61,8 @@ def test_depth_masks_and_boxes_match_the_closed_form():
     ways = local[:, [2, 0, 1]] * (1, -1, -1) @ rotation(3, 17, 8, degrees=True).T
     alone = np.array([box_ranges(np.array([0, 0, 6]), ways, ACTORS[k]) for k in (0, 1, 3)])
     depths = np.vstack([np.where(ways[:, 2] < 0, -6 / ways[:, 2], np.inf), alone])
-    mask, depth = (
-        depths.argmin(axis=0).reshape(frame.mask.shape),
-        depths.min(axis=0).reshape(frame.mask.shape),
-    )
+    mask = depths.argmin(axis=0).reshape(frame.mask.shape)
+    depth = depths.min(axis=0).reshape(frame.mask.shape)
     assert (frame.mask != mask).sum() <= 2 and frame.labels.id.tolist() == [1, 2, 4]
     near = (depth < 200) & (frame.mask == mask)
     np.testing.assert_allclose(frame.depth_m[near], depth[near], rtol=2e-4)

@@ -180,10 +180,8 @@ def test_labels_are_in_the_tilted_frame():
 
 
 def test_map_coordinates_cost_no_precision():
-    near, far = (
-        flat([box([9, 2], yaw=33)], pitch_deg=25),
-        flat([box([690_009, 5_400_002], yaw=33)], pitch_deg=25),
-    )
+    near = flat([box([9, 2], yaw=33)], pitch_deg=25)
+    far = flat([box([690_009, 5_400_002], yaw=33)], pitch_deg=25)
     far["units"][0]["position_m"] = [690_000, 5_400_000]
     np.testing.assert_allclose(first_frame(far).xyz_m, first_frame(near).xyz_m, atol=1e-4)
 

@@ -16,10 +16,8 @@ from wire import running, wait_until
 import polecast
 from polecast import PolecastError
 
-K, DISTORTION = (
-    np.array([[1400.0, 0, 960], [0, 1400, 540], [0, 0, 1]]),
-    np.array([-0.2, 0.05, 0, 0, 0]),
-)
+K = np.array([[1400.0, 0, 960], [0, 1400, 540], [0, 0, 1]])
+DISTORTION = np.array([-0.2, 0.05, 0, 0, 0])
 TRUE = np.eye(4)
 TRUE[:3] = np.column_stack(
     [

@@ -104,8 +104,7 @@ def _print_counts(recording: "Recording") -> None:
         skipped = ", ".join(f"{count:,} {what}" for what, count in extras.items() if count)
         print(
             f"{name} ({n.topic}, {n.boxes_topic or 'no boxes'}): {n.exact + n.interpolated:,} "
-            "paired "
-            f"({n.interpolated:,} interpolated), {n.unlabelled:,} unlabelled"
+            f"paired ({n.interpolated:,} interpolated), {n.unlabelled:,} unlabelled"
             + f"; skipped {skipped}"
             * bool(skipped)
         )

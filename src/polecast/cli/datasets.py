@@ -44,10 +44,8 @@ def import_(
         ground = f"{plane[3]:.2f} m below the frame's origin " if plane else ""
         print(
             f"{info.key}: {len(dataset.select(info.key)):,} frames; intensity / "
-            f"{info.intensity_max:g}; "
-            f"ground {ground}({basis['ground_plane']}); sensor at {info.origin_m} "
-            f"({basis['origin_m']}); "
-            f"labelled region {basis['labelled_region_m']}"
+            f"{info.intensity_max:g}; ground {ground}({basis['ground_plane']}); sensor at "
+            f"{info.origin_m} ({basis['origin_m']}); labelled region {basis['labelled_region_m']}"
         )
     _print_counts("Skipped", result.skipped)
 

@@ -19,10 +19,8 @@ class Cluster:
     """`scheduler` is an address, or the JSON file that `dask scheduler --scheduler-file` writes."""
 
     def __init__(self, scheduler: str) -> None:
-        distributed, is_file = (
-            require("distributed", "cluster"),
-            scheduler.lower().endswith(".json"),
-        )
+        distributed = require("distributed", "cluster")
+        is_file = scheduler.lower().endswith(".json")
         if is_file and not Path(scheduler).is_file():
             raise PolecastError(
                 f"{scheduler}: no such file. Start the scheduler, or check --scheduler."

@@ -31,11 +31,9 @@ def points_in_boxes(
         link = head[int(across), int(along)] if 0 <= across < _CELLS and 0 <= along < _CELLS else -1
         while link >= 0:
             k, link = links[link]
-            x, y, z = (
-                xyz_m[i, 0] - centre_m[k, 0],
-                xyz_m[i, 1] - centre_m[k, 1],
-                xyz_m[i, 2] - centre_m[k, 2],
-            )
+            x = xyz_m[i, 0] - centre_m[k, 0]
+            y = xyz_m[i, 1] - centre_m[k, 1]
+            z = xyz_m[i, 2] - centre_m[k, 2]
             for axis in range(3):
                 local = (
                     x * rotations[k, 0, axis]

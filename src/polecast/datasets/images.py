@@ -39,11 +39,9 @@ class CameraImage:
             path = self.path.with_suffix(suffix)
             return decode(read_bytes(path), path, None) if path.exists() else None
 
-        data, text, depth_cm = (
-            read_bytes(self.path),
-            self.path.with_suffix(".txt"),
-            beside(DEPTH_SUFFIX),
-        )
+        data = read_bytes(self.path)
+        text = self.path.with_suffix(".txt")
+        depth_cm = beside(DEPTH_SUFFIX)
         colour, depth_m = decode(data, self.path), None
         if colour.shape[1::-1] != self.lens.size:
             raise PolecastError(

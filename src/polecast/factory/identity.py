@@ -42,10 +42,8 @@ def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> Se
     info = SensorInfo(unit=unit.name, name=sensor.name, world_from_sensor=pose, rate_hz=rate_hz)
     if isinstance(sensor, Camera):
         return info.model_copy(update={"range_m": sensor.range_m, **lens_fields(sensor.lens())})
-    info.range_m, info.on_vehicle = (
-        sensor.resolve_model().range_m,
-        isinstance(unit, Vehicle) or None,
-    )
+    info.range_m = sensor.resolve_model().range_m
+    info.on_vehicle = isinstance(unit, Vehicle) or None
     if sensor.measured:
         outline_m = read_measured(sensor.measured).labelled_region_m
         info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()] or None

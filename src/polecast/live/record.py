@@ -135,12 +135,14 @@ def record(
         counts = recorder.finish()
     for name in sorted(set(inbox.named_topics) - {s.topic for s in recorder.streams if s.messages}):
         log.warning("nothing came on %s. Check its name.", name)
-    if bag is not None and not counts and not recorder.developers:
+    if bag is not None and not counts and not recorder.cameras.developers:
         raise PolecastError(
             f"{bag}: has no PointCloud2 messages{' on those topics' * bool(topics)}."
         )
     return Recording(
-        open_dataset(root) if counts or recorder.developers else None, counts, recorder.refused
+        open_dataset(root) if counts or recorder.cameras.developers else None,
+        counts,
+        recorder.refused,
     )
 
 

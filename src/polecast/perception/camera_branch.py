@@ -69,10 +69,8 @@ class CameraBranch(nn.Module):
 
     def forward(self, batch: Sequence[Views]) -> Tensor:
         """(B, channels, rows, columns). Where several cameras see a place, it gets their mean."""
-        device, (_, heights, rows, columns, _) = (
-            next(self.parameters()).device,
-            batch[0].places.shape,
-        )
+        device = next(self.parameters()).device
+        _, heights, rows, columns, _ = batch[0].places.shape
         images, places, maps = (
             torch.from_numpy(np.concatenate(part)).to(device) for part in zip(*batch, strict=True)
         )

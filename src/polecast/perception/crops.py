@@ -94,10 +94,8 @@ class Crops:
             pixels = image.lens.project(transform_points(image.camera_from_sensor, centres_m))
             shown = image.lens.holds(pixels)
             if (path := image.path.with_suffix(".txt")).exists():
-                own, shrunk = (
-                    read_labels(path),
-                    math.prod(self._config.preset.image_size) / math.prod(image.lens.size),
-                )
+                own = read_labels(path)
+                shrunk = math.prod(self._config.preset.image_size) / math.prod(image.lens.size)
                 shown &= ~np.isin(
                     labels.id, own.id[(own.points * shrunk < _LEAST_PIXELS) & (own.id >= 0)]
                 )
@@ -113,19 +111,15 @@ class Crops:
 
     def draw(self, rng: np.random.Generator) -> Crop:
         preset, which = self._config.preset, rng.integers(len(self._frames))
-        frames, objects, side_m = (
-            self._frames[which],
-            self._objects[which],
-            preset.crop_cells * preset.cell_m,
-        )
+        frames = self._frames[which]
+        objects = self._objects[which]
+        side_m = preset.crop_cells * preset.cell_m
         weights = np.sqrt([len(rows) for rows in objects])  # rare classes rise, but not to a par
         rows = objects[rng.choice(len(objects), p=weights / weights.sum())]
         number, k = rows[rng.integers(len(rows))]
         frame = frames[number]
-        points, middle_m = (
-            self._points(frame),
-            frame.boxes[k, :2] + rng.uniform(-0.35, 0.35, 2) * side_m,
-        )
+        points = self._points(frame)
+        middle_m = frame.boxes[k, :2] + rng.uniform(-0.35, 0.35, 2) * side_m
         if rng.random() < _ANYWHERE_SHARE:  # clutter far from any object must be learnt too
             spots_m = (
                 points[rng.integers(len(points), size=64), :2] if len(points) else middle_m[None]

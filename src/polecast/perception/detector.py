@@ -81,10 +81,8 @@ class Detector:
         if not len(extent_m):
             return Boxes.create()
         corner_m, shape = grid_over(extent_m, preset.cell_m)
-        pillars, views = (
-            gather(xyzi, tuple(corner_m), shape, preset.cell_m, preset.pillar_points),
-            [],
-        )
+        pillars = gather(xyzi, tuple(corner_m), shape, preset.cell_m, preset.pillar_points)
+        views = []
         if config.inputs != "lidar":
             pose = np.eye(4) if level_from_sensor is None else level_from_sensor
             views = [

@@ -60,11 +60,9 @@ def detection_loss(outputs: Tensor, targets: Sequence[Targets]) -> Tensor:
     imagined = -functional.logsigmoid(-logits) * chance**2 * (1 - heat) ** 4 * counted
     loss = torch.where(is_centre, missed, imagined).sum() / is_centre.sum().clamp(min=len(targets))
 
-    cells, boxes, places = (
-        joined("cells"),
-        joined("boxes").float(),
-        joined("cell_centres_m").float(),
-    )
+    cells = joined("cells")
+    boxes = joined("boxes").float()
+    places = joined("cell_centres_m").float()
     if not len(cells):
         return loss
     sample = np.repeat(np.arange(len(targets)), [len(t.cells) for t in targets])

@@ -26,10 +26,8 @@ class PillarEncoder(nn.Module):
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.heads = max(channels // 16, 1)
-        self.embed, self.attend = (
-            nn.Linear(POINT_FEATURES, channels),
-            nn.Linear(channels, 3 * channels),
-        )
+        self.embed = nn.Linear(POINT_FEATURES, channels)
+        self.attend = nn.Linear(channels, 3 * channels)
 
     def forward(self, points: Tensor) -> Tensor:
         embedded = self.embed(points).relu()
@@ -57,10 +55,8 @@ class Network(nn.Module):
         self.lifts = nn.ModuleList(
             nn.ConvTranspose2d(out, top, 2**k, 2**k) for k, out in enumerate(preset.channels) if k
         )
-        self.neck, self.head = (
-            layer(top, 3 * top // 2),
-            nn.Conv2d(3 * top // 2, classes + BOX_OUTPUTS, 1),
-        )
+        self.neck = layer(top, 3 * top // 2)
+        self.head = nn.Conv2d(3 * top // 2, classes + BOX_OUTPUTS, 1)
         assert self.head.bias is not None
         with torch.no_grad():
             self.head.weight *= 0.1

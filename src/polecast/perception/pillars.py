@@ -29,11 +29,9 @@ def gather(
     rows, columns = shape
     cell_of, counts = np.full(len(xyzi), -1), np.zeros((rows * columns, 2), np.int32)
     for i in range(len(xyzi)):
-        u, v, z = (
-            (xyzi[i, 0] - corner_m[0]) / cell_m,
-            (xyzi[i, 1] - corner_m[1]) / cell_m,
-            xyzi[i, 2],
-        )
+        u = (xyzi[i, 0] - corner_m[0]) / cell_m
+        v = (xyzi[i, 1] - corner_m[1]) / cell_m
+        z = xyzi[i, 2]
         if 0 <= u < rows and 0 <= v < columns and LOWEST_M < z < HIGHEST_M:
             at = int(u) * columns + int(v)
             counts[at, int(abs(z) > ROAD_M)] += 1

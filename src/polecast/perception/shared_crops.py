@@ -73,10 +73,8 @@ class SharedCrops:
             ]
         )
         group = group_numbers(config.classes, labels.class_name)
-        boxes, group = (
-            upright(labels)[group >= 0],
-            np.where(labels.points < LEAST_POINTS, -1, group)[group >= 0],
-        )
+        boxes = upright(labels)[group >= 0]
+        group = np.where(labels.points < LEAST_POINTS, -1, group)[group >= 0]
 
         side_m, middle_m = config.preset.crop_cells * config.preset.cell_m, np.zeros(2)
         if len(seen := np.flatnonzero((group >= 0) & (np.hypot(*boxes[:, :2].T) < config.range_m))):

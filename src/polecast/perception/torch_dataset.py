@@ -21,11 +21,9 @@ class TorchDataset(torch.utils.data.Dataset):
     def __init__(
         self, dataset: DatasetSource, classes: Sequence[str] = CLASSES, min_points: int = 1
     ) -> None:
-        self._source, self._groups, self._min_points = (
-            Levelled(dataset),
-            parse_groups(classes),
-            min_points,
-        )
+        self._source = Levelled(dataset)
+        self._groups = parse_groups(classes)
+        self._min_points = min_points
         self._indices = [
             k
             for k in range(len(self._source))

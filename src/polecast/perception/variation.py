@@ -25,11 +25,9 @@ class Variation:
     def draw(
         cls, rng: np.random.Generator, preset: Preset, middle_m: np.ndarray, most_rad: float
     ) -> "Variation":
-        yaw, mirror, scale = (
-            rng.uniform(-most_rad, most_rad),
-            rng.choice([-1, 1]),
-            rng.uniform(0.95, 1.05),
-        )
+        yaw = rng.uniform(-most_rad, most_rad)
+        mirror = rng.choice([-1, 1])
+        scale = rng.uniform(0.95, 1.05)
         turn = (
             scale
             * np.array([[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]])
@@ -55,10 +53,8 @@ class Variation:
         points[:, 2] = points[:, 2] * self.scale + self.lift_m
         power = np.float32(np.exp(rng.normal(0, 0.3)))
         points[:, 3] = (points[:, 3] ** power * np.exp(rng.normal(0, 0.4))).clip(0, 1)
-        corner_m, preset = (
-            self.corner_m if eye_m is None else self.corner_m - self.turn @ eye_m,
-            self.preset,
-        )
+        corner_m = self.corner_m if eye_m is None else self.corner_m - self.turn @ eye_m
+        preset = self.preset
         return gather(
             points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
         )

@@ -95,15 +95,21 @@ def measure(
         for k in range(min(_BLOCK, len(nearest) - first)):
             i = np.uint64(first + k)
             if nearest[i] < 0:
-                actor, (range_m, noise_m, intensity, chance) = (
-                    -1,
-                    (background[i, 0], background[i, 1], background[i, 2], background[i, 3]),
+                actor = -1
+                range_m, noise_m, intensity, chance = (
+                    background[i, 0],
+                    background[i, 1],
+                    background[i, 2],
+                    background[i, 3],
                 )
             else:
                 h = np.uint64(nearest[i])
-                actor, (range_m, noise_m, intensity, chance) = (
-                    actor_of_hit[h],
-                    (foreground[h, 0], foreground[h, 1], foreground[h, 2], foreground[h, 3]),
+                actor = actor_of_hit[h]
+                range_m, noise_m, intensity, chance = (
+                    foreground[h, 0],
+                    foreground[h, 1],
+                    foreground[h, 2],
+                    foreground[h, 3],
                 )
             if has_spray:
                 spray_m = _spray_m(_random_bits(~key, i), sensor.extinction_per_m, sensor.reach_m)
@@ -117,16 +123,12 @@ def measure(
             intensity += intensity * speckle * _NORMAL[_field(bits[k], 37, 13)]
             # A lost return is written too, and then overwritten: that is faster than a branch.
             point = points[count]
-            point.x, point.y, point.z = (
-                ways[i, 0] * range_m,
-                ways[i, 1] * range_m,
-                ways[i, 2] * range_m,
-            )
-            point.intensity, point.ring, point.time = (
-                min(intensity, np.float32(1)),
-                ring[i],
-                time_s[i],
-            )
+            point.x = ways[i, 0] * range_m
+            point.y = ways[i, 1] * range_m
+            point.z = ways[i, 2] * range_m
+            point.intensity = min(intensity, np.float32(1))
+            point.ring = ring[i]
+            point.time = time_s[i]
             point.instance = 0
             if actor >= 0:
                 point.instance = ids[actor]

@@ -90,10 +90,8 @@ def _count(
                         returned += is_returned(
                             keys[frame], ray[h], range_m[h], chance[h], extinction_per_m, reach_m
                         )
-            returns[starts[frame] + k], visibility[starts[frame] + k] = (
-                returned,
-                reached / max(alone, 1),
-            )
+            returns[starts[frame] + k] = returned
+            visibility[starts[frame] + k] = reached / max(alone, 1)
         for pose in present:
             for h in range(first[pose], end[pose]):
                 nearest_m[ray[h]] = background_m[ray[h]]

@@ -50,11 +50,9 @@ def _window(
         x, y, z = centre[0], centre[1], centre[2]
         for axis in range(3):
             step = half[axis] if corner >> axis & 1 else -half[axis]
-            x, y, z = (
-                x + step * rotation[0, axis],
-                y + step * rotation[1, axis],
-                z + step * rotation[2, axis],
-            )
+            x = x + step * rotation[0, axis]
+            y = y + step * rotation[1, axis]
+            z = z + step * rotation[2, axis]
         ahead, aside = x * ux + y * uy, y * ux - x * uy
         # Ratios of two linear functions are extreme at corners; angles of elevation are not.
         left, right = max(left, aside / ahead), min(right, aside / ahead)

@@ -134,11 +134,9 @@ def occlude(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each ray the nearest hit, or -1 for the background; and each actor's visibility."""
     nearest = np.full(len(background_m), -1, np.int32)
-    ray, actor, range_m = (
-        hits.ray.view(np.uint32),
-        hits.actor.view(np.uint32),
-        hits.surfaces.range_m,
-    )
+    ray = hits.ray.view(np.uint32)
+    actor = hits.actor.view(np.uint32)
+    range_m = hits.surfaces.range_m
     for h in range(len(ray)):
         i = ray[h]
         if range_m[h] < (background_m[i] if nearest[i] < 0 else range_m[np.uint32(nearest[i])]):

@@ -90,10 +90,8 @@ def measure_background(
         found = np.flatnonzero(np.isfinite(angle))
         is_blocked[k, found] = scan.is_road_user[nearest[found]]
         found = found[~is_blocked[k, found]]
-        ranges_m[k, found], intensities[k, found] = (
-            scan.range_m[nearest[found]],
-            scan.intensity[nearest[found]],
-        )
+        ranges_m[k, found] = scan.range_m[nearest[found]]
+        intensities[k, found] = scan.intensity[nearest[found]]
         angles[k, found] = angle[found]
     answers = np.isfinite(ranges_m).sum(axis=0)
     table = np.zeros((len(directions), 4), np.float32)

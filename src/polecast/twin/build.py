@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,6 @@ from scipy.spatial import KDTree
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
-from polecast.core.points import count_returns
 from polecast.core.pose import transform_points
 from polecast.core.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
@@ -22,21 +20,14 @@ from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.importing.estimates import estimate_origin_m
 from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.datasets.splits import split
-from polecast.scenarios.actors import Actors
-from polecast.scenarios.load import load_scenario
 from polecast.scenarios.measured import Measured
-from polecast.scenarios.mesh import merge
-from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.stage import Stage
 from polecast.twin import traffic
 from polecast.twin.background import Ground, Scan, measure_background, ray_pattern
+from polecast.twin.returns import fit_returns
 
 _SCANS = 24
 _AROUND_BOXES_M = 0.35
 _STANDING_M = (0.25, 4.6)
-_BANDS_M = np.array([0, 30, 50, 75, 110, 250])
-_QUANTILES = np.linspace(0, 1, 21)
 
 
 def make_twin(
@@ -124,10 +115,8 @@ def make_twin(
             f"{dataset.root}: the sensor sees no free place on the road. Check --road."
         )
     spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + eye_m[2], axis=1)
-    as_it_is, digests = (
-        np.array([[0.0, 1.0]] * 2),
-        np.array([cloud_digest(frame.xyz_m).hex() for frame in dataset]),
-    )
+    as_it_is = np.array([[0.0, 1.0]] * 2)
+    digests = np.array([cloud_digest(frame.xyz_m).hex() for frame in dataset])
     measured = Measured(
         directions.astype(np.float32),
         ring,
@@ -154,7 +143,7 @@ def make_twin(
         encoding="utf-8",
     )
     if len(boxes):
-        _fit_returns(path, measured, frames, world_from_source).save(folder / "twin.npz")
+        fit_returns(path, measured, frames, world_from_source).save(folder / "twin.npz")
     progress("Background", 2, 2)
     return path
 
@@ -207,41 +196,3 @@ def _usable(
         near = angle < np.maximum(0.7 / range_m, same_rad)
         reached |= near & (background[nearest, 0] > range_m - 2)
     return usable & reached
-
-
-def _fit_returns(
-    path: Path, measured: Measured, frames: Sequence[Frame], world_from_source: np.ndarray
-) -> Measured:
-    """Stand our shapes in the real boxes, and match their intensity and number of returns."""
-    scenario = load_scenario(path)
-    scanner = Scanner(Stage(scenario, merge([])), *scenario.lidars()[0])
-    counts, intensities = np.zeros((2, len(_BANDS_M) - 1)), ([], [])  # type: ignore[var-annotated]
-    for index, frame in enumerate(frame for frame in frames if frame.labels):
-        assert frame.labels is not None
-        count = len(frame.labels)
-        boxes = replace(frame.labels.transformed(world_from_source), id=np.arange(count) + 1)
-        shapes = np.array([SHAPE_FOR_CLASS[name] for name in boxes.class_name])
-        ours = scanner.scan(Actors(boxes, shapes, np.full((count, 3), 130, np.uint8)), index)
-        for k, (cloud, own) in enumerate(
-            [
-                (ours, boxes.transformed(np.linalg.inv(ours.world_from_sensor))),
-                (frame, frame.labels),
-            ]
-        ):
-            counts[k] += np.histogram(
-                np.hypot(*boxes.centre_m[:, :2].T),
-                _BANDS_M,
-                weights=count_returns(own, cloud.xyz_m),
-            )[0]
-            intensities[k].append(cloud.points["intensity"][own.contains(cloud.xyz_m).any(axis=0)])
-    enough = counts.min(axis=0) >= 50
-    if not enough.any():
-        return measured
-    kept = np.array(
-        [(_BANDS_M[1:] + _BANDS_M[:-1])[enough] / 2, counts[1, enough] / counts[0, enough]]
-    )
-    return replace(
-        measured,
-        kept_by_range=kept,
-        intensity_map=np.array([np.quantile(np.concatenate(v), _QUANTILES) for v in intensities]),
-    )

@@ -25,12 +25,10 @@ class Viewpoint:
 
     def project(self, xyz_m: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """(..., 2) pixels and (...) depths."""
-        cy, sy, cd, sd = (
-            np.cos(self.yaw_rad),
-            np.sin(self.yaw_rad),
-            np.cos(self.down_rad),
-            np.sin(self.down_rad),
-        )
+        cy = np.cos(self.yaw_rad)
+        sy = np.sin(self.yaw_rad)
+        cd = np.cos(self.down_rad)
+        sd = np.sin(self.down_rad)
         right_down_ahead = np.array(
             [(sy, -cy, 0), (-sd * cy, -sd * sy, -cd), (cd * cy, cd * sy, -sd)]
         )

@@ -4,19 +4,19 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from polecast.analysis.coop import messages
+from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.clouds import cloud_message, read_cloud
 from polecast.bridge.messages.common import Message, header_message, parsing, read_header
 from polecast.bridge.messages.scene import WORLD_FRAME, markers_message
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.frame import Frame
 from polecast.core.overlap import suppress, upright
 from polecast.core.points import standard_points
 from polecast.core.pose import invert, transform_points
@@ -24,7 +24,6 @@ from polecast.perception.detector import MOST_IOU, Detector
 from polecast.perception.network import STRIDE
 from polecast.perception.pillars import gather
 from polecast.perception.sharing import CODE_STRIDE, trait_rows
-from polecast.perception.team import aligned_from_sensor
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -45,31 +44,6 @@ class Settings:
 
 
 @dataclass(eq=False)
-class Scan:
-    """A cloud in its agent's aligned frame. What is worked out from it is kept, with its cost, so
-    that a study of many fusions does each thing once."""
-
-    name: str
-    stamp_ns: int
-    aligned_from_sensor: np.ndarray
-    world_from_aligned: np.ndarray  # as the agent believes
-    xyzi: np.ndarray
-    kept: dict[Hashable, tuple[Any, float]] = field(default_factory=dict)
-
-    @classmethod
-    def create(
-        cls, frame: Frame, level_from_sensor: np.ndarray, believed: np.ndarray, range_m: float
-    ) -> "Scan":
-        started_s, pose = time.perf_counter(), aligned_from_sensor(level_from_sensor, believed)
-        xyzi = np.column_stack(
-            [transform_points(pose.astype(np.float32), frame.xyz_m), frame.points["intensity"]]
-        )
-        xyzi = xyzi[np.hypot(xyzi[:, 0], xyzi[:, 1]) < range_m + 5]
-        kept: dict[Hashable, tuple[Any, float]] = {"made": (None, time.perf_counter() - started_s)}
-        return cls(frame.unit, frame.stamp_ns, pose, believed @ invert(pose), xyzi, kept)
-
-
-@dataclass(eq=False)
 class _Heard:
     pose: np.ndarray | None = None
     content: Any = None
@@ -81,12 +55,10 @@ class Agent:
     def __init__(
         self, detector: Detector, settings: Settings, on_vehicle: bool, peers: Mapping[str, bool]
     ) -> None:
-        self._detector, self._settings, self._on_vehicle, self._peers = (
-            detector,
-            settings,
-            on_vehicle,
-            peers,
-        )
+        self._detector = detector
+        self._settings = settings
+        self._on_vehicle = on_vehicle
+        self._peers = peers
         self._network, self._cell_m = detector.network.eval(), detector.config.preset.cell_m
         self._cells = 16 * int(
             np.ceil((2 * detector.config.range_m / self._cell_m + _TILE_CELLS) / 16)
@@ -115,10 +87,8 @@ class Agent:
                 lambda: markers_message(header, boxes[boxes.score >= _LEAST_SHARED_SCORE]),
             )
         else:
-            features, codec = (
-                self._features(scan),
-                self._network.sharing.codec(self._settings.compression),
-            )
+            features = self._features(scan)
+            codec = self._network.sharing.codec(self._settings.compression)
             message = self._once(
                 scan,
                 "pack",

@@ -8,8 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from polecast.analysis.coop.agent import Agent, Scan
+from polecast.analysis.coop.agent import Agent
 from polecast.analysis.coop.messages import size_bytes
+from polecast.analysis.coop.scan import Scan
 from polecast.analysis.coop.trial import Trial, listening
 from polecast.bridge.messages.common import Message
 from polecast.perception.detector import Detector
@@ -79,10 +80,8 @@ class Replay:
             self._at(now_ns + work_ns, 4, partial(self._begin, name))
 
     def _send(self, scan: Scan, now_ns: int) -> None:
-        trial, receivers = (
-            self._trial,
-            [name for name, own in self._senders.items() if scan.name in own],
-        )
+        trial = self._trial
+        receivers = [name for name, own in self._senders.items() if scan.name in own]
         if not receivers or (sent := self._agents[scan.name].share(scan)) is None:
             return
         if (key := id(sent[1])) not in scan.kept:

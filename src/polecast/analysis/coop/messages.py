@@ -11,11 +11,9 @@ from polecast.core.boxes import Boxes
 from polecast.core.classes import class_of
 from polecast.core.pose import rpy_from_rotation
 
-POSE_TYPE, FEATURES_TYPE, ECHO_TYPE = (
-    "geometry_msgs/PoseStamped",
-    "polecast_msgs/Features",
-    "std_msgs/Header",
-)
+POSE_TYPE = "geometry_msgs/PoseStamped"
+FEATURES_TYPE = "polecast_msgs/Features"
+ECHO_TYPE = "std_msgs/Header"
 FUSIONS = ("none", "late", "early", "max", "attention", "transformer")
 _MOST_BOXES = 2000
 

@@ -21,8 +21,9 @@ import torch
 from websockets.exceptions import WebSocketException
 
 from polecast.analysis.coop import messages
-from polecast.analysis.coop.agent import BANK_SIZE, Agent, Scan, Settings
+from polecast.analysis.coop.agent import BANK_SIZE, Agent, Settings
 from polecast.analysis.coop.link import Link
+from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.clouds import read_cloud
 from polecast.bridge.messages.common import Message, parsing, read_header
 from polecast.bridge.messages.scene import read_transforms
@@ -44,10 +45,8 @@ def topic(name: str, what: str) -> str:
 class Node:
     def __init__(self, plan: dict[str, Any]) -> None:
         self._plan, self._name, self._link = plan, plan["name"], Link(**plan["link"])
-        self._settings, self._detector = (
-            Settings(**plan["settings"]),
-            Detector.load(plan["model"], plan["device"]),
-        )
+        self._settings = Settings(**plan["settings"])
+        self._detector = Detector.load(plan["model"], plan["device"])
         self._clouds: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._mail: list[tuple[float, int, str, bool, Message]] = []  # by when the link delivers it
         self._poses: dict[int, np.ndarray] = {}
@@ -76,10 +75,8 @@ class Node:
         points = (
             np.random.default_rng(0).uniform(-9, 9, (999, 3)).view([(axis, "f8") for axis in "xyz"])
         )
-        agent, scan = (
-            self._new_agent({"self": False}),
-            self._scan(0, standard_points(points.ravel()), np.eye(4)),
-        )
+        agent = self._new_agent({"self": False})
+        scan = self._scan(0, standard_points(points.ravel()), np.eye(4))
         if sent := agent.share(scan):
             messages.size_bytes(sent[1], self._settings.fusion)
             agent.receive("self", sent[0], is_pose=True)
@@ -125,10 +122,8 @@ class Node:
         stamp_ns, samples = read_header(cloud)[0], list[tuple[str, float]]()
         if (pose := self._poses.get(stamp_ns)) is None:
             return
-        scan, self._places_m[self._name] = (
-            self._scan(stamp_ns, standard_points(read_cloud(cloud)), pose),
-            pose[:3, 3],
-        )
+        scan = self._scan(stamp_ns, standard_points(read_cloud(cloud)), pose)
+        self._places_m[self._name] = pose[:3, 3]
         if self._plan["listeners"] and (sent := self._agent.share(scan)):
             _remember(self._sent_s, stamp_ns, time.monotonic())
             for what, message in zip(("pose", "shared"), sent, strict=True):
@@ -203,10 +198,8 @@ class Node:
                         "msg": {**header, "frame_id": sender},
                     }
                 )
-                size, there_m = (
-                    messages.size_bytes(message, self._settings.fusion),
-                    self._places_m[sender],
-                )
+                size = messages.size_bytes(message, self._settings.fusion)
+                there_m = self._places_m[sender]
                 apart_m = float(np.linalg.norm(self._places_m.get(self._name, there_m) - there_m))
                 transit_s = self._link.transit_s(
                     size, apart_m, sender, self._name, read_header({"header": header})[0]

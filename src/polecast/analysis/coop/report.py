@@ -213,9 +213,8 @@ def _only_by_sharing(
                     )
                 page.text(
                     f"{mode}: a {list(rules.groups)[together.group[k]]} {together.range_m[k]:.0f} "
-                    f"m from {own[index].name}, "
-                    "dotted in red. Detections are green, and the arrow is the receiver's line "
-                    "of sight."
+                    f"m from {own[index].name}, dotted in red. Detections are green, and the "
+                    "arrow is the receiver's line of sight."
                 )
                 page.picture(figure, "An object that only sharing finds")
                 return

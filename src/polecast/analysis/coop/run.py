@@ -8,13 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from polecast.analysis.coop.agent import Scan, Settings
+from polecast.analysis.coop.agent import Settings
 from polecast.analysis.coop.alignment import align
 from polecast.analysis.coop.clock import Replay
 from polecast.analysis.coop.link import Link
 from polecast.analysis.coop.live import run_live
 from polecast.analysis.coop.messages import FUSIONS
 from polecast.analysis.coop.report import coop_page
+from polecast.analysis.coop.scan import Scan
 from polecast.analysis.coop.scoring import ground_truth, score
 from polecast.analysis.coop.trial import MODES, Trial, listening
 from polecast.analysis.report import Outputs
@@ -124,17 +125,14 @@ def coop(
         )
         method = [
             f"{len(team.instants):,} instants. Every fusion of a mode is scored against the "
-            f"objects within {rules.range_m:g} m of "
-            f"the receiver on which any of its agents has {min_points} returns. AP is R40, by "
-            "bird's-eye IoU.",
+            f"objects within {rules.range_m:g} m of the receiver on which any of its agents has "
+            f"{min_points} returns. AP is R40, by bird's-eye IoU.",
             f"Offline, every message is there at once. Online, the link is {link.preset}, with "
-            f"{1000 * link.delay_s:g} ms more, "
-            f"{1000 * link.jitter_s:g} ms of jitter, {link.loss:.0%} lost, a range of "
-            f"{link.range_m:g} m, and pose errors of "
+            f"{1000 * link.delay_s:g} ms more, {1000 * link.jitter_s:g} ms of jitter, "
+            f"{link.loss:.0%} lost, a range of {link.range_m:g} m, and pose errors of "
             f"{link.pose_error_m:g} m and {link.pose_error_deg:g} degrees. {clock} It fuses each "
-            "sender's newest message up to "
-            f"{1000 * window_s:g} ms old, and for a frame that it skips, its last answer stands. "
-            f"Features are shrunk {compression} times.",
+            f"sender's newest message up to {1000 * window_s:g} ms old, and for a frame that it "
+            f"skips, its last answer stands. Features are shrunk {compression} times.",
         ]
         outputs.write("coop.csv", table.to_csv(index=False, float_format="%.6g"))
         outputs.write(
@@ -209,10 +207,8 @@ def _answer(table: pd.DataFrame) -> list[str]:
     for mode, rows in table.groupby("mode", sort=False):
         parts = []
         for timing, own in rows.fillna({"map_50": 0}).groupby("timing", sort=False):
-            alone, shared = (
-                own[own.fusion == "none"],
-                own[own.fusion != "none"].nlargest(1, "map_50"),
-            )
+            alone = own[own.fusion == "none"]
+            shared = own[own.fusion != "none"].nlargest(1, "map_50")
             figures = [
                 f"{r.map_50:.1%} " + ("alone" if r.fusion == "none" else f"with {r.fusion} fusion")
                 for r in pd.concat([alone, shared]).itertuples()

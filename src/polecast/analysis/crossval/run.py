@@ -108,13 +108,11 @@ def crossval(
     ]
     notes = [
         f"Each dataset is split 4:1 by sequence or time. Each model is the {preset} preset, "
-        f"trained for {steps:,} steps "
-        "on four fifths of its training part, with thresholds tuned on the rest. Mixed training "
-        "draws equally from both.",
+        f"trained for {steps:,} steps on four fifths of its training part, with thresholds tuned "
+        "on the rest. Mixed training draws equally from both.",
         f"A hit needs a bird's-eye IoU of {iou:g}. Labels count within {range_m:g} m, in the "
-        "labelled region, with at least "
-        f"{min_points} returns. The intervals cover neither the training's own chance nor other "
-        "days and sites.",
+        f"labelled region, with at least {min_points} returns. The intervals cover neither the "
+        "training's own chance nor other days and sites.",
     ]
     learnt = {name: Levelled(pair["train"]) for name, pair in parts.items()}
     outputs.write("crossval.csv", table.to_csv(index=False, float_format="%.4f"))

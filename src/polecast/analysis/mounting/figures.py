@@ -33,10 +33,8 @@ def coverage_maps(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> An
     region, survey = study.region, study.survey
     far_m = region.corner_m + np.array(region.cells.shape[::-1]) * CELL_M
     poles_m = np.array([study.mounts[k].unit.position_m for _, chosen in sets for k in chosen])
-    low_m, high_m = (
-        np.minimum(region.corner_m, poles_m.min(axis=0)) - 3,
-        np.maximum(far_m, poles_m.max(axis=0)) + 3,
-    )
+    low_m = np.minimum(region.corner_m, poles_m.min(axis=0)) - 3
+    high_m = np.maximum(far_m, poles_m.max(axis=0)) + 3
     figure, axes = panels(len(sets), 3, *((3.9, 3.7) if len(sets) > 1 else (6.5, 5.6)))
     norm = LogNorm(study.min_points, 100 * study.min_points)
     colours = colormaps["YlGnBu"].with_extremes(under=_BLIND)

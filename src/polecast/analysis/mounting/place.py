@@ -8,16 +8,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from polecast.analysis.mounting import figures
 from polecast.analysis.mounting.mounts import Mount, base_mount, require_few_enough, variations
-from polecast.analysis.mounting.needs import Need, parse_needs
-from polecast.analysis.mounting.region import CELL_M, Region, make_region
+from polecast.analysis.mounting.needs import parse_needs
+from polecast.analysis.mounting.place_report import place_page
+from polecast.analysis.mounting.region import Region, make_region
 from polecast.analysis.mounting.search import Search
-from polecast.analysis.mounting.statistics import longest_unseen
 from polecast.analysis.mounting.study import Study
 from polecast.analysis.mounting.survey import Pool, survey_mounts
-from polecast.analysis.mounting.sweep_report import MAP_KEY
-from polecast.analysis.report import Outputs, Page, plain_text_plots
+from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
 from polecast.core.table import read_table
@@ -28,7 +26,6 @@ from polecast.scenarios.site.road import POLE_SETBACK_M, Road, build_road
 from polecast.scenarios.units import Unit
 
 _MOST_UNITS = 12
-_MOST_MAPS = 6
 
 
 def place(
@@ -105,7 +102,7 @@ def place(
     if outputs:
         outputs.write("place.csv", table.to_csv(index=False, float_format="%.10g"))
         outputs.write("scenario.yaml", scenario_yaml(placed, outputs.folder))
-        outputs.write("report.html", _report(study, chosen, table).html())
+        outputs.write("report.html", place_page(study, chosen, table).html())
     return table
 
 
@@ -193,10 +190,8 @@ def _tabulate(study: Study, chosen: list[int]) -> pd.DataFrame:
 
 
 def _answer(study: Study, chosen: list[int], poles: int, meets: bool) -> list[str]:
-    joint, need = (
-        study.survey.points[chosen].sum(axis=0, keepdims=True),
-        " and ".join(map(str, study.goals)),
-    )
+    joint = study.survey.points[chosen].sum(axis=0, keepdims=True)
+    need = " and ".join(map(str, study.goals))
     count = f"{len(chosen)} unit{'s' * (len(chosen) > 1)}"
     if not study.needs:
         headline = f"The best {count} found, of {poles} candidate poles."
@@ -216,65 +211,3 @@ def _answer(study: Study, chosen: list[int], poles: int, meets: bool) -> list[st
         "The poles were chosen on this same traffic, so expect a little less on other traffic."
     )
     return [headline, f"{spots}.", f"Together they see {sees}. {chosen_on}", *study.caution()]
-
-
-def _report(study: Study, chosen: list[int], table: pd.DataFrame) -> Page:
-    page = Page("Pole placement")
-    page.answer(table.attrs["answer"])
-    page.section(
-        "What each unit adds",
-        f"Seen means {study.goals[0].subject}, from this unit and those above it.",
-    )
-    share = study.seen_share(study.goals[0], study.survey.points[chosen].cumsum(axis=0))
-    page.table(
-        ["Unit", "x, y in m", "Mount", "Seen", "Gain, points", "Road covered"],
-        [
-            (
-                f"{n + 1}. {r.unit}",
-                f"{r.x_m:.1f}, {r.y_m:.1f}",
-                study.mounts[k].label(study.mounts),
-                share.share_text(n),
-                f"{100 * r.gain:+.1f}",
-                f"{r.road_coverage:.0%}",
-            )
-            for n, (k, (_, r)) in enumerate(zip(chosen, table.iterrows(), strict=True))
-        ],
-    )
-    sizes = sorted({*range(1, min(len(chosen), _MOST_MAPS)), len(chosen)})
-    steps = [(f"{size} unit{'s' * (size > 1)}", chosen[:size]) for size in sizes]
-    with plain_text_plots():
-        page.picture(figures.coverage_maps(study, steps), "Coverage as units are added")
-
-    joint, sightings = (
-        study.survey.points[chosen].sum(axis=0, keepdims=True),
-        study.traffic.sightings,
-    )
-    blind_m2 = (study.survey.probe_rays[chosen].sum(axis=0) < study.min_points).sum() * CELL_M**2
-    page.section(
-        "What stays blind",
-        f"{blind_m2:,.0f} of {study.region.cells.sum() * CELL_M**2:,.0f} m² are not covered. "
-        f"{MAP_KEY}",
-    )
-    rows = []
-    for name in np.unique(sightings.class_name).tolist():
-        own, seen = (
-            sightings.class_name == name,
-            study.seen_share(Need(name, 1, study.min_points), joint),
-        )
-        frames = longest_unseen(
-            joint[:, own] >= study.min_points, sightings.id[own], study.traffic.frame[own]
-        )[0]
-        rows.append(
-            (name, seen.tracks, seen.share_text(0), f"{frames / study.world.scenario.rate_hz:.1f}")
-        )
-    page.table(["Class", "Tracks", "Seen", "Longest unseen, s"], rows)
-    page.section("What they see")
-    page.picture(figures.clouds(study, [steps[0], steps[-1]][: len(steps)]), "Merged point clouds")
-    search = (
-        f"{study.counted.capitalize()}s add up across units. The search is greedy with swaps, "
-        "from several starts, so "
-        "a better set "
-        "may exist. scenario.yaml holds these units on the same site, ready for polecast generate."
-    )
-    page.section("Method", *study.method(), search)
-    return page

@@ -53,10 +53,8 @@ class Search:
             out, *rest = chosen
             scores = self._scores_with(rest)
             is_better = scores.max() > scores[out] + 1e-13
-            chosen, settled = (
-                [*rest, int(scores.argmax()) if is_better else out],
-                1 if is_better else settled + 1,
-            )
+            chosen = [*rest, int(scores.argmax()) if is_better else out]
+            settled = 1 if is_better else settled + 1
         return float(scores[chosen[-1]]), chosen
 
     def _scores_with(self, chosen: list[int]) -> np.ndarray:

@@ -67,12 +67,9 @@ class Study:
             f"{self.region.description}. It held {len(np.unique(traffic.sightings.id))} tracks, "
             f"in {len(traffic.frame):,} sightings: one object in one frame.",
             f"A sighting is seen if it has at least {self.min_points} {self.counted}s. Hidden "
-            "objects "
-            "and those "
-            "out of view count as unseen. Figures in brackets are 95% intervals from resampling "
-            "whole "
-            "tracks. They cover the chance in who came by, not the error of the model.",
+            "objects and those out of view count as unseen. Figures in brackets are 95% "
+            "intervals from resampling whole tracks. They cover the chance in who came by, not "
+            "the error of the model.",
             f"A {CELL_M:g} m cell is covered if at least {self.min_points} rays would reach a "
-            "probe "
-            f"{PROBE_M:g} m tall that fills it, with no traffic and no lost returns.",
+            f"probe {PROBE_M:g} m tall that fills it, with no traffic and no lost returns.",
         ]

@@ -117,12 +117,10 @@ class _Bench:
         is_sighting: np.ndarray,
         region: Region,
     ) -> None:
-        self.stage, self.clips, self.is_sighting, self.region = (
-            Stage(scenario, site),
-            clips,
-            is_sighting,
-            region,
-        )
+        self.stage = Stage(scenario, site)
+        self.clips = clips
+        self.is_sighting = is_sighting
+        self.region = region
 
 
 def survey_mounts(

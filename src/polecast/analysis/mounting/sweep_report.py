@@ -122,8 +122,7 @@ def _goal_maps(page: Page, study: Study, advice: Advice) -> None:
     page.section(
         "Height by pitch",
         f"For {_variant(mounts[featured])}. Rows are heights, columns are pitches, and brighter "
-        "is better. "
-        "The red frame marks the mount named first above.",
+        "is better. The red frame marks the mount named first above.",
     )
     for goal, share in zip(study.goals, advice.shares, strict=True):
         _heat_map(page, study, featured, f"% of {goal.subject}", 100 * share.mean, 100)

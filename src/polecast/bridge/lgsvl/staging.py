@@ -72,10 +72,8 @@ class Staging:
                 raise PolecastError("the scene has no spawn point. Give --origin X,Y,Z,YAW.")
             origin = (*(spawns[0]["position"][axis] for axis in "xyz"), spawns[0]["rotation"]["y"])
         rpy_rad = unity.rpy_from_unity_euler((0, origin[3], 0))
-        self._map_from_world, self._yaw_rad = (
-            make_pose(unity.position_from_unity(origin[:3]), rpy_rad),
-            rpy_rad[2],
-        )
+        self._map_from_world = make_pose(unity.position_from_unity(origin[:3]), rpy_rad)
+        self._yaw_rad = rpy_rad[2]
         self._egos: dict[str, tuple[str, np.ndarray]] = {}
 
     def park(self, unit: Unit, vehicle: str) -> None:
@@ -105,10 +103,9 @@ class Staging:
             while not self._simulator.command("vehicle/bridge/connected", uid=uid):
                 if time.monotonic() > deadline_s:
                     raise PolecastError(
-                        f"the unit '{name}' did not reach {bridge.url}. Its vehicle needs the "
-                        "ROS bridge "
-                        "type, and from another machine, --listen needs an address that it can "
-                        "reach."
+                        f"the unit '{name}' did not reach {bridge.url}. Its vehicle needs the ROS "
+                        "bridge type, and from another machine, --listen needs an address that "
+                        "it can reach."
                     )
                 time.sleep(0.05)
 

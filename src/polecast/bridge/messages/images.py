@@ -32,11 +32,9 @@ def read_image(message: Message) -> Picture:
         return Picture(decode(bytes(data), "a compressed image"), bytes(data))
     if message["encoding"] not in _CHANNELS:
         raise ValueError(f"its encoding is none of {', '.join(_CHANNELS)}")
-    (size, order), width, height = (
-        _CHANNELS[message["encoding"]],
-        int(message["width"]),
-        int(message["height"]),
-    )
+    size, order = _CHANNELS[message["encoding"]]
+    width = int(message["width"])
+    height = int(message["height"])
     if not (width > 0 and height > 0 and width * height <= MAX_PIXELS):
         raise ValueError(f"it claims {width} x {height} pixels, where {MAX_PIXELS:,} is the limit")
     step = max(int(message.get("step") or 0), width * size)

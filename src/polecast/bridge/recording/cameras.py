@@ -1,18 +1,22 @@
-"""One camera's pictures, turned into frames with its lens and pose."""
+"""Cameras' pictures, turned into frames with their lenses and poses."""
 
 import logging
 import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from polecast.bridge.lgsvl.rig import CameraMount
 from polecast.bridge.recording.inbox import Event
+from polecast.bridge.recording.streams import Stream
 from polecast.bridge.recording.transforms import TransformTree
+from polecast.bridge.topics import folder_for
 from polecast.core.frame import CameraFrame
 from polecast.core.lens import Lens
 
 log = logging.getLogger(__name__)
 _GUESSED_VERTICAL_FOV_DEG = 60  # LGSVL's default
+_MOST_WAITING, _MOST_LENSES = 10, 512
 
 
 class Developer:
@@ -49,3 +53,40 @@ class Developer:
             image.content.colour,
             encoded=image.content.encoded,
         )
+
+
+class Cameras:
+    def __init__(self, mounts: Sequence[CameraMount], tree: TransformTree) -> None:
+        self.developers: dict[Stream, Developer] = {}
+        self._mounts, self._tree = {mount.topic: mount for mount in mounts}, tree
+        self._lenses: dict[str, Lens | None] = {}  # by namespace
+
+    def note_lens(self, topic: str, lens: Lens | None) -> None:
+        if len(self._lenses) < _MOST_LENSES:
+            self._lenses[topic.rpartition("/")[0] + "/"] = lens
+
+    def release(
+        self,
+        stream: Stream,
+        is_overdue: Callable[[float, bool], bool],
+        free_unit: Callable[[str, str], str],
+    ) -> Iterator[tuple[CameraFrame, Developer, int]]:
+        """The pictures whose lens is known, or no longer waited for, with their epochs."""
+        if not stream.waiting:
+            return
+        if stream not in self.developers:
+            mount = self._mounts.get(stream.topic)
+            unit, sensor = (
+                (mount.unit, mount.sensor)
+                if mount
+                else folder_for(stream.topic, stream.frame_id, "camera")
+            )
+            self.developers[stream] = Developer(free_unit(unit, sensor), sensor, mount, self._tree)
+        developer, spaces = self.developers[stream], filter(stream.topic.startswith, self._lenses)
+        lens = self._lenses.get(max(spaces, key=len, default=""))
+        is_settled = (
+            lens or developer.mount or developer.count or len(stream.waiting) > _MOST_WAITING
+        )
+        while stream.waiting and (is_settled or is_overdue(stream.waiting[0][2], False)):
+            epoch, image, _ = stream.waiting.popleft()
+            yield developer.frame(image, lens), developer, epoch

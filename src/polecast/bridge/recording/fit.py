@@ -51,9 +51,8 @@ class FitCheck:
             )
         if (counts[0] >= 3).mean() < 0.05:
             return (
-                "the boxes hold hardly any points, under any profile. If the ground-truth "
-                "sensor is "
-                "mounted elsewhere, give --sensors; if the clocks differ, give --stamp-offset."
+                "the boxes hold hardly any points, under any profile. If the ground-truth sensor "
+                "is mounted elsewhere, give --sensors; if the clocks differ, give --stamp-offset."
             )
         return None
 

@@ -134,10 +134,8 @@ class Labeller:
         boxes_root, world_from_boxes = self._tree.locate(samples[0][1].frame_id, cloud.stamp_ns)
         root, world_from_sensor = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
         if self.mount and (root != boxes_root or samples[0][1].frame_id == cloud.frame_id):
-            world_from_sensor, world_from_boxes = (
-                self.mount.world_from_sensor,
-                self.mount.world_from_boxes,
-            )
+            world_from_sensor = self.mount.world_from_sensor
+            world_from_boxes = self.mount.world_from_boxes
         elif root != boxes_root:
             world_from_boxes = world_from_sensor  # with nothing to say otherwise, they are one
         pose = world_from_boxes.tobytes()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from polecast.bridge.lgsvl.rig import CameraMount, Mount
-from polecast.bridge.recording.cameras import Developer
+from polecast.bridge.recording.cameras import Cameras, Developer
 from polecast.bridge.recording.inbox import Event
 from polecast.bridge.recording.labeller import Labeller, Settings
 from polecast.bridge.recording.streams import SAME_INSTANT_NS, Stream, boxes_for
@@ -16,11 +16,10 @@ from polecast.bridge.recording.timeline import Timeline
 from polecast.bridge.recording.transforms import TransformTree
 from polecast.bridge.topics import folder_for
 from polecast.core.frame import CameraFrame, Frame
-from polecast.core.lens import Lens
 
 log = logging.getLogger(__name__)
 MAX_STREAMS = 512
-_MOST_WAITING, _MOST_AWAITING_LENS = 50, 10
+_MOST_WAITING = 50
 _SETTLED_NS = 300_000_000  # boxes this far past a cloud: any reordered ones have come by now
 _PATIENCE_S, _PATIENCE_FOR_BOXES_S = 3.0, 30.0
 _SILENT_S = 5.0
@@ -56,22 +55,20 @@ class Recorder:
         self._started_s = time.monotonic()
         self._settings, self._pairs, self._sink = settings, pairs, sink
         self._free_mounts = [mount for mount in mounts if isinstance(mount, Mount)]
-        self._camera_mounts = {m.topic: m for m in mounts if isinstance(m, CameraMount)}
         self._mount_count = len(self._free_mounts)
-        self.developers: dict[Stream, Developer] = {}
-        self._lenses: dict[str, Lens | None] = {}  # by namespace
         self._labellers: dict[Stream, Labeller] = {}
         self._partners: dict[Stream, Stream | None] = {}
         self._gone: set[int | None] = set()
         self._tree = TransformTree()
+        self.cameras = Cameras([m for m in mounts if isinstance(m, CameraMount)], self._tree)
         self._warned: set[str] = set()
         self._silent: set[Stream] = set()
 
     @property
     def is_complete(self) -> bool:
         """Whether every LiDAR that has sent anything has its frames; with none, every camera."""
-        if self.developers and not any(stream.kind == "cloud" for stream in self.streams):
-            return min(one.count for one in self.developers.values()) >= (
+        if self.cameras.developers and not any(stream.kind == "cloud" for stream in self.streams):
+            return min(one.count for one in self.cameras.developers.values()) >= (
                 self._settings.most_frames or math.inf
             )
         return bool(self._labellers) and all(one.is_complete for one in self._labellers.values())
@@ -87,8 +84,7 @@ class Recorder:
             for link in event.content:
                 self._tree.add(*link)
         elif event.what == "lens":
-            if len(self._lenses) < MAX_STREAMS:
-                self._lenses[event.topic.rpartition("/")[0] + "/"] = event.content
+            self.cameras.note_lens(event.topic, event.content)
         elif event.what == "advertised":
             if event.content not in ("tf", "lens"):
                 self._stream(event.content, event)
@@ -205,41 +201,13 @@ class Recorder:
         return Labeller(self._free_unit(unit, sensor), sensor, mount, self._settings, self._tree)
 
     def _free_unit(self, unit: str, sensor: str) -> str:
-        others: list[Labeller | Developer] = [*self._labellers.values(), *self.developers.values()]
+        others: list[Labeller | Developer] = [
+            *self._labellers.values(),
+            *self.cameras.developers.values(),
+        ]
         taken = {(other.unit.casefold(), other.sensor.casefold()) for other in others}
         names = itertools.chain([unit], (f"{unit}-{k}" for k in itertools.count(2)))
         return next(name for name in names if (name.casefold(), sensor.casefold()) not in taken)
-
-    def _release_pictures(self, is_overdue: Callable[[float, bool], bool]) -> None:
-        """Write the pictures whose lens is known, or for whose lens waiting is over."""
-        for stream in (s for s in self.streams if s.kind == "image" and s.waiting):
-            if stream not in self.developers:
-                mount = self._camera_mounts.get(stream.topic)
-                unit, sensor = (
-                    (mount.unit, mount.sensor)
-                    if mount
-                    else folder_for(stream.topic, stream.frame_id, "camera")
-                )
-                self.developers[stream] = Developer(
-                    self._free_unit(unit, sensor), sensor, mount, self._tree
-                )
-            developer = self.developers[stream]
-            lens = self._lenses.get(
-                max(
-                    (name for name in self._lenses if stream.topic.startswith(name)),
-                    key=len,
-                    default="",
-                )
-            )
-            while stream.waiting and (
-                lens
-                or developer.mount
-                or developer.count
-                or len(stream.waiting) > _MOST_AWAITING_LENS
-                or is_overdue(stream.waiting[0][2], False)
-            ):
-                epoch, image, _ = stream.waiting.popleft()
-                self._sink(developer.frame(image, lens), developer, epoch)
 
     def _partner_epoch(self, stream: Stream) -> int:
         pairs = [
@@ -260,7 +228,11 @@ class Recorder:
 
     def _release(self, is_overdue: Callable[[float, bool], bool]) -> None:
         """Write the clouds whose boxes have come, or for which waiting is over."""
-        self._release_pictures(is_overdue)
+        for stream in (s for s in self.streams if s.kind == "image"):
+            for frame, developer, epoch in self.cameras.release(
+                stream, is_overdue, self._free_unit
+            ):
+                self._sink(frame, developer, epoch)
         for stream, labeller in self._labellers.items():
             boxes = self._partners[stream]
             while stream.waiting:

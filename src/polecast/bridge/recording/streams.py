@@ -67,10 +67,8 @@ def boxes_for(cloud: Stream, streams: Sequence[Stream], named: str | None) -> St
     boxes = [s for s in streams if s.kind == "boxes"]
     rivals = [s for s in streams if s.kind == "cloud" and s is not cloud]
     if any(s.topic == named for s in boxes):
-        boxes, rivals = (
-            [s for s in boxes if s.topic == named],
-            [s for s in rivals if s.topic == cloud.topic],
-        )
+        boxes = [s for s in boxes if s.topic == named]
+        rivals = [s for s in rivals if s.topic == cloud.topic]
 
     def is_ours(b: Stream) -> bool:
         ours = affinity(cloud, b)

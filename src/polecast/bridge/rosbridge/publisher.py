@@ -43,8 +43,7 @@ class Publisher:
                 if time.monotonic() > deadline_s:
                     raise PolecastError(
                         f"no rosbridge answered at {self._address.url} in {_GIVE_UP_S:.0f} s "
-                        f"({error}). "
-                        "Start it, or check --connect."
+                        f"({error}). Start it, or check --connect."
                     ) from None
                 self._stop.wait(_RETRY_S)
 

@@ -33,13 +33,11 @@ class Subscriber:
         named: Sequence[str],
         stop: threading.Event,
     ) -> None:
-        self.address, self._tap, self._wants, self._named, self._stop = (
-            address,
-            tap,
-            wants,
-            named,
-            stop,
-        )
+        self.address = address
+        self._tap = tap
+        self._wants = wants
+        self._named = named
+        self._stop = stop
         self._types: dict[str, str] = {}
         self._subscribed: set[str] = set()
         self._connected, self._closed = threading.Event(), threading.Event()

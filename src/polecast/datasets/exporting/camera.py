@@ -67,10 +67,8 @@ class Pinhole:
             return None
         ways = self.source.lens.outline() @ turn.T
         tangents = (ways[:, :2] / ways[:, 2:].clip(1e-3)).clip(-_WIDEST_TANGENT, _WIDEST_TANGENT)
-        low, span = (
-            np.nanmin(tangents, axis=0),
-            np.nanmax(tangents, axis=0) - np.nanmin(tangents, axis=0),
-        )
+        low = np.nanmin(tangents, axis=0)
+        span = np.nanmax(tangents, axis=0) - np.nanmin(tangents, axis=0)
         focal = min(self.lens.K[0, 0], (_LARGEST_SIDE - 1) / span.max())
         width, height = np.ceil(focal * span).astype(int) + 1
         pose = CAMERA_FROM_CLOUD.copy()

@@ -42,14 +42,10 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
     for folder in folders(root, 2):
         if not child(folder, "calib") or not (clouds := files(child(folder, "velodyne"), ".bin")):
             continue
-        labels, calibrations = (
-            files(child(folder, "label_2"), ".txt"),
-            files(child(folder, "calib"), ".txt"),
-        )
-        images, is_test = (
-            files(child(folder, "image_2"), *IMAGE_SUFFIXES),
-            folder.name.lower() == "testing",
-        )
+        labels = files(child(folder, "label_2"), ".txt")
+        calibrations = files(child(folder, "calib"), ".txt")
+        images = files(child(folder, "image_2"), *IMAGE_SUFFIXES)
+        is_test = folder.name.lower() == "testing"
         lists = files(child(folder.parent, "ImageSets"), ".txt")
         splits = {
             id: s
@@ -91,17 +87,13 @@ def _details(
         rectified_from_lidar[:3] = numbers(values["r0_rect"]).reshape(3, 3) @ numbers(
             values["tr_velo_to_cam"]
         ).reshape(3, 4)
-        lidar_from_rectified, camera_from_lidar = (
-            np.linalg.inv(rectified_from_lidar),
-            rectified_from_lidar.copy(),
-        )
+        lidar_from_rectified = np.linalg.inv(rectified_from_lidar)
+        camera_from_lidar = rectified_from_lidar.copy()
         camera_from_lidar[:3, 3] += np.linalg.solve(projection[:, :3], projection[:, 3])
     skipped["images absent"] += image is None
     # Only what the camera sees is labelled.
-    ahead, half = (
-        np.arctan2(lidar_from_rectified[1, 2], lidar_from_rectified[0, 2]),
-        np.arctan2(projection[0, 2], projection[0, 0]),
-    )
+    ahead = np.arctan2(lidar_from_rectified[1, 2], lidar_from_rectified[0, 2])
+    half = np.arctan2(projection[0, 2], projection[0, 0])
     return Details(
         _boxes(labels, lidar_from_rectified, skipped) if labels else None,
         photos=[Photo("camera", image, projection[:, :3], camera_from_lidar)] if image else [],

@@ -193,10 +193,8 @@ def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, An
     quaternions = Rotation.from_matrix(boxes.rotations()).as_quat()
     declared, objects = {}, {}
     for k, key in enumerate(sample.track_keys()):
-        uid, kind = (
-            str(token(key)),
-            "OTHER" if boxes.class_name[k] == "cone" else boxes.class_name[k].upper(),
-        )
+        uid = str(token(key))
+        kind = "OTHER" if boxes.class_name[k] == "cone" else boxes.class_name[k].upper()
         attributes: dict[str, dict[str, Any]] = {
             "text": {
                 "occlusion_level": _OCCLUSION[occlusion_level(boxes.visibility[k]) or 0],

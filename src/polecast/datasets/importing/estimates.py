@@ -89,10 +89,8 @@ class LabelledRegion:
         if not len(used):
             return None
         gaps = np.diff(used, append=used[0] + 2 * np.pi)
-        start, span = (
-            used[(gaps.argmax() + 1) % len(used)],
-            2 * np.pi - gaps.max() + np.radians(1.1),
-        )
+        start = used[(gaps.argmax() + 1) % len(used)]
+        span = 2 * np.pi - gaps.max() + np.radians(1.1)
         return sector_m(
             start - 1e-3,
             start + (span if gaps.max() > _ALL_ROUND_GAP_RAD else 2 * np.pi),

@@ -131,9 +131,8 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
                 f"{source}: looks like {name}, but has no clouds ({counts}). Download them too."
             )
     raise PolecastError(
-        f"{source}: found no {format or 'known'} dataset here. Give a dataset's root, or a "
-        "folder of "
-        "PCD, PLY, BIN or NPY files. Bags go through `polecast record --bag`."
+        f"{source}: found no {format or 'known'} dataset here. Give a dataset's root, or a folder "
+        "of PCD, PLY, BIN or NPY files. Bags go through `polecast record --bag`."
     )
 
 

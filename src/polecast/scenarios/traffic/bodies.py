@@ -45,13 +45,11 @@ class BodyTracker:
         """(N, 5) rows of id, x, y, the z stood on and yaw, in order of id."""
         self._trails = {s.name: self._trails[s.name] for s in sightings if s.name in self._trails}
         rows = np.reshape(sorted(row for s in sightings for row in self._fronts(s)), (-1, 7))
-        ids, front_m, yaw, speed_mps, half_m = (
-            rows[:, 0],
-            rows[:, 1:3],
-            rows[:, 3],
-            rows[:, 4],
-            rows[:, 5:] / 2,
-        )
+        ids = rows[:, 0]
+        front_m = rows[:, 1:3]
+        yaw = rows[:, 3]
+        speed_mps = rows[:, 4]
+        half_m = rows[:, 5:] / 2
         unseen = np.full(8, np.nan)
         last = np.reshape([self._last.get(int(id), unseen) for id in ids], (-1, 8))
 

@@ -76,10 +76,8 @@ class Placer:
                 apart_m2 = ((tries[:, None, :2] - placed[:, :2]) ** 2).sum(axis=(1, 2))
                 score = evenly + apart_m2 / max(len(placed), 1) / (2 * self._spread_m2)
                 best = allowed[score[allowed].argmax()]
-                placed, tops_m = (
-                    np.vstack([placed, rows[best]]),
-                    np.vstack([tops_m, own_tops_m[best]]),
-                )
+                placed = np.vstack([placed, rows[best]])
+                tops_m = np.vstack([tops_m, own_tops_m[best]])
                 seen_by = np.vstack([still_seen[..., best], sees[best]])
                 outlines.append(shapes[best])
                 bodies.append(body)

@@ -51,10 +51,8 @@ def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray
     ]:
         return twins[0].spots, twins[0].spot_is_for_vehicles
     if site.road is None:
-        rng, middle_m = (
-            stream(0, "open ground"),
-            np.mean([unit.position_m for unit in scenario.units], axis=0),
-        )
+        rng = stream(0, "open ground")
+        middle_m = np.mean([unit.position_m for unit in scenario.units], axis=0)
         xy_m = middle_m + rng.uniform(-_OPEN_GROUND_M, _OPEN_GROUND_M, (20_000, 2))
         return np.column_stack(
             [xy_m, np.zeros(len(xy_m)), rng.uniform(-np.pi, np.pi, len(xy_m))]

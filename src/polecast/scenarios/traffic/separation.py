@@ -58,10 +58,8 @@ def separate(
     # Those about to meet step aside, so that they pass and do not shove each other along.
     for i in range(len(xy_m)):
         for j in range(i):
-            vx, vy = (
-                velocity_mps[j, 0] - velocity_mps[i, 0],
-                velocity_mps[j, 1] - velocity_mps[i, 1],
-            )
+            vx = velocity_mps[j, 0] - velocity_mps[i, 0]
+            vy = velocity_mps[j, 1] - velocity_mps[i, 1]
             dx = xy_m[j, 0] - xy_m[i, 0] + vx * _FORESIGHT_S
             dy = xy_m[j, 1] - xy_m[i, 1] + vy * _FORESIGHT_S
             if dx * dx + dy * dy > (radius_m[i] + radius_m[j]) ** 2:

@@ -22,10 +22,8 @@ class PixelScanner(Scanner):
         settings = {"name": camera.name, "height_m": camera.height_m, "range_m": camera.range_m}
         self.sensor = Lidar.model_validate(settings | {"model": "uniform", "ideal": True})
         self.response = response(self.sensor, self.sensor.resolve_model(), Weather())
-        self.world_from_sensor, self.rays = (
-            unit.world_from_mount(camera),
-            pixel_rays(camera.lens(), step),
-        )
+        self.world_from_sensor = unit.world_from_mount(camera)
+        self.rays = pixel_rays(camera.lens(), step)
         scenes = stage.scenes(unit, camera)
         self.background_m = cast_background(
             scenes, self.world_from_sensor, self.rays.directions

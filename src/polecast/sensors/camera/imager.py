@@ -66,10 +66,8 @@ class Imager:
         depth_m[layer.pixel] = layer.range_m * self.rays.directions[layer.pixel, 0]
 
         # Whatever would show if nothing hid it is labelled.
-        pose, table = (
-            self.unit.world_from_sensor(self.sensor),
-            outline(layer.pixel, layer.actor, len(actors), self.lens.width),
-        )
+        pose = self.unit.world_from_sensor(self.sensor)
+        table = outline(layer.pixel, layer.actor, len(actors), self.lens.width)
         labels = replace(
             actors.boxes.transformed(invert(pose)), points=table[:, 4], visibility=layer.visibility
         )

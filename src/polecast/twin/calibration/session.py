@@ -45,8 +45,7 @@ class Session:
         if not self.images:
             raise PolecastError(
                 f"{dataset.root} has no pictures with labelled clouds, so there are no corners to "
-                "drag. "
-                "Give a camera's JSON and --keypoints."
+                "drag. Give a camera's JSON and --keypoints."
             )
         self._lens = self.images[0].lens
 

@@ -37,8 +37,7 @@ class Calibration:
             f"RMS error over {(~self.is_bad).sum()} keypoints: {before:.2f} px before, "
             f"{after:.2f} px after.",
             f"The camera turned {self.turned_deg:.2f} degrees (within {self.doubt_deg:.2f}) and "
-            "moved "
-            f"{self.moved_m:.3f} m (within {self.doubt_m:.3f}).",
+            f"moved {self.moved_m:.3f} m (within {self.doubt_m:.3f}).",
             *(f"Left out: {name}." for name in self.bad),
         ]
 

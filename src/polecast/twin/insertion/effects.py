@@ -41,11 +41,9 @@ def rain(frame: CameraFrame, rng: np.random.Generator, mm_per_h: float = 20.0) -
     streaks, slant = Image.new("L", frame.lens.size), rng.normal(0, 0.15)
     draw = ImageDraw.Draw(streaks)
     for x, y, nearness in rng.random((int(150 * min(mm_per_h, 300)), 3)):
-        u, v, length = (
-            x * frame.lens.width,
-            y * frame.lens.height,
-            frame.lens.height * (0.01 + 0.05 * nearness**3),
-        )
+        u = x * frame.lens.width
+        v = y * frame.lens.height
+        length = frame.lens.height * (0.01 + 0.05 * nearness**3)
         draw.line(
             [u, v, u + slant * length, v + length], int(50 + 80 * nearness), 1 + (nearness > 0.9)
         )

@@ -122,10 +122,8 @@ class Retoucher:
         if self.depths:
             seen_m = transform_points(invert(site_from_camera), np.concatenate(survey.standing_m))
             pixels = lens.project(seen_m)
-            seen_m, pixels = (
-                seen_m[lens.holds(pixels)],
-                pixels[lens.holds(pixels)].round().astype(int).clip(0),
-            )
+            seen_m = seen_m[lens.holds(pixels)]
+            pixels = pixels[lens.holds(pixels)].round().astype(int).clip(0)
             on = foreground[pixels[:, 1], pixels[:, 0]]
             depth_m = metric_depth_m(self.depths(photo, names, boxes_px), pixels[on], seen_m[on, 2])
             if depth_m is None:

@@ -1,10 +1,8 @@
 """`augment`: the same road users, at the same place, in every cloud and picture of an instant."""
 
 import logging
-import math
 import os
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,32 +10,25 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import overlapping, upright
 from polecast.core.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.images import read_notes
 from polecast.datasets.merging import instants
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, open_dataset
-from polecast.scenarios.actors import Actors
-from polecast.scenarios.load import load_scenario
-from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.scenarios.traffic.placer import IDS_A_FRAME
-from polecast.scenarios.world import build_world
 from polecast.sensors.camera.shading import daylight
 from polecast.sensors.foreground import ShapeCasters
 from polecast.twin.insertion import estimators
 from polecast.twin.insertion.clouds import insert_into_cloud
 from polecast.twin.insertion.effects import Effect, find_effects
+from polecast.twin.insertion.newcomers import Newcomers, insertion_scenario
 from polecast.twin.insertion.photos import Retoucher
-from polecast.twin.insertion.site import Obstacles, Site
+from polecast.twin.insertion.site import Site
 from polecast.twin.traffic import road_outline
 
 log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
-_MIX = {"hatchback": 5, "saloon": 6, "suv": 5, "jeep": 1, "van": 2, "box-truck": 1, "bus": 0.5}
-_FIRST_ID = 1_000_000_000
 
 
 def augment(
@@ -72,116 +63,65 @@ def augment(
     if (masks and mask_model) or (depths and depth_model):
         raise PolecastError("give masks or depths either as files or by a model, and not both.")
     writer.require_room(root)
-    scenario, site = _scenario(objects, trajectories, sun_deg, overrides, seed), Site(dataset)
-    placer = site.placer(scenario, road_outline(road_m)) if scenario.traffic.sampler else None
-    unsampled = scenario.model_copy(
-        update={"traffic": scenario.traffic.model_copy(update={"sampler": None})}
+    scenario, site = (
+        insertion_scenario(objects, trajectories, sun_deg, overrides, seed),
+        Site(dataset),
     )
-    scripted = build_world(unsampled, 1)
+    newcomers = Newcomers(scenario, site, road_outline(road_m))
     retoucher = Retoucher(
         ShapeCasters(ShapeLibrary(scenario)),
         site.ground,
         daylight(scenario.weather),
-        estimators.from_files(Path(masks))
-        if masks
-        else estimators.segment_anything(Path(mask_model))
-        if mask_model
-        else None,
-        estimators.from_files(Path(depths))
-        if depths
-        else estimators.depth_anything(Path(depth_model))
-        if depth_model
-        else None,
+        _estimator(masks, mask_model, estimators.segment_anything),
+        _estimator(depths, depth_model, estimators.depth_anything),
         find_effects(effects),
     )
 
     table, sequences, stamps_ns = instants(dataset), dataset.sequence_numbers(), dataset.stamps_ns
-    left_out: Counter[str] = Counter()
+    painted: set[Path] = set()
     with writer.claim_new(root):
         writer.write_manifest(root, dataset.derived_manifest("augment", {"seed": seed}))
         for number, row in enumerate(table):
             progress("Instants", number, len(table))
             indices = [int(k) for k in row if k >= 0 and dataset.labels(int(k)) is not None]
-            left_out["unlabelled clouds"] += (row >= 0).sum() - len(indices)
             if not indices:
                 continue
             frames, rng = [dataset[k] for k in indices], stream(seed, "augment", number)
             site_from_world = site.from_world(frames[0].stamp_ns)
             survey = site.survey(frames, site_from_world)
-
             start_ns = stamps_ns[np.searchsorted(sequences, sequences[indices[0]])]
-            actors, real = (
-                site.stand(scripted.actors_at((frames[0].stamp_ns - start_ns) / 1e9)),
-                upright(survey.boxes),
-            )
-            collides = np.isin(np.arange(len(actors)), overlapping(upright(actors.boxes), real)[0])
-            left_out["sightings of scripted objects that would collide with real ones"] += (
-                collides.sum()
-            )
-            actors = actors[~collides]
-            if placer:
-                first_id = 10**6 + number * IDS_A_FRAME % (2 * 10**9)
-                there = np.vstack([real, upright(actors.boxes)])
-                actors = Actors.concatenate(
-                    [actors, placer.place(rng, there, first_id, Obstacles(survey))]
-                )
-            marks = (
-                np.char.add("inserted-", [Path(shape).stem for shape in actors.shape])
-                if len(actors)
-                else actors.shape
-            )
-            actors = replace(
-                actors,
-                boxes=replace(actors.boxes, id=actors.boxes.id + _FIRST_ID, source_class=marks),
-            )
+            actors = newcomers.at(number, (frames[0].stamp_ns - start_ns) / 1e9, survey, rng)
 
             for index, frame in zip(indices, frames, strict=True):
-                notes = dataset.notes(index)
-                for image in dataset.images(index):
-                    names = [
-                        image.path.stem,
-                        *([Path(notes["source"]).stem] if "source" in notes else []),
-                    ]
+                notes = dataset.notes(index) | {"images": {}}
+                for image in (one for one in dataset.images(index) if one.path not in painted):
+                    painted.add(image.path)
+                    names = [image.path.stem, Path(notes.get("source", image.path)).stem]
                     pose = site_from_world @ image.world_from_camera
                     photo = retoucher.insert(image.read(), names, pose, survey, actors, rng)
-                    path = writer.write_image(
-                        root, photo, read_notes(image.path.with_suffix(".json")), image.path.suffix
-                    )
-                    notes.setdefault("images", {})[image.camera] = path.name
-                own = actors.boxes.transformed(
-                    np.linalg.inv(site_from_world @ frame.world_from_sensor)
-                )
-                frame = insert_into_cloud(
-                    frame, site.origin_m(frame), replace(actors, boxes=own), retoucher.shapes, rng
-                )
+                    own = read_notes(image.path.with_suffix(".json"))
+                    notes["images"][image.camera] = writer.write_image(
+                        root, photo, own, image.path.suffix
+                    ).name
+                sensor_from_site = np.linalg.inv(site_from_world @ frame.world_from_sensor)
+                seen = replace(actors, boxes=actors.boxes.transformed(sensor_from_site))
+                frame = insert_into_cloud(frame, site.origin_m(frame), seen, retoucher.shapes, rng)
                 writer.write_frame(root, frame, notes)
         progress("Instants", len(table), len(table))
     result = open_dataset(root)
-    left_out["pictures that go with no labelled cloud"] = len(dataset.pictures) - len(
-        result.pictures
-    )
-    for what, count in (+left_out).items():
-        log.warning("left out %d %s.", count, what)
+    for count, what in (
+        (len(dataset) - len(result), "unlabelled clouds"),
+        (len(dataset.pictures) - len(result.pictures), "pictures that go with no labelled cloud"),
+        (newcomers.collisions, "sightings of scripted objects that would collide with real ones"),
+    ):
+        if count > 0:
+            log.warning("left out %d %s.", count, what)
     return result
 
 
-def _scenario(
-    objects: tuple[int, int] | None,
-    trajectories: PathLike | None,
-    sun_deg: tuple[float, float] | None,
-    overrides: Mapping[str, Any] | None,
-    seed: int,
-) -> Scenario:
-    """The road users and the light. The recording gives the site and the sensors."""
-    if sun_deg is not None and (len(sun_deg) != 2 or not math.isfinite(sum(sun_deg))):
-        raise PolecastError("--sun needs an azimuth and an elevation in degrees, such as 120,35.")
-    is_scripted = trajectories or any(
-        key.startswith(("actors", "traffic.replay")) for key in overrides or ()
-    )
-    sampler = {"objects": objects or (3, 8), "choices": 2} if objects or not is_scripted else None
-    weather: dict[str, Any] = {"sunshine": sun_deg is not None}
-    weather |= dict(zip(("sun_azimuth_deg", "sun_elevation_deg"), sun_deg or (), strict=False))
-    unit = {"name": "none", "position_m": [0, 0], "sensors": [{"model": "vlp16", "height_m": 1}]}
-    traffic = {"mix": _MIX, "sampler": sampler, "replay": trajectories}
-    data = {"seed": seed, "site": {"ground": False}, "traffic": traffic, "weather": weather}
-    return load_scenario(data | {"units": [unit]}, overrides)
+def _estimator(
+    files: PathLike | None, model: PathLike | None, load: Callable[[Path], estimators.Estimator]
+) -> estimators.Estimator | None:
+    if files:
+        return estimators.from_files(Path(files))
+    return load(Path(model)) if model else None

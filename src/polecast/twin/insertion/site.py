@@ -40,12 +40,15 @@ class Survey:
 
 
 class Site:
-    """Its frame is the level one under the LiDAR that has the most frames."""
+    """Its frame is the level one under the fixed LiDAR that has the most frames."""
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
-        self._own = dataset.select(dataset.sensors[np.bincount(dataset.sensor_numbers()).argmax()])
         self._infos = {info.key: info for info in dataset.manifest.sensors}
+        counts = dict(zip(dataset.sensors, np.bincount(dataset.sensor_numbers()), strict=True))
+        self._own = dataset.select(
+            max(counts, key=lambda key: (not self._infos[key].on_vehicle, counts[key]))
+        )
         self._info, self._stamps_ns = self._infos[self._own.sensors[0]], self._own.stamps_ns
         if len(dataset.sensors) > 1 and any(
             self._infos[k].world_from_sensor is None for k in dataset.sensors
@@ -123,10 +126,8 @@ class Site:
                 self._from_own, np.insert(self._info.labelled_region_m, 2, 0, axis=1)
             )
             usable &= shapely.intersects_xy(shapely.Polygon(outline_m[:, :2]), *spots[:, :2].T)
-        eyes_m, in_view = (
-            [transform_points(self._from_own, self.origin_m(self._samples[0]))],
-            [usable],
-        )
+        eyes_m = [transform_points(self._from_own, self.origin_m(self._samples[0]))]
+        in_view = [usable]
         pictures = self._dataset.pictures
         for image in {(one.unit, one.camera): one for one in reversed(pictures[:64])}.values():
             pose = self.from_world(image.stamp_ns) @ image.world_from_camera
