@@ -38,7 +38,7 @@ def main() -> None:
         background_s = time.perf_counter() - started
         sample = imager.scan(world.actors_in_frame(0), 0)
         static = common.open3d_arrays(merge([world.site.mesh, unit_body(scenario.units[0])]))
-        rays = common.open3d_rays(imager.world_from_mount, imager.rays.directions)
+        rays = common.open3d_rays(imager.world_from_mount, imager.directions)
         times: dict[str, list[float]] = {}
         with common.one_core(), writer.claim(root):
             for first in range(0, ROUNDS * FRAMES_APART, FRAMES_APART):

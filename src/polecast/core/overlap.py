@@ -43,12 +43,12 @@ def suppress(rows: np.ndarray, scores: np.ndarray, most_iou: float) -> np.ndarra
     order, outlines = np.argsort(-scores, kind="stable"), footprints(rows)
     rank, (i, j) = np.argsort(order), shapely.STRtree(outlines).query(outlines, "intersects")
     i, j = i[rank[i] < rank[j]], j[rank[i] < rank[j]]
-    close, rivals = paired_iou(rows[i], rows[j]) > most_iou, [list[int]() for _ in rows]
-    for one, other in zip(i[close].tolist(), j[close].tolist(), strict=True):
-        rivals[one].append(other)
-    kept, beaten = [], np.zeros(len(rows), dtype=bool)
-    for k in order:
-        if not beaten[k]:
-            kept.append(k)
-            beaten[rivals[k]] = True
-    return np.array(kept, dtype=int)
+    # In each round, the boxes that no better one touches any more are kept, and try their
+    # neighbours. Pairs of beaten boxes, which are most pairs, are never measured.
+    kept = np.ones(len(rows), dtype=bool)
+    while len(i):
+        sure = ~np.isin(i, j)
+        kept[j[sure][paired_iou(rows[i[sure]], rows[j[sure]]) > most_iou]] = False
+        undecided = ~sure & kept[i] & kept[j]
+        i, j = i[undecided], j[undecided]
+    return order[kept[order]]

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 import itertools
 import os
 import pickle
@@ -107,11 +106,11 @@ class Workers:
         recipe.write_bytes(pickle.dumps((build, arguments), pickle.HIGHEST_PROTOCOL))
         return Shared(recipe)
 
-    def warm_up(self, module: str) -> None:
-        """Have the workers start and import a module while the caller prepares."""
+    def warm_up(self, rehearse: Callable[[], object]) -> None:
+        """Have local workers start, and load their code, while the caller prepares."""
         if self._executor is not None and not self._cluster:
             for _ in range(self._count):
-                self._executor.submit(_load, module)
+                self._executor.submit(rehearse)
 
     def run(self, function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
         """Results as they finish. Tasks are drawn only as needed, so any number fits in memory."""
@@ -135,10 +134,6 @@ class Workers:
             raise PolecastError(
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None
-
-
-def _load(module: str) -> None:
-    importlib.import_module(module)
 
 
 def _serve_parent(parent: int) -> None:

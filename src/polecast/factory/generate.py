@@ -26,7 +26,7 @@ from polecast.scenarios.world import build_world
 from polecast.sensors.camera.imager import Imager
 from polecast.sensors.lidar import Scanner
 from polecast.sensors.riding import Rider
-from polecast.sensors.simulate import mount_sensors, simulate
+from polecast.sensors.simulate import REHEARSAL, mount_sensors, simulate
 
 _PAIRS_PER_TASK = 16
 # A worker takes about a second to start, in which one process casts this many rays.
@@ -76,7 +76,7 @@ def generate(
             writer.explain_disk_errors(root),
             Workers(workers, writer.scratch_folder(root), scheduler) as pool,
         ):
-            pool.warm_up(__name__)
+            pool.warm_up(_rehearse)
             done, batches = 0, _batches(pool, root, manifest, variants, missing, progress)
             for written in pool.run(_write_batch, batches):
                 done += written
@@ -168,3 +168,7 @@ def _write_batch(batch: _Batch) -> int:
                 pose = {"world_from_sensor": frame.world_from_sensor.tolist()}
                 writer.write_frame(batch.root, frame, pose if isinstance(one, Rider) else None)
     return sum(int(lacking.sum()) for *_, lacking in batch.frames)
+
+
+def _rehearse() -> None:
+    next(simulate(REHEARSAL))

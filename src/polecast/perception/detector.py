@@ -99,7 +99,7 @@ class Detector:
     def boxes(self, outputs: Tensor, corner_m: np.ndarray) -> Boxes:
         """The candidates in the network's output for one grid."""
         config, preset = self.config, self.config.preset
-        heat = outputs[: len(config.classes)].sigmoid()
+        heat = outputs[: len(config.classes)].contiguous().sigmoid()
         group, u, v = (peaks(heat) & (heat > LEAST_SCORE / 2)).nonzero().T
         got = outputs[len(config.classes) :, u, v].T
         # Re-ranking: a box that expects to fit badly falls behind.

@@ -125,4 +125,7 @@ def decode(outputs: Tensor, places_m: Tensor) -> Tensor:
 
 
 def peaks(heat: Tensor) -> Tensor:
-    return heat == functional.max_pool2d(heat, 3, 1, 1)
+    """The cells that are the highest of their 3 x 3. By slices, which is faster than pooling."""
+    wide = functional.pad(heat, (1, 1, 1, 1))
+    wide = torch.maximum(torch.maximum(wide[:, :-2], wide[:, 1:-1]), wide[:, 2:])
+    return heat >= torch.maximum(torch.maximum(wide[..., :-2], wide[..., 1:-1]), wide[..., 2:])

@@ -70,7 +70,7 @@ class Fuser(nn.Module):
         else:
             if self.kind == "transformer":
                 gain, shift = self.who(traits)[:, :, None, None].chunk(2, -1)
-                features = features * (1 + gain) + shift
+                features = torch.addcmul(shift, features, 1 + gain)
             sure = self.sure(features)
             match = (
                 (self.query(features[:, :1]) * self.key(features))
@@ -78,11 +78,11 @@ class Fuser(nn.Module):
                 .mean(-1)
             )
             weights = (match + sure).masked_fill(~present[..., None], -1e4).softmax(1)
-            joined = (
-                (features.unflatten(-1, (sure.shape[-1], -1)) * weights[..., None])
-                .sum(1)
-                .flatten(-2)
-            )
+            heads = features.unflatten(-1, (sure.shape[-1], -1))
+            joined = heads[:, 0] * weights[:, 0, ..., None]
+            for k in range(1, heads.shape[1]):
+                joined = torch.addcmul(joined, heads[:, k], weights[:, k, ..., None])
+            joined = joined.flatten(-2)
             if self.kind == "transformer":
                 joined = joined + self.feed(self.norm(joined))
         grid = joined.permute(0, 3, 1, 2)

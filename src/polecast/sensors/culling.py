@@ -102,12 +102,34 @@ def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
 
 
 @njit(cache=True, inline="always")
-def _rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...]:
+def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...]:
     r = rotations
     return (
         (r[a, 0, 0], r[a, 0, 1], r[a, 0, 2]),
         (r[a, 1, 0], r[a, 1, 1], r[a, 1, 2]),
         (r[a, 2, 0], r[a, 2, 1], r[a, 2, 2]),
+    )
+
+
+@njit(cache=True, inline="always")
+def turned(
+    r: tuple[tuple[float, float, float], ...], x: float, y: float, z: float
+) -> tuple[float, float, float]:
+    return (
+        r[0][0] * x + r[0][1] * y + r[0][2] * z,
+        r[1][0] * x + r[1][1] * y + r[1][2] * z,
+        r[2][0] * x + r[2][1] * y + r[2][2] * z,
+    )
+
+
+@njit(cache=True, inline="always")
+def turned_back(
+    r: tuple[tuple[float, float, float], ...], x: float, y: float, z: float
+) -> tuple[float, float, float]:
+    return (
+        r[0][0] * x + r[1][0] * y + r[2][0] * z,
+        r[0][1] * x + r[1][1] * y + r[2][1] * z,
+        r[0][2] * x + r[1][2] * y + r[2][2] * z,
     )
 
 
@@ -131,7 +153,7 @@ def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates
     count = np.uint64(0)  # unsigned indices spare the check for negative ones
     for run in range(len(runs)):
         a = runs[run, 0]
-        (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = _rows(actors.rotation, a)
+        (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = rows(actors.rotation, a)
         cx, cy, cz = actors.centre_m[a, 0], actors.centre_m[a, 1], actors.centre_m[a, 2]
         vx, vy, vz = actors.velocity_mps[a, 0], actors.velocity_mps[a, 1], actors.velocity_mps[a, 2]
         sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]

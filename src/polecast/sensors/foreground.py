@@ -35,8 +35,8 @@ class Hits(NamedTuple):
 
 class ShapeCasters:
     def __init__(self, shapes: ShapeLibrary) -> None:
-        self._index = {name: k for k, name in enumerate(shapes.names)}
-        meshes = [shapes.unit_mesh(name) for name in shapes.names]
+        self._names = np.sort(shapes.names)
+        meshes = [shapes.unit_mesh(name) for name in self._names.tolist()]
         self._casters = [make_caster(mesh.vertices_m, mesh.faces) for mesh in meshes]
         self._first_face = np.cumsum([0] + [len(mesh.faces) for mesh in meshes])
         whole = merge(meshes)
@@ -81,7 +81,7 @@ class ShapeCasters:
         return inside_m, face
 
     def _numbers(self, shape: np.ndarray) -> np.ndarray:
-        return np.array([self._index[name] for name in shape.tolist()], dtype=np.int64)
+        return np.searchsorted(self._names, shape)
 
 
 @njit(cache=True, error_model="numpy")
@@ -129,18 +129,24 @@ def _gather(
 
 
 @njit(cache=True)
-def occlude(
-    hits: Hits, background_m: np.ndarray, actor_count: int, reach_m: tuple[float, float]
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each ray the nearest hit, or -1 for the background; and each actor's visibility."""
+def nearest_hits(hits: Hits, background_m: np.ndarray) -> np.ndarray:
+    """For each ray the nearest hit, or -1 for the background."""
     nearest = np.full(len(background_m), -1, np.int32)
-    ray = hits.ray.view(np.uint32)
-    actor = hits.actor.view(np.uint32)
-    range_m = hits.surfaces.range_m
+    ray, range_m = hits.ray.view(np.uint32), hits.surfaces.range_m
     for h in range(len(ray)):
         i = ray[h]
         if range_m[h] < (background_m[i] if nearest[i] < 0 else range_m[np.uint32(nearest[i])]):
             nearest[i] = h
+    return nearest
+
+
+@njit(cache=True)
+def occlude(
+    hits: Hits, background_m: np.ndarray, actor_count: int, reach_m: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest hits, and each actor's visibility."""
+    nearest, range_m = nearest_hits(hits, background_m), hits.surfaces.range_m
+    ray, actor = hits.ray.view(np.uint32), hits.actor.view(np.uint32)
     alone, reached = np.zeros(actor_count, np.int64), np.zeros(actor_count, np.int64)
     for h in range(len(ray)):
         if reach_m[0] <= range_m[h] <= reach_m[1]:

@@ -46,6 +46,12 @@ def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> 
     )
 
 
+def bare_rays(directions: np.ndarray) -> Rays:
+    """With no rings, and all at one time."""
+    none = np.zeros(len(directions), np.uint16)
+    return index_rays(directions, none, none)
+
+
 @functools.lru_cache(maxsize=4)
 def lidar_rays(model: LidarModel, rate_hz: float) -> Rays:
     """Beam by beam from the lowest, and within a beam by rising azimuth."""

@@ -17,6 +17,14 @@ from polecast.sensors.lidar import Scanner
 from polecast.sensors.riding import Rider
 from polecast.sensors.stage import Stage
 
+# The least scenario that uses all of a LiDAR's compiled code.
+REHEARSAL = {
+    "actors": [{"shape": "box", "position_m": [5, 0]}],
+    "units": [
+        {"name": "pole", "position_m": [0, 0], "sensors": [{"elevations_deg": [-5], "height_m": 1}]}
+    ],
+}
+
 
 def mount_sensors(
     scenario: Scenario, site: Mesh, only: str | None = None

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import logging
+import os
 import subprocess
 import sys
 import threading
@@ -22,6 +23,8 @@ from polecast.perception.team import Team
 
 log = logging.getLogger(__name__)
 _LAST_FRAME_S = 30
+# Otherwise glibc returns each frame's tensors to the system, and faults them in again.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
 def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progress) -> None:
@@ -36,7 +39,11 @@ def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progr
         for name in names:
             command = [sys.executable, "-m", "polecast.analysis.coop.node"]
             processes[name] = process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+                command,
+                env=_KEEP_MEMORY | os.environ,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                text=True,
             )
             stack.callback(process.wait)
             stack.callback(process.kill)

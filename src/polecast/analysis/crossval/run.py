@@ -156,7 +156,15 @@ def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress
                 "or record for longer."
             )
         warnings.append(f"There are {finding.count} {finding.message}, which flatters that cell.")
-        log.warning("%s", warnings[-1])
+    learnt_part, tested_part = parts["real"].values()
+    is_untracked = all(track[0] == -1 for one in prints["real", "val"] for track in one.tracks)
+    if is_untracked and set(learnt_part.sequence_numbers()) & set(tested_part.sequence_numbers()):
+        warnings.append(
+            "The real labels have no track ids, and one recording is cut in time, so its test "
+            "frames may show the same objects as its training frames."
+        )
+    for warning in warnings:
+        log.warning("%s", warning)
     return warnings
 
 

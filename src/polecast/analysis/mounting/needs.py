@@ -40,7 +40,7 @@ class Need:
 
 
 def parse_needs(
-    texts: str | Sequence[str], min_points: int | None, counted: str
+    texts: str | Sequence[str], min_points: int | None, counted: str = "return"
 ) -> tuple[list[Need], int]:
     """The needs, and the returns that count as seen: as given, or else the first need's."""
     if min_points is not None and min_points < 1:

@@ -15,6 +15,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress
 from polecast.core.workers import Shared, Workers, worthwhile_workers
 from polecast.scenarios.actors import Actors
+from polecast.scenarios.load import load_scenario
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera
@@ -22,6 +23,7 @@ from polecast.scenarios.world import World, build_world
 from polecast.sensors.camera.counting import MOST_RAYS, PixelScanner
 from polecast.sensors.counting import Clip, count_clip
 from polecast.sensors.lidar import Scanner
+from polecast.sensors.simulate import REHEARSAL
 from polecast.sensors.stage import Stage
 
 _RAYS_A_CLIP = 12_000_000  # over its frames; this bounds a worker's memory
@@ -135,7 +137,7 @@ def survey_mounts(
     shares = len(mounts) * (frame_count + 40) / _MOUNT_FRAMES_WORTH_A_WORKER
     count = worthwhile_workers(shares) if where.workers is None else where.workers
     with Workers(count, where.scratch(), where.scheduler) as pool:
-        pool.warm_up(__name__)
+        pool.warm_up(_rehearse)
         world = build_world(scenario, frame_count, progress)
         traffic = _gather_traffic(world, region, frame_count, mounts)
         require_present(needs, traffic.sightings.class_name)
@@ -187,3 +189,9 @@ def _try_mount(task: tuple[int, Mount, Shared[_Bench]]) -> tuple[int, tuple[obje
         probe_rays(scanner, bench.region) * scanner.weight,
         *blind_zone(scanner, bench.region),
     )
+
+
+def _rehearse() -> None:
+    world = build_world(load_scenario(REHEARSAL), 1)
+    scanner = Scanner(Stage(world.scenario, world.site.mesh), *world.scenario.lidars()[0])
+    count_clip(scanner, Clip.create([world.actors_in_frame(0)], 0))

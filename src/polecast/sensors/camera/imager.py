@@ -10,24 +10,32 @@ from polecast.core.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera, Unit
 from polecast.sensors.background import cast_background
-from polecast.sensors.camera.painter import outline, paint, pixel_rays, toward
+from polecast.sensors.camera.painter import Layer, outline, paint, pixel_ways, toward
 from polecast.sensors.camera.shading import daylight, shade
+from polecast.sensors.rays import bare_rays
 from polecast.sensors.stage import Stage, distance_m
 
 _OFF_SURFACE_M = 0.02
+_BAND_PIXELS = 530_000  # are painted at a time, so that their working arrays stay in the cache
 
 
 class Imager:
     def __init__(self, stage: Stage, unit: Unit, sensor: Camera) -> None:
         self.stage, self.unit, self.sensor = stage, unit, sensor
         self.lens, self.light = sensor.lens(), daylight(stage.scenario.weather)
-        self.world_from_mount, self.rays = unit.world_from_mount(sensor), pixel_rays(self.lens)
+        self.world_from_mount, self.directions = (
+            unit.world_from_mount(sensor),
+            pixel_ways(self.lens),
+        )
+        starts = range(0, len(self.directions), _BAND_PIXELS)
+        bands = [slice(start, start + _BAND_PIXELS) for start in starts]
+        self._bands = [(band, bare_rays(self.directions[band])) for band in bands]
 
         # The static world is cast and shaded once, both in the sun and out of it.
-        count, origin_m = len(self.rays.ring), self.world_from_mount[:3, 3].copy()
+        count, origin_m = len(self.directions), self.world_from_mount[:3, 3].copy()
         scenes, normal = stage.scenes(unit, sensor), np.zeros((count, 3), np.float32)
-        seen = cast_background(scenes, self.world_from_mount, self.rays.directions, normal)
-        ways = self.rays.directions @ self.world_from_mount[:3, :3].T.astype(np.float32)
+        seen = cast_background(scenes, self.world_from_mount, self.directions, normal)
+        ways = self.directions @ self.world_from_mount[:3, :3].T.astype(np.float32)
         self._range_m = seen.range_m
         self._sunlit = (normal @ self.light.to_sun > 0) & (self.light.sun > 0)
         for scene in (scene for scene in scenes if scene.caster):
@@ -41,7 +49,7 @@ class Imager:
             shade(self.light, origin_m, *surfaces, sunlit, np.ones(count, np.float32))
             for sunlit in (self._sunlit, np.zeros(count, bool))
         )
-        self._depth_m = seen.range_m * np.abs(self.rays.directions[:, 0])
+        self._depth_m = seen.range_m * np.abs(self.directions[:, 0])
 
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> CameraFrame:
         """Picture `index` of a sequence that starts at `start_ns`, given its actors."""
@@ -49,30 +57,36 @@ class Imager:
         actors = actors[
             distance_m(actors.boxes.transformed(invert(self.world_from_mount))) <= reach_m[1]
         ]
-        layer = paint(
-            stage.shapes,
-            self.rays,
-            self.world_from_mount,
-            actors,
-            self.light,
-            (float(reach_m[0]), np.inf),
-            self._range_m,
-            self._range_m,
-            self._sunlit,
-            stage.site,
-        )
-        colour, depth_m = self._colour.copy(), self._depth_m.copy()
-        _compose(colour, self._in_shade, layer.shadowed, layer.openness, layer.pixel, layer.colour)
-        depth_m[layer.pixel] = layer.range_m * self.rays.directions[layer.pixel, 0]
+        pose, light, near_m = self.world_from_mount, self.light, float(reach_m[0])
+        layers = []
+        for band, rays in self._bands:
+            range_m = self._range_m[band]
+            static = (range_m, range_m, self._sunlit[band], stage.site)
+            layers.append(paint(stage.shapes, rays, pose, actors, light, (near_m, np.inf), *static))
 
         # Whatever would show if nothing hid it is labelled.
+        alone = np.sum([layer.alone for layer in layers], axis=0)
+        colour, depth_m = self._colour.copy(), self._depth_m.copy()
+        mask, row, pixels = np.zeros(len(depth_m), np.uint16), np.cumsum(alone > 0), []
+        for (band, rays), layer in zip(self._bands, layers, strict=True):
+            _compose(
+                colour[band],
+                depth_m[band],
+                mask[band],
+                self._in_shade[band],
+                rays.directions,
+                layer,
+                row,
+            )
+            pixels.append(layer.pixel + band.start)
+        owners = np.concatenate([layer.actor for layer in layers])
+        table = outline(np.concatenate(pixels), owners, len(actors), self.lens.width)
         pose = self.unit.world_from_sensor(self.sensor)
-        table = outline(layer.pixel, layer.actor, len(actors), self.lens.width)
         labels = replace(
-            actors.boxes.transformed(invert(pose)), points=table[:, 4], visibility=layer.visibility
+            actors.boxes.transformed(invert(pose)),
+            points=table[:, 4],
+            visibility=table[:, 4] / alone.clip(1),
         )
-        mask = np.zeros(len(depth_m), np.uint16)
-        mask[layer.pixel] = np.cumsum(layer.in_view)[layer.actor]
         shape = (self.lens.height, self.lens.width)
         return CameraFrame(
             self.unit.name,
@@ -81,8 +95,8 @@ class Imager:
             pose,
             self.lens,
             colour.reshape(*shape, 3),
-            labels[layer.in_view],
-            table[layer.in_view, :4],
+            labels[alone > 0],
+            table[alone > 0, :4],
             depth_m.reshape(shape),
             mask.reshape(shape),
         )
@@ -91,13 +105,15 @@ class Imager:
 @njit(cache=True)
 def _compose(
     colour: np.ndarray,
+    depth_m: np.ndarray,
+    mask: np.ndarray,
     in_shade: np.ndarray,
-    shadowed: np.ndarray,
-    openness: np.ndarray,
-    pixel: np.ndarray,
-    actor_colour: np.ndarray,
+    ways: np.ndarray,
+    layer: Layer,
+    row: np.ndarray,
 ) -> None:
-    for i in shadowed:
+    openness = layer.openness
+    for i in layer.shadowed.view(np.uint32):
         for c in range(3):
             colour[i, c] = in_shade[i, c]
     for i in range(len(openness)):
@@ -107,6 +123,7 @@ def _compose(
                 colour[i, c] = np.sqrt(
                     max(np.float32(colour[i, c]) ** 2 - sky * (1 - openness[i]), 0)
                 )
-    for k in range(len(pixel)):
+    for k, i in enumerate(layer.pixel.view(np.uint32)):
+        depth_m[i], mask[i] = layer.range_m[k] * ways[i, 0], row[layer.actor[k]]
         for c in range(3):
-            colour[pixel[k], c] = actor_colour[k, c]
+            colour[i, c] = layer.colour[k, c]

@@ -1,41 +1,44 @@
 """Actors as a camera sees them before any background, simulated or photographed."""
 
 import functools
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from polecast.core.boxes import Boxes
 from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.sensors.background import StaticScene
 from polecast.sensors.camera.shading import Light, shade
 from polecast.sensors.camera.shadows import cast_shadows, darken_contacts
-from polecast.sensors.foreground import Hits, ShapeCasters, occlude
-from polecast.sensors.rays import Rays, index_rays
+from polecast.sensors.culling import Placement, rows, turned, turned_back
+from polecast.sensors.foreground import Hits, ShapeCasters, nearest_hits
+from polecast.sensors.rays import Rays, bare_rays
+
+_BULGE = 0.55
+
+
+def pixel_ways(lens: Lens, step: int = 1) -> np.ndarray:
+    """(R, 3) float32 unit vectors, row by row, in the mount's frame."""
+    ways = lens.unproject(lens.pixel_grid(step)).reshape(-1, 3) @ MOUNT_FROM_CAMERA[:3, :3].T
+    ways = np.where(np.isnan(ways), (-1, 0, 0), ways)  # corners that the lens's model cannot reach
+    return (ways / np.linalg.norm(ways, axis=1, keepdims=True)).astype(np.float32)
 
 
 @functools.lru_cache(maxsize=4)
 def pixel_rays(lens: Lens, step: int = 1) -> Rays:
-    """Row by row, in the mount's frame."""
-    ways = lens.unproject(lens.pixel_grid(step)).reshape(-1, 3) @ MOUNT_FROM_CAMERA[:3, :3].T
-    ways = np.where(np.isnan(ways), (-1, 0, 0), ways)  # corners that the lens's model cannot reach
-    none = np.zeros(len(ways), np.uint16)
-    return index_rays(ways / np.linalg.norm(ways, axis=1, keepdims=True), none, none)
+    return bare_rays(pixel_ways(lens, step))
 
 
-@dataclass(frozen=True, eq=False)
-class Layer:
+class Layer(NamedTuple):
     """The V pixels that show actors, and what actors do to the light on all R pixels."""
 
     pixel: np.ndarray  # (V,)
     actor: np.ndarray  # (V,)
     range_m: np.ndarray  # (V,)
     colour: np.ndarray  # (V, 3) uint8
-    visibility: np.ndarray  # (A,)
-    in_view: np.ndarray  # (A,) bool: whether it would show if nothing hid it
+    alone: np.ndarray  # (A,) the pixels that each would cover if nothing hid it
     shadowed: np.ndarray  # the pixels that they hide from the sun
     openness: np.ndarray  # (R,) float32: the share of the sky's light that they leave
 
@@ -55,89 +58,129 @@ def paint(
     """For each ray: what can hide an actor, what shadows fall on, and whether the sun is on it."""
     boxes, turn = actors.boxes.transformed(invert(world_from_mount)), world_from_mount[:3, :3]
     hits = shapes.cast(rays, boxes, actors.shape, actors.colour)
-    nearest, visibility = occlude(hits, hiding_m, len(boxes), reach_m)
-    hit = np.flatnonzero(nearest[hits.ray] == np.arange(len(hits.ray)))
-    hit = hit[
-        (hits.surfaces.range_m[hit] >= reach_m[0]) & (hits.surfaces.range_m[hit] <= reach_m[1])
-    ]
-    pixel, range_m = hits.ray[hit], hits.surfaces.range_m[hit]
-    ways, normal, lowness = _surfaces(rays, hits, hit, shapes.normals, turn, *_placed(boxes))
-
-    surface_m, sunlit = surface_m.copy(), sunlit.copy()
-    surface_m[pixel] = range_m
-    sunlit[pixel] = (normal @ light.to_sun.astype(np.float32) > 0) & (light.sun > 0)
+    nearest = nearest_hits(hits, hiding_m)
+    surface_m, sunlit, origin_m = surface_m.copy(), sunlit.copy(), world_from_mount[:3, 3].copy()
+    placed = Placement.still(
+        actors.boxes.centre_m - origin_m, actors.boxes.rotations(), boxes.size_m
+    )
+    seen = _surfaces(rays, hits, nearest, reach_m, shapes.normals, turn.copy(), placed)
+    surface_m[seen.pixel] = seen.range_m
+    lit = (seen.normal @ light.to_sun.astype(np.float32) > 0) & (light.sun > 0)
     shadowed = np.empty(0, np.int32)
     if light.sun:
         if site and site.caster:
-            lit = np.flatnonzero(sunlit[pixel])
-            origins = ways[lit] * range_m[lit, None] + np.float32(
-                world_from_mount[:3, 3] - site.near_m
-            )
-            sunlit[pixel[lit]] = site.caster.cast(origins, toward(light, len(lit)))[1] < 0
-        to_sun = turn.T @ light.to_sun
+            origins = _points(seen.ways, seen.range_m, lit, origin_m - site.near_m)
+            lit[lit] = site.caster.cast(origins, toward(light, len(origins)))[1] < 0
+        sunlit[seen.pixel], to_sun = lit, turn.T @ light.to_sun
         shadowed = cast_shadows(shapes, rays, boxes, actors.shape, to_sun, surface_m, sunlit)
         sunlit[shadowed] = False
+        lit = sunlit[seen.pixel]
     openness = np.ones(len(surface_m), np.float32)
     darken_contacts(rays, boxes, surface_m, openness)
-    _, _, material, tint = hits.surfaces
-    origin_m = world_from_mount[:3, 3].copy()
     colour = shade(
-        light, origin_m, ways, range_m, normal, material[hit], tint[hit], sunlit[pixel], lowness
+        light,
+        origin_m,
+        seen.ways,
+        seen.range_m,
+        seen.normal,
+        seen.material,
+        seen.colour,
+        lit,
+        seen.openness,
     )
-    in_view = np.bincount(hits.actor, minlength=len(boxes)) > 0
-    return Layer(pixel, hits.actor[hit], range_m, colour, visibility, in_view, shadowed, openness)
+    return Layer(seen.pixel, seen.actor, seen.range_m, colour, seen.alone, shadowed, openness)
 
 
 def toward(light: Light, count: int) -> np.ndarray:
     return np.tile(light.to_sun.astype(np.float32), (count, 1))
 
 
-def _placed(boxes: Boxes) -> tuple[np.ndarray, ...]:
-    return boxes.centre_m, boxes.rotations(), boxes.size_m
+class _Seen(NamedTuple):
+    """The hits that show, with their rays and normals in the world."""
+
+    pixel: np.ndarray
+    actor: np.ndarray
+    range_m: np.ndarray
+    ways: np.ndarray
+    normal: np.ndarray
+    material: np.ndarray
+    colour: np.ndarray
+    openness: np.ndarray  # the lower a point, the less of the sky it sees
+    alone: np.ndarray  # (A,)
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath={"nsz", "arcp", "contract"})
 def _surfaces(
     rays: Rays,
     hits: Hits,
-    chosen: np.ndarray,
+    nearest: np.ndarray,
+    reach_m: tuple[float, float],
     normals: np.ndarray,
     turn: np.ndarray,
-    centre_m: np.ndarray,
-    rotation: np.ndarray,
-    size_m: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each hit's ray and normal in the world, and how open to the sky its height leaves it."""
-    ways, normal = np.empty((len(chosen), 3), np.float32), np.empty((len(chosen), 3), np.float32)
-    openness, own, seen = np.empty(len(chosen), np.float32), np.empty(3), np.empty(3)
-    for k, h in enumerate(chosen):
-        i, a, f, range_m = hits.ray[h], hits.actor[h], hits.face[h], hits.surfaces.range_m[h]
-        d, facing, length = rays.directions[i], 0.0, 0.0
-        for j in range(3):
-            own[j] = normals[f, j] / size_m[a, j]
-            facing += own[j] * (
-                d[0] * rotation[a, 0, j] + d[1] * rotation[a, 1, j] + d[2] * rotation[a, 2, j]
-            )
-            length += own[j] ** 2
-        scale, length = (-1 if facing > 0 else 1) / np.sqrt(length), 0.0
-        for j in range(3):
-            local_m = 0.0
-            for axis in range(3):
-                local_m += (d[axis] * range_m - centre_m[a, axis]) * rotation[a, axis, j]
-            # Flat panels are shaded as if they bulged a little, as real ones do.
-            own[j] = own[j] * scale + 0.55 * local_m / size_m[a, j]
-            length += own[j] ** 2
-        openness[k] = min(0.5 + 0.55 * max(local_m + size_m[a, 2] / 2, 0.0), 1.0)
-        for j in range(3):
-            seen[j] = (
-                own[0] * rotation[a, j, 0] + own[1] * rotation[a, j, 1] + own[2] * rotation[a, j, 2]
-            )
-        for j in range(3):
-            ways[k, j] = turn[j, 0] * d[0] + turn[j, 1] * d[1] + turn[j, 2] * d[2]
-            normal[k, j] = (
-                turn[j, 0] * seen[0] + turn[j, 1] * seen[1] + turn[j, 2] * seen[2]
-            ) / np.sqrt(length)
-    return ways, normal, openness
+    actors: Placement,
+) -> _Seen:
+    """`actors` are along the world's axes, from the camera."""
+    most, alone = len(hits.ray), np.zeros(len(actors.size_m), np.int64)
+    pixel, actor = np.empty(most, np.int32), np.empty(most, np.int32)
+    range_m, openness = np.empty(most, np.float32), np.empty(most, np.float32)
+    ways, normal = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
+    material, colour = np.empty(most, np.uint8), np.empty((most, 3), np.uint8)
+    directions, (ranges_m, _, materials, colours) = rays.directions, hits.surfaces
+    centre_m, per_m, rotation = actors.centre_m, 1 / actors.size_m, actors.rotation
+    camera, k = rows(turn.reshape(1, 3, 3), 0), np.uint64(0)
+    for h in range(most):
+        i, a, f, r = (
+            np.uint32(hits.ray[h]),
+            np.uint32(hits.actor[h]),
+            np.uint32(hits.face[h]),
+            ranges_m[h],
+        )
+        alone[a] += 1
+        if nearest[i] != h or not reach_m[0] <= r <= reach_m[1]:
+            continue
+        own, (sx, sy, sz) = rows(rotation, a), (per_m[a, 0], per_m[a, 1], per_m[a, 2])
+        dx, dy, dz = turned(camera, directions[i, 0], directions[i, 1], directions[i, 2])
+        x, y, z = turned_back(
+            own, dx * r - centre_m[a, 0], dy * r - centre_m[a, 1], dz * r - centre_m[a, 2]
+        )
+        nx, ny, nz = turned(own, normals[f, 0] * sx, normals[f, 1] * sy, normals[f, 2] * sz)
+        scale = (-1 if nx * dx + ny * dy + nz * dz > 0 else 1) / np.sqrt(
+            nx * nx + ny * ny + nz * nz
+        )
+        # Flat panels are shaded as if they bulged a little, as real ones do.
+        bx, by, bz = turned(own, _BULGE * x * sx, _BULGE * y * sy, _BULGE * z * sz)
+        nx, ny, nz = nx * scale + bx, ny * scale + by, nz * scale + bz
+        scale = 1 / np.sqrt(nx * nx + ny * ny + nz * nz)
+        pixel[k], actor[k], range_m[k], material[k] = i, a, r, materials[h]
+        ways[k, 0], ways[k, 1], ways[k, 2] = dx, dy, dz
+        normal[k, 0], normal[k, 1], normal[k, 2] = nx * scale, ny * scale, nz * scale
+        colour[k, 0], colour[k, 1], colour[k, 2] = colours[h, 0], colours[h, 1], colours[h, 2]
+        openness[k] = min(0.5 + 0.55 * max(z + actors.size_m[a, 2] / 2, 0.0), 1.0)
+        k += np.uint64(1)
+    n = np.int64(k)
+    return _Seen(
+        pixel[:n],
+        actor[:n],
+        range_m[:n],
+        ways[:n],
+        normal[:n],
+        material[:n],
+        colour[:n],
+        openness[:n],
+        alone,
+    )
+
+
+@njit(cache=True)
+def _points(
+    ways: np.ndarray, range_m: np.ndarray, chosen: np.ndarray, origin_m: np.ndarray
+) -> np.ndarray:
+    points_m, count = np.empty((len(ways), 3), np.float32), 0
+    for k in range(len(ways)):
+        for axis in range(3):
+            points_m[count, axis] = origin_m[axis] + ways[k, axis] * range_m[k]
+        count += chosen[k]
+    return points_m[:count]
 
 
 @njit(cache=True)

@@ -9,7 +9,11 @@ from polecast.scenarios.materials import Material
 from polecast.scenarios.schema import Weather
 
 _LINEAR = ((np.arange(256) / 255) ** 2.2).astype(np.float32)
-_ENCODED = np.round(255 * (np.arange(4096) / 4095) ** (1 / 2.2)).astype(np.uint8)
+# From light to a pixel's value. Highlights roll off, and do not clip.
+_BRIGHTEST, _LEVELS = 4, 4096
+_LIGHT = np.arange(_BRIGHTEST * _LEVELS + 1) / _LEVELS
+_ROLLED = _LIGHT.clip(0, 0.6) + 0.4 * (_LIGHT - 0.6).clip(0) / ((_LIGHT - 0.6).clip(0) + 0.3)
+_ENCODED = np.round(255 * _ROLLED ** (1 / 2.2)).astype(np.uint8)
 _GLOSS = np.zeros(len(Material), np.float32)
 _GLOSS[[Material.GLASS, Material.PAINT, Material.METAL]] = 1.0, 0.55, 0.2
 _MOTTLE = np.zeros(len(Material), np.float32)
@@ -92,12 +96,12 @@ def shade(
             rx, ry, rz = dx + 2 * facing * nx, dy + 2 * facing * ny, dz + 2 * facing * nz
             seen = _sky(rz, light.sun)
             mirrored = _GLOSS[material[i]] * (0.07 + 0.6 * (1 - facing) ** 4) * openness[i]
-            glint = _GLOSS[material[i]] * (direct > 0) * max(rx * sx + ry * sy + rz * sz, 0.0) ** 64
+            aim = rx * sx + ry * sy + rz * sz
+            glint = _GLOSS[material[i]] * aim**64 if direct > 0 and aim > 0.85 else 0.0
         for c in range(3):
             value = (
                 _LINEAR[colour[i, c]] * diffuse * (1 - mirrored) + seen[c] * mirrored + glint / 2
             )
             value = value * clear + haze[c] * (1 - clear)
-            value = min(value, 0.6) + 0.4 * max(value - 0.6, 0.0) / (max(value - 0.6, 0.0) + 0.3)
-            out[i, c] = _ENCODED[int(min(value, 1.0) * 4095)]
+            out[i, c] = _ENCODED[np.uint32(min(max(value, 0.0), _BRIGHTEST) * _LEVELS)]
     return out

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from polecast.core.boxes import Boxes
-from polecast.sensors.culling import Candidates, Placement, window_runs
+from polecast.sensors.culling import Candidates, Placement, rows, turned_back, window_runs
 from polecast.sensors.foreground import ShapeCasters
 from polecast.sensors.rays import Rays
 
@@ -54,20 +54,7 @@ def _runs(
     return window_runs(rays, actors._replace(centre_m=centre_m, size_m=size_m), 0.0)
 
 
-@njit(cache=True, inline="always")
-def _local(rays: Rays, actors: Placement, i: int, a: int, range_m: float) -> tuple[float, ...]:
-    r = actors.rotation
-    x = rays.directions[i, 0] * range_m - actors.centre_m[a, 0]
-    y = rays.directions[i, 1] * range_m - actors.centre_m[a, 1]
-    z = rays.directions[i, 2] * range_m - actors.centre_m[a, 2]
-    return (
-        x * r[a, 0, 0] + y * r[a, 1, 0] + z * r[a, 2, 0],
-        x * r[a, 0, 1] + y * r[a, 1, 1] + z * r[a, 2, 1],
-        x * r[a, 0, 2] + y * r[a, 1, 2] + z * r[a, 2, 2],
-    )
-
-
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath={"nsz", "arcp", "contract"})
 def _toward_sun(
     rays: Rays,
     runs: np.ndarray,
@@ -79,16 +66,21 @@ def _toward_sun(
     most, count = int((runs[:, 2] - runs[:, 1]).sum()), 0
     ray, starts = np.empty(most, np.int32), np.zeros(len(sun) + 1, np.int64)
     origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
+    order, ways = rays.order.view(np.uint32), rays.directions
     for run in range(len(runs)):
         a = runs[run, 0]
+        own, (cx, cy, cz) = rows(actors.rotation, a), actors.centre_m[a]
         sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]
         dx, dy, dz = sun[a, 0] * sx + 1e-30, sun[a, 1] * sy + 1e-30, sun[a, 2] * sz + 1e-30
         px, py, pz, before = 1 / dx, 1 / dy, 1 / dz, count
-        for k in range(runs[run, 1], runs[run, 2]):
-            i = rays.order[k]
+        for k in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+            i = order[k]
             if not wanted[i]:
                 continue
-            x, y, z = _local(rays, actors, i, a, range_m[i])
+            r = range_m[i]
+            x, y, z = turned_back(
+                own, ways[i, 0] * r - cx, ways[i, 1] * r - cy, ways[i, 2] * r - cz
+            )
             x, y, z = x * sx, y * sy, z * sz
             enter = max(-x * px - abs(px) * 0.501, -y * py - abs(py) * 0.501, _LIFT_M)
             enter = max(enter, -z * pz - abs(pz) * 0.501)
@@ -104,18 +96,23 @@ def _toward_sun(
     return Candidates(np.cumsum(starts), ray[:count], none, origins[:count], directions[:count])
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath={"nsz", "arcp", "contract"})
 def _contacts(
     rays: Rays, runs: np.ndarray, actors: Placement, range_m: np.ndarray, openness: np.ndarray
 ) -> None:
+    order, ways = rays.order.view(np.uint32), rays.directions
     for run in range(len(runs)):
         a = runs[run, 0]
+        own, (cx, cy, cz) = rows(actors.rotation, a), actors.centre_m[a]
         length, width, height = actors.size_m[a, 0], actors.size_m[a, 1], actors.size_m[a, 2]
         # A slender body hides less of the sky.
         reach, deepest = min(_CONTACT_M, width / 3), _DEEPEST * min(0.35 + width / 2.5, 1.0)
-        for k in range(runs[run, 1], runs[run, 2]):
-            i = rays.order[k]
-            x, y, z = _local(rays, actors, i, a, range_m[i])
+        for k in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+            i = order[k]
+            r = range_m[i]
+            x, y, z = turned_back(
+                own, ways[i, 0] * r - cx, ways[i, 1] * r - cy, ways[i, 2] * r - cz
+            )
             if not abs(z + height / 2) < _BELOW_M:
                 continue
             along = max(abs(x) - length / 2 + 0.6 * reach, 0.0)

@@ -12,7 +12,7 @@ from polecast.scenarios.schema import Weather
 from polecast.scenarios.units import Lidar
 from polecast.sensors.echoes import echoes, response
 from polecast.sensors.foreground import ShapeCasters, occlude
-from polecast.sensors.rays import index_rays
+from polecast.sensors.rays import bare_rays
 
 _SENSOR = Lidar.model_validate(
     {"height_m": 1, "model": "uniform", "range_m": (0.3, 300), "dark_range_m": 300}
@@ -35,7 +35,7 @@ def insert_into_cloud(
             labels=Boxes.concatenate([real, replace(actors.boxes, points=np.zeros(len(actors)))]),
         )
     range_m = np.linalg.norm(xyz_m - origin_m, axis=1).clip(1e-6).astype(np.float32)
-    rays = index_rays((xyz_m - origin_m) / range_m[:, None], 0 * range_m, 0 * range_m)
+    rays = bare_rays((xyz_m - origin_m) / range_m[:, None])
     sensor = response(_SENSOR, _SENSOR.resolve_model(), Weather())
     boxes = replace(actors.boxes, centre_m=actors.boxes.centre_m - origin_m)
     hits = shapes.cast(rays, boxes, actors.shape, actors.colour)

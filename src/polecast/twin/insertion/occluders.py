@@ -12,8 +12,8 @@ from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.pose import invert, transform_points
 from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.sensors.camera.painter import pixel_rays
-from polecast.sensors.foreground import Hits, ShapeCasters, occlude
-from polecast.sensors.rays import Rays, index_rays
+from polecast.sensors.foreground import Hits, ShapeCasters, nearest_hits
+from polecast.sensors.rays import Rays, bare_rays
 from polecast.twin.insertion.site import Survey
 
 _LABEL_ERROR_M = 0.3  # how far a silhouette may move to meet the picture's edges
@@ -40,9 +40,7 @@ def find_occluders(
     static_m = _static_range_m(colour, lens, camera_from_site, survey, wanted)
     boxes = survey.boxes.transformed(MOUNT_FROM_CAMERA @ camera_from_site)
     hits = _cast(shapes, pixel_rays(lens), boxes, _likely_shapes(survey, shapes))
-    nearest = occlude(hits, np.full(static_m.size, np.inf, np.float32), len(boxes), (0.0, np.inf))[
-        0
-    ]
+    nearest = nearest_hits(hits, np.full(static_m.size, np.inf, np.float32))
     prior = np.append(hits.actor, -1)[nearest].reshape(shape)
     prior_m = np.append(hits.surfaces.range_m, np.inf)[nearest].reshape(shape)
     range_m, row = static_m.copy(), np.full(shape, -1)
@@ -86,7 +84,7 @@ def _likely_shapes(survey: Survey, shapes: ShapeCasters) -> np.ndarray:
         owner, point = np.nonzero(boxes.contains(standing_m, 0.1))
         if len(point):
             range_m = np.linalg.norm(standing_m[point] - eye_m, axis=1).clip(1e-6)
-            rays = index_rays((standing_m[point] - eye_m) / range_m[:, None], 0 * owner, 0 * owner)
+            rays = bare_rays((standing_m[point] - eye_m) / range_m[:, None])
             for row, names in zip(misfit, rounds, strict=True):
                 hits = _cast(shapes, rays, replace(boxes, centre_m=boxes.centre_m - eye_m), names)
                 nearness = (0.5 - np.abs(hits.surfaces.range_m - range_m[hits.ray])).clip(0)

@@ -75,10 +75,12 @@ class Retoucher:
         colour = blend(photo.colour, layer.pixel, layer.colour, light.reshape(shape), look, rng)
 
         row = real.row.flatten()
-        in_view = np.append(np.isin(np.arange(len(survey.boxes)), row), layer.in_view)
+        in_view = np.append(np.isin(np.arange(len(survey.boxes)), row), layer.alone > 0)
         row[layer.pixel], surface_m[layer.pixel] = len(survey.boxes) + layer.actor, layer.range_m
         table = outline(np.flatnonzero(row >= 0), row[row >= 0], len(in_view), lens.width)
-        visibility = np.append(np.full(len(survey.boxes), np.nan), layer.visibility)
+        visibility = table[:, 4] / np.append(
+            np.full(len(survey.boxes), np.nan), layer.alone.clip(1)
+        )
         labels = Boxes.concatenate([survey.boxes, actors.boxes]).transformed(
             invert(site_from_camera)
         )
