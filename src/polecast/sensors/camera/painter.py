@@ -65,7 +65,7 @@ def paint(
     )
     seen = _surfaces(rays, hits, nearest, reach_m, shapes.normals, turn.copy(), placed)
     surface_m[seen.pixel] = seen.range_m
-    lit = (seen.normal @ light.to_sun.astype(np.float32) > 0) & (light.sun > 0)
+    lit = _facing(seen.normal, light.to_sun) & (light.sun > 0)
     shadowed = np.empty(0, np.int32)
     if light.sun:
         if site and site.caster:
@@ -169,6 +169,12 @@ def _surfaces(
         openness[:n],
         alone,
     )
+
+
+@njit(cache=True)
+def _facing(normal: np.ndarray, way: np.ndarray) -> np.ndarray:
+    """Not a matrix product: BLAS would wake its threads, which then spin for the whole frame."""
+    return normal[:, 0] * way[0] + normal[:, 1] * way[1] + normal[:, 2] * way[2] > 0
 
 
 @njit(cache=True)
