@@ -79,7 +79,11 @@ def main() -> None:
         if not (out / "dair").exists():
             polecast.import_dataset(arguments.real / "dair-v2x-c", out / "dair")
         real = {"fusions": ["none", "late", "early"], "classes": ["vehicle"], "delays_s": ()}
-        show("DAIR-V2X", polecast.coop(out / "dair", model, out / "real", **real, overwrite=True))
+        for name, align in (("as-published", False), ("aligned", True)):
+            table = polecast.coop(
+                out / "dair", model, out / name, **real, align=align, overwrite=True
+            )
+            show(f"DAIR-V2X, {name}", table)
     print(f"It took {(time.perf_counter() - started) / 60:.0f} minutes.")
 
 

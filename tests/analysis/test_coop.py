@@ -15,9 +15,11 @@ from rosbags.typesys import Stores, get_typestore
 import polecast
 from polecast import Link, PolecastError
 from polecast.analysis.coop.agent import BANK_SIZE, Agent, Settings
+from polecast.analysis.coop.alignment import align_team
 from polecast.analysis.coop.messages import size_bytes
 from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.definitions import serialize
+from polecast.core.progress import silent
 from polecast.perception.config import PRESETS
 from polecast.perception.detector import Detector
 from polecast.perception.team import Team
@@ -277,3 +279,19 @@ def test_wrong_poses_and_missing_agents_are_named(model, moving, tmp_path):
         "would fit better if moved"
         in polecast.coop(shifted, model, modes=["v2i"], fusions=["none"]).attrs["answer"][-1]
     )
+
+
+def test_align_undoes_a_wrong_position_and_leaves_right_ones(model, tmp_path):
+    vehicles = [{"name": "ada", "sensors": [{"model": "vlp32c", "height_m": 2}]}]
+    scenario = polecast.load_scenario("crossroads", {"vehicles": vehicles})
+    data = polecast.generate(scenario, tmp_path, frames=2)
+    assert "as given" in align_team(Team(data), 50, silent)[1]
+    wrong = polecast.open_dataset(tmp_path)
+    wrong.manifest.sensors[1].world_from_sensor[0][3] += 1.13
+    wrong.manifest.sensors[1].world_from_sensor[1][3] -= 0.62
+    team, said = align_team(Team(wrong), 50, silent)
+    assert said.startswith("2 clouds were moved")
+    for found, true in zip(team.dataset[1:], data[1:], strict=True):
+        assert found.world_from_sensor == pytest.approx(true.world_from_sensor, abs=0.2)
+    table = polecast.coop(wrong, model, fusions=["none"], align=True, **QUICK)
+    assert "were moved" in table.attrs["answer"][-1]

@@ -51,6 +51,9 @@ def coop(
     live: Annotated[
         bool, typer.Option("--live", help="Run the online agents as processes on a rosbridge.")
     ] = False,
+    align: Annotated[
+        bool, typer.Option("--align", help="First correct the agents' positions by their clouds.")
+    ] = False,
     classes: Classes = None,
     min_points: MinPoints = 5,
     frames: common.FirstFrames = None,
@@ -73,6 +76,7 @@ def coop(
             window_s=window,
             delays_s=common.parse_numbers(delays, "--delays") if delays else (),
             live=live,
+            align=align,
             classes=classes.split(",") if classes else None,
             min_points=min_points,
             device=device,

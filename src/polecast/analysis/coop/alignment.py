@@ -1,4 +1,4 @@
-"""Whether two agents' clouds line up, before anything is made of sharing them."""
+"""Whether agents' clouds line up, before anything is made of sharing them, and making them."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,23 @@ from scipy.spatial import KDTree
 
 from polecast.analysis.coop.scoring import Truth
 from polecast.core.pose import invert, transform_points
+from polecast.core.progress import Progress
+from polecast.datasets.shifted import Shifted
 from polecast.perception.team import Team
 
-_INSTANTS, _MOST_POINTS = 5, 1500
+_INSTANTS, _MOST_POINTS, _FEWEST_SHARED = 5, 1500, 30
 _NEAR_M, _STANDING_M = 0.3, (0.4, 4.5)
 _AS_GOOD = 0.8  # along a wall every shift fits alike, so the least of the good ones counts
-_SHIFTS_M = np.arange(-2, 2.01, 0.25)
+
+
+def _grid_m(reach_m: float, step_m: float) -> np.ndarray:
+    """(S, 3) level shifts, the shortest first."""
+    steps_m = np.arange(-reach_m, reach_m + step_m / 2, step_m)
+    shifts_m = np.stack(np.meshgrid(steps_m, steps_m, [0.0]), axis=-1).reshape(-1, 3)
+    return shifts_m[np.argsort(np.linalg.norm(shifts_m, axis=1), kind="stable")]
+
+
+_COARSE_M, _FINE_M = _grid_m(2, 0.25), _grid_m(0.3, 0.05)
 
 
 @dataclass(frozen=True)
@@ -25,39 +36,82 @@ class Alignment:
 
 def clouds_m(team: Team, truth: Truth) -> list[np.ndarray]:
     """Each agent's cloud in the receiver's level frame."""
-    frames = [team.dataset[k] for k in truth.indices]
-    level_from_world = truth.station.level_from_sensor @ invert(frames[0].world_from_sensor)
-    return [
-        transform_points(level_from_world @ frame.world_from_sensor, frame.xyz_m)
-        for frame in frames
-    ]
+    return _clouds_m(team, truth.indices, truth.station.level_from_sensor)
 
 
-def align(team: Team, truths: list[Truth], range_m: float) -> Alignment | None:
+def check_alignment(team: Team, truths: list[Truth], range_m: float) -> Alignment | None:
     """For the first receiver and its first sender. None if they see nothing in common."""
     own = [truth for truth in truths if truth.name == truths[0].name and len(truth.indices) > 1]
-    shifts_m = np.stack(np.meshgrid(_SHIFTS_M, _SHIFTS_M, [0.0]), axis=-1).reshape(-1, 3)
-    counts, total = np.zeros(len(shifts_m)), 0
+    counts, total = np.zeros(len(_COARSE_M)), 0
     for truth in own[:: len(own) // _INSTANTS + 1]:
-        ours, theirs = (
-            xyz[
-                (xyz[:, 2] > _STANDING_M[0])
-                & (xyz[:, 2] < _STANDING_M[1])
-                & (np.hypot(*xyz[:, :2].T) < range_m)
-            ]
-            for xyz in clouds_m(team, truth)[:2]
-        )
-        if len(ours) and len(theirs := theirs[:: len(theirs) // _MOST_POINTS + 1]):
-            apart_m = KDTree(ours).query(theirs + shifts_m[:, None], distance_upper_bound=_NEAR_M)[
-                0
-            ]
-            counts, total = counts + np.isfinite(apart_m).sum(axis=1), total + len(theirs)
+        ours, theirs = (_standing(xyz, range_m) for xyz in clouds_m(team, truth)[:2])
+        theirs = _sample(theirs)
+        counts, total = counts + _meeting(KDTree(ours), theirs, _COARSE_M), total + len(theirs)
     if not counts.any():
         return None
-    length_m, sender = np.linalg.norm(shifts_m, axis=1), team.dataset[own[0].indices[1]].unit
+    length_m, sender = np.linalg.norm(_COARSE_M, axis=1), team.dataset[own[0].indices[1]].unit
     return Alignment(
         (own[0].name, sender),
-        float(counts[length_m.argmin()] / total),
+        float(counts[0] / total),
         float(counts[np.abs(length_m - 2) < 0.13].mean() / total),
-        float(length_m[counts >= _AS_GOOD * counts.max()].min()),
+        float(length_m[np.argmax(counts >= _AS_GOOD * counts.max())]),
     )
+
+
+def align_team(team: Team, range_m: float, progress: Progress) -> tuple[Team, str]:
+    """In each instant, move every cloud to fit the first pole's, where that is clearly better."""
+    agents = np.argsort([bool(info.on_vehicle) for info in team.infos], kind="stable")
+    shifts_m, stamps_ns = {}, team.dataset.stamps_ns
+    for done, row in enumerate(team.instants, 1):
+        present = [k for k in agents if row[k] >= 0]
+        indices = row[present].tolist()
+        level_from_anchor = team.levelled.station(indices[0]).level_from_sensor
+        world_from_level = team.dataset.world_from_sensor(indices[0]) @ invert(level_from_anchor)
+        anchor, *others = (
+            _standing(xyz, 2 * range_m) for xyz in _clouds_m(team, indices, level_from_anchor)
+        )
+        tree = KDTree(anchor)
+        for k, cloud_m in zip(present[1:], others, strict=True):
+            if (shift_m := _best_shift_m(tree, cloud_m)) is not None:
+                key = team.infos[k].key, int(stamps_ns[row[k]])
+                shifts_m[key] = world_from_level[:3, :3] @ shift_m
+        progress("Aligning", done, len(team.instants))
+    if not shifts_m:
+        return team, "No cloud fitted clearly better when moved, so the poses are as given."
+    lengths_m = np.linalg.norm(list(shifts_m.values()), axis=1)
+    return Team(Shifted(team.dataset, shifts_m)), (
+        f"{len(shifts_m):,} clouds were moved to line up, by {lengths_m.min():.1f} to "
+        f"{lengths_m.max():.1f} m."
+    )
+
+
+def _best_shift_m(anchor: KDTree, cloud_m: np.ndarray) -> np.ndarray | None:
+    cloud_m = _sample(cloud_m[np.isfinite(anchor.query(cloud_m, distance_upper_bound=3)[0])])
+    counts = _meeting(anchor, cloud_m, _COARSE_M)
+    if counts.max() < _FEWEST_SHARED or counts[0] >= _AS_GOOD * counts.max():
+        return None
+    around_m = _COARSE_M[np.argmax(counts >= 0.95 * counts.max())] + _FINE_M
+    return around_m[_meeting(anchor, cloud_m, around_m, _NEAR_M / 2).argmax()]
+
+
+def _clouds_m(team: Team, indices: list[int], level_from_first: np.ndarray) -> list[np.ndarray]:
+    frames = [team.dataset[k] for k in indices]
+    level_from_world = level_from_first @ invert(frames[0].world_from_sensor)
+    return [transform_points(level_from_world @ f.world_from_sensor, f.xyz_m) for f in frames]
+
+
+def _standing(xyz_m: np.ndarray, range_m: float) -> np.ndarray:
+    x, y, z = xyz_m.T
+    return xyz_m[(z > _STANDING_M[0]) & (z < _STANDING_M[1]) & (np.hypot(x, y) < range_m)]
+
+
+def _sample(xyz_m: np.ndarray) -> np.ndarray:
+    return xyz_m[:: len(xyz_m) // _MOST_POINTS + 1]
+
+
+def _meeting(
+    ours: KDTree, theirs_m: np.ndarray, shifts_m: np.ndarray, near_m: float = _NEAR_M
+) -> np.ndarray:
+    """For each shift, how many of their returns land near one of ours."""
+    apart_m = ours.query(theirs_m + shifts_m[:, None], distance_upper_bound=near_m)[0]
+    return np.isfinite(apart_m).sum(axis=1)

@@ -1,6 +1,7 @@
 """A cooperative study's report."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from polecast.analysis.coop.alignment import Alignment, clouds_m
 from polecast.analysis.coop.scoring import Truth, detections, outcomes
 from polecast.analysis.coop.trial import Trial
 from polecast.analysis.report import Page, panels, plain_text_plots
+from polecast.core.boxes import Boxes
 from polecast.core.overlap import footprints, upright
 from polecast.perception.metrics import Rules
 from polecast.perception.team import Team
@@ -170,52 +172,38 @@ def _only_by_sharing(
         offline = {t.settings.fusion: t for t in trials if (t.mode, t.timing) == (mode, "offline")}
         for fusion in (name for name in reversed(offline) if name != "none" and "none" in offline):
             found = [detections(team, own, offline[name]) for name in ("none", fusion)]
-            alone, together = (
-                o[o.is_label] for o in (outcomes(own, boxes, rules) for boxes in found)
-            )
+            # Alone, it must be missed outright, and not merely boxed badly.
+            alone = outcomes(own, found[0], replace(rules, iou=0.01))
+            together = outcomes(own, found[1], rules)
+            alone, together = alone[alone.is_label], together[together.is_label]
             gained = np.flatnonzero(np.isnan(alone.score) & (together.score >= _SURE))
-            if len(gained):
-                k = gained[(together.score - together.range_m / 200)[gained].argmax()]
-                index, box = together.frame[k], together.box[k]
-                figure, axes = panels(2, 2, 5, 5)
-                for ax, boxes, title, count in zip(
-                    axes, found, ("Alone", f"With {fusion} fusion"), (1, None), strict=True
-                ):
-                    for n, cloud_m in enumerate(clouds_m(team, own[index])[:count]):
-                        _scatter(
-                            ax,
-                            cloud_m[(np.abs(cloud_m[:, :2] - box[:2]) < _AROUND_M).all(axis=1)],
-                            _THEIRS if n else _OWN,
-                            7,
-                        )
-                    sure = (
-                        upright(shown[shown.score >= _SURE])
-                        if (shown := boxes[index])
-                        else np.empty((0, 7))
-                    )
-                    for rows, style in (
-                        (sure, {"color": "green"}),
-                        (box[None], {"color": "red", "ls": ":"}),
-                    ):
-                        for outline in footprints(rows):
-                            ax.plot(*shapely.get_coordinates(outline).T, **style)
-                    ax.arrow(
-                        *(box[:2] * (1 - 8 / together.range_m[k])),
-                        *(box[:2] * 2 / together.range_m[k]),
-                        width=0.08,
-                        color="k",
-                    )
-                    ax.set(
-                        title=title,
-                        xlim=box[0] + np.array([-1, 1]) * _AROUND_M,
-                        ylim=box[1] + np.array([-1, 1]) * _AROUND_M,
-                        aspect=1,
-                    )
-                page.text(
-                    f"{mode}: a {list(rules.groups)[together.group[k]]} {together.range_m[k]:.0f} "
-                    f"m from {own[index].name}, dotted in red. Detections are green, and the "
-                    "arrow is the receiver's line of sight."
-                )
-                page.picture(figure, "An object that only sharing finds")
-                return
+            if not len(gained):
+                continue
+            k = gained[(together.score - together.range_m / 200)[gained].argmax()]
+            index, group = together.frame[k], list(rules.groups)[together.group[k]]
+            clouds, (figure, axes) = clouds_m(team, own[index]), panels(2, 2, 5, 5.3)
+            for ax, boxes, count in zip(axes, found, (1, None), strict=True):
+                shown = boxes[index] or Boxes.create()
+                sure = np.isin(shown.class_name, rules.groups[group]) & (shown.score >= _SURE)
+                _close_up(ax, clouds[:count], upright(shown[sure]), together.box[k])
+                ax.set_title("Alone" if count else f"With {fusion} fusion")
+            page.text(
+                f"{mode}: a {group} {together.range_m[k]:.0f} m from the agent {own[index].name}, "
+                "dotted in red. Detections of its class are green, and the arrow is the "
+                "receiver's line of sight."
+            )
+            page.picture(figure, "An object that only sharing finds")
+            return
     page.text("There is none among these frames and fusions.")
+
+
+def _close_up(ax: Any, clouds: list[np.ndarray], found: np.ndarray, box: np.ndarray) -> None:
+    for k, cloud_m in enumerate(clouds):
+        near = (np.abs(cloud_m[:, :2] - box[:2]) < _AROUND_M).all(axis=1)
+        _scatter(ax, cloud_m[near], _THEIRS if k else _OWN, 7)
+    for rows, colour, line in ((found, "green", "-"), (box[None], "red", ":")):
+        for outline in footprints(rows):
+            ax.plot(*shapely.get_coordinates(outline).T, color=colour, ls=line)
+    way, span_m = box[:2] / np.hypot(*box[:2]), np.array([-_AROUND_M, _AROUND_M])
+    ax.arrow(*(box[:2] - 8 * way), *(2 * way), width=0.08, color="k")
+    ax.set(xlim=box[0] + span_m, ylim=box[1] + span_m, aspect=1)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from polecast.analysis.coop.agent import Settings
-from polecast.analysis.coop.alignment import align
+from polecast.analysis.coop.alignment import align_team, check_alignment
 from polecast.analysis.coop.clock import Replay
 from polecast.analysis.coop.link import Link
 from polecast.analysis.coop.live import run_live
@@ -46,6 +46,7 @@ def coop(
     window_s: float = 0.3,
     delays_s: Sequence[float] = (0.1, 0.2, 0.4),
     live: bool = False,
+    align: bool = False,
     classes: Sequence[str] | None = None,
     min_points: int = 5,
     device: str = "cpu",
@@ -55,7 +56,8 @@ def coop(
     """A row for each mode, fusion and timing, with the findings in `.attrs["answer"]`.
 
     `modes` and `fusions` default to all that the data and the model allow. Online, an agent takes
-    `compute_s` for a frame on the simulated clock; with `live`, it takes what it takes. With
+    `compute_s` for a frame on the simulated clock; with `live`, it takes what it takes.
+    `align` first corrects positions that are up to 2 m off, by the clouds, for this run only. With
     `out`, it writes `coop.csv` and `report.html` there.
     """
     outputs = None if out is None else Outputs(out, ("coop.csv", "report.html"), overwrite)
@@ -73,11 +75,15 @@ def coop(
         min_points=min_points,
     )
 
+    notes = []
+    if align:
+        team, moved = align_team(team, rules.range_m, progress)
+        notes.append(moved)
     truths = {mode: ground_truth(team, mode) for mode in modes}
-    alignments = {mode: align(team, own, rules.range_m) for mode, own in truths.items()}
+    alignments = {mode: check_alignment(team, own, rules.range_m) for mode, own in truths.items()}
     cautions = [
         f"The clouds of {' and '.join(a.names)} would fit better if moved by {a.best_shift_m:.1f} "
-        "m. Check their poses."
+        "m. Check their poses" + ("." if align else ", or give --align.")
         for a in alignments.values()
         if a and a.best_shift_m > _MISALIGNED_M
     ]
@@ -112,7 +118,7 @@ def coop(
     delayed = pd.DataFrame(rows[len(trials) :]).assign(
         delay_ms=[1000 * t.link.delay_s for t in curve if t.link]
     )
-    table.attrs["answer"] = _answer(table) + cautions
+    table.attrs["answer"] = _answer(table) + notes + cautions
     table.attrs["by_delay"] = [
         {key: row[key] for key in ("fusion", "delay_ms", "map_30", "map_50")}
         for _, row in delayed.iterrows()
