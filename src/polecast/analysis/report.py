@@ -106,7 +106,7 @@ def png_bytes(picture: Any) -> bytes:
     if isinstance(picture, Image.Image):
         picture.quantize(128, Image.Quantize.FASTOCTREE).save(file, "PNG")
     else:
-        picture.savefig(file, format="png", dpi=100)
+        picture.savefig(file, format="png", dpi=100, bbox_inches="tight")
     return file.getvalue()
 
 

@@ -10,7 +10,13 @@ from polecast.cli import bridge, cameras, common, coop, datasets, learning, simu
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 100},
+)
 for command in (
     simulation.init,
     simulation.generate,
@@ -32,7 +38,7 @@ for command in (
     cameras.augment,
     coop.coop,
 ):
-    app.command(command.__name__.rstrip("_"))(command)
+    app.command(command.__name__.rstrip("_"), short_help=command.__doc__)(command)
 
 
 def _print_version(asked: bool) -> None:

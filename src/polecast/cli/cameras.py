@@ -94,7 +94,12 @@ def augment(
     sensor: common.OneSensor = None,
     frames: common.FirstFrames = None,
     seed: Annotated[int, typer.Option(metavar="S", help="The placement's seed.")] = 0,
-    overrides: common.Overrides = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A scenario's key, such as traffic.mix.bus=0.2."
+        ),
+    ] = None,
 ) -> None:
     """Insert simulated road users into a recording's clouds, pictures and labels."""
     from polecast.scenarios.load import parse_override
@@ -119,6 +124,6 @@ def augment(
             progress=progress,
         )
     print(
-        f"{out} holds {len(result):,} clouds and {len(result.pictures):,} pictures. "
+        f"Wrote {out}. Clouds: {len(result):,}; pictures: {len(result.pictures):,}. "
         f"See them: polecast view {shlex.quote(str(out))}"
     )

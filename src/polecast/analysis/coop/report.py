@@ -10,7 +10,7 @@ import shapely
 
 from polecast.analysis.coop.agent import STAGES
 from polecast.analysis.coop.alignment import Alignment, clouds_m
-from polecast.analysis.coop.scoring import Truth, detections, outcomes
+from polecast.analysis.coop.scoring import IOUS, Truth, detections, outcomes
 from polecast.analysis.coop.trial import Trial
 from polecast.analysis.report import Page, panels, plain_text_plots
 from polecast.core.boxes import Boxes
@@ -82,19 +82,15 @@ def _number(value: float) -> str:
 
 
 def _accuracy(page: Page, rows: pd.DataFrame, classes: list[str]) -> None:
-    columns = {f"mAP {iou}": f"map_{end}" for iou, end in ((0.3, 30), (0.5, 50))}
-    columns |= {
-        f"{name} {iou}": f"ap_{end}_{name}"
-        for name in classes
-        for iou, end in ((0.3, 30), (0.5, 50))
-    }
-    page.table(
-        ["Fusion", *columns],
-        [
-            (fusion, *(" / ".join(map(_number, 100 * own[key])) for key in columns.values()))
-            for fusion, own in rows.groupby("fusion", sort=False)
-        ],
-    )
+    for end, iou in IOUS.items():
+        keys = [f"map_{end}", *(f"ap_{end}_{name}" for name in classes)]
+        page.table(
+            [f"At IoU {iou}", "Mean", *classes],
+            [
+                (fusion, *(" / ".join(map(_number, 100 * own[key])) for key in keys))
+                for fusion, own in rows.groupby("fusion", sort=False)
+            ],
+        )
 
 
 def _delay_figure(table: pd.DataFrame, delayed: pd.DataFrame) -> Any:
@@ -181,7 +177,7 @@ def _only_by_sharing(
                 continue
             k = gained[(together.score - together.range_m / 200)[gained].argmax()]
             index, group = together.frame[k], list(rules.groups)[together.group[k]]
-            clouds, (figure, axes) = clouds_m(team, own[index]), panels(2, 2, 5, 5.3)
+            clouds, (figure, axes) = clouds_m(team, own[index]), panels(2, 2, 5, 5)
             for ax, boxes, count in zip(axes, found, (1, None), strict=True):
                 shown = boxes[index] or Boxes.create()
                 sure = np.isin(shown.class_name, rules.groups[group]) & (shown.score >= _SURE)
