@@ -8,7 +8,7 @@ demo: .venv/.installed
 	$(BIN)/polecast view out/demo -o out/demo.png --overwrite
 
 test: .venv/.installed-dev .venv/consumers/.installed $(if $(shell command -v npm),tests/bridge/js/node_modules)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from helpers import missing_tool, program
 
+os.environ["OMP_NUM_THREADS"] = "1"  # the cores go to test files, side by side
+
 
 @pytest.fixture(scope="session")
 def open3d():

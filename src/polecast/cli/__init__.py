@@ -1,6 +1,7 @@
 """The `polecast` command. Each subcommand parses, calls one function and prints."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -60,6 +61,8 @@ def _options(
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the console cannot show
+    # torch's threads spin while they wait, which is six times slower if anything else takes a core.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     common.print_log_messages()
     try:
         app(prog_name="polecast")
