@@ -283,7 +283,7 @@ def test_what_is_no_bag_is_named(tmp_path, name):
 
 
 def test_the_real_ouster_bag(tmp_path, real_data):
-    dataset = polecast.record(tmp_path, bag=real_data / "ouster-bag/test.mcap").dataset
+    dataset = polecast.record(tmp_path, bag=real_data / "ouster-bag").dataset
     assert [(len(f.points), f.labels) for f in dataset] == [
         (64 * 2048 - 85356, None),
         (64 * 2048 - 85263, None),

@@ -23,6 +23,8 @@ def play_bag(path: Path, tap: Tap, wants: Wants, progress: Progress) -> Iterator
     if not path.exists():
         raise PolecastError(f"{path}: no such file. Check the path.")
     path = path.parent if path.name == "metadata.yaml" else path
+    if path.is_dir() and not (path / "metadata.yaml").exists():
+        path = _only_bag(path)
     entries = (_mcap if path.suffix.lower() == ".mcap" else _rosbag)(path, tap, wants)
     done = 0
     while True:
@@ -46,6 +48,14 @@ def play_bag(path: Path, tap: Tap, wants: Wants, progress: Progress) -> Iterator
         done += 1
         progress("Messages", done, total)
         yield
+
+
+def _only_bag(folder: Path) -> Path:
+    names = sorted(p.name for p in folder.iterdir() if p.suffix.lower() in (".bag", ".mcap"))
+    if len(names) != 1:
+        found = f"several bags, such as {names[0]}. Name one" if names else "no bag. Check the path"
+        raise PolecastError(f"{folder} has no metadata.yaml, and holds {found}.")
+    return folder / names[0]
 
 
 def _decoded(decode: Callable[[], Message], topic: str) -> Message:

@@ -8,6 +8,7 @@ import typer
 import polecast
 from polecast.cli import common
 from polecast.core.errors import PolecastError
+from polecast.core.names import counted
 
 if TYPE_CHECKING:
     from polecast.live.record import Recording
@@ -114,8 +115,8 @@ def _print_counts(recording: "Recording") -> None:
     print(
         "No clouds came, so nothing was written."
         if dataset is None
-        else f"{dataset.root} holds {len(dataset):,} frames"
-        + f" and {len(dataset.pictures):,} pictures" * bool(dataset.cameras)
+        else f"{dataset.root} holds {counted(len(dataset), 'frame')}"
+        + f" and {counted(len(dataset.pictures), 'picture')}" * bool(dataset.cameras)
         + "."
     )
 
@@ -156,7 +157,7 @@ def serve(
             allow_origins=allow_origins or (),
             progress=progress,
         )
-    print(f"Played {sent:,} frames.")
+    print(f"Played {counted(sent, 'frame')}.")
 
 
 def drive(

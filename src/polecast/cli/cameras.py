@@ -9,6 +9,7 @@ import typer
 import polecast
 from polecast.cli import common
 from polecast.core.errors import PolecastError
+from polecast.core.names import counted
 
 
 def _folder(help: str) -> Any:
@@ -104,7 +105,7 @@ def augment(
     """Insert simulated road users into a recording's clouds, pictures and labels."""
     from polecast.scenarios.load import parse_override
 
-    counts: Any = objects and common.parse_numbers(objects.replace(":", ","), "--objects")
+    counts: Any = objects and common.parse_numbers(objects.replace(":", ","), "--objects", 2)
     angles: Any = sun and tuple(common.parse_numbers(sun, "--sun"))
     with common.show_progress() as progress:
         result = polecast.augment(
@@ -124,6 +125,7 @@ def augment(
             progress=progress,
         )
     print(
-        f"Wrote {out}. Clouds: {len(result):,}; pictures: {len(result.pictures):,}. "
+        f"{out} holds {counted(len(result), 'cloud')} and "
+        f"{counted(len(result.pictures), 'picture')}. "
         f"See them: polecast view {shlex.quote(str(out))}"
     )

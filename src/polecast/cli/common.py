@@ -89,11 +89,14 @@ def parse_seeds(texts: list[str] | None) -> list[int] | None:
     return seeds or None
 
 
-def parse_numbers(text: str, flag: str) -> list[float]:
+def parse_numbers(text: str, flag: str, most: int | None = None) -> list[float]:
     try:
-        return [float(part) for part in text.split(",")]
+        numbers = [float(part) for part in text.split(",")]
     except ValueError:
         raise PolecastError(f"{flag} {text}: expected numbers.") from None
+    if most and len(numbers) > most:
+        raise PolecastError(f"{flag} {text}: give at most {most} numbers.")
+    return numbers
 
 
 def parse_pairs(text: str | None, flag: str) -> list[list[float]] | None:

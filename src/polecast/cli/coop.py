@@ -62,7 +62,7 @@ def coop(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Measure what sharing between units gains, offline and under real delay."""
-    error_m, error_deg, *_ = *common.parse_numbers(pose_error, "--pose-error"), 0.0
+    error_m, error_deg, *_ = *common.parse_numbers(pose_error, "--pose-error", 2), 0.0
     with common.show_progress() as progress:
         table = polecast.coop(
             common.dataset_from(folder, None, frames),

@@ -8,6 +8,7 @@ import typer
 
 import polecast
 from polecast.cli import common
+from polecast.core.names import counted
 
 _SPLIT_HELP = "Train to val, or 8:1:1 with test."
 
@@ -36,14 +37,15 @@ def import_(
         )
     dataset = result.dataset
     print(
-        f"Imported {len(dataset):,} frames and {result.boxes:,} boxes as {result.format}, into "
+        f"Imported {counted(len(dataset), 'frame')} and {result.boxes:,} boxes as "
+        f"{result.format}, into "
         f"{out}."
     )
     for info in (info for info in dataset.manifest.sensors if info.type == "lidar"):
         plane, basis = info.ground_plane, info.basis
         ground = f"{plane[3]:.2f} m below the frame's origin " if plane else ""
         print(
-            f"{info.key}: {len(dataset.select(info.key)):,} frames; intensity / "
+            f"{info.key}: {counted(len(dataset.select(info.key)), 'frame')}; intensity / "
             f"{info.intensity_max:g}; ground {ground}({basis['ground_plane']}); sensor at "
             f"{info.origin_m} ({basis['origin_m']}); labelled region {basis['labelled_region_m']}"
         )
@@ -67,6 +69,7 @@ def export(
         str | None, typer.Option(metavar="unit|all", help="One cloud for each unit, or for all.")
     ] = None,
     sensor: common.OneSensor = None,
+    frames: common.FirstFrames = None,
     min_points: Annotated[
         int, typer.Option(metavar="N", help="Leave out labels with fewer returns.")
     ] = 1,
@@ -82,7 +85,7 @@ def export(
     """Export a dataset for OpenPCDet, MMDetection3D, OpenCOOD, a labelling tool or a viewer."""
     with common.show_progress() as progress:
         result = polecast.export_dataset(
-            common.dataset_from(folder, sensor),
+            common.dataset_from(folder, sensor, frames),
             out,
             format=format,
             merge=merge,
@@ -93,8 +96,8 @@ def export(
             ground_z_m=ground_z,
             progress=progress,
         )
-    frames = ", ".join(f"{count:,} {name}" for name, count in result.frames.items())
-    print(f"Wrote {out}: {sum(result.frames.values()):,} frames ({frames}).")
+    parts = ", ".join(f"{count:,} {name}" for name, count in result.frames.items())
+    print(f"Wrote {out}: {counted(sum(result.frames.values()), 'frame')} ({parts}).")
     _print_counts("Left out", result.dropped)
 
 
@@ -142,7 +145,7 @@ def _print_counts(heading: str, counts: dict[str, int]) -> None:
 
 def _print_statistics(name: str, s: dict[str, Any]) -> None:
     print(
-        f"{name}: {s['frames']:,} frames ({s['unlabelled']:,} unlabelled) from "
+        f"{name}: {counted(s['frames'], 'frame')} ({s['unlabelled']:,} unlabelled) from "
         f"{', '.join(s['sensors'])}; {s['mean_points']:,} points a frame"
     )
     for k, (class_name, row) in enumerate(s["classes"].items()):

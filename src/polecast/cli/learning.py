@@ -8,6 +8,7 @@ import typer
 
 import polecast
 from polecast.cli import common
+from polecast.core.names import counted
 
 Classes = Annotated[
     str | None, typer.Option(metavar="A,B", help="Classes, vehicle, cyclist, or NAME=car+van.")
@@ -23,7 +24,7 @@ Seed = Annotated[int, typer.Option(metavar="S", help="The training's seed.")]
 Device = Annotated[str, typer.Option(metavar="NAME", help="cpu or cuda.")]
 Iou = Annotated[float, typer.Option(metavar="X", help="The overlap that makes a hit.")]
 MinPoints = Annotated[
-    int, typer.Option(metavar="N", help="Labels with fewer returns count neither way.")
+    int, typer.Option(metavar="N", min=0, help="Labels with fewer returns count neither way.")
 ]
 Sensor = Annotated[
     str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor of the real data.")
@@ -67,6 +68,7 @@ def train(
         Path | None,
         typer.Option(metavar="DIR", help="Tune thresholds here. Default: a fifth of the data."),
     ] = None,
+    sensor: common.OneSensor = None,
     classes: Classes = None,
     preset: PresetName = "small",
     inputs: Annotated[str, typer.Option(metavar="WHAT", help="lidar, camera or fused.")] = "lidar",
@@ -92,9 +94,9 @@ def train(
     with common.show_progress() as progress:
         names = classes.split(",") if classes else None
         polecast.train(
-            folders,
+            [common.dataset_from(folder, sensor) for folder in folders],
             out,
-            val=val,
+            val=val and common.dataset_from(val, sensor),
             classes=names,
             preset=preset,
             inputs=inputs,
@@ -114,7 +116,8 @@ def detect(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A folder that `train` wrote.")],
     folder: common.DatasetArgument,
     out: common.OutFolder,
-    sensor: Sensor = None,
+    sensor: common.OneSensor = None,
+    frames: common.FirstFrames = None,
     min_score: Annotated[
         float | None, typer.Option(metavar="X", help="In place of the tuned thresholds.")
     ] = None,
@@ -124,13 +127,13 @@ def detect(
     with common.show_progress() as progress:
         found = polecast.detect(
             model,
-            common.dataset_from(folder, sensor),
+            common.dataset_from(folder, sensor, frames),
             out,
             min_score=min_score,
             device=device,
             progress=progress,
         )
-    print(f"Wrote {len(found):,} frames of detections into {out}.")
+    print(f"Wrote {counted(len(found), 'frame')} of detections into {out}.")
 
 
 def evaluate(
@@ -157,7 +160,7 @@ def evaluate(
             progress=progress,
         )
     text = (
-        f"{table.attrs['frames']:,} frames, at IoU "
+        f"{counted(table.attrs['frames'], 'frame')}, at IoU "
         f"{iou:g}\n{table.to_string(index=False, float_format='%.3f', na_rep='-')}"
     )
     print(table.to_json(orient="records", indent=2) if as_json else text)

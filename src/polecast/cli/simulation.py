@@ -9,6 +9,7 @@ import typer
 
 import polecast
 from polecast.cli import common
+from polecast.core.names import counted
 
 
 def init(
@@ -59,10 +60,12 @@ def generate(
             scheduler=scheduler,
             progress=progress,
         )
-    held = [f"{len(dataset):,} pairs from {', '.join(dataset.sensors)}"] * bool(len(dataset))
-    held += [f"{len(dataset.pictures):,} pictures from {', '.join(dataset.cameras)}"] * bool(
-        dataset.cameras
+    held = [f"{counted(len(dataset), 'pair')} from {', '.join(dataset.sensors)}"] * bool(
+        len(dataset)
     )
+    held += [
+        f"{counted(len(dataset.pictures), 'picture')} from {', '.join(dataset.cameras)}"
+    ] * bool(dataset.cameras)
     print(
         f"{out} holds {' and '.join(held)} "
         f"({time.monotonic() - started_s:.1f} s). See them: polecast view {shlex.quote(str(out))}"

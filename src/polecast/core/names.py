@@ -66,3 +66,7 @@ def safe_folder_name(text: str) -> str:
     """A folder name from anybody's text; empty if it has no letters or digits."""
     name = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFC", text))[:30].strip("_-")
     return name if not name or is_folder_name(name) else f"{name}_"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

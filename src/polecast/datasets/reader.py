@@ -264,6 +264,13 @@ def as_dataset(source: DatasetSource) -> Dataset:
     return source if isinstance(source, Dataset) else open_dataset(source)
 
 
+def with_clouds(source: DatasetSource) -> Dataset:
+    dataset = as_dataset(source)
+    if not len(dataset):
+        raise PolecastError(f"{dataset.root} has no clouds. Give a dataset with a LiDAR's frames.")
+    return dataset
+
+
 def _ordered(stamps: dict[int, np.ndarray]) -> np.ndarray:
     parts = [np.column_stack([own, np.full(len(own), k)]) for k, own in stamps.items()]
     index = np.concatenate([np.empty((0, 2), np.int64), *parts])

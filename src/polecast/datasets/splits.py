@@ -39,8 +39,8 @@ def split_names(
     """(N,) each frame's split, or `GAP`."""
     if not 1 <= len(ratio) <= len(NAMES) or not all(0 < part < math.inf for part in ratio):
         raise PolecastError("--split needs up to three numbers above 0, such as 4:1 or 8:1:1.")
-    if gap_s is not None and not 0 <= gap_s < math.inf:
-        raise PolecastError(f"--gap is {gap_s}. Give seconds, 0 or more.")
+    if gap_s is not None and not 0 <= gap_s <= 86_400:
+        raise PolecastError(f"--gap is {gap_s}. Give seconds, from 0 to a day.")
     by = match_name(by, ("auto", "sequence", "time"), "way to split")
     cuts, names = np.cumsum(ratio)[:-1] / sum(ratio), np.array([*NAMES, GAP])
     _, sequence, sizes = np.unique(

@@ -9,7 +9,7 @@ from polecast.core.points import count_returns
 from polecast.core.pose import invert
 from polecast.core.progress import Progress, silent
 from polecast.datasets import writer
-from polecast.datasets.reader import Dataset, DatasetSource, open_dataset
+from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
 from polecast.perception.detector import Detector
 from polecast.perception.levelled import Levelled
 
@@ -24,7 +24,9 @@ def detect(
     progress: Progress = silent,
 ) -> Dataset:
     """Boxes above the model's tuned thresholds, or above `min_score`, with `score` filled."""
-    detector, source, root = Detector.load(model, device), Levelled(dataset), Path(out)
+    if min_score is not None and not 0 <= min_score <= 1:
+        raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
+    detector, source, root = Detector.load(model, device), Levelled(with_clouds(dataset)), Path(out)
     dataset = source.dataset
     if detector.config.inputs != "lidar" and not any(map(dataset.images, range(len(dataset)))):
         raise PolecastError(

@@ -13,7 +13,7 @@ from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
 from polecast.core.progress import Progress, silent
-from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.datasets.reader import DatasetSource, with_clouds
 from polecast.datasets.splits import split
 from polecast.perception.config import (
     INPUTS,
@@ -61,13 +61,13 @@ def train(
     features.
     """
     sources: Any = datasets if isinstance(datasets, list | tuple) else [datasets]
-    folder, opened = Path(out), [as_dataset(one) for one in sources]
+    folder, opened = Path(out), [with_clouds(one) for one in sources]
     if steps < 1 or seed < 0 or not 0 < range_m <= 500:
         raise PolecastError(
             "--steps must be 1 or more, --seed 0 or more, and --range from 0 to 500 m."
         )
     parts = [
-        split(one) if val is None else {"train": one, "val": as_dataset(val)} for one in opened
+        split(one) if val is None else {"train": one, "val": with_clouds(val)} for one in opened
     ]
     if not all(len(part) for pair in parts for part in pair.values()):
         raise PolecastError(

@@ -18,7 +18,7 @@ from polecast.core.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.importing.estimates import estimate_origin_m
-from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset, with_clouds
 from polecast.datasets.splits import split
 from polecast.scenarios.measured import Measured
 from polecast.twin import traffic
@@ -47,7 +47,7 @@ def make_twin(
     folder, dataset = Path(out), as_dataset(dataset)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise PolecastError(f"{folder} exists and is not empty. Choose a new or empty folder.")
-    dataset = dataset.select(sensor)
+    dataset = with_clouds(dataset.select(sensor))
     if len(dataset.sensors) != 1:
         raise PolecastError(
             f"a twin is of one sensor. Give --sensor: {', '.join(dataset.sensors)}."

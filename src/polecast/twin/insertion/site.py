@@ -112,7 +112,9 @@ class Site:
         usable = np.hypot(*spots[:, :2].T) < _FURTHEST_M
         returns = KDTree(self._free_m)
         usable &= returns.query(spots[:, :3])[0] < 2.5
-        if road is None:  # a lane drawn straight on must stay on ground that looks like the lanes'
+        if (
+            road is None and returns.n
+        ):  # a lane drawn straight on must stay on ground that looks like the lanes'
             driven_m = boxes.transformed(self._from_own).centre_m[
                 np.isin(boxes.class_name, traffic.VEHICLES)
             ] * (1, 1, 0)
