@@ -241,17 +241,12 @@ def test_live_agents_share_over_the_rosbridge_and_outlive_one_another(
     }
     data = polecast.generate(still, tmp_path, frames=12)
 
-    def kill_the_last(task, done, total):
+    def kill_one(task, done, total):
         if (task, done) == ("Frames", 12):
-            nodes = [
-                p
-                for p in psutil.Process().children()
-                if "polecast.analysis.coop.node" in p.cmdline()
-            ]
-            max(nodes, key=lambda p: p.create_time() + p.pid * 1e-9).kill()
+            next(p for p in psutil.Process().children() if p.cmdline()[-1:] == ["west"]).kill()
 
     table = polecast.coop(
-        data, model, fusions=["transformer"], window_s=5, live=True, progress=kill_the_last, **QUICK
+        data, model, fusions=["transformer"], window_s=5, live=True, progress=kill_one, **QUICK
     )
     live = table.iloc[1]
     assert (

@@ -37,7 +37,7 @@ def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progr
     trial.found, processes = {name: {} for name in senders}, {}
     with ThreadPoolExecutor(len(names)) as readers, contextlib.ExitStack() as stack:
         for name in names:
-            command = [sys.executable, "-m", "polecast.analysis.coop.node"]
+            command = [sys.executable, "-m", "polecast.analysis.coop.node", name]  # for `ps`
             processes[name] = process = subprocess.Popen(
                 command,
                 env=_KEEP_MEMORY | os.environ,
