@@ -1,6 +1,8 @@
 """A simulated recording stands in for a real one, so the truth of its twin is known."""
 
 import shutil
+from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from scipy.spatial import KDTree
 
 import polecast
 from polecast import PolecastError, load_scenario
+from polecast.scenarios.measured import Measured, read_measured
 from polecast.scenarios.world import build_world
 
 ACTORS = [
@@ -168,3 +171,11 @@ def test_crossval_reports_and_refuses_leaks(site, tmp_path, browser):
     )
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 3 and min(widths) > 200
+
+
+@pytest.mark.parametrize("name", [field.name for field in fields(Measured)])
+def test_a_damaged_twin_is_named(name, tmp_path):
+    arrays = dict(np.load(next((Path(__file__).parents[1] / "release").rglob("twin.npz"))))
+    np.savez(tmp_path / "twin.npz", **arrays | {name: np.array(1.0)})
+    with pytest.raises(polecast.PolecastError, match="not a twin file"):
+        read_measured(tmp_path / "twin.npz")

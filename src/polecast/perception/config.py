@@ -21,7 +21,8 @@ class Preset(BaseModel):
     cell_m: float = Field(gt=0.01, le=5)
     pillar_points: int = Field(ge=1, le=128)
     pillar_channels: int = Field(ge=4, le=1024, multiple_of=4)
-    channels: list[int] = Field(min_length=1, max_length=4)  # of each stage, which halves the grid
+    # Of each stage, which halves the grid.
+    channels: list[Annotated[int, Field(ge=4, le=2048)]] = Field(min_length=1, max_length=4)
     blocks: int = Field(ge=1, le=16)
     kernel: int = Field(ge=3, le=31)
     crop_cells: int = Field(ge=16, le=2048, multiple_of=16)

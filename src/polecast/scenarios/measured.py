@@ -26,6 +26,24 @@ class Measured:
     labelled_region_m: np.ndarray  # (K, 2); empty for everywhere
     source_digests: np.ndarray  # (F,) str, of the frames that it was made from
 
+    def is_sound(self) -> bool:
+        rays, spots = len(self.ring), len(self.spots)
+        shapes = (
+            (self.directions, (rays, 3)),
+            (self.ring, (rays,)),
+            (self.background, (rays, 4)),
+            (self.spots, (spots, 4)),
+            (self.spot_is_for_vehicles, (spots,)),
+            (self.intensity_map, (2, self.intensity_map.shape[1])),
+            (self.kept_by_range, (2, self.kept_by_range.shape[1])),
+            (self.labelled_region_m, (len(self.labelled_region_m), 2)),
+        )
+        fits = all(
+            array.shape == shape and (array is self.background or np.isfinite(array).all())
+            for array, shape in shapes
+        )
+        return fits and rays > 0 and self.source_digests.ndim == 1
+
     def save(self, path: Path) -> None:
         with path.open("wb") as file:
             np.savez_compressed(file, format_version=FORMAT_VERSION, **vars(self))
@@ -43,8 +61,7 @@ def _read(path: Path, *_version: int) -> Measured:
             if arrays["format_version"] > FORMAT_VERSION:
                 raise PolecastError(f"{path}: is of a newer twin format. Upgrade polecast.")
             twin = Measured(*(arrays[field.name] for field in fields(Measured)))
-        count = len(twin.ring)
-        if not count or (twin.directions.shape, twin.background.shape) != ((count, 3), (count, 4)):
+        if not twin.is_sound():
             raise ValueError
     except PolecastError:
         raise

@@ -242,6 +242,14 @@ class Vehicle(Strict):
     actor: int | None = Field(None, ge=0)
     sensors: tuple[Lidar, ...] = Field(min_length=1)
 
+    @field_validator("sensors", mode="before")
+    @classmethod
+    def _no_cameras(cls, sensors: Any) -> Any:
+        given = sensors if isinstance(sensors, list | tuple) else ()
+        if any(isinstance(s, dict) and fold(str(s.get("type"))) == "camera" for s in given):
+            raise ValueError("a vehicle carries only LiDARs. Put cameras on a unit.")
+        return sensors
+
     @model_validator(mode="after")
     def _plain_lidars(self) -> Self:
         require_distinct([sensor.name for sensor in self.sensors], "sensors")
