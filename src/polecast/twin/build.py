@@ -18,7 +18,8 @@ from polecast.core.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.importing.estimates import estimate_origin_m
-from polecast.datasets.reader import DatasetSource, as_dataset, with_clouds
+from polecast.datasets.manifest import SensorInfo
+from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, with_clouds
 from polecast.datasets.splits import split
 from polecast.scenarios.measured import Measured
 from polecast.twin import traffic
@@ -54,28 +55,8 @@ def make_twin(
         )
     dataset = dataset if all_frames else split(dataset)["train"]
     frames = list(dataset[:: len(dataset) // _SCANS + 1])
-    if any(
-        np.abs(f.world_from_sensor - frames[0].world_from_sensor)[:3, 3].max() > 3
-        or len(f.points) < 100
-        for f in frames
-    ):
-        raise PolecastError(
-            f"{dataset.root}: this sensor moves, or has empty clouds. A twin needs a fixed pole."
-        )
     info = next(info for info in dataset.manifest.sensors if info.key == dataset.sensors[0])
-    if (plane := ground_plane(dataset, info.key)) is None:
-        raise PolecastError(
-            f"{dataset.root}: found no ground under {info.key}. Set its ground_plane in "
-            "dataset.json."
-        )
-    origin_m = np.array(
-        info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], plane)
-    )
-    world_from_source = level_from_sensor(
-        plane, 0.0, is_exact=dataset.manifest.origin.get("source") != "import"
-    )
-    world_from_source[:2, 3] -= transform_points(world_from_source, origin_m)[:2]
-    eye_m = transform_points(world_from_source, origin_m)
+    world_from_source, eye_m = _stand(dataset, info, frames)
 
     labelled = [
         b.transformed(world_from_source)
@@ -131,21 +112,53 @@ def make_twin(
 
     folder.mkdir(parents=True, exist_ok=True)
     measured.save(folder / "twin.npz")
-    lidar = {"name": info.name, "measured": "twin.npz", "height_m": round(float(eye_m[2]), 6)}
-    scenario = {"format_version": 1, "seed": 0, "duration_s": 100, "site": {"ground": False}}
-    scenario |= {
-        "traffic": traffic.fitted_traffic(boxes, len(labelled)),
-        "units": [{"name": info.unit, "position_m": [0, 0], "sensors": [lidar]}],
-    }
     path = folder / "scenario.yaml"
-    path.write_text(
-        yaml.safe_dump(scenario, sort_keys=False, default_flow_style=None, allow_unicode=True),
-        encoding="utf-8",
-    )
+    _write_scenario(path, info, float(eye_m[2]), traffic.fitted_traffic(boxes, len(labelled)))
     if len(boxes):
         fit_returns(path, measured, frames, world_from_source).save(folder / "twin.npz")
     progress("Background", 2, 2)
     return path
+
+
+def _stand(
+    dataset: Dataset, info: SensorInfo, frames: list[Frame]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The twin's world, level and starting under the sensor, and the sensor's place in it."""
+    if any(
+        np.abs(f.world_from_sensor - frames[0].world_from_sensor)[:3, 3].max() > 3
+        or len(f.points) < 100
+        for f in frames
+    ):
+        raise PolecastError(
+            f"{dataset.root}: this sensor moves, or has empty clouds. A twin needs a fixed pole."
+        )
+    if (plane := ground_plane(dataset, info.key)) is None:
+        raise PolecastError(
+            f"{dataset.root}: found no ground under {info.key}. Set its ground_plane in "
+            "dataset.json."
+        )
+    origin_m = np.array(
+        info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], plane)
+    )
+    world_from_source = level_from_sensor(
+        plane, 0.0, is_exact=dataset.manifest.origin.get("source") != "import"
+    )
+    world_from_source[:2, 3] -= transform_points(world_from_source, origin_m)[:2]
+    return world_from_source, transform_points(world_from_source, origin_m)
+
+
+def _write_scenario(path: Path, info: SensorInfo, height_m: float, fitted: dict[str, Any]) -> None:
+    lidar = {"name": info.name, "measured": "twin.npz", "height_m": round(height_m, 6)}
+    scenario = {
+        "format_version": 1,
+        "seed": 0,
+        "duration_s": 100,
+        "site": {"ground": False},
+        "traffic": fitted,
+        "units": [{"name": info.unit, "position_m": [0, 0], "sensors": [lidar]}],
+    }
+    text = yaml.safe_dump(scenario, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    path.write_text(text, encoding="utf-8")
 
 
 def _scan(

@@ -1,5 +1,6 @@
 """`coop`: every fusion over the same frames, offline and under a real link."""
 
+import itertools
 import logging
 import os
 from collections.abc import Sequence
@@ -90,22 +91,25 @@ def coop(
     for caution in cautions:
         log.warning("%s", caution)
 
-    trials, curve = [], []
-    for fusion in fusions:
-        settings = Settings(fusion, compression, window_s)
-        for mode in modes:
-            trials += [
-                Trial(mode, "offline", settings, None),
-                Trial(mode, "online", settings, link, compute_s, live),
-            ]
-        for delay_s in sorted(delays_s) if fusion != "none" else ():
-            only_late = Link("ideal", delay_s, jitter_s=0, range_m=1e9)
-            curve.append(
-                Trial(
-                    modes[0], "delayed", replace(settings, window_s=delay_s + window_s), only_late
-                )
-            )
-    trials.sort(key=lambda trial: modes.index(trial.mode))
+    settings = [Settings(fusion, compression, window_s) for fusion in fusions]
+    trials = [
+        trial
+        for mode, own in itertools.product(modes, settings)
+        for trial in (
+            Trial(mode, "offline", own, None),
+            Trial(mode, "online", own, link, compute_s, live),
+        )
+    ]
+    curve = [
+        Trial(
+            modes[0],
+            "delayed",
+            replace(own, window_s=delay_s + window_s),
+            Link("ideal", delay_s, jitter_s=0, range_m=1e9),
+        )
+        for own, delay_s in itertools.product(settings, sorted(delays_s))
+        if own.fusion != "none"
+    ]
     _replay(team, detector, [trial for trial in trials + curve if not trial.is_live], progress)
     for trial in (trial for trial in trials if trial.is_live):
         run_live(trial, team, Path(model), device, progress)
@@ -124,22 +128,7 @@ def coop(
         for _, row in delayed.iterrows()
     ]
     if outputs:
-        clock = (
-            "Agents ran live, each in its own process."
-            if live
-            else f"An agent takes {1000 * compute_s:g} ms for a frame."
-        )
-        method = [
-            f"{len(team.instants):,} instants. Every fusion of a mode is scored against the "
-            f"objects within {rules.range_m:g} m of the receiver on which any of its agents has "
-            f"{min_points} returns. AP is R40, by bird's-eye IoU.",
-            f"Offline, every message is there at once. Online, the link is {link.preset}, with "
-            f"{1000 * link.delay_s:g} ms more, {1000 * link.jitter_s:g} ms of jitter, "
-            f"{link.loss:.0%} lost, a range of {link.range_m:g} m, and pose errors of "
-            f"{link.pose_error_m:g} m and {link.pose_error_deg:g} degrees. {clock} It fuses each "
-            f"sender's newest message up to {1000 * window_s:g} ms old, and for a frame that it "
-            f"skips, its last answer stands. Features are shrunk {compression} times.",
-        ]
+        method = _method(team, rules, trials[1])
         outputs.write("coop.csv", table.to_csv(index=False, float_format="%.6g"))
         outputs.write(
             "report.html",
@@ -206,6 +195,28 @@ def _replay(team: Team, detector: Detector, trials: list[Trial], progress: Progr
         progress("Instants", done, len(team.instants))
     for replay in replays:
         replay.finish()
+
+
+def _method(team: Team, rules: Rules, online: Trial) -> list[str]:
+    link, settings = online.link, online.settings
+    assert link is not None
+    clock = (
+        "Agents ran live, each in its own process."
+        if online.is_live
+        else f"An agent takes {1000 * online.compute_s:g} ms for a frame."
+    )
+    return [
+        f"{len(team.instants):,} instants. Every fusion of a mode is scored against the "
+        f"objects within {rules.range_m:g} m of the receiver on which any of its agents has "
+        f"{rules.min_points} returns. AP is R40, by bird's-eye IoU.",
+        f"Offline, every message is there at once. Online, the link is {link.preset}, with "
+        f"{1000 * link.delay_s:g} ms more, {1000 * link.jitter_s:g} ms of jitter, "
+        f"{link.loss:.0%} lost, a range of {link.range_m:g} m, and pose errors of "
+        f"{link.pose_error_m:g} m and {link.pose_error_deg:g} degrees. {clock} It fuses each "
+        f"sender's newest message up to {1000 * settings.window_s:g} ms old, and for a frame that "
+        "it "
+        f"skips, its last answer stands. Features are shrunk {settings.compression} times.",
+    ]
 
 
 def _answer(table: pd.DataFrame) -> list[str]:
