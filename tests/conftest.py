@@ -1,11 +1,14 @@
 import importlib
 import os
+import signal
 from pathlib import Path
 
 import pytest
 from helpers import missing_tool, program
 
 os.environ["OMP_NUM_THREADS"] = "1"  # the cores go to test files, side by side
+# A shell's background jobs ignore Ctrl-C, and would pass that on to the commands under test.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
