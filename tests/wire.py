@@ -112,10 +112,10 @@ def running(function, *arguments, **options):
         run.result = future.result()
 
 
-def record_messages(out, messages, topics=None, **options):
+def record_messages(out, messages, types=None, /, **options):
     """Record (topic, message) pairs that one connection sends in this order."""
     with running(polecast.record, out, **options) as run:
-        peer = Peer(run.url, topics or {"/points": CLOUD, "/gt": BOXES})
+        peer = Peer(run.url, types or {"/points": CLOUD, "/gt": BOXES})
         for topic, message in messages:
             peer.publish(topic, message)
         assert peer.drain() == []

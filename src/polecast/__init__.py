@@ -118,10 +118,10 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'polecast' has no attribute '{name}'")
     if name in _NEED_TORCH:
-        from polecast.core.optional import require
+        from polecast.core.optional import stand_in
 
-        for module in ("torch", "safetensors"):
-            require(module, "train")
+        if absent := stand_in(name, ("torch", "safetensors"), "train"):
+            return absent
     return getattr(importlib.import_module(f"polecast.{_HOMES[name]}"), name)
 
 

@@ -45,7 +45,7 @@ FORMATS = {
     "dair-v2x": Format(dair.write, dair.GROUND_Z_M),
     "openlabel": Format(openlabel.write),
     "tumtraf": Format(functools.partial(openlabel.write, as_tumtraf=True)),
-    "opv2v": Format(opv2v.write, opv2v.GROUND_Z_M),
+    "opv2v": Format(opv2v.write, opv2v.GROUND_Z_M, is_cooperative=True),
     "nuscenes": Format(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
     "sustechpoints": Format(sustech.write, takes_unlabelled=True),
     "mcap": Format(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),
@@ -59,7 +59,7 @@ def export_dataset(
     format: str,
     merge: str | None = None,
     min_points: int = 1,
-    split: Sequence[float] = (4, 1),
+    split: Sequence[float] | None = None,
     split_by: str = "auto",
     gap_s: float | None = None,
     ground_z_m: float | None = None,
@@ -68,6 +68,7 @@ def export_dataset(
     """Write a dataset into the new folder `out`; or, for `mcap`, into a file of that ending.
 
     `merge` is `unit` or `all`. `ground_z_m` levels any format, with the ground at that height.
+    `split` defaults to the splits that came with an import, or else to 4:1.
     """
     return run_export(
         as_dataset(dataset),

@@ -144,8 +144,9 @@ def test_the_link_and_a_slow_model_cost_what_they_should(model, moving):
     assert (late.age_ms["early"], late.latency_ms["early"], late.rate_hz["early"]) == pytest.approx(
         (200, 150, 10)
     )
-    slow = online(compute_s=0.25)  # it takes the frames at 0, 0.2, 0.5 and 0.7 s
-    assert slow.rate_hz["none"] == pytest.approx(5) and slow.map_50["none"] < late.map_50["none"]
+    slow = online(compute_s=0.25)  # of 0.8 s, it has answers at 0.25, 0.5 and 0.75 s
+    assert slow.rate_hz["none"] == pytest.approx(3.75) and slow.map_50["none"] < late.map_50["none"]
+    assert not online(compute_s=60)[["rate_hz", "map_50"]].to_numpy().any()
 
 
 def test_latency_follows_the_measured_sizes():
@@ -249,6 +250,7 @@ def test_live_agents_share_over_the_rosbridge_and_outlive_one_another(
         data, model, fusions=["transformer"], window_s=5, live=True, progress=kill_one, **QUICK
     )
     live = table.iloc[1]
+    assert table.labels.nunique() == 1 and table.attrs["answer"][-1].startswith("west died")
     assert (
         "the agent west died" in caplog.text and live.clock == "live" and live.labels == 2 * 12 * 12
     )

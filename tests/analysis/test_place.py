@@ -6,6 +6,7 @@ from helpers import box, cli, flat
 
 import polecast
 from polecast import PolecastError
+from polecast.scenarios.site.build import build_site
 
 POLES = [(-40, 4), (-26, -9), (-12, 8), (-3, -7), (6, 9), (17, -8), (29, 7), (42, -5)]
 
@@ -96,3 +97,12 @@ def test_proposed_poles_make_a_scenario_that_sees_what_was_promised(tmp_path, br
 def test_errors(options, message):
     with pytest.raises(PolecastError, match=message):
         polecast.place(flat([box([9, 0])]), **options)
+
+
+def test_a_given_pole_is_clear_of_scenery_which_stays_for_other_seeds():
+    table = polecast.place("crossroads", units=1, poles_m=[(25, 25)], models="vlp32c", frames=1)
+    assert table.seen_share[0] > 0.5
+    a, b = (
+        build_site(polecast.load_scenario(table.attrs["scenario"], {"seed": k})) for k in (1, 2)
+    )
+    assert np.array_equal(a.mesh.vertices_m, b.mesh.vertices_m)

@@ -230,3 +230,24 @@ def test_the_report_in_a_browser(tmp_path, browser):
     ).text and not browser.find_elements("tag name", "b")
     with pytest.raises(PolecastError, match="--overwrite"):
         polecast.sweep("truck-occlusion", tmp_path / "out")
+
+
+def test_every_model_keeps_the_sector_and_step_that_were_set():
+    scene = flat(
+        [box([20, 0]), box([-20, 0], name="van")],
+        height_m=2,
+        horizontal_fov_deg=120,
+        azimuth_step_deg=0.8,
+    )
+    table = polecast.sweep(scene, models=["vlp16", "Velodyne HDL-32E"], heights_m=2, frames=1)
+    other = next(
+        polecast.simulate(polecast.load_scenario(scene, {"units.Pole.sensors.0.model": "hdl32e"}))
+    )
+    assert not column(table, "van").any() and column(table, "car")[1] == other.labels.points[0] > 0
+
+
+def test_no_best_mount_where_none_sees_anything():
+    table = polecast.sweep(flat([box([5, 0])]), heights_m=[30, 40], frames=1)
+    assert table.attrs["answer"][0].startswith("No mount") and not table.recommended.any()
+    with pytest.raises(PolecastError, match="decimal point"):
+        parse_needs("car:99,5%", None)

@@ -82,3 +82,19 @@ def test_folder_names():
     assert not any(
         map(is_folder_name, ["", "..", "a/b", "a\\b", ".partial", "CON", "a.", "x" * 300])
     )
+
+
+def test_units_in_a_header_are_converted(tmp_path):
+    (tmp_path / "f").write_text("time (ms),x [ft],Elevation (rad),yaw (°),u (px)\n500,10,1,90,7")
+    table = read_table(tmp_path / "f", dict.fromkeys(["time", "x", "elevation", "yaw", "u"], ()))
+    values = [table.numbers(name)[0] for name in table.columns]
+    assert values == pytest.approx([0.5, 3.048, 57.29578, 1.570796, 7])
+
+
+@pytest.mark.parametrize(
+    "text", ["1,13.5,14\n2,-3,4", "north,east\n1,2", "1x,2\n3,4", "1,5,2,5\n3,4"]
+)
+def test_columns_without_a_known_header_are_not_guessed(tmp_path, text):
+    (tmp_path / "f").write_text(text)
+    with pytest.raises(PolecastError, match="line 1: cannot tell which column"):
+        read_table(tmp_path / "f", {"x": (), "y": ()}, headerless=("x", "y"))

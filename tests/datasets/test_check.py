@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import cli
+from helpers import cli, flat
 
 import polecast
 from polecast.datasets.labels import format_labels, read_labels
@@ -140,3 +140,34 @@ def test_a_test_frame_in_another_formats_training_set(sound, tmp_path):
     for path in (min(tmp_path.glob(f"a/val/*/*/*{suffix}")) for suffix in (".pcd", ".json")):
         shutil.copy(path, tmp_path / "a/train" / path.relative_to(tmp_path / "a/val"))
     assert "identical-frames" in kinds(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    ("gone", "named"), [("label_2/000001.txt", "000001.bin"), ("velodyne/000001.bin", "000001.txt")]
+)
+def test_unpaired_files_of_another_format_are_named(sound, tmp_path, gone, named):
+    polecast.export_dataset(sound[:3], tmp_path, format="kitti", split=[1])
+    (tmp_path / "training" / gone).unlink()
+    (fault,) = polecast.check(tmp_path).faults
+    assert (fault.kind, fault.count) == ("unpaired-file", 1) and fault.examples[0].endswith(named)
+
+
+def test_a_sensor_that_stops_early(tmp_path):
+    scene = flat(azimuth_step_deg=5)
+    scene["units"].append(scene["units"][0] | {"name": "other"})
+    polecast.generate(scene, tmp_path, frames=3)
+    for path in tmp_path.glob("other/*/*200000000.*"):
+        path.unlink()
+    assert kinds(tmp_path) == {"stamp-gap"}
+
+
+def test_a_track_is_known_by_its_id_in_one_sequence_and_not_by_a_models_size(sound, copy):
+    for k, path in enumerate(sorted(copy.glob("*/*/*.txt"))):
+        labels = read_labels(path)
+        path.write_text(format_labels(replace(labels, size_m=labels.size_m + 0.01 * k)))
+    resized = polecast.open_dataset(copy)
+    assert kinds(resized[:1], resized[5:6]) == {"shared-tracks"}
+    recorded = polecast.generate(SCENARIO, copy.with_name("again"), frames=6, seed=1)
+    assert kinds(sound[:1], recorded[5:]) == {"shared-tracks"}
+    recorded.manifest.origin["source"] = "record"
+    assert kinds(sound[:1], recorded[5:]) == set()

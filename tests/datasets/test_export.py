@@ -324,8 +324,8 @@ def test_splits_are_by_sequence_or_by_time_with_a_gap(tmp_path):
     train, val = (part.stamps_ns // 10**8 for part in polecast.split(long).values())
     assert (train.tolist(), val.tolist()) == (list(range(220)), list(range(240, 300)))
     assert [len(part) for part in polecast.split(long, (8, 1, 1), gap_s=1).values()] == [
-        230,
-        20,
+        220,
+        30,
         30,
     ]
     with pytest.raises(PolecastError, match="too few"):
@@ -354,3 +354,34 @@ def test_memory_is_flat_at_ten_times_the_frames(tmp_path):
 
     peak(1)
     assert peak(120) < peak(12) + 2_000_000  # the clouds alone are 60 MB more
+
+
+def test_a_short_run_gives_every_split_its_share(dataset, tmp_path):
+    result = export_dataset(dataset, tmp_path / "a", format="kitti", split=(8, 1, 1))
+    assert result.frames == {"train": 6, "gap": 2, "val": 1, "test": 1}
+    (id,) = (tmp_path / "a/ImageSets/test.txt").read_text().split()
+    assert [path.stem for path in tmp_path.glob("a/testing/velodyne/*")] == [id]
+    with pytest.raises(PolecastError, match="no frame for train"):
+        export_dataset(dataset, tmp_path / "b", format="kitti", gap_s=2)
+
+
+def test_an_imports_own_splits_are_kept_unless_others_are_asked_for(dataset, tmp_path):
+    export_dataset(dataset[:2], tmp_path / "a", format="openpcdet")
+    for name, id in (("train", 1), ("val", 0)):
+        (tmp_path / f"a/ImageSets/{name}.txt").write_text(f"{id:06d}")
+    imported = polecast.import_dataset(tmp_path / "a", tmp_path / "b").dataset
+    assert imported[0].labels.points.tolist() == dataset[0].labels.points[:2].tolist()
+    for split, val in ((None, "000000"), ((1, 1), "000001")):
+        export_dataset(imported, tmp_path / val, format="kitti", split=split)
+        assert (tmp_path / val / "ImageSets/val.txt").read_text().split() == [val]
+
+
+def test_opv2v_counts_and_splits_only_whole_instants(tmp_path):
+    rider = {"name": "ada", "actor": 0, "sensors": [{"model": "vlp16", "height_m": 2}]}
+    both = polecast.generate(SCENE | {"vehicles": [rider]}, tmp_path / "a", frames=10)
+    is_pole, is_early = both.sensor_numbers() == 0, both.stamps_ns < 5 * 10**8
+    result = export_dataset(both[is_pole | is_early], tmp_path / "b", format="opv2v")
+    assert result.frames == {"train": 6, "gap": 2, "val": 2}
+    assert sorted(path.parent.name for path in tmp_path.glob("b/validate/*/*/*.pcd")) == ["-1", "2"]
+    with pytest.raises(PolecastError, match="no instant has"):
+        export_dataset(both[is_pole != is_early], tmp_path / "c", format="opv2v")

@@ -48,6 +48,12 @@ CLOUDS = {
     + (pcd("X Y Z Intensity", data="ASCII") + ROWS.replace(" ", "\t").encode() + b"\n").replace(
         b"\n", b"\r\n"
     ),
+    "indented.pcd": pcd(data="ascii") + b" " + ROWS.replace("\n", " \n ").encode(),
+    "mac.pcd": (pcd(data="ascii") + ROWS.encode()).replace(b"\n", b"\r"),
+    "loose.pcd": pcd("x y z _ intensity", "4 4 4 1 1", "F F F U U", "1 1 1 4 1", data="ascii")
+    + ROWS.encode(),
+    "coloured.pcd": pcd("x y z reflectivity rgb", "4 4 4 4 4", "F F F F U", "1 1 1 1 1")
+    + np.insert(XYZI, 4, 0, axis=1).tobytes(),
     "utf16.pcd": (pcd(data="ascii").decode() + ROWS).encode("utf-16"),
     "compressed.pcd": pcd(data="binary_compressed") + lzf_literals(XYZI.T.tobytes()) + bytes(99),
     "organised.pcd": pcd(width="2\nHEIGHT 2") + XYZI.tobytes(),
@@ -339,3 +345,52 @@ def test_real_freeway(real):
 @pytest.mark.parametrize("name", ["dair-v2x-c", "kitti", "sustechpoints", "tumtraf", "freeway"])
 def test_real_datasets_pass_the_check(real, name):
     assert [f for f in polecast.check(real(name).dataset).faults if f.kind != "stamp-gap"] == []
+
+
+@pytest.mark.parametrize("columns", [3, 4, 5, 6])
+def test_the_width_of_a_bin_is_found(tmp_path, columns):
+    scales = (40, 25, 2, 1, 0.1, 1)[:columns]
+    table = (np.random.default_rng(columns).random((600, columns)) * scales).astype("<f4")
+    table.tofile(tmp_path / "a.bin")
+    (frame,) = import_dataset(tmp_path, tmp_path / "out").dataset
+    assert np.array_equal(frame.xyz_m, table[:, :3]) and "ring" not in frame.points.dtype.names
+
+
+def test_sideways_arrays_unpadded_stamps_and_map_coordinates(tmp_path):
+    table = np.tile(XYZI, (9, 1))
+    np.save(tmp_path / "1646667311_53239541.npy", table.T)
+    (frame,) = import_dataset(tmp_path, tmp_path / "out").dataset
+    assert np.array_equal(frame.xyz_m, table[:, :3]) and frame.stamp_ns == 1646667311_053239541
+    np.save(tmp_path / "utm.npy", table + np.array([690_000, 5_340_000, 0, 0]))
+    with pytest.raises(PolecastError, match="utm.npy.*sensor's frame"):
+        import_dataset(tmp_path / "utm.npy", tmp_path / "far")
+
+
+def test_openlabel_cuboids_in_another_coordinate_system(tmp_path):
+    pose = np.eye(4)
+    pose[:3] = np.column_stack([rotation(0, 0, 90, degrees=True), (10, 0, 7)])
+    lidar = {"parent": "Base", "pose_wrt_parent": {"matrix4x4": pose.ravel().tolist()}}
+    cuboid = {"val": [10, 5, 1, 0, 0, 0, 1, 4, 2, 2], "coordinate_system": "Base"}
+    data = {
+        "coordinate_systems": {"Base": {"parent": ""}, "top": lidar},
+        "streams": {"top": {"type": "lidar"}},
+        "frames": {"0": {"objects": {"1": {"object_data": {"type": "CAR", "cuboid": [cuboid]}}}}},
+    }
+    (tmp_path / "a.pcd").write_bytes(CLOUDS["binary.pcd"])
+    (tmp_path / "a.json").write_text(json.dumps({"openlabel": data}))
+    labels = import_dataset(tmp_path, tmp_path / "out").dataset[0].labels
+    assert (*labels.centre_m[0], labels.rpy_rad[0, 2]) == pytest.approx(
+        (5, 0, -6, -np.pi / 2), abs=1e-5
+    )
+
+
+def test_a_bad_or_absent_calibration_costs_only_its_picture(tmp_path):
+    for name in ("lidar", "label", "camera/front", "camera/back", "calib/camera"):
+        (tmp_path / name).mkdir(parents=True)
+    (tmp_path / "lidar/0.pcd").write_bytes(CLOUDS["binary.pcd"])
+    (tmp_path / "label/0.json").write_text("[]")
+    (tmp_path / "calib/camera/front.json").write_text("{}")
+    for name in ("front", "back"):
+        Image.new("RGB", (8, 8)).save(tmp_path / f"camera/{name}/0.png")
+    result = import_dataset(tmp_path, tmp_path / "out")
+    assert result.dataset[0].labels is not None and list(result.skipped.values()) == [1, 1]

@@ -193,3 +193,91 @@ def test_boxes_are_carried_from_the_ground_truth_sensor_to_the_lidar(tmp_path):
     )
     np.testing.assert_allclose(frame.labels.centre_m[0], (15.4689, -3.4074, -1.2903), atol=1e-4)
     np.testing.assert_allclose(np.degrees(frame.labels.rpy_rad[0]), (15, 0, -90), atol=1e-3)
+
+
+@pytest.mark.parametrize("named", [(), ["/north/points=/north/gt", "/south/points=/south/gt"]])
+def test_a_unit_never_borrows_anothers_boxes(tmp_path, named):
+    topics = {"/north/points": CLOUD, "/south/points": CLOUD, "/south/gt": BOXES}
+    sent = [
+        ("/south/gt", boxes(0, moving(0))),
+        ("/north/points", cloud(0)),
+        ("/south/points", cloud(0)),
+    ]
+    north, south = record_messages(tmp_path, sent, topics, topics=named).dataset
+    assert north.labels is None and len(south.labels) == 2
+
+
+def test_boxes_that_change_under_one_stamp_label_nothing(tmp_path, caplog):
+    sent = []
+    for k in range(6):
+        sent += [
+            ("/gt", boxes(0, [detection(1, (2 * k, 0, 0))])),
+            ("/points", cloud(0, [(2 * k, 0, 1)])),
+        ]
+    dataset = record_messages(tmp_path, sent).dataset
+    assert [frame.labels is None for frame in dataset] == [False] + [True] * 5
+    assert "different boxes under one stamp" in caplog.text
+
+
+@pytest.mark.parametrize("back_s", [0.25, 0.33, 0.4])
+def test_a_short_jump_back_mixes_no_runs(tmp_path, back_s):
+    sent = []
+    for run, start in enumerate((0, 2 - back_s)):
+        own = [
+            (t, "/gt", boxes(start + t, [detection(1, (20 * t, 30 * run, 0))]))
+            for t in np.arange(19) / 9
+        ]
+        own += [
+            (t, "/points", cloud(start + t, [(20 * t, 30 * run, 1)])) for t in np.arange(20) / 10
+        ]
+        sent += [item[1:] for item in sorted(own, key=lambda item: item[0])]
+    dataset = record_messages(tmp_path, sent).dataset
+    assert np.bincount(dataset.sequence_numbers()).tolist() == [20, 20]
+    assert [frame.labels.points.tolist() for frame in dataset] == [[1]] * 40
+
+
+def test_a_teleported_object_has_one_box(tmp_path):
+    sent = [("/gt", boxes(t, [detection(1, (x, 0, 0))])) for t, x in ((0, 0), (0.1, 50))]
+    sent.append(("/points", cloud(0.05, [(0, 0, 1), (50, 0, 1), (50, 0.5, 1)])))
+    assert record_messages(tmp_path, sent).dataset[0].labels.centre_m[:, 0].tolist() == [50]
+
+
+def test_a_label_that_is_no_unicode_ends_nothing(tmp_path):
+    sent = [("/gt", boxes(0, [detection(1, (9, 0, 0), label="a\ud800")])), ("/points", cloud(0))]
+    assert record_messages(tmp_path, sent).dataset[0].labels.source_class.tolist() == ["a?"]
+
+
+def test_frames_waits_for_an_advertised_unit(tmp_path):
+    with wire.running(polecast.record, tmp_path, frames=1) as run:
+        peer = Peer(run.url, {"/a/points": CLOUD, "/b/points": CLOUD})
+        for t in range(60):  # enough to push the first out unlabelled
+            peer.publish("/a/points", cloud(t))
+        wire.wait_until(lambda: list(tmp_path.glob("a/*/*.pcd")))
+        peer.publish("/b/points", cloud(0))
+        wire.wait_until(run.future.done)
+    assert run.result.dataset.sensors == ["a/lidar", "b/lidar"]
+
+
+def test_vehicles_own_sensor_files_give_a_region_but_no_common_world(tmp_path):
+    for unit in "ab":
+        rig = [
+            {
+                "type": kind,
+                "name": name,
+                "params": {"Topic": f"/{unit}/{name}"},
+                "transform": {"y": 5},
+            }
+            for kind, name in (("Lidar", "points"), ("3D Ground Truth", "gt"))
+        ]
+        (tmp_path / f"{unit}.json").write_text(json.dumps(rig))
+    sent = [(f"/{u}/gt", boxes(0, moving(0))) for u in "ab"] + [
+        (f"/{u}/points", cloud(0)) for u in "ab"
+    ]
+    types = {topic: CLOUD if "points" in topic else BOXES for topic, _ in sent}
+    dataset = record_messages(
+        tmp_path / "out", sent, types, sensors=sorted(tmp_path.glob("*.json"))
+    ).dataset
+    assert np.abs(dataset.manifest.sensors[0].labelled_region_m).tolist() == [[50, 50]] * 4
+    for options in ({"format": "opv2v"}, {"format": "kitti", "merge": "all"}):
+        with pytest.raises(polecast.PolecastError, match="common world"):
+            polecast.export_dataset(dataset, tmp_path / "theirs", **options)

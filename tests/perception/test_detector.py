@@ -141,3 +141,28 @@ def test_without_torch_the_extra_is_named(tmp_path):
         text=True,
     )
     assert "Install the 'train' extra" in result.stderr and "Traceback" not in result.stderr
+
+
+def test_without_torch_the_package_can_still_be_listed():
+    code = "import sys; sys.modules['torch'] = None\n"
+    code += "from polecast import *; print('in'); train('a', 'b')"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout == "in\n" and "PolecastError: this needs torch" in result.stderr
+
+
+def test_a_model_is_not_passed_off_as_one_of_mended_labels(tmp_path):
+    data = polecast.generate(SCENE, tmp_path / "data", frames=6)
+    polecast.train(data, tmp_path / "model", steps=1, **QUICK)
+    path = sorted(data.root.glob("*/*/*.txt"))[2]
+    path.write_text(path.read_text().replace(" car ", " van ", 1))
+    with pytest.raises(PolecastError, match="other data"):
+        polecast.train(data, tmp_path / "model", steps=1, **QUICK)
+    path.unlink()
+    assert len(list(polecast.TorchDataset(data, "vehicle"))) == 5
+
+
+def test_a_sample_of_frames_takes_from_every_sensor(tmp_path):
+    scene = flat(azimuth_step_deg=20)
+    scene["units"].append(scene["units"][0] | {"name": "other"})
+    source = Levelled(polecast.generate(scene, tmp_path, frames=6))
+    assert np.bincount(source.sensor_numbers[source.spread(6)]).tolist() == [3, 3]

@@ -97,3 +97,13 @@ def test_evaluate_levels_a_pitched_sensor_and_bands_by_range(tmp_path):
         f1["3d", 30, 60],
         f1["3d", 60, 100],
     ) == (1, 0.5, 1, 0, None)
+
+
+def test_a_users_own_boxes_are_scored(tmp_path):
+    truth = polecast.generate(
+        flat([box([20, 0]), box([-20, 0])], height_m=2, pitch_deg=3), tmp_path, frames=2
+    )
+    row = polecast.evaluate([truth[0].labels[:1], Boxes.create()], truth, classes="car").iloc[0]
+    assert (row.labels, row.precision, row.recall) == (4, 1, 0.25)
+    with pytest.raises(polecast.PolecastError, match="each of the 2"):
+        polecast.evaluate([Boxes.create()], truth)

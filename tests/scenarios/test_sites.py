@@ -171,3 +171,31 @@ def test_a_bad_mesh_is_named_and_leaves_no_folder(tmp_path, name, text):
             flat(top={"site": {"meshes": [{"path": tmp_path / name}]}}), tmp_path / "out"
         )
     assert not (tmp_path / "out").exists()
+
+
+def test_a_mesh_with_a_byte_order_mark_or_compression(tmp_path):
+    def site(name, text, encoding="utf-8"):
+        (tmp_path / name).write_text(text, encoding)
+        return build_site(
+            load_scenario(
+                flat(top={"site": {"ground": False, "meshes": [{"path": tmp_path / name}]}})
+            )
+        )
+
+    for encoding in ("utf-8-sig", "utf-16"):
+        mesh = site("a.obj", "v 1 0 0\nv 0 2 0\nv 0 0 3\nv 9 9 9\nf 1 2 3\n", encoding).mesh
+        assert np.array_equal(mesh.vertices_m, np.diag([1, 2, 3]))
+    with pytest.raises(PolecastError, match="without compression"):
+        site("a.gltf", '{"extensionsRequired": ["KHR_draco_mesh_compression"]}')
+
+
+def test_a_run_does_not_resume_over_a_changed_gltf_buffer(tmp_path):
+    files = trimesh.exchange.gltf.export_gltf(trimesh.Scene(trimesh.creation.box((1, 1, 1))))
+    for name, data in files.items():
+        (tmp_path / name).write_bytes(data)
+    scene = flat(top={"site": {"meshes": [{"path": tmp_path / "model.gltf"}]}})
+    polecast.generate(scene, tmp_path / "out", frames=1)
+    with next(tmp_path.glob("*.bin")).open("ab") as file:
+        file.write(bytes(4))
+    with pytest.raises(PolecastError, match="another scenario's data"):
+        polecast.generate(scene, tmp_path / "out", frames=2)

@@ -1,9 +1,11 @@
 import functools
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
 import shapely
+import sumo
 from helpers import flat
 
 from polecast import PolecastError, load_scenario
@@ -154,3 +156,39 @@ def test_replay_interpolates_and_keeps_ids(tmp_path):
 def test_bad_replays(tmp_path, text, message):
     with pytest.raises(PolecastError, match=message):
         boxes_at(replay(tmp_path, text), 0)
+
+
+def test_a_replay_faces_along_each_leg_at_any_rate(tmp_path):
+    rows = [
+        "0,1,0,10",
+        "5,1,50,10",
+        "10,1,50,60",
+        *(f"{k / 100},2,9,{k * 0.004}" for k in range(999)),
+    ]
+    early, late = boxes_at(replay(tmp_path, "\n".join(["time_s,id,x,y", *rows])), 4, 6)
+    assert np.degrees([*early.rpy_rad[:, 2], *late.rpy_rad[:, 2]]) == pytest.approx([0, 90, 90, 90])
+
+
+def test_a_replay_that_would_mislead_warns(tmp_path, caplog):
+    boxes_at(replay(tmp_path, "time_s,id,x,y,lenght\n36000,1,690000,0,12"), 0)
+    assert all(text in caplog.text for text in ("mean 'length'", "from frame 0", "690000 m from"))
+
+
+def test_a_weight_of_zero_takes_a_shape_out_of_the_default_mix():
+    def classes(mix):
+        world = build_world(
+            load_scenario("highway", {"traffic.mix": mix, "site.scenery": False}), 1
+        )
+        return set(world.actors_in_frame(0).boxes.class_name)
+
+    none = dict.fromkeys(["box-truck", "lorry", "lorry-with-trailer"], 0)
+    assert {"truck", "car"} <= classes(None) and {"truck", "car"} & classes(none) == {"car"}
+
+
+def test_traffic_comes_by_a_junction_that_shortest_routes_avoid():
+    scenario = load_scenario(
+        Path(sumo.SUMO_HOME, "tools/game/grid6/grid6.net.xml"), {"site.scenery": False}
+    )
+    world = build_world(scenario, 300)
+    xy_m = np.concatenate([world.actors_in_frame(k).boxes.centre_m[:, :2] for k in (0, 150, 299)])
+    assert (np.linalg.norm(xy_m - scenario.units[0].position_m, axis=1) < 60).sum() > 5

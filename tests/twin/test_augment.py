@@ -242,3 +242,27 @@ def test_real_recordings(real_data, tmp_path, name):
         left, top, right, bottom = photo.boxes_px[photo.labels.id == new.id[k]][0]
         u, v = np.median(image.lens.project(seen), axis=0)
         assert left - 30 < u < right + 30 and top - 30 < v < bottom + 30
+
+
+def test_a_camera_on_a_pole_of_its_own_gets_the_objects_too(scene, tmp_path):
+    lidar, camera = scene["units"][0]["sensors"]
+    units = [
+        {"name": n, "position_m": [0, y], "sensors": [s]}
+        for n, y, s in (("a", 0, lidar), ("b", 1, camera))
+    ]
+    real, truth = (
+        polecast.generate(scene | {"units": units, "actors": actors}, tmp_path / name, frames=1)
+        for name, actors in (("real", REAL), ("truth", [*REAL, NEW]))
+    )
+    (tmp_path / "masks").mkdir()
+    with pytest.raises(PolecastError, match="Add it"):
+        augment(real, tmp_path / "out", overrides={"actors": [NEW]}, masks=tmp_path / "masks")
+    assert bus_overlap(augment(real, tmp_path / "out", overrides={"actors": [NEW]}), truth) > 0.9
+
+
+def test_vehicles_are_not_put_on_pedestrians_paths(tmp_path):
+    real = polecast.generate(
+        flat([box([15, 0], (1, 1, 2), name="pedestrian")]), tmp_path / "a", frames=1
+    )
+    with pytest.raises(PolecastError, match="no labelled vehicle.*--road"):
+        augment(real, tmp_path / "b")

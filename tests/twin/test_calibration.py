@@ -178,3 +178,24 @@ def test_dragging_corners_in_a_browser_mends_the_dataset(tmp_path, browser):
     ):
         degrees, metres = apart(pose, image.world_from_camera)
         assert degrees < 0.2 and metres < 0.1
+
+
+@pytest.mark.parametrize("off_px", [80, 200])
+def test_a_bad_click_on_the_only_near_point_is_found(tmp_path, off_px):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        x = np.append(9, rng.uniform(28, 60, 15))
+        local = np.column_stack([x, x * rng.uniform(-0.5, 0.5, 16), rng.uniform(0, 3, 16)])
+        pixels = project(local) + rng.normal(size=(16, 2))
+        pixels[0] += off_px * np.array([np.cos(seed), np.sin(seed)])
+        result = polecast.calibrate(*write(tmp_path, local, pixels, rng))
+        assert result.is_bad[0] and apart(result.world_from_camera, TRUE)[1] < 0.25
+
+
+def test_other_keys_that_resemble_ours_are_kept(tmp_path):
+    rng = np.random.default_rng(0)
+    camera, points = write(tmp_path, local := spread(rng), project(local), rng)
+    others = {"height_m": 7, "distortion_model": "plumb_bob", "world_from_lidar": [1]}
+    camera.write_text(json.dumps(json.loads(camera.read_text()) | others))
+    polecast.calibrate(camera, points, tmp_path / "fixed.json")
+    assert json.loads((tmp_path / "fixed.json").read_text()).items() >= others.items()

@@ -155,6 +155,12 @@ def test_crossval_reports_and_refuses_leaks(site, tmp_path, browser):
     }
     with pytest.raises(PolecastError, match="twin was built from 5 of the real test frames"):
         polecast.crossval(real, sims["all"], tmp_path / "out", **quick)
+    busier = polecast.augment(real[-3:], tmp_path / "busier", objects=(1, 2))
+    twin = polecast.make_twin(busier, tmp_path / "twin-busier", all_frames=True)
+    with pytest.raises(PolecastError, match="twin was built from 3 of the real test frames"):
+        polecast.crossval(
+            real, polecast.generate(twin, tmp_path / "s", frames=10), tmp_path / "out"
+        )
     with pytest.raises(PolecastError, match="identical frames"):
         polecast.crossval(real[:15], real, tmp_path / "out", **quick)
     table = polecast.crossval(real, sims["fair"], tmp_path / "out", real_shares=[0.5], **quick)
@@ -171,6 +177,9 @@ def test_crossval_reports_and_refuses_leaks(site, tmp_path, browser):
     )
     widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
     assert len(widths) == 3 and min(widths) > 200
+    quick |= {"steps": 30, "iou": 0.05, "overwrite": True}
+    again = polecast.crossval(real, sims["fair"], tmp_path / "out", **quick)
+    assert again.f1[0] == again.f1_retuned[0] > 0
 
 
 @pytest.mark.parametrize("name", [field.name for field in fields(Measured)])

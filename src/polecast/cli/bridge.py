@@ -68,7 +68,7 @@ def record(
         int | None, typer.Option(metavar="N", help="Stop after this many clouds of each sensor.")
     ] = None,
     duration: Annotated[
-        float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+        float | None, typer.Option(metavar="S", help="Stop a live input after these seconds.")
     ] = None,
     allow_origins: Origins = None,
 ) -> None:
@@ -196,7 +196,9 @@ def drive(
     ] = None,
     stamp_offset: StampOffset = 0.0,
     overrides: common.Overrides = None,
-    overwrite: common.Overwrite = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the files of --write-sensors.")
+    ] = False,
 ) -> None:
     """Run a scenario on a real LGSVL and record it."""
     loaded = common.scenario_from(scenario, overrides)
@@ -230,5 +232,10 @@ def drive(
             profile=profile,
             stamp_offset_s=stamp_offset,
             progress=progress,
+        )
+    if recording.dataset is None:
+        raise PolecastError(
+            "no clouds came. Check that each vehicle has its sensors and the ROS bridge, and that "
+            "the simulator can reach --listen."
         )
     _print_counts(recording)

@@ -43,6 +43,8 @@ def calibrate(
             raise PolecastError(
                 "give --keypoints FILE.csv with a camera's JSON, or a dataset's folder."
             )
+        if apply or sensor:
+            raise PolecastError("--apply and --sensor go with a dataset's folder. Leave them out.")
         result: Any = polecast.calibrate(source, keypoints, out, overwrite=overwrite)
     elif keypoints:
         raise PolecastError(

@@ -8,6 +8,7 @@ import typer
 import polecast
 from polecast.cli import common
 from polecast.cli.learning import Classes, Device, MinPoints
+from polecast.core.optional import require
 
 
 def _seconds(help: str) -> Any:
@@ -62,6 +63,7 @@ def coop(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Measure what sharing between units gains, offline and under real delay."""
+    require("torch", "train")
     error_m, error_deg, *_ = *common.parse_numbers(pose_error, "--pose-error", 2), 0.0
     with common.show_progress() as progress:
         table = polecast.coop(

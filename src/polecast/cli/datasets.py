@@ -10,7 +10,7 @@ import polecast
 from polecast.cli import common
 from polecast.core.names import counted
 
-_SPLIT_HELP = "Train to val, or 8:1:1 with test."
+_SPLIT_HELP = "Train to val, or 8:1:1 with test. Default: an import's own, or 4:1."
 
 
 def import_(
@@ -73,7 +73,7 @@ def export(
     min_points: Annotated[
         int, typer.Option(metavar="N", help="Leave out labels with fewer returns.")
     ] = 1,
-    split: Annotated[str, typer.Option(metavar="RATIO", help=_SPLIT_HELP)] = "4:1",
+    split: Annotated[str | None, typer.Option(metavar="RATIO", help=_SPLIT_HELP)] = None,
     split_by: Annotated[str, typer.Option(metavar="HOW", help="sequence, time or auto.")] = "auto",
     gap: Annotated[
         float | None, typer.Option(metavar="S", help="Seconds left out between blocks of time.")
@@ -115,9 +115,7 @@ def check(
 ) -> None:
     """Audit datasets. The exit code is 1 if there are faults."""
     with common.show_progress() as progress:
-        audit = polecast.check(
-            *folders, split=None if split is None else _ratio(split), progress=progress
-        )
+        audit = polecast.check(*folders, split=_ratio(split), progress=progress)
     if as_json:
         print(json.dumps(audit.to_data(), indent=2))
     else:
@@ -134,8 +132,8 @@ def check(
         raise typer.Exit(1)
 
 
-def _ratio(text: str) -> list[float]:
-    return common.parse_numbers(text.replace(":", ","), "--split")
+def _ratio(text: str | None) -> list[float] | None:
+    return None if text is None else common.parse_numbers(text.replace(":", ","), "--split")
 
 
 def _print_counts(heading: str, counts: dict[str, int]) -> None:

@@ -9,6 +9,7 @@ import typer
 import polecast
 from polecast.cli import common
 from polecast.core.names import counted
+from polecast.core.optional import require
 
 Classes = Annotated[
     str | None, typer.Option(metavar="A,B", help="Classes, vehicle, cyclist, or NAME=car+van.")
@@ -91,6 +92,7 @@ def train(
     device: Device = "cpu",
 ) -> None:
     """Train a 3D detector. Run it again to resume."""
+    require("torch", "train")
     with common.show_progress() as progress:
         names = classes.split(",") if classes else None
         polecast.train(
@@ -124,6 +126,7 @@ def detect(
     device: Device = "cpu",
 ) -> None:
     """Write a model's detections as a dataset."""
+    require("torch", "train")
     with common.show_progress() as progress:
         found = polecast.detect(
             model,
@@ -188,6 +191,7 @@ def crossval(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Find out whether simulated data works on the real road."""
+    require("torch", "train")
     with common.show_progress() as progress:
         table = polecast.crossval(
             common.dataset_from(real, sensor),

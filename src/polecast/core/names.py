@@ -2,12 +2,15 @@
 
 import difflib
 import functools
+import os
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 from polecast.core.errors import PolecastError
 
+_MOST_NAMED = 40
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
@@ -32,7 +35,10 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     near = difflib.get_close_matches(fold(name), by_folded, n=1, cutoff=0.7) or starting
     if near:
         return f"Did you mean '{by_folded[near[0]]}'?"
-    return f"Choose from: {', '.join(by_folded.values())}."
+    named = list(by_folded.values())
+    return (
+        f"Choose from: {', '.join(named[:_MOST_NAMED])}{' and more' * (len(named) > _MOST_NAMED)}."
+    )
 
 
 def match_name(name: str, choices: Iterable[str], what: str) -> str:
@@ -66,6 +72,11 @@ def safe_folder_name(text: str) -> str:
     """A folder name from anybody's text; empty if it has no letters or digits."""
     name = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFC", text))[:30].strip("_-")
     return name if not name or is_folder_name(name) else f"{name}_"
+
+
+def as_list(given: Any) -> Any:
+    """One name or number, where several may be given, as a list of it."""
+    return [given] if isinstance(given, str | int | float | os.PathLike) else given
 
 
 def counted(number: int, noun: str) -> str:

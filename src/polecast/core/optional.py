@@ -1,7 +1,8 @@
 """Libraries that come with an extra."""
 
 import importlib
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 from polecast.core.errors import PolecastError
 
@@ -21,3 +22,22 @@ def require(module: str, extra: str) -> Any:
         packages = _SYSTEM_PACKAGES.get(module)
         mend = f"On Debian or Ubuntu: apt-get install {packages}" if packages else "Reinstall it."
         raise PolecastError(f"{module} is installed but cannot load: {error}. {mend}") from None
+
+
+def stand_in(name: str, modules: Sequence[str], extra: str) -> type | None:
+    """If one of the modules is missing, something that says so once it is called or subclassed.
+
+    Merely naming it must not fail, or `help` and `import *` would.
+    """
+    try:
+        for module in modules:
+            require(module, extra)
+    except PolecastError as error:
+        message = str(error)
+
+        def refuse(*_: object, **__: object) -> NoReturn:
+            raise PolecastError(message)
+
+        members = {"__new__": refuse, "__init_subclass__": refuse}
+        return type(name, (), {**members, "__doc__": message, "__module__": "polecast"})
+    return None

@@ -8,7 +8,7 @@ from polecast.core.boxes import Boxes
 from polecast.core.frame import POINT_DTYPE
 
 _FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
-_SOURCE_NAMES = {
+SOURCE_NAMES = {
     "intensity": ("intensity", "reflectivity", "reflectance", "remission", "i"),
     "ring": ("ring", "channel", "laser_id"),
     "time": ("time", "t"),
@@ -25,7 +25,7 @@ def standard_points(records: np.ndarray) -> np.ndarray:
     """
     have = {name.lower(): name for name in records.dtype.names or ()}
     source = {axis: have[axis] for axis in "xyz"}
-    for field, names in _SOURCE_NAMES.items():
+    for field, names in SOURCE_NAMES.items():
         if found := next((have[name] for name in names if name in have), None):
             source[field] = found
     kept = [name for name in POINT_DTYPE.names or () if name in source or name == "intensity"]

@@ -18,6 +18,13 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
 _HAS_CONTENT = re.compile(r"[^\W_]")
 _SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|N/V|NV\b)")
+_NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?°?|", re.IGNORECASE)
+# Units that a header may give in brackets, in metres, seconds or radians.
+_UNITS = {"mm": 1e-3, "cm": 0.01, "km": 1e3, "in": 0.0254, "ft": 0.3048, "feet": 0.3048}
+_UNITS |= {"ns": 1e-9, "us": 1e-6, fold("µs"): 1e-6, "ms": 1e-3, "min": 60.0}
+_ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
+_ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
+_IN_DEGREES = ("elevation", "azimuth", "yaw_deg")
 _DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
 
 
@@ -28,6 +35,8 @@ class Table:
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
+    factors: dict[str, float]  # from the units in the header to ours
+    unused: list[str]  # the header's other columns
 
     def error(self, row: int, column: str, problem: str) -> PolecastError:
         return PolecastError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
@@ -44,7 +53,7 @@ class Table:
                 values[row] = value = self._unusual_number(row, column)
             if math.isinf(value) or (math.isnan(value) and not optional):
                 raise self.error(row, column, f"expected a finite number, found '{cell}'.")
-        return values
+        return values * self.factors.get(column, 1.0)
 
     def _unusual_number(self, row: int, column: str) -> float:
         cell = self.columns[column][row]
@@ -70,7 +79,7 @@ def read_table(
 ) -> Table:
     """Read the named columns. Each mapping gives a column's name and its other spellings.
 
-    `headerless` names the leading columns of a file that is all numbers and has no header.
+    `headerless` names the columns of a file that is all numbers, the required ones first.
     """
     spellings = {
         fold(spelling): name
@@ -86,18 +95,44 @@ def read_table(
     for index, (_, line) in enumerate(lines[:_HEADER_WITHIN_LINES]):
         for separator in _SEPARATORS:
             cells = _split(line.lstrip("# "), separator, path)
-            names = [spellings.get(fold(c)) or spellings.get(fold(c.split("(")[0])) for c in cells]
+            names = [spellings.get(fold(c)) or spellings.get(fold(_parts(c)[0])) for c in cells]
             if all(name in names for name in required):
-                return _collect(path, lines[index + 1 :], separator, names)
+                return _collect(path, lines[index + 1 :], separator, names, cells)
             closest = max(closest, names, key=lambda found: len(set(found) - {None}))
-            numeric = all(re.fullmatch(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?|", c, re.I) for c in cells)
-            if headerless and numeric and len(cells) >= len(headerless) and not any(closest):
-                names = [*headerless, *[None] * (len(cells) - len(headerless))]
-                return _collect(path, lines[index:], separator, names)
+            numeric = all(map(_NUMBER.fullmatch, cells)) and _filled(cells) >= len(required)
+            if headerless and numeric and not any(closest):
+                # More columns, or an unknown header, leave it open which column is which.
+                above = _split(lines[index - 1][1], separator, path) if index else []
+                has_header = _filled(above) == _filled(cells)
+                if has_header or _filled(cells) > len(headerless):
+                    raise PolecastError(
+                        f"{path}, line {lines[index - has_header][0]}: cannot tell which column "
+                        f"is which. Give a header line with: {', '.join(required)}. With decimal "
+                        "commas, separate the columns by semicolons."
+                    )
+                given = headerless[: _filled(cells)]
+                return _collect(path, lines[index:], separator, list(given), given)
     missing = ", ".join(name for name in required if name not in closest)
     raise PolecastError(
         f"{path}: found no column named {missing}. Add a header line with: {', '.join(required)}."
     )
+
+
+def _filled(cells: Sequence[str]) -> int:
+    return sum(map(bool, cells))
+
+
+def _parts(heading: str) -> tuple[str, str]:
+    """Its name, and the unit in its brackets."""
+    name, _, unit = unicodedata.normalize("NFKC", heading).replace("[", "(").partition("(")
+    return name, unit.strip(" )]").casefold()
+
+
+def _factor(name: str, heading: str) -> float:
+    unit = _parts(heading)[1]
+    if unit in _ANGLES:
+        return _ANGLES[unit] / _ANGLES["deg" if name in _IN_DEGREES else "rad"]
+    return _UNITS.get(unit, 1.0)
 
 
 def _split(line: str, separator: str, path: Path) -> list[str]:
@@ -113,12 +148,19 @@ def _split(line: str, separator: str, path: Path) -> list[str]:
 
 
 def _collect(
-    path: Path, lines: list[tuple[int, str]], separator: str, names: list[str | None]
+    path: Path,
+    lines: list[tuple[int, str]],
+    separator: str,
+    names: list[str | None],
+    headings: Sequence[str],
 ) -> Table:
     for name in names:
         if name and names.count(name) > 1:
             raise PolecastError(f"{path}: two columns are named '{name}'. Keep one.")
-    table = Table(path, {name: [] for name in names if name}, [])
+    pairs = list(zip(names, headings, strict=True))
+    factors = {name: _factor(name, heading) for name, heading in pairs if name}
+    unused = [heading for name, heading in pairs if heading and not name]
+    table = Table(path, {name: [] for name in factors}, [], factors, unused)
     needed = max(index for index, name in enumerate(names) if name) + 1
     for number, line in lines:
         if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line):

@@ -20,6 +20,7 @@ from polecast.core.errors import PolecastError
 
 T = TypeVar("T")
 R = TypeVar("R")
+_LOOK_EVERY_S = 3.0
 _BUILDING = threading.Lock()
 _ONE_THREAD_EACH = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
@@ -119,21 +120,27 @@ class Workers:
             return
         pending: set[Future[R]] = set()
         death = self._cluster.lost if self._cluster else BrokenExecutor
+
+        def collect(per_slot: int) -> Iterator[R]:
+            nonlocal pending
+            while pending and len(pending) >= per_slot * self._slots():
+                done, pending = wait(pending, _LOOK_EVERY_S, FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+
         try:
             for task in tasks:
                 pending.add(self._executor.submit(function, task))
-                while len(pending) >= 3 * (self._cluster.slots() if self._cluster else self._count):
-                    done, pending = wait(pending, return_when=FIRST_COMPLETED)
-                    yield from (future.result() for future in done)
-            while pending:
-                done, pending = wait(pending, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
+                yield from collect(3)
+            yield from collect(0)
         except CancelledError:
             raise PolecastError("the scheduler has gone. Start it, and run this again.") from None
         except death:
             raise PolecastError(
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None
+
+    def _slots(self) -> int:
+        return self._cluster.slots() if self._cluster else self._count
 
 
 def _serve_parent(parent: int) -> None:

@@ -43,7 +43,8 @@ def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
         ]
         lines = [f"{line} {more}" for line, more in zip(lines, edges, strict=True)]
     if (boxes.source_class != "").any():
-        names = ["source_class", *(quote(name, safe="") or "nan" for name in boxes.source_class)]
+        quoted = (quote(name, safe="", errors="replace") for name in boxes.source_class)
+        names = ["source_class", *(name or "nan" for name in quoted)]
         lines = [f"{line} {name}" for line, name in zip(lines, names, strict=True)]
     return "\n".join(lines) + "\n"
 

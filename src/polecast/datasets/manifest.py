@@ -41,7 +41,8 @@ class SensorInfo(BaseModel):
     # In the sensor's frame: ax + by + cz + d is the height above the ground; where rays start.
     ground_plane: Row | None = None
     origin_m: list[float] | None = None
-    basis: dict[str, str] = Field(default_factory=dict)  # of those three: given, estimated, unknown
+    # Of those three: given, estimated or unknown. A `local` pose has its own unit for a world.
+    basis: dict[str, str] = Field(default_factory=dict)
     # Cameras only.
     width: int | None = None
     height: int | None = None

@@ -9,7 +9,19 @@ from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
 from polecast.core.pose import invert
 from polecast.datasets.ground import moved_points
+from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
+
+
+def unplaced(infos: Sequence[SensorInfo]) -> list[str]:
+    """The sensors whose place among the others is not known."""
+    several_units = len({info.unit for info in infos}) > 1
+    return [
+        info.key
+        for info in infos
+        if (info.world_from_sensor is None and len(infos) > 1)
+        or (several_units and info.basis.get("world_from_sensor") == "local")
+    ]
 
 
 def instants(dataset: Dataset) -> np.ndarray:

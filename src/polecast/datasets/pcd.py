@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.lib.recfunctions import unstructured_to_structured
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import MAX_POINTS
@@ -99,7 +100,8 @@ def _check_length(file: BinaryIO, path: Path, header: PcdHeader) -> None:
     file.seek(start)
     needed = header.points * header.point_bytes
     if header.encoding == "ascii":
-        needed = header.points * 2 * sum(count for *_, count in header.fields) - 1
+        values = sum(count for name, *_, count in header.fields if not name.startswith("_padding"))
+        needed = header.points * 2 * values - 1
     elif header.encoding == "binary_compressed" and header.points and len(sizes) == 8:
         compressed, raw = struct.unpack("<II", sizes)
         if raw == needed and raw <= compressed * _LZF_BEST_RATIO:
@@ -121,32 +123,52 @@ def _cut_short(path: Path, header: PcdHeader) -> PolecastError:
 
 def read_pcd(path: Path) -> np.ndarray:
     """(P,) records with the file's own fields, named in lower case."""
-    from pypcd4 import PointCloud
-
     try:
         with path.open("rb") as raw:
-            # Editors may save an ASCII cloud in UTF-16.
-            is_wide = raw.read(2) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-            file: BinaryIO = io.BytesIO(read_text(path).encode()) if is_wide else raw
+            # Editors may save an ASCII cloud in UTF-16, or with a bare CR to end each line.
+            start = raw.read(100)
+            is_wide = start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+            file: BinaryIO = raw
+            if is_wide or (b"\r" in start[:-1] and b"\n" not in start):
+                file = io.BytesIO("\n".join(read_text(path).splitlines()).encode())
             file.seek(0)
             header = read_header(file, path)
             body = file.read()
     except OSError as error:
         raise PolecastError(f"{path}: cannot be read: {error.strerror}.") from None
-    if header.encoding == "ascii" and (
-        b"\t" in body or b"  " in body or b" \n" in body or b"\r" in body
-    ):
-        body = b"\n".join(b" ".join(line.split()) for line in body.splitlines())
-    names, sizes, kinds, counts = (" ".join(map(str, c)) for c in zip(*header.fields, strict=True))
-    mended = (
-        f"FIELDS {names}\nSIZE {sizes}\nTYPE {kinds}\nCOUNT {counts}\n"
-        f"WIDTH {header.points}\nPOINTS {header.points}\nDATA {header.encoding}\n"
-    )
     try:
-        stream: Any = io.BytesIO(mended.encode() + body)
-        points = np.atleast_1d(PointCloud.from_fileobj(stream).pc_data)
+        points = (_ascii_points if header.encoding == "ascii" else _binary_points)(header, body)
     except (ValueError, RuntimeError, TypeError, struct.error) as error:
         raise PolecastError(f"{path}: the points are damaged ({error}). Copy it again.") from None
     if len(points) < header.points:
         raise _cut_short(path, header)
     return points if points.flags.writeable else points.copy()
+
+
+def _binary_points(header: PcdHeader, body: bytes) -> np.ndarray:
+    from pypcd4 import PointCloud
+
+    names, sizes, kinds, counts = (" ".join(map(str, c)) for c in zip(*header.fields, strict=True))
+    mended = (
+        f"FIELDS {names}\nSIZE {sizes}\nTYPE {kinds}\nCOUNT {counts}\n"
+        f"WIDTH {header.points}\nPOINTS {header.points}\nDATA {header.encoding}\n"
+    )
+    stream: Any = io.BytesIO(mended.encode() + body)
+    return np.atleast_1d(PointCloud.from_fileobj(stream).pc_data)
+
+
+def _ascii_points(header: PcdHeader, body: bytes) -> np.ndarray:
+    """pypcd4 wants single spaces, a column for padding, and no decimal point in whole numbers."""
+    columns = [
+        (name if count == 1 else f"{name}__{k:04d}", f"<{kind.lower()}{size}")
+        for name, size, kind, count in header.fields
+        for k in range(count)
+    ]
+    lines = [line for line in body.decode("latin-1").splitlines() if line.split("#")[0].strip()]
+    table = np.loadtxt(lines, ndmin=2) if lines else np.empty((0, len(columns)))
+    if table.shape[1] < len(columns):
+        columns = [column for column in columns if not column[0].startswith("_padding")]
+    if table.shape[1] != len(columns):
+        raise ValueError(f"a row has {table.shape[1]} values for {len(columns)} fields")
+    with np.errstate(invalid="ignore", over="ignore"):
+        return unstructured_to_structured(table, np.dtype(columns))

@@ -120,6 +120,9 @@ class Dataset(Sequence[Frame]):
         path = self._path(index, ".txt")
         return read_labels(path) if path.exists() else None
 
+    def is_labelled(self, index: int) -> bool:
+        return self._path(index, ".txt").exists()
+
     def notes(self, index: int) -> dict[str, Any]:
         """What a frame's `<stamp>.json` says, if it has one."""
         return read_notes(self._path(index, ".json"))
@@ -135,13 +138,15 @@ class Dataset(Sequence[Frame]):
         return Pictures(self, self._shots)
 
     def images(self, index: int) -> list[CameraImage]:
-        """The pictures that go with a cloud: those it names, or else its unit's within 50 ms."""
-        unit, stamp_ns, images = self._sensor(index).unit, int(self._index[index, 0]), []
-        named = self.notes(index).get("images")
-        for k, names in self._album.items():
-            info = self.manifest.sensors[k]
-            if info.unit != unit or info.world_from_sensor is None:
-                continue
+        """The pictures that go with a cloud: those it names, or else its unit's within 50 ms.
+
+        After them come those of units that have no LiDAR of their own.
+        """
+        own, stamp_ns, images = self._sensor(index), int(self._index[index, 0]), []
+        given = self.notes(index).get("images")
+        for k in self._cameras_for(own):
+            info, names = self.manifest.sensors[k], self._album[k]
+            named = given if info.unit == own.unit else None
             if named is not None and info.name in named:
                 name = Path(str(named[info.name])).name
                 if not name[:19].isdecimal() or int(name[:19]) not in names:
@@ -159,6 +164,15 @@ class Dataset(Sequence[Frame]):
                 if abs(nearest - stamp_ns) <= SAME_INSTANT_NS:
                     images.append(self._image(nearest, k))
         return [image.seen_from(self.world_from_sensor(index)) for image in images]
+
+    def _cameras_for(self, lidar: SensorInfo) -> list[int]:
+        infos = self.manifest.sensors
+        with_lidar = {info.unit for info in infos if info.type == "lidar"}
+        posed = [k for k in self._album if infos[k].world_from_sensor is not None]
+        is_placed = lidar.world_from_sensor and lidar.basis.get("world_from_sensor") != "local"
+        return [k for k in posed if infos[k].unit == lidar.unit] + [
+            k for k in posed if is_placed and infos[k].unit not in with_lidar
+        ]
 
     def _image(self, stamp_ns: int, k: int) -> CameraImage:
         return stored_image(self.root, self.manifest.sensors[k], stamp_ns, self._album[k][stamp_ns])
@@ -223,10 +237,11 @@ class Dataset(Sequence[Frame]):
         origin = self.manifest.origin | {command: settings}
         origin["source"] = "import" if origin.get("source") == "import" else command
         units = {key.split("/")[0] for key in self.sensors}
+        others = {info.unit for info in self.manifest.sensors if info.type == "lidar"} - units
         sensors = [
             info
             for info in self.manifest.sensors
-            if info.key in self.sensors or (info.type == "camera" and info.unit in units)
+            if info.key in self.sensors or (info.type == "camera" and info.unit not in others)
         ]
         return self.manifest.model_copy(update={"origin": origin, "sensors": sensors})
 

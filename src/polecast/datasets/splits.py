@@ -26,7 +26,7 @@ def split(
 
     `by` is `sequence`, `time`, or `auto`: whole sequences where they come near the ratio.
     By time, each sequence is cut, and `gap_s` is left out before each cut. That defaults to 2 s,
-    or a tenth of a shorter sequence.
+    or in all to a tenth of a shorter sequence.
     """
     dataset = as_dataset(dataset)
     names = split_names(dataset, ratio, by, gap_s)
@@ -67,18 +67,35 @@ def split_names(
     for k in range(len(sizes)):
         own = sequence == k
         times, which = np.unique(stamps[own], return_inverse=True)
-        starts = np.clip((cuts * len(times) + 0.5).astype(int), 1, max(len(times) - 1, 1))
-        part = np.searchsorted(starts, np.arange(len(times)), side="right")
-        for start in starts[starts < len(times)]:
-            period_ns = np.median(np.diff(times))
-            gap_ns = (
-                min(_GAP_S * 1e9, _MOST_GAP_SHARE * (np.ptp(times) + period_ns))
-                if gap_s is None
-                else gap_s * 1e9
-            )
-            gap_ns = max(gap_ns, period_ns) if gap_s is None and len(times) >= 5 else gap_ns
-            part[(times < times[start]) & (times >= times[start] - int(gap_ns * 1.001))] = len(
-                NAMES
-            )
-        parts[own] = part[which]
+        parts[own] = _cut_in_time(times, cuts, gap_s)[which]
     return names[parts]
+
+
+def _cut_in_time(times_ns: np.ndarray, cuts: np.ndarray, gap_s: float | None) -> np.ndarray:
+    """Each instant's split. From the end, each takes its whole share, so `train` bears the gaps."""
+    count, part = len(times_ns), np.zeros(len(times_ns), int)
+    if count < 2 or not len(cuts):
+        return part
+    period_ns = np.median(np.diff(times_ns))
+    gap_ns = (gap_s or 0) * 1e9
+    if gap_s is None:
+        gap_ns = min(_GAP_S * 1e9, _MOST_GAP_SHARE * (np.ptp(times_ns) + period_ns) / len(cuts))
+        gap_ns = max(gap_ns, period_ns * (count >= 5 * len(cuts)))
+    sizes = np.diff(np.clip((cuts * count + 0.5).astype(int), 1, count - 1), append=count).clip(1)
+    end = count
+    for k in range(len(cuts), 0, -1):
+        if (start := max(end - sizes[k - 1], 1)) >= end:
+            break
+        part[start:end] = k
+        end = int(np.searchsorted(times_ns, times_ns[start] - int(gap_ns * 1.001)))
+        part[end:start] = len(NAMES)
+    return part
+
+
+def given_splits(dataset: Dataset) -> np.ndarray | None:
+    """(N,) the splits that came with an import, if it holds any frame back from training."""
+    if dataset.manifest.origin.get("source") != "import":
+        return None
+    given = [dataset.notes(k).get("split") for k in range(len(dataset))]
+    names = np.array([name if name in NAMES else GAP for name in given], dtype="U5")
+    return names if np.isin(names, NAMES[1:]).any() else None

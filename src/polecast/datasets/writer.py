@@ -33,6 +33,10 @@ def scratch_folder(root: Path) -> Path:
     return root / _SCRATCH
 
 
+class _DiskError(PolecastError):
+    pass
+
+
 @contextlib.contextmanager
 def explain_disk_errors(root: Path) -> Iterator[None]:
     try:
@@ -40,7 +44,7 @@ def explain_disk_errors(root: Path) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         mend = "Free some space; every finished frame is kept" if full else "Choose another folder"
-        raise PolecastError(f"{root}: cannot write: {error.strerror or error}. {mend}.") from None
+        raise _DiskError(f"{root}: cannot write: {error.strerror or error}. {mend}.") from None
 
 
 def existing_manifest(root: Path) -> Manifest | None:
@@ -93,6 +97,20 @@ def claim_new(root: Path) -> Iterator[None]:
     with claim(root):
         require_room(root)
         yield
+
+
+@contextlib.contextmanager
+def claim_derived(root: Path) -> Iterator[None]:
+    """Like `claim_new`, for a copy: if bad input stops it, nothing is left to refuse its mend."""
+    with claim_new(root):
+        try:
+            yield
+        except PolecastError as error:
+            if not isinstance(error, _DiskError) and (manifest := existing_manifest(root)):
+                for unit in {sensor.unit for sensor in manifest.sensors}:
+                    shutil.rmtree(root / unit, ignore_errors=True)
+                (root / MANIFEST_NAME).unlink()
+            raise
 
 
 def write_manifest(root: Path, manifest: Manifest) -> None:

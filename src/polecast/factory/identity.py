@@ -11,6 +11,7 @@ from polecast.core.version import __version__
 from polecast.datasets.images import lens_fields
 from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
 from polecast.scenarios.measured import read_measured
+from polecast.scenarios.mesh_files import companions
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Sensor, Unit, Vehicle
 
@@ -18,10 +19,7 @@ MAX_SEQUENCES = 10_000
 
 
 def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
-    hashes = {}
-    for path in scenario.files():
-        with path.open("rb") as file:
-            hashes[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+    hashes = {str(path): _digest(path) for path in scenario.files()}
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
     origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}
     if twins := [read_measured(s.measured) for _, s in scenario.lidars() if s.measured]:
@@ -35,6 +33,14 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
             for k, seed in enumerate(seeds)
         ],
     )
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    for part in (path, *companions(path)):
+        with part.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()
 
 
 def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> SensorInfo:

@@ -28,6 +28,7 @@ from polecast.bridge.rosbridge.subscriber import Subscriber
 from polecast.core.address import parse_address
 from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
+from polecast.core.names import as_list
 from polecast.core.points import count_returns
 from polecast.core.progress import Progress, silent
 from polecast.core.stopping import stop_on_signal
@@ -87,15 +88,21 @@ def record(
     for name, value in limits.items():
         if value is not None and not 0 < value < math.inf:
             raise PolecastError(f"--{name} is {value}. Give a number above 0.")
+    if bag is not None and duration_s is not None:
+        raise PolecastError("--duration is for live inputs. To take part of a bag, give --frames.")
     if not math.isfinite(stamp_offset_s):
         raise PolecastError(f"--stamp-offset is {stamp_offset_s}. Give seconds.")
     settings = Settings(
         find_profile(profile, anchor), stamp_offset_s, max_gap_s, intensity_max, frames
     )
     loaded = None if scenario is None else load_scenario(scenario)
-    mounts = [mount for path in sensors for mount in mounts_from_json(Path(path))]
+    mounts = [
+        mount
+        for path in as_list(sensors)
+        for mount in mounts_from_json(Path(path), settings.profile)
+    ]
     mounts += mounts_from_scenario(loaded) if loaded else []
-    named = [[plain_topic(name) for name in topic.split("=", 1)] for topic in topics]
+    named = [[plain_topic(name) for name in topic.split("=", 1)] for topic in as_list(topics)]
     inbox = Inbox([name for names in named for name in names])
     origin = {
         "source": "record",

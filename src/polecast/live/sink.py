@@ -69,6 +69,8 @@ class DatasetSink:
             info.intensity_max = labeller.intensity_max
             if mount := labeller.mount:
                 info.rate_hz, info.range_m = mount.rate_hz, mount.range_m
+                info.labelled_region_m = mount.labelled_region_m
+                info.basis = {"world_from_sensor": "local"} if mount.is_local else {}
         if info.world_from_sensor is None and labeller.world_from_sensor is not None:
             info.world_from_sensor = labeller.world_from_sensor.tolist()
         return info

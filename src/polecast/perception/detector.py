@@ -134,9 +134,7 @@ class Detector:
     def outcomes(self, source: Levelled, rules: Rules, most_frames: int | None = None) -> Outcomes:
         """Every candidate against the labels, in frames spread over the source."""
         parts = []
-        for index in range(
-            0, len(source), -(-len(source) // (most_frames or len(source) or 1)) or 1
-        ):
+        for index in source.spread(most_frames).tolist():
             if (labels := source.labels(index)) is not None:
                 parts.append(
                     match(

@@ -1,8 +1,11 @@
 """`evaluate`: a dataset of detections against a dataset of labels."""
 
 import itertools
-from collections.abc import Sequence
+import logging
+import os
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,16 +14,17 @@ from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
-from polecast.datasets.reader import DatasetSource, as_dataset
-from polecast.perception.groups import parse_groups
+from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
+from polecast.perception.groups import Groups, parse_groups
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules, match, rates
 
+log = logging.getLogger(__name__)
 _BAND_EDGES_M = (0, 30, 60, 100)
 
 
 def evaluate(
-    detections: DatasetSource,
+    detections: DatasetSource | Sequence[Boxes],
     truth: DatasetSource,
     *,
     classes: Sequence[str] | None = None,
@@ -31,43 +35,24 @@ def evaluate(
 ) -> pd.DataFrame:
     """A row for each class, kind of IoU (`bev`, `3d`) and range band, the whole range first.
 
-    Only the frames that `detections` has are scored. `classes` defaults to the model's.
+    `detections` is a dataset, whose frames alone are scored; or a list of `Boxes`, one for each
+    labelled frame of `truth`, in the sensor's frame. `classes` defaults to the model's.
     """
-    found, labelled = as_dataset(detections), Levelled(truth)
+    labelled = Levelled(truth)
     if not (0 < iou <= 1 and range_m > 0):
         raise PolecastError("--iou must be above 0 and at most 1, and --range above 0.")
-    groups = (
-        parse_groups(classes)
-        if classes
-        else found.manifest.origin.get("detect", {}).get("classes") or parse_groups(CLASSES)
-    )
+    readers, own_groups = _found(detections, labelled)
+    groups = parse_groups(classes) if classes else own_groups or parse_groups(CLASSES)
     rules = Rules(groups, iou, False, range_m, min_points)
-    sensors = labelled.dataset.sensors
-    index_of = {
-        (sensors[n], s): k
-        for k, (n, s) in enumerate(
-            zip(labelled.sensor_numbers, labelled.dataset.stamps_ns, strict=True)
-        )
-    }
     parts: dict[str, list[Outcomes]] = {"bev": [], "3d": []}
-    sensors = found.sensors
-    for k, (number, stamp_ns) in enumerate(
-        zip(found.sensor_numbers(), found.stamps_ns, strict=True)
-    ):
-        index = index_of.get((sensors[number], stamp_ns))
-        if index is not None and (labels := labelled.labels(index)) is not None:
-            station = labelled.station(index)
-            boxes = (found.labels(k) or Boxes.create()).transformed(station.level_from_sensor)
-            for kind, outcomes in parts.items():
-                outcomes.append(
-                    match(k, labels, boxes, station, replace(rules, in_3d=kind == "3d"))
-                )
-        progress("Frames", k + 1, len(found))
-    if not parts["bev"]:
-        raise PolecastError(
-            f"{found.root} and {labelled.dataset.root} share no labelled frame. Detect on the "
-            "latter."
-        )
+    for done, (index, read) in enumerate(readers.items(), 1):
+        station, labels = labelled.station(index), labelled.labels(index) or Boxes.create()
+        boxes = (read() or Boxes.create()).transformed(station.level_from_sensor)
+        for kind, outcomes in parts.items():
+            outcomes.append(
+                match(index, labels, boxes, station, replace(rules, in_3d=kind == "3d"))
+            )
+        progress("Frames", done, len(readers))
 
     edges = [edge for edge in _BAND_EDGES_M if edge < range_m] + [range_m]
     rows = []
@@ -105,3 +90,34 @@ def evaluate(
     )
     table.attrs["frames"] = len(parts["bev"])
     return table.astype({"ap": np.float64})
+
+
+def _found(
+    detections: DatasetSource | Sequence[Boxes], labelled: Levelled
+) -> tuple[dict[int, Callable[[], Boxes | None]], Groups | None]:
+    """How to get the detections of each labelled frame that has any, and the model's classes."""
+    truth, indices = labelled.dataset, labelled.labelled()
+    if not isinstance(detections, Dataset | str | os.PathLike):
+        given = list(detections)
+        if not 0 < len(given) == len(indices) or not all(isinstance(b, Boxes) for b in given):
+            raise PolecastError(
+                f"give one Boxes for each of the {len(indices):,} labelled frames of {truth.root}."
+            )
+        return {index: partial(given.__getitem__, k) for k, index in enumerate(indices)}, None
+    found = as_dataset(detections)
+    theirs, ours = {key: k for k, key in enumerate(_keys(found))}, _keys(truth)
+    shared = {index: theirs[ours[index]] for index in indices if ours[index] in theirs}
+    if not shared:
+        raise PolecastError(
+            f"{found.root} and {truth.root} share no labelled frame. Detect on the latter; a "
+            "frame needs its .pcd beside its .txt."
+        )
+    if lacking := len(indices) - len(shared):
+        log.warning("%s lacks %d labelled frames, which are not scored.", found.root, lacking)
+    groups = found.manifest.origin.get("detect", {}).get("classes")
+    return {index: partial(found.labels, k) for index, k in shared.items()}, groups
+
+
+def _keys(dataset: Dataset) -> list[tuple[str, int]]:
+    sensors = np.array(dataset.sensors, dtype=str)[dataset.sensor_numbers()]
+    return list(zip(sensors.tolist(), dataset.stamps_ns.tolist(), strict=True))

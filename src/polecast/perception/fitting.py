@@ -18,6 +18,10 @@ _SAVE_EVERY_S = 30.0
 _WARM_UP_SHARE = 0.08
 
 
+class OtherModelError(PolecastError):
+    pass
+
+
 def is_finished(folder: Path, config: ModelConfig) -> bool:
     if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
         return False
@@ -27,7 +31,7 @@ def is_finished(folder: Path, config: ModelConfig) -> bool:
         )
     old = read_config(folder)
     if old.model_copy(update={"thresholds": None}) != config:
-        raise PolecastError(
+        raise OtherModelError(
             f"{folder} holds a model of other data or settings. Choose another folder."
         )
     return old.thresholds is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.names import match_name
+from polecast.core.names import as_list, match_name
 
 Groups = dict[str, list[str]]
 _NAMED = {
@@ -18,7 +18,7 @@ _NAMED = {
 def parse_groups(texts: Sequence[str]) -> Groups:
     """Each text is a class, `vehicle`, `cyclist`, or `NAME=class+class`."""
     groups: Groups = {}
-    for text in texts:
+    for text in as_list(texts):
         name, equals, members = text.partition("=")
         if equals:
             groups[name.strip()] = [

@@ -48,6 +48,15 @@ class Levelled:
     def __len__(self) -> int:
         return len(self.dataset)
 
+    def labelled(self) -> list[int]:
+        return [k for k in range(len(self)) if self.dataset.is_labelled(k)]
+
+    def spread(self, most: int | None) -> np.ndarray:
+        """About that many frames' indices, evenly over each sensor's."""
+        step = max(-(-len(self) // (most or len(self) or 1)), 1)
+        own = (np.flatnonzero(self.sensor_numbers == k) for k in range(len(self._stations)))
+        return np.sort(np.concatenate([np.empty(0, int), *(indices[::step] for indices in own)]))
+
     def station(self, index: int) -> Station:
         return self._stations[self.sensor_numbers[index]]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.pose import invert, make_pose
-from polecast.datasets.merging import instants
+from polecast.datasets.merging import instants, unplaced
 from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.perception.levelled import Levelled
 
@@ -26,7 +26,7 @@ class Team:
         firsts = {key.split("/")[0]: k for k, key in reversed(list(enumerate(dataset.sensors)))}
         self.dataset = dataset = dataset[np.isin(dataset.sensor_numbers(), list(firsts.values()))]
         self.infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
-        if len(self.infos) < 2 or any(info.world_from_sensor is None for info in self.infos):
+        if len(self.infos) < 2 or unplaced(self.infos):
             raise PolecastError(
                 f"{dataset.root}: sharing needs two units or more, each with a LiDAR and a known "
                 "pose."

@@ -24,11 +24,7 @@ class TorchDataset(torch.utils.data.Dataset):
         self._source = Levelled(dataset)
         self._groups = parse_groups(classes)
         self._min_points = min_points
-        self._indices = [
-            k
-            for k in range(len(self._source))
-            if self._source.dataset.notes(k).get("labelled", True)
-        ]
+        self._indices = self._source.labelled()
         self.classes = list(self._groups)
 
     def __len__(self) -> int:

@@ -12,6 +12,7 @@ import torch
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
+from polecast.core.overlap import upright
 from polecast.core.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, with_clouds
 from polecast.datasets.splits import split
@@ -62,6 +63,8 @@ def train(
     """
     sources: Any = datasets if isinstance(datasets, list | tuple) else [datasets]
     folder, opened = Path(out), [with_clouds(one) for one in sources]
+    if not opened:
+        raise PolecastError("give at least one dataset to train on.")
     if steps < 1 or seed < 0 or not 0 < range_m <= 500:
         raise PolecastError(
             "--steps must be 1 or more, --seed 0 or more, and --range from 0 to 500 m."
@@ -133,7 +136,7 @@ def _labelled_classes(sources: Sequence[Levelled]) -> list[str]:
     names = {
         name
         for s in sources
-        for k in range(0, len(s), len(s) // 200 + 1)
+        for k in s.spread(200).tolist()
         if (b := s.dataset.labels(k))
         for name in b.class_name
     }
@@ -143,7 +146,12 @@ def _labelled_classes(sources: Sequence[Levelled]) -> list[str]:
 
 
 def data_digest(sources: Sequence[Levelled]) -> str:
+    """Of the stamps, every label, and a few of the clouds."""
     digest = hashlib.sha256()
     for source in sources:
-        digest.update(source.dataset.stamps_ns.tobytes() + source.dataset[0].points.tobytes())
+        digest.update(source.dataset.stamps_ns.tobytes())
+        for k in source.spread(8).tolist():
+            digest.update(source.dataset[k].points.tobytes())
+        for labels in filter(None, map(source.dataset.labels, range(len(source)))):
+            digest.update(upright(labels).tobytes() + " ".join(labels.class_name).encode())
     return digest.hexdigest()[:16]

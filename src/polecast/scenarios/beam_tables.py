@@ -72,7 +72,7 @@ def _hesai_or_robosense(path: Path) -> tuple[np.ndarray, np.ndarray]:
         "elevation": ("elevation_deg", "vertical angle", "vert_angle"),
         "azimuth": ("azimuth_deg", "horizontal angle", "horiz_angle", "azimuth offset"),
     }
-    table = read_table(path, columns, {"laser id": ("channel",)}, headerless=tuple(columns))
+    table = read_table(path, columns, {"laser id": ("channel",)}, headerless=(*columns, "laser id"))
     table.numbers("laser id", optional=True)  # a row of totals is no beam
     elevations, clockwise = table.numbers("elevation"), table.numbers("azimuth")
     if len(elevations) > 8 and (np.diff(elevations) == 1).all() and elevations[0] in (0, 1):

@@ -83,8 +83,9 @@ def _overridden(node: Any, path: list[str], value: Any, key: str) -> Any:
     step, rest = path[0].strip(), path[1:]
     if isinstance(node, list | tuple):
         names = [str(item.get("name", "")) if isinstance(item, dict) else "" for item in node]
+        found = find_name(step, names)
         chosen = [
-            k for k, name in enumerate(names) if step in ("*", str(k)) or (name and name == step)
+            k for k, name in enumerate(names) if step in ("*", str(k)) or (name and name == found)
         ]
         if not chosen:
             choices = [name or str(k) for k, name in enumerate(names)]

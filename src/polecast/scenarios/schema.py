@@ -60,6 +60,7 @@ class Site(Strict):
     meshes: tuple[SiteMesh, ...] = ()
     ground: bool = True
     scenery: bool | None = None
+    scenery_seed: int | None = Field(None, ge=0, lt=2**63)
     parked_cars: bool = True
     keep_clear_m: tuple[XY, ...] | None = Field(None, min_length=1)
 

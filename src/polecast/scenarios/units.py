@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,7 @@ from polecast.scenarios.fields import (
 from polecast.scenarios.measured import read_measured
 
 MAX_RAYS = 10_000_000
+_MAKERS = re.compile(r"^\s*(velodyne|ouster|hesai|robosense)", re.IGNORECASE)
 SensorType = Annotated[str, one_of(["lidar", "camera"], "sensor type")]
 
 
@@ -96,7 +98,7 @@ class Lidar(Mounted):
     def _preset_or_file(cls, model: str | None, info: ValidationInfo) -> str | None:
         if model is None:
             return None
-        if preset := find_name(model, lidar_presets()):
+        if preset := find_name(_MAKERS.sub("", model), lidar_presets()):
             return preset
         if Path(model).suffix:
             return str(existing_file(Path(model), info))

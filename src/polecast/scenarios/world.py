@@ -44,7 +44,8 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         shapes[name]  # a bad mesh is reported now, not once the run is under way
     progress("Site", 1, 1)
 
-    tracks = replay_tracks(traffic.replay, scenario, shapes) if traffic.replay else []
+    duration_s = frames / scenario.rate_hz
+    tracks = replay_tracks(traffic.replay, scenario, shapes, duration_s) if traffic.replay else []
     ids = itertools.count(max((track.body.id for track in tracks), default=0) + 1)
     for k, actor in enumerate(scenario.actors):
         rng = stream(scenario.seed, "actor", k)
@@ -54,9 +55,7 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
     tracks += parked_tracks(site.parking, ids, stream(scenario.seed, "parked"))
     sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground_z_m)]
     if site.road and traffic.uses_sumo:
-        sources.append(
-            run_sumo(scenario, site.road, shapes, ids, frames / scenario.rate_hz, progress)
-        )
+        sources.append(run_sumo(scenario, site.road, shapes, ids, duration_s, progress))
     hosts = Hosts(scenario, sources[1] if len(sources) > 1 else None, scripted_ids)
     hosts.at(0)  # so that a lack of cars is reported now
     if traffic.sampler:

@@ -97,7 +97,8 @@ def make_twin(
         )
     spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + eye_m[2], axis=1)
     as_it_is = np.array([[0.0, 1.0]] * 2)
-    digests = np.array([cloud_digest(frame.xyz_m).hex() for frame in dataset])
+    originals = (dataset.notes(k).get("augmented_from") for k in range(len(dataset)))
+    digests = np.array([*(cloud_digest(f.xyz_m).hex() for f in dataset), *filter(None, originals)])
     measured = Measured(
         directions.astype(np.float32),
         ring,

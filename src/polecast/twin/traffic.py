@@ -22,7 +22,12 @@ _RARE_VEHICLES = {"van": 0.04, "box-truck": 0.03, "bus": 0.02}
 def road_outline(road_m: Sequence[Sequence[float]] | None) -> Any:
     if road_m is None:
         return None
-    points_m = np.array(road_m, dtype=float).reshape(-1, 2)
+    try:
+        points_m = np.array(road_m, dtype=float).reshape(-1, 2)
+        if not len(points_m) or not np.isfinite(points_m).all():
+            raise ValueError
+    except (TypeError, ValueError):
+        raise PolecastError("--road needs x,y pairs of numbers.") from None
     road = (
         shapely.Polygon(points_m)
         if len(points_m) > 2

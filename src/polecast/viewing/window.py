@@ -1,5 +1,7 @@
 """An Open3D window that steps through a dataset."""
 
+import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -32,8 +34,12 @@ def view_window(
             "the window shows clouds, and here are only pictures. Write a file with -o."
         )
     o3d = require("open3d", "view")
+    # Open3D would fall back to a window that nobody can see or close.
+    is_headless = sys.platform == "linux" and not os.getenv("DISPLAY", os.getenv("WAYLAND_DISPLAY"))
     window = o3d.visualization.VisualizerWithKeyCallback()
-    if not window.create_window("polecast: arrows step, space plays, Q quits", 1280, 800):
+    if is_headless or not window.create_window(
+        "polecast: arrows step, space plays, Q quits", 1280, 800
+    ):
         raise PolecastError("cannot open a window: there is no display. Write a picture with -o.")
     cloud, lines = o3d.geometry.PointCloud(), o3d.geometry.LineSet()
     above, oblique = frame_scene(timeline.scene(frame))

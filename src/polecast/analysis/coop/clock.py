@@ -75,6 +75,7 @@ class Replay:
             self._busy.add(name)
             work_ns = self._trial.compute_s * 1e9
             ready_ns = now_ns + work_ns * _SENDS_AT.get(self._trial.settings.fusion, _FEATURES_AT)
+            self._trial.ready_ns[name, scan.stamp_ns] = now_ns + round(work_ns)
             self._at(ready_ns, 1, partial(self._send, scan))
             self._at(ready_ns, 3, partial(self._perceive, scan))
             self._at(now_ns + work_ns, 4, partial(self._begin, name))

@@ -95,6 +95,7 @@ def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progr
                 log.warning(
                     "the agent %s died. The others went on without it, and it is not scored.", name
                 )
+                trial.died.append(name)
                 with lock:
                     trial.found.pop(name, None)
     for future in reading:
@@ -120,6 +121,7 @@ def _collect(
                 trial.note(what, value)
         if "rows" in line:
             rows, seconds = np.reshape(line["rows"], (-1, 10)), Counter(line["seconds"])
+            trial.ready_ns[name, line["stamp_ns"]] = line["stamp_ns"] + round(line["took_s"] * 1e9)
             found[line["stamp_ns"]] = Boxes.create(
                 line["classes"], rows[:, :3], rows[:, 3:6], rows[:, 6:9], score=rows[:, 9]
             )

@@ -47,7 +47,7 @@ class Node:
         self._plan, self._name, self._link = plan, plan["name"], Link(**plan["link"])
         self._settings = Settings(**plan["settings"])
         self._detector = Detector.load(plan["model"], plan["device"])
-        self._clouds: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
+        self._clouds: queue.SimpleQueue[tuple[Message, float] | None] = queue.SimpleQueue()
         self._mail: list[tuple[float, int, str, bool, Message]] = []  # by when the link delivers it
         self._poses: dict[int, np.ndarray] = {}
         self._places_m: dict[str, np.ndarray] = {}
@@ -116,9 +116,9 @@ class Node:
                     self._clouds.put(None)
                     break
                 cloud = newer
-            self._work(cloud)
+            self._work(*cloud)
 
-    def _work(self, cloud: Message) -> None:
+    def _work(self, cloud: Message, came_s: float) -> None:
         stamp_ns, samples = read_header(cloud)[0], list[tuple[str, float]]()
         if (pose := self._poses.get(stamp_ns)) is None:
             return
@@ -142,6 +142,7 @@ class Node:
             line |= {
                 "classes": boxes.class_name.tolist(),
                 "rows": rows,
+                "took_s": time.monotonic() - came_s,
                 "seconds": self._agent.seconds,
             }
             samples += [("age_s", age_s) for age_s in ages_s]
@@ -175,7 +176,7 @@ class Node:
                 if child == f"{self._name}/{self._plan['sensor']}":
                     _remember(self._poses, stamp_ns, pose)
         elif name.endswith("/points"):
-            self._clouds.put(message)
+            self._clouds.put((message, time.monotonic()))
         elif (echoed := read_header({"header": message}))[1] == self._name and echoed[
             0
         ] in self._sent_s:

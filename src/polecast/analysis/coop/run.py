@@ -21,7 +21,7 @@ from polecast.analysis.coop.scoring import ground_truth, score
 from polecast.analysis.coop.trial import MODES, Trial, listening
 from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
-from polecast.core.names import match_name
+from polecast.core.names import as_list, match_name
 from polecast.core.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource
 from polecast.perception.config import COMPRESSIONS
@@ -42,7 +42,7 @@ def coop(
     modes: Sequence[str] | None = None,
     fusions: Sequence[str] | None = None,
     compression: int = 32,
-    link: Link | None = None,
+    link: Link | str | None = None,
     compute_s: float = 0.06,
     window_s: float = 0.3,
     delays_s: Sequence[float] = (0.1, 0.2, 0.4),
@@ -66,7 +66,8 @@ def coop(
         raise PolecastError(f"--compression is {compression}. Give 8, 32 or 64.")
     if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
         raise PolecastError("--compute, --window and --delays are seconds, from 0 to 60.")
-    team, detector, link = Team(dataset), Detector.load(model, device), link or Link()
+    link = Link(link) if isinstance(link, str) else link or Link()
+    team, detector = Team(dataset), Detector.load(model, device)
     on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
     modes, fusions = _modes(modes, on_vehicle, team), _fusions(fusions, detector, model)
     config = detector.config
@@ -113,6 +114,7 @@ def coop(
     _replay(team, detector, [trial for trial in trials + curve if not trial.is_live], progress)
     for trial in (trial for trial in trials if trial.is_live):
         run_live(trial, team, Path(model), device, progress)
+    cautions += _leave_out_the_dead(trials + curve)
 
     rows = []
     for trial in trials + curve:
@@ -139,7 +141,9 @@ def coop(
 
 def _modes(given: Sequence[str] | None, on_vehicle: dict[str, bool], team: Team) -> list[str]:
     possible = [mode for mode in MODES if listening(mode, on_vehicle)]
-    modes = list(dict.fromkeys(match_name(mode, MODES, "mode") for mode in given or possible))
+    modes = list(
+        dict.fromkeys(match_name(mode, MODES, "mode") for mode in as_list(given) or possible)
+    )
     if lacking := [mode for mode in modes if mode not in possible]:
         raise PolecastError(
             f"{team.dataset.root} has agents for {', '.join(possible)}, but not for {lacking[0]}. "
@@ -155,7 +159,9 @@ def _fusions(given: Sequence[str] | None, detector: Detector, model: object) -> 
         )
     possible = FUSIONS if detector.config.sharing else FUSIONS[:3]
     fusions = list(
-        dict.fromkeys(match_name(fusion, FUSIONS, "fusion") for fusion in given or possible)
+        dict.fromkeys(
+            match_name(fusion, FUSIONS, "fusion") for fusion in as_list(given) or possible
+        )
     )
     if lacking := [fusion for fusion in fusions if fusion not in possible]:
         raise PolecastError(f"{model} has not learnt {lacking[0]} fusion. Train with --sharing.")
@@ -197,6 +203,21 @@ def _replay(team: Team, detector: Detector, trials: list[Trial], progress: Progr
         replay.finish()
 
 
+def _leave_out_the_dead(trials: list[Trial]) -> list[str]:
+    """From every row of their mode, so that all keep one ground truth, if any agent is left."""
+    notes = []
+    for dying in (trial for trial in trials if trial.died):
+        alike = [trial for trial in trials if trial.mode == dying.mode]
+        is_shared = all(set(trial.found) - set(dying.died) for trial in alike)
+        for trial in alike if is_shared else ():
+            trial.found = {name: own for name, own in trial.found.items() if name not in dying.died}
+        notes.append(
+            f"{', '.join(dying.died)} died in the live {dying.mode} run of {dying.settings.fusion} "
+            f"fusion, and is not scored in {'any row of that mode' if is_shared else 'that row'}."
+        )
+    return notes
+
+
 def _method(team: Team, rules: Rules, online: Trial) -> list[str]:
     link, settings = online.link, online.settings
     assert link is not None
@@ -213,9 +234,9 @@ def _method(team: Team, rules: Rules, online: Trial) -> list[str]:
         f"{1000 * link.delay_s:g} ms more, {1000 * link.jitter_s:g} ms of jitter, "
         f"{link.loss:.0%} lost, a range of {link.range_m:g} m, and pose errors of "
         f"{link.pose_error_m:g} m and {link.pose_error_deg:g} degrees. {clock} It fuses each "
-        f"sender's newest message up to {1000 * settings.window_s:g} ms old, and for a frame that "
-        "it "
-        f"skips, its last answer stands. Features are shrunk {settings.compression} times.",
+        f"sender's newest message up to {1000 * settings.window_s:g} ms old, and is scored on its "
+        "newest answer that is ready when the next frame comes. "
+        f"Features are shrunk {settings.compression} times.",
     ]
 
 

@@ -88,8 +88,9 @@ def _moved(region: Any, pose: np.ndarray) -> Any:
 
 
 def detections(team: Team, truths: list[Truth], trial: Trial) -> list[Boxes | None]:
-    """For each truth, in its frame. For a skipped frame, the agent's last answer stands."""
+    """For each truth, in its frame: the newest answer that is ready when the next frame comes."""
     stamps = {name: sorted(own) for name, own in trial.found.items()}
+    period_ns = _period_ns(truths)
     poses = {
         (truth.name, truth.stamp_ns): team.dataset.world_from_sensor(truth.indices[0])
         for truth in truths
@@ -100,6 +101,11 @@ def detections(team: Team, truths: list[Truth], trial: Trial) -> list[Boxes | No
             found.append(None)
             continue
         boxes, k = Boxes.create(), bisect.bisect(stamps[truth.name], truth.stamp_ns) - 1
+        while (
+            k >= 0
+            and trial.ready_ns[truth.name, stamps[truth.name][k]] - truth.stamp_ns > period_ns
+        ):
+            k -= 1
         if k >= 0 and truth.stamp_ns - (last_ns := stamps[truth.name][k]) < _STALE_NS:
             now = poses[truth.name, truth.stamp_ns]
             level_from_then = (
@@ -112,6 +118,11 @@ def detections(team: Team, truths: list[Truth], trial: Trial) -> list[Boxes | No
             )
         found.append(boxes)
     return found
+
+
+def _period_ns(truths: list[Truth]) -> float:
+    gaps_ns = np.diff([truth.stamp_ns for truth in truths if truth.name == truths[0].name])
+    return float(np.median(gaps_ns)) if len(gaps_ns) else np.inf
 
 
 def outcomes(truths: list[Truth], found: list[Boxes | None], rules: Rules) -> Outcomes:
@@ -148,7 +159,12 @@ def score(team: Team, truths: list[Truth], trial: Trial, rules: Rules) -> dict[s
         len(team.dataset.select(name)) if trial.is_live else sum(t.name == name for t in truths)
         for name in trial.found
     )
-    gaps_ns = np.diff([truth.stamp_ns for truth in truths if truth.name == truths[0].name])
+    period_ns, last_ns = _period_ns(truths), max(truth.stamp_ns for truth in truths)
+    in_time = sum(
+        trial.ready_ns[name, stamp_ns] - last_ns <= period_ns
+        for name, own in trial.found.items()
+        for stamp_ns in own
+    )
     stages = {f"{stage}_ms": 1000 * trial.seconds[stage] / max(done, 1) for stage in STAGES}
     return (
         row
@@ -161,8 +177,8 @@ def score(team: Team, truths: list[Truth], trial: Trial, rules: Rules) -> dict[s
                 f"{what}_ms": 1000 * trial.mean(f"{what}_s")
                 for what in ("latency", "round_trip", "age")
             },
-            "rate_hz": min(done / offered, 1) * 1e9 / np.median(gaps_ns)
-            if len(gaps_ns)
+            "rate_hz": min(in_time / offered, 1) * 1e9 / period_ns
+            if period_ns < np.inf
             else np.nan,
             "compute_ms": sum(stages.values()),
             **stages,

@@ -35,6 +35,8 @@ class Trial:
     is_live: bool = False
 
     found: dict[str, dict[int, Boxes]] = field(default_factory=dict)  # by agent and stamp
+    ready_ns: dict[tuple[str, int], int] = field(default_factory=dict)  # when each was finished
+    died: list[str] = field(default_factory=list)
     seconds: Counter[str] = field(default_factory=Counter)  # by stage, over the scored agents
     # Lists of message_bytes, latency_s, round_trip_s and age_s.
     samples: dict[str, list[float]] = field(default_factory=dict)

@@ -1,7 +1,9 @@
 """`crossval`: one network and one budget, trained and tested on real and simulated data."""
 
+import functools
 import logging
 import os
+import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.datasets.splits import split
 from polecast.perception.detector import Detector
+from polecast.perception.fitting import OtherModelError
 from polecast.perception.groups import parse_groups
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules, rates
@@ -69,6 +72,15 @@ def crossval(
         plans |= {f"real {share:.0%}": [fewer], f"mixed {share:.0%}": [fewer, sim_train]}
     tests = {name: Levelled(pair["val"]) for name, pair in parts.items()}
     tuning = {name: Levelled(split(pair["train"])["val"]) for name, pair in parts.items()}
+    learn = functools.partial(
+        train,
+        classes=classes,
+        preset=preset,
+        steps=steps,
+        range_m=range_m,
+        seed=seed,
+        device=device,
+    )
     cells = []
     for name, data in plans.items():
 
@@ -76,19 +88,18 @@ def crossval(
             progress(f"{task} ({name})", done, total)
 
         folder = Path(out, "models", name.replace(" ", "-").rstrip("%"))
-        train(
-            data,
-            folder,
-            classes=classes,
-            preset=preset,
-            steps=steps,
-            range_m=range_m,
-            seed=seed,
-            device=device,
-            progress=named,
-        )
+        try:
+            learn(data, folder, progress=named)
+        except OtherModelError:
+            if not overwrite:
+                raise
+            shutil.rmtree(folder)
+            learn(data, folder, progress=named)
         detector = Detector.load(folder, device)
         thresholds = np.array(detector.config.thresholds)
+        if rules != Rules(rules.groups, range_m=range_m):  # for which `train` tuned them
+            own = [Levelled(split(one)["val"]) for one in data]
+            thresholds = np.array(tuned_thresholds(detector, own, rules))
         for on, test in tests.items():
             retuned = tuned_thresholds(detector, [tuning[on]], rules)
             outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
@@ -103,7 +114,8 @@ def crossval(
         f"With its thresholds retuned on real training frames, it is {ours.f1_retuned:.3f}. "
         f"Trained on real data it is {f1['real', 'real'].f1:.3f}, and on both, "
         f"{f1['mixed', 'real'].f1:.3f}. "
-        f"The test is {len(tests['real'])} frames with {ours.labels:,} labels.",
+        f"The test is {len(tests['real'].spread(_MOST_TEST_FRAMES))} frames with "
+        f"{ours.labels:,} labels.",
         *warnings,
     ]
     notes = [
@@ -130,7 +142,9 @@ def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress
             own = prints[name, part] = []
             for frame in dataset:
                 own.append(
-                    fingerprint(frame, f"{name} {frame.unit}/{frame.sensor}/{frame.stamp_ns}")
+                    fingerprint(
+                        dataset, frame, f"{name} {frame.unit}/{frame.sensor}/{frame.stamp_ns}"
+                    )
                 )
                 progress(f"Leaks ({name} {part})", len(own), len(dataset))
     twin_frames = set(parts["sim"]["train"].manifest.origin.get("twin_frames", ()))

@@ -50,6 +50,11 @@ def advise(study: Study) -> Advice:
         )
 
     recommended: int | None = best
+    if not study.needs and not shares[0].mean.any():
+        nothing = (
+            f"No mount sees any of {goals[0].subject}. Check the pitch, the yaw and the region."
+        )
+        return Advice(None, ranking, ties, shares, [nothing])
     if not study.needs:
         sentences = [f"Best mount: {label(best)}.", sees(best)]
     else:

@@ -7,21 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import match_name
+from polecast.core.names import as_list, match_name
 from polecast.core.validation import validate
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Lidar, Sensor, Unit
 
 MAX_MOUNTS = 20_000
 VARIED = ("height_m", "pitch_deg", "yaw_deg", "model")
-# These describe one model's beams, and go when the model is changed.
-_OF_THE_MODEL = (
-    "elevations_deg",
-    "beams",
-    "vertical_fov_deg",
-    "azimuth_step_deg",
-    "horizontal_fov_deg",
-)
+_MADE_TO_ORDER = ("custom", "uniform", "solid-state")
 
 
 @dataclass(frozen=True)
@@ -51,7 +44,13 @@ class Mount:
         if "model" in changes and isinstance(self.sensor, Camera):
             raise PolecastError("--model names LiDARs. Change a camera's lens with --set.")
         if changes.get("model", self.model) != self.model:
-            settings = {key: value for key, value in settings.items() if key not in _OF_THE_MODEL}
+            # What describes the old model goes with it. A step or a sector set on a real one stays.
+            own = {"elevations_deg", "beams", "vertical_fov_deg"}
+            if self.model in _MADE_TO_ORDER and not Path(changes["model"]).suffix:
+                own |= {"azimuth_step_deg"}
+            if self.model == "solid-state":
+                own |= {"horizontal_fov_deg"}
+            settings = {key: value for key, value in settings.items() if key not in own}
         sensor = validate(type(self.sensor), settings | changes, "mount")
         sensors = tuple(
             sensor if other.name == sensor.name else other for other in self.unit.sensors
@@ -83,6 +82,7 @@ def variations(
 
     Each of `listed` gives the first two or more of those values, in place of their axes.
     """
+    axes = [as_list(values) for values in axes]
     for key, values in zip(VARIED, axes, strict=True):
         if values is not None and not len(values):
             raise PolecastError(f"{key}: there are no values to try. Give at least one.")

@@ -55,6 +55,8 @@ def parse_needs(
 
 def _parse(text: str, min_points: int) -> Need:
     mend = "Write it as car:95%:10, or '95% of cars with 10 returns'."
+    if re.search(r"\d,\d+\s*%", text):
+        raise PolecastError(f"--require {text}: is ambiguous. Use a decimal point, as in 99.5%.")
     names = []
     for word in set(re.findall(r"[^\W\d]+", text.lower())) - _FILLER:
         name = next((c for c in CLASSES if word in (c, f"{c}s", f"{c}es")), None)

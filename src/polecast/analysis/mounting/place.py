@@ -56,7 +56,8 @@ def place(
     Gives a row for each unit, with `.attrs["answer"]` and `.attrs["scenario"]`, as plain data.
     With `out`, it writes `place.csv`, `report.html` and `scenario.yaml` there.
     """
-    scenario = _pinned(load_scenario(scenario))
+    given_m = None if poles_m is None else _given(poles_m)
+    scenario = _pinned(load_scenario(scenario), given_m)
     count, base = scenario.frame_count(frames), base_mount(scenario, sensor)
     needs, min_points = parse_needs(require, min_points, base.counted)
     if (units is None and not needs) or (units is not None and units < 1):
@@ -72,7 +73,7 @@ def place(
     region = make_region(
         road, road.centre_m if road else np.array(base.unit.position_m), radius_m, region_m
     )
-    spots_m = _proposed(road, region, spacing_m) if poles_m is None else _given(poles_m)
+    spots_m = _proposed(road, region, spacing_m) if given_m is None else given_m
     if units and not needs and units > len(spots_m):
         raise PolecastError(
             f"--units is {units}, but there are only {len(spots_m)} candidate poles."
@@ -95,8 +96,10 @@ def place(
             break
     table = _tabulate(study, chosen)
     placed = scenario.model_copy(update={"units": tuple(mounts[k].unit for k in chosen)})
+    alone = f"Each has only a sensor like {base.unit.name}/{base.sensor.name}. Add the others."
     table.attrs |= {
-        "answer": _answer(study, chosen, len(spots_m), search.meets(chosen)),
+        "answer": _answer(study, chosen, len(spots_m), search.meets(chosen))
+        + [alone] * (len(base.unit.sensors) > 1),
         "scenario": placed.to_data(),
     }
     if outputs:
@@ -106,12 +109,15 @@ def place(
     return table
 
 
-def _pinned(scenario: Scenario) -> Scenario:
-    """With a site that stays as it is when the units change."""
-    spots = [unit.position_m for unit in scenario.units]
-    pins: dict[str, object] = (
-        {"site.keep_clear_m": spots} if scenario.site.keep_clear_m is None else {}
-    )
+def _pinned(scenario: Scenario, given_m: np.ndarray | None) -> Scenario:
+    """With a site that stays as it is when the units or the seed change, clear of given poles."""
+    site, spots = scenario.site, [unit.position_m for unit in scenario.units]
+    clear_m = [*(site.keep_clear_m or spots), *(() if given_m is None else given_m.tolist())]
+    pins: dict[str, object] = {
+        "site.keep_clear_m": clear_m if site.has_road else site.keep_clear_m or spots
+    }
+    if site.has_road and site.scenery_seed is None:
+        pins["site.scenery_seed"] = scenario.seed
     if scenario.site.network and scenario.site.centre_m is None:
         pins["site.centre_m"] = np.mean(spots, axis=0).tolist()
     return load_scenario(scenario, pins)
@@ -138,8 +144,8 @@ def _given(poles_m: Sequence[Sequence[float]] | str | os.PathLike[str]) -> np.nd
     if isinstance(poles_m, str | os.PathLike):
         table = read_table(Path(poles_m), {"x": ("x_m",), "y": ("y_m",)}, headerless=("x", "y"))
         poles_m = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
-    if not len(poles_m) or any(len(pole) != 2 for pole in poles_m):
-        raise PolecastError("give at least one pole, each as x,y.")
+    if not len(poles_m) or any(np.shape(p) != (2,) or not np.isfinite(p).all() for p in poles_m):
+        raise PolecastError("give at least one pole, each as two numbers: x,y.")
     return np.array(list(dict.fromkeys(map(tuple, poles_m))), dtype=float)
 
 

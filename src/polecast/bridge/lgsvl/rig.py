@@ -15,7 +15,7 @@ from polecast.bridge.topics import folder_for, namespace
 from polecast.core.errors import PolecastError
 from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.names import fold, safe_folder_name
-from polecast.core.pose import make_pose
+from polecast.core.pose import invert, make_pose, transform_points
 from polecast.core.text import read_json
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Unit
@@ -37,6 +37,8 @@ class Mount:
     rate_hz: float
     boxes_topic: str | None
     world_from_boxes: np.ndarray
+    is_local: bool = False  # its own vehicle stands in for the world
+    labelled_region_m: list[tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,7 @@ def mounts_from_scenario(scenario: Scenario) -> list[Mount | CameraMount]:
     return mounts
 
 
-def mounts_from_json(path: Path) -> list[Mount | CameraMount]:
+def mounts_from_json(path: Path, profile: Profile) -> list[Mount | CameraMount]:
     """One vehicle's sensors. Its base link stands in for the world."""
     entries = read_json(path)
     with parsing(f"{path}: the sensor list"):
@@ -104,14 +106,11 @@ def mounts_from_json(path: Path) -> list[Mount | CameraMount]:
                     safe_folder_name(params["name"]) or names[1],
                 )
             reach_m = (float(params.get("MinDistance", 0.5)), float(params.get("MaxDistance", 100)))
-            mount = Mount(
-                *names, topic, pose, reach_m, float(params.get("RotationFrequency", 5)), None, pose
-            )
+            rate_hz = float(params.get("RotationFrequency", 5))
+            mount = Mount(*names, topic, pose, reach_m, rate_hz, None, pose, is_local=True)
             if truths:
                 truth, at = min(truths, key=lambda t: np.abs(t[1] - mount.world_from_sensor).sum())
-                mount = dataclasses.replace(
-                    mount, boxes_topic=plain_topic(truth.get("Topic", "")), world_from_boxes=at
-                )
+                mount = _with_truth(mount, truth, at, profile)
             mounts.append(mount)
         for params, pose in of_type(_CAMERA_TYPES):
             topic = plain_topic(params.get("Topic", ""))
@@ -126,6 +125,17 @@ def mounts_from_json(path: Path) -> list[Mount | CameraMount]:
             f"{path}: has no Lidar and no Color Camera. Give the unit's sensor JSON."
         )
     return mounts
+
+
+def _with_truth(mount: Mount, params: dict[str, Any], pose: np.ndarray, profile: Profile) -> Mount:
+    topic = plain_topic(params.get("Topic", ""))
+    mount = dataclasses.replace(mount, boxes_topic=topic, world_from_boxes=pose)
+    reach_m = float(params.get("MaxDistance", 100)) / (2 if profile.truth_in_a_cube else 1)
+    if not 0 < reach_m < mount.range_m[1]:
+        return mount
+    square_m = reach_m * np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
+    outline_m = transform_points(invert(mount.world_from_sensor) @ pose, square_m).round(3)
+    return dataclasses.replace(mount, labelled_region_m=[(x, y) for x, y, _ in outline_m.tolist()])
 
 
 def _pose(entry: dict[str, Any], by_name: dict[str, Any]) -> np.ndarray:

@@ -82,7 +82,7 @@ class Labeller:
             if self._fit.is_done:
                 self.report_fit()
         # Of an object that came or went between two messages, the cloud itself has the last word.
-        return replace(frame, labels=frame.labels[is_sure | (frame.labels.points > 0)])
+        return replace(frame, labels=_one_an_id(frame.labels[is_sure | (frame.labels.points > 0)]))
 
     def report_fit(self) -> None:
         if self._fit and (advice := self._fit.advice()):
@@ -108,12 +108,19 @@ class Labeller:
     def _samples(self, epoch: int, cloud: Event, boxes: Stream) -> list[tuple[float, Event]]:
         """Box messages with their times from the cloud, in the order that `interpolate` takes."""
         instant_ns, gap_s = self.instant_ns(cloud), self._settings.max_gap_s
+        contested = boxes.timeline.contested
+        if instant_ns in contested and not self.counts["contested"]:
+            self.counts["contested"] = 1
+            log.warning(
+                "%s sends different boxes under one stamp, so they are not used. Make the sender "
+                "stamp each message.", boxes.topic,
+            )  # fmt: skip
         before, after = (
             # A message whose every box was unusable does not say that the road is empty.
             [
                 ((e.stamp_ns - instant_ns) / 1e9, e)
                 for e in side
-                if len(e.content.id) or not e.content.skipped
+                if (len(e.content.id) or not e.content.skipped) and e.stamp_ns not in contested
             ]
             for side in boxes.around(epoch, instant_ns, 3)
         )
@@ -144,6 +151,14 @@ class Labeller:
             interpolate(timed) if timed[0][0] else (timed[0][1], np.ones(len(timed[0][1]), bool))
         )
         return boxes.transformed(invert(world_from_sensor) @ world_from_boxes), is_sure
+
+
+def _one_an_id(boxes: Boxes) -> Boxes:
+    """An object that jumped has a box at each end. The fuller one is where it was."""
+    fullest = np.argsort(-boxes.points, kind="stable")
+    kept = boxes.id < 0
+    kept[fullest[np.unique(boxes.id[fullest], return_index=True)[1]]] = True
+    return boxes[kept]
 
 
 @functools.lru_cache(maxsize=128)

@@ -66,11 +66,18 @@ class Recorder:
 
     @property
     def is_complete(self) -> bool:
-        """Whether every LiDAR that has sent anything has its frames; with none, every camera."""
+        """Whether every LiDAR has its frames; with none, every camera.
+
+        One that is only advertised is waited for, until it falls silent.
+        """
         if self.cameras.developers and not any(stream.kind == "cloud" for stream in self.streams):
             return min(one.count for one in self.cameras.developers.values()) >= (
                 self._settings.most_frames or math.inf
             )
+        if any(
+            s.kind == "cloud" and not s.messages and s not in self._silent for s in self.streams
+        ):
+            return False
         return bool(self._labellers) and all(one.is_complete for one in self._labellers.values())
 
     def take(self, event: Event) -> None:
@@ -169,8 +176,8 @@ class Recorder:
             if cloud.messages and cloud not in self._labellers:
                 self._labellers[cloud] = self._labeller(cloud)
             mount = self._labellers[cloud].mount if cloud in self._labellers else None
-            named = self._pairs.get(cloud.topic) or (mount.boxes_topic if mount else None)
-            self._partners[cloud] = boxes_for(cloud, self.streams, named)
+            expected = mount.boxes_topic if mount else None
+            self._partners[cloud] = boxes_for(cloud, self.streams, self._pairs, expected)
 
     def _labeller(self, cloud: Stream) -> Labeller:
         unit, sensor = folder_for(cloud.topic, cloud.frame_id)
@@ -253,14 +260,15 @@ class Recorder:
                 stream.waiting.popleft()
                 if labeller.is_complete:
                     continue
-                if boxes is None and any(
-                    s.kind == "boxes" and s not in self._partners.values() for s in self.streams
-                ):
+                if boxes is None and stream.topic not in self._pairs and self._has_spare_boxes():
                     self._warn_once(
                         f"cannot tell which boxes label {stream.topic}. Give --topic "
                         f"{stream.topic}=BOXES."
                     )
                 self._sink(labeller.frame(epoch, cloud, boxes), labeller, epoch)
+
+    def _has_spare_boxes(self) -> bool:
+        return any(s.kind == "boxes" and s not in self._partners.values() for s in self.streams)
 
     def _is_passed(
         self,

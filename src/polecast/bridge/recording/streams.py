@@ -5,7 +5,7 @@ import itertools
 import os
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from polecast.bridge.recording.inbox import Event
@@ -54,10 +54,13 @@ class Stream:
         )
 
 
-def boxes_for(cloud: Stream, streams: Sequence[Stream], named: str | None) -> Stream | None:
+def boxes_for(
+    cloud: Stream, streams: Sequence[Stream], pairs: Mapping[str, str], expected: str | None
+) -> Stream | None:
     """The boxes that label a cloud: those named, or else those that fit it better than any other.
 
-    A shared connection counts most, then a shared frame, then a shared namespace.
+    The user's `pairs` bind, and its mount's `expected` topic counts if it is there. Then a shared
+    connection counts most, then a shared frame, then a shared namespace.
     """
 
     def affinity(a: Stream, b: Stream) -> tuple[bool, bool, int]:
@@ -66,16 +69,18 @@ def boxes_for(cloud: Stream, streams: Sequence[Stream], named: str | None) -> St
 
     boxes = [s for s in streams if s.kind == "boxes"]
     rivals = [s for s in streams if s.kind == "cloud" and s is not cloud]
-    if any(s.topic == named for s in boxes):
+    named = pairs.get(cloud.topic, expected)
+    if cloud.topic in pairs or any(s.topic == named for s in boxes):
         boxes = [s for s in boxes if s.topic == named]
         rivals = [s for s in rivals if s.topic == cloud.topic]
 
     def is_ours(b: Stream) -> bool:
         ours = affinity(cloud, b)
-        # Clouds in the very frame of the boxes can all share them.
-        return all(
-            ours > affinity(r, b) or (ours[1] and ours[0] >= affinity(r, b)[0]) for r in rivals
-        )
+        # A rival that has not sent yet may well be in the same frame as we are.
+        fits = ((r, affinity(r, b)) for r in rivals)
+        theirs = (fit if r.messages else (fit[0], ours[1], fit[2]) for r, fit in fits)
+        # Clouds in the very frame of the boxes can share them, if none fits better.
+        return all(ours > other or (ours[1] and ours == other) for other in theirs)
 
     ranked = sorted(filter(is_ours, boxes), key=lambda b: affinity(cloud, b), reverse=True)
     if len(ranked) > 1 and affinity(cloud, ranked[0]) == affinity(cloud, ranked[1]):

@@ -7,7 +7,7 @@ import numpy as np
 from polecast.bridge.recording.inbox import Event
 
 _REMEMBERED = 600
-_TO_CONFIRM = 3
+_TO_CONFIRM, _STEADY_OVER = 3, 10
 _MOST_HELD = 12
 _LONG_BEFORE_NS = 5 * 10**9
 _FOLLOW_AFTER = 50
@@ -23,6 +23,7 @@ class Timeline:
 
     def __init__(self, epoch: int) -> None:
         self.epoch, self.duplicates = epoch, 0
+        self.contested: set[int] = set()  # stamps at which the clock stood, but not the data
         self._stamps: list[int] = []
         self._checksums: dict[int, int] = {}
         self._held: list[Event] = []
@@ -36,11 +37,15 @@ class Timeline:
         partner_jumped = partner_epoch > self.epoch
         self._behind_for = self._behind_for + 1 if partner_jumped else 0
         if not self._is_doubtful(event.stamp_ns):
+            if self._ends_a_short_jump(event.stamp_ns):
+                self._begin(max(self.epoch + 1, partner_epoch))
             settled = self._accept([])
             if self._behind_for > _FOLLOW_AFTER:  # it was silent through the jump
                 self._begin(partner_epoch)
             return settled + self._accept([event])
         settled = []
+        if event.stamp_ns == self._stamps[-1] and not self._is_duplicate(event):
+            self.contested.add(event.stamp_ns)
         if self._held and (
             event.stamp_ns <= self._held[-1].stamp_ns or len(self._held) >= _MOST_HELD
         ):
@@ -80,7 +85,18 @@ class Timeline:
         period_ns = np.percentile(np.diff(stamps), 25)
         return len(stamps) >= 5 and bool(stamps[after] - stamps[after - 1] < 1.5 * period_ns)
 
+    def _ends_a_short_jump(self, stamp_ns: int) -> bool:
+        """A steady stream has no room for new messages in its past, which this one follows on."""
+        if len(self._stamps) < _STEADY_OVER or not any(
+            held.stamp_ns < self._stamps[-1] and not self._is_duplicate(held) for held in self._held
+        ):
+            return False
+        gaps_ns = np.diff(self._stamps[-_STEADY_OVER:])
+        longest_ns = max(gaps_ns.max(), stamp_ns - self._held[-1].stamp_ns)
+        return bool(longest_ns < 1.3 * gaps_ns.min())
+
     def _begin(self, epoch: int) -> None:
+        self.contested = set()
         self.epoch, self._stamps, self._checksums, self._behind_for = epoch, [], {}, 0
 
     def _accept(self, events: list[Event]) -> list[tuple[int, Event]]:
@@ -94,6 +110,7 @@ class Timeline:
                 bisect.insort(self._stamps, event.stamp_ns)
             self._checksums[event.stamp_ns] = event.checksum
             if len(self._stamps) > _REMEMBERED:
+                self.contested.discard(self._stamps[0])
                 del self._checksums[self._stamps.pop(0)]
             accepted.append((self.epoch, event))
         self._held = []

@@ -7,6 +7,7 @@ from polecast.datasets.checks.findings import Findings
 from polecast.datasets.reader import Dataset, frame_path, list_stamps
 
 _GAP_PERIODS = 1.75
+_RAGGED_NS = 10**9
 
 
 def check_files(dataset: Dataset, findings: Findings) -> None:
@@ -43,6 +44,23 @@ def check_files(dataset: Dataset, findings: Findings) -> None:
                 findings.add("unreadable-file", "files that cannot be read", error)
         if manifest.origin.get("stamps") != "numbered":
             _check_gaps(own, info.key, info.rate_hz, findings)
+    _check_ends(dataset, findings)
+
+
+def _check_ends(dataset: Dataset, findings: Findings) -> None:
+    """A simulation's sensors run together. Real ones need not, so there it is only a note."""
+    stamps, sensors = dataset.stamps_ns, dataset.sensor_numbers()
+    sequences = dataset.sequence_numbers()
+    is_fault = dataset.manifest.origin.get("source") == "generate"
+    for sequence in np.unique(sequences):
+        here = sequences == sequence
+        for number in np.unique(sensors[here]):
+            own = stamps[here & (sensors == number)]
+            lacking_ns = np.ptp(stamps[here]) - np.ptp(own)
+            if lacking_ns > (0 if is_fault else _RAGGED_NS):
+                where = f"{dataset.root / dataset.sensors[number]}: {lacking_ns / 1e9:.2f} s"
+                message = "sensors that start later or stop sooner than the others"
+                findings.add("stamp-gap", message, where, is_fault=is_fault)
 
 
 def _check_gaps(own: Dataset, key: str, rate_hz: float | None, findings: Findings) -> None:

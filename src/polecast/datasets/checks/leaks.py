@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from polecast.core.frame import Frame
 from polecast.datasets.checks.findings import Findings
+from polecast.datasets.reader import Dataset
 
 _NEAR_M, _SAME_SIZE_M, _NEARLY_ALL = 1.5, 0.3, 0.9
 _CANDIDATES = 8
@@ -28,7 +29,7 @@ def cloud_digest(xyz_m: np.ndarray) -> bytes:
     return hashlib.blake2b(np.sort(_mixed(bits)).tobytes(), digest_size=16).digest()
 
 
-def fingerprint(frame: Frame, where: str) -> Fingerprint:
+def fingerprint(dataset: Dataset, frame: Frame, where: str) -> Fingerprint:
     xyz_m = np.nan_to_num(frame.xyz_m)
     digest = cloud_digest(xyz_m) if len(xyz_m) else where.encode()
     if frame.labels is None:
@@ -37,13 +38,18 @@ def fingerprint(frame: Frame, where: str) -> Fingerprint:
             where, digest, np.empty((0, 5)), frozenset(), np.unique(_mixed(voxels))[:_SKETCH]
         )
     seen = frame.labels[~(frame.labels.points == 0)]
-    # Ids start again in every recording, but with the size to the millimetre they name one object.
-    tracks = zip(
-        seen.id.tolist(),
-        seen.class_name.tolist(),
-        map(tuple, seen.size_m.round(3).tolist()),
-        strict=True,
-    )
+    # An id names one object within a sequence. Ids start again in every recording, but with the
+    # size to the millimetre they still do, unless a simulator's few models gave the sizes.
+    scope = (str(dataset.root.resolve()), dataset.sequence_of(frame.stamp_ns), frame.unit)
+    by_size = dataset.manifest.origin.get("source") != "record"
+    sizes_m = map(tuple, seen.size_m.round(3).tolist())
+    tracks = [
+        (id, name, mark)
+        for id, name, size_m in zip(
+            seen.id.tolist(), seen.class_name.tolist(), sizes_m, strict=True
+        )
+        for mark in [size_m] * by_size + [scope] * (id >= 0)
+    ]
     objects = np.column_stack([seen.centre_m[:, :2], seen.size_m]).astype(np.float32)
     return Fingerprint(where, digest, objects, frozenset(tracks), None)
 
@@ -86,8 +92,11 @@ def find_leaks(
                 f"{twin.where} ~ {one.where}",
             )
     ours, theirs = (frozenset().union(*(one.tracks for one in side)) for side in (a, b))
-    for id, name, size in sorted(ours & theirs, key=str):
-        what = f"{name} {id}" if id != -1 else f"an untracked {name} of size {size}"
+    shared = {
+        f"{name} {id}" if id != -1 else f"an untracked {name} of size {size}"
+        for id, name, size in ours & theirs
+    }
+    for what in sorted(shared):
         findings.add("shared-tracks", f"objects that are in both {between}", what)
 
 

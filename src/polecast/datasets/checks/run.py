@@ -21,6 +21,7 @@ from polecast.datasets.checks.findings import Audit, Findings
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
 from polecast.datasets.ground import ground_plane
 from polecast.datasets.importing.run import import_dataset
+from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
 from polecast.datasets.manifest import MANIFEST_NAME
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.datasets.splits import NAMES, split_names
@@ -70,10 +71,11 @@ def _opened(
         path, stack.enter_context(tempfile.TemporaryDirectory()), progress=progress
     )
     for what, count in imported.skipped.items():
-        is_fault = what.startswith("unreadable")
-        findings.add(
-            "unreadable-file" if is_fault else "skipped", what, path, is_fault=is_fault, count=count
-        )
+        kind = "unpaired-file" if what in (NO_CLOUD, NO_LABELS) else "skipped"
+        kind = "unreadable-file" if what.startswith("unreadable") else kind
+        for example in imported.examples.get(what) or [str(path)]:
+            findings.add(kind, what, example, is_fault=kind != "skipped", count=count)
+            count = 0
     return imported.dataset
 
 
@@ -106,8 +108,8 @@ def _check_frames(
         if frame.labels is not None:
             checks[key].add(frame, frame.labels, where)
         statistics.add(len(frame.points), frame.labels)
-        by_split[notes.get("split", "") if splits is None else splits[index]].append(
-            fingerprint(frame, where)
+        by_split[str(notes.get("split", "")) if splits is None else splits[index]].append(
+            fingerprint(dataset, frame, where)
         )
     for one in checks.values():
         one.finish()

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import math
 import shutil
 import tempfile
@@ -21,12 +22,15 @@ from polecast.core.points import count_returns
 from polecast.core.pose import invert
 from polecast.core.progress import Progress, silent
 from polecast.datasets.exporting.camera import Pinhole, pinhole
-from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made
+from polecast.datasets.exporting.sample import POSES_NAME, Dropped, Instants, Sample, made
 from polecast.datasets.ground import ground_plane, level_from_sensor
-from polecast.datasets.merging import instants, merge_frames
+from polecast.datasets.merging import instants, merge_frames, unplaced
 from polecast.datasets.reader import Dataset
-from polecast.datasets.splits import GAP, split_names
+from polecast.datasets.splits import GAP, NAMES, given_splits, split_names
 from polecast.datasets.writer import explain_disk_errors
+
+log = logging.getLogger(__name__)
+_INCOMPLETE = "frames of instants that some unit lacks"
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Format:
     write: Callable[[Path, Instants, Dropped], None]
     ground_z_m: float | None = None  # where a levelled frame has the ground; None keeps the tilt
     takes_unlabelled: bool = False
+    is_cooperative: bool = False  # needs every stream at every instant, in one world
     only_file: str | None = None  # what it writes, if that can stand alone
 
 
@@ -53,7 +58,7 @@ def run_export(
     merge: str | None,
     min_points: int,
     ground_z_m: float | None,
-    ratio: Sequence[float],
+    ratio: Sequence[float] | None,
     split_by: str,
     gap_s: float | None,
     progress: Progress = silent,
@@ -68,25 +73,39 @@ def run_export(
     if not len(dataset):
         raise PolecastError(f"{dataset.root} has no clouds to export.")
     ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
-    sampler = _Sampler(
-        dataset, merge, min_points, ground_z_m, split_names(dataset, ratio, split_by, gap_s)
-    )
+    sampler = _Sampler(dataset, format, merge, min_points, ground_z_m)
+    splits = _splits(dataset, sampler.table, ratio, split_by, gap_s)
     with (
         _whole_folder(out, only_file) as folder,
-        made(folder / "polecast-poses.jsonl").open("w", encoding="utf-8") as poses,
+        made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
     ):
-        format.write(
-            folder, sampler.samples(format.takes_unlabelled, poses, progress), sampler.dropped
-        )
+        format.write(folder, sampler.samples(splits, poses, progress), sampler.dropped)
         if not sampler.frames:
             raise PolecastError(
-                f"{dataset.root} has no labelled frames. Only sustechpoints and mcap take "
-                "unlabelled ones."
+                f"{dataset.root} has no labelled frames{' in common' * format.is_cooperative}. "
+                "Only sustechpoints and mcap take unlabelled ones."
             )
     sampler.dropped["pictures that go with no exported cloud"] = len(dataset.pictures) - len(
         sampler.pictures
     )
     return Exported(out, dict(sampler.frames), sampler.boxes, dict(+sampler.dropped))
+
+
+def _splits(
+    dataset: Dataset, table: np.ndarray, ratio: Sequence[float] | None, by: str, gap_s: float | None
+) -> np.ndarray:
+    """(N,) each frame's split, shared out over the instants that are exported."""
+    if (ratio, by, gap_s) == (None, "auto", None) and (given := given_splits(dataset)) is not None:
+        log.info("The splits that came with %s are kept. --split makes new ones.", dataset.root)
+        return given
+    ratio = (4, 1) if ratio is None else ratio
+    splits, kept = np.full(len(dataset), GAP, dtype="U5"), np.sort(table[table >= 0])
+    splits[kept] = split_names(dataset[kept], ratio, by, gap_s)
+    if NAMES[0] not in splits:
+        raise PolecastError(f"{dataset.root}: the gaps leave no frame for train. Shorten --gap.")
+    for name in (name for name in NAMES[: len(ratio)] if name not in splits):
+        log.warning("%s has too few frames to give any to %s.", dataset.root, name)
+    return splits
 
 
 @contextlib.contextmanager
@@ -110,15 +129,15 @@ class _Sampler:
     def __init__(
         self,
         dataset: Dataset,
+        format: Format,
         merge: str | None,
         min_points: int,
         ground_z_m: float | None,
-        splits: np.ndarray,
     ) -> None:
         self.frames: Counter[str] = Counter()
         self.pictures: set[Path] = set()
         self.dropped, self.boxes = Dropped(), 0
-        self._dataset, self._min_points, self._splits = dataset, min_points, splits
+        self._dataset, self._format, self._min_points = dataset, format, min_points
         merge = merge and match_name(merge, ("unit", "all"), "way to merge")
         infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
         self._groups: dict[str, list[int]] = {}
@@ -126,15 +145,27 @@ class _Sampler:
             name = {"all": "all", "unit": info.unit}.get(merge or "", f"{info.unit}_{info.name}")
             name += f"_{column}" * (not merge and name in self._groups)
             self._groups.setdefault(name, []).append(column)
-        for columns in self._groups.values():
-            if unplaced := [
-                infos[c].key
-                for c in columns
-                if len(columns) > 1 and infos[c].world_from_sensor is None
-            ]:
+        joined = [[infos[c] for c in columns] for columns in self._groups.values()]
+        for together in [infos] if format.is_cooperative else joined:
+            if keys := unplaced(together):
                 raise PolecastError(
-                    f"cannot merge {', '.join(unplaced)}: no pose is known. Export without --merge."
+                    f"cannot join {', '.join(keys)}: no pose is known in a common world. Record "
+                    "with --scenario, or export without --merge and one --sensor at a time."
                 )
+        self._on_vehicle = [bool(info.on_vehicle) for info in infos]
+        self.table = instants(dataset)
+        if format.is_cooperative:
+            present = [
+                (self.table[:, columns] >= 0).any(axis=1) for columns in self._groups.values()
+            ]
+            whole = np.all(present, axis=0)
+            self.dropped[_INCOMPLETE] += int((self.table[~whole] >= 0).sum())
+            if not whole.any():
+                raise PolecastError(
+                    f"{dataset.root}: no instant has a frame of every sensor, as this format "
+                    "needs. Give --sensor, or more --frames."
+                )
+            self.table = self.table[whole]
         is_exact = dataset.manifest.origin.get("source") != "import"
         self._level = [
             np.eye(4)
@@ -144,22 +175,16 @@ class _Sampler:
         ]
 
     def samples(
-        self, takes_unlabelled: bool, poses: TextIO, progress: Progress
+        self, splits: np.ndarray, poses: TextIO, progress: Progress
     ) -> Iterator[list[Sample]]:
-        table, sequences = instants(self._dataset), self._dataset.sequence_numbers()
-        for done, row in enumerate(table, 1):
-            splits = set(self._splits[row[row >= 0]].tolist())
-            split, batch = splits.pop() if len(splits) == 1 else GAP, []
-            for stream, columns in self._groups.items():
-                if not (present := [column for column in columns if row[column] >= 0]):
-                    continue
-                frames = [self._dataset[int(row[column])] for column in present]
+        sequences = self._dataset.sequence_numbers()
+        for done, row in enumerate(self.table, 1):
+            names = set(splits[row[row >= 0]].tolist())
+            split, batch = names.pop() if len(names) == 1 else GAP, []
+            for stream, present, frames in self._taken(row):
                 merged = merge_frames(
                     frames, frames[0].world_from_sensor @ invert(self._level[present[0]])
                 )
-                if merged.labels is None and not takes_unlabelled:
-                    self.dropped["unlabelled frames"] += 1
-                    continue
                 labels, id = self._kept(merged), f"{self.frames.total():06d}"
                 frame = replace(merged, labels=None if merged.labels is None else labels)
                 batch.append(
@@ -167,7 +192,8 @@ class _Sampler:
                         id,
                         stream,
                         list(self._groups),
-                        len(columns) > 1,
+                        len(self._groups[stream]) > 1,
+                        self._on_vehicle[present[0]],
                         int(sequences[row[present[0]]]),
                         split,
                         frame,
@@ -180,7 +206,22 @@ class _Sampler:
                 self.boxes += len(labels)
             if batch:
                 yield batch
-            progress("Instants", done, len(table))
+            progress("Instants", done, len(self.table))
+
+    def _taken(self, row: np.ndarray) -> list[tuple[str, list[int], list[Frame]]]:
+        """The streams of an instant that the format takes, with their columns and frames."""
+        taken = []
+        for stream, columns in self._groups.items():
+            present = [column for column in columns if row[column] >= 0]
+            frames = [self._dataset[int(row[column])] for column in present]
+            if not self._format.takes_unlabelled and any(f.labels is None for f in frames):
+                self.dropped["unlabelled frames"] += 1
+            elif frames:
+                taken.append((stream, present, frames))
+        if self._format.is_cooperative and len(taken) < len(self._groups):
+            self.dropped[_INCOMPLETE] += len(taken)
+            return []
+        return taken
 
     def _cameras(self, indices: list[int], frame: Frame) -> list[Pinhole]:
         images = {(one.unit, one.camera): one for k in indices for one in self._dataset.images(k)}

@@ -16,6 +16,7 @@ from polecast.datasets.exporting.camera import Pinhole
 from polecast.datasets.pcd import write_pcd
 
 Dropped = Counter[str]
+POSES_NAME = "polecast-poses.jsonl"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class Sample:
     stream: str  # the sensor, or the merged group; safe in a file's name
     streams: Sequence[str]
     is_merged: bool
+    on_vehicle: bool
     sequence: int
     split: str
     frame: Frame

@@ -15,6 +15,7 @@ from polecast.datasets.formats import openpcdet
 from polecast.datasets.importing.estimates import sector_m
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
+    NO_CLOUD,
     Details,
     Photo,
     Scan,
@@ -55,7 +56,8 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             if s != "test" or is_test or not child(folder.parent, "testing")
         }
         splits = {id: split for id, split in splits.items() if split == "test" or not is_test}
-        skipped["frames listed but absent"] += len({*labels, *splits} - {*clouds})
+        skipped["frames listed but absent"] += len({*splits} - {*clouds, *labels})
+        skipped.name(NO_CLOUD, [path for id, path in labels.items() if id not in clouds])
         for id, cloud in clouds.items():
             details = functools.partial(
                 _details,
@@ -124,8 +126,8 @@ def _boxes(path: Path, lidar_from_rectified: np.ndarray, skipped: Skipped) -> Bo
 
 
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
-    folder = root / "training"
     for sample in (sample for batch in instants for sample in batch):
+        folder = root / ("testing" if sample.split == "test" else "training")
         sample.xyzi().tofile(made(folder / "velodyne" / f"{sample.id}.bin"))
         lens = next(filter(None, (one.levelled() for one in sample.cameras)), camera.STAND_IN)
         dropped["pictures beyond the one that faces ahead"] += len(sample.cameras) - bool(

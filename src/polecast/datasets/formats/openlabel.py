@@ -26,6 +26,7 @@ from polecast.datasets.exporting.sample import (
 )
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
+    NO_CLOUD,
     Details,
     Photo,
     Scan,
@@ -57,8 +58,8 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
     labels = {(split, stem): path for split, stem, path in named if stem in stems or stamp_in(stem)}
     if not any("openlabel" in read_text(path)[:2000].lower() for path in list(labels.values())[:5]):
         return
-    skipped["frames listed but absent"] += sum(
-        stem not in stems and "camera" not in stem for _, stem in labels
+    skipped.name(
+        NO_CLOUD, [p for (_, s), p in labels.items() if s not in stems and "camera" not in s]
     )
     images = {
         path.name: path for folder in places for path in files(folder, *IMAGE_SUFFIXES).values()
@@ -87,15 +88,7 @@ def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: S
             )
         (frame,) = data["frames"].values()
         systems, properties = data.get("coordinate_systems", {}), frame.get("frame_properties", {})
-
-        def link(name: str) -> np.ndarray | None:
-            given = systems.get(name, {}).get("pose_wrt_parent", {}).get("matrix4x4")
-            return None if given is None else numbers(given).reshape(4, 4)
-
-        pose = link(sensor)
-        # TUMTraf's files and its kit disagree on which way this maps. A LiDAR is above its base.
-        if pose is not None and pose[2, 3] < 0 < np.linalg.inv(pose)[2, 3]:
-            pose = np.linalg.inv(pose)
+        pose = _lidar_link(systems, sensor)
         photos = []
         for name in properties.get("image_file_names", ()):
             camera = re.sub(r"^[\d._-]+", "", Path(name).stem).lower()
@@ -105,7 +98,7 @@ def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: S
                 .get("stream_properties", {})
                 .get("intrinsics_pinhole")
             )
-            camera_from_lidar = link(camera)
+            camera_from_lidar = _link(systems, camera)
             # TUMTraf maps the parent to a camera, and is known by its matrix in rows.
             if camera_from_lidar is not None and lens and np.ndim(lens["camera_matrix_3x4"]) == 1:
                 camera_from_lidar = np.linalg.inv(camera_from_lidar)
@@ -128,13 +121,52 @@ def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: S
                 )
             else:
                 skipped["images without a calibration to this LiDAR"] += 1
-        return Details(
-            _boxes(frame.get("objects") or {}, data.get("objects") or {}, skipped), pose, photos
-        )
+        boxes, given_in = _boxes(frame.get("objects") or {}, data.get("objects") or {}, skipped)
+        lidars = [n for n, s in data.get("streams", {}).items() if s.get("type") == "lidar"]
+        own = lidars[0] if sensor not in systems and len(lidars) == 1 else sensor
+        if own in systems and not set(given_in) <= {"", own}:
+            moved = [
+                boxes[k : k + 1].transformed(_between(systems, own, name or own))
+                for k, name in enumerate(given_in)
+            ]
+            boxes = Boxes.concatenate(moved)
+        return Details(boxes, pose, photos)
 
 
-def _boxes(objects: dict[str, Any], declared: dict[str, Any], skipped: Skipped) -> Boxes:
-    names, ids, rows, velocities = [], [], [], []
+def _link(systems: dict[str, Any], name: str) -> np.ndarray | None:
+    given = systems.get(name, {}).get("pose_wrt_parent", {}).get("matrix4x4")
+    return None if given is None else numbers(given).reshape(4, 4)
+
+
+def _lidar_link(systems: dict[str, Any], name: str) -> np.ndarray | None:
+    """TUMTraf's files and its kit disagree on which way this maps. A LiDAR is above its base."""
+    pose = _link(systems, name)
+    is_reversed = pose is not None and pose[2, 3] < 0 < np.linalg.inv(pose)[2, 3]
+    return np.linalg.inv(pose) if pose is not None and is_reversed else pose
+
+
+def _between(systems: dict[str, Any], lidar: str, other: str) -> np.ndarray:
+    """`lidar_from_other`, through a system that both hang from."""
+
+    def ancestors(name: str) -> dict[str, np.ndarray]:
+        found = {name: np.eye(4)}
+        while (link := (_lidar_link if name == lidar else _link)(systems, name)) is not None:
+            if (parent := systems[name].get("parent", "").lower()) in found:
+                break
+            found[parent], name = link @ found[name], parent
+        return found
+
+    ours, theirs = ancestors(lidar), ancestors(other)
+    if (shared := next((name for name in ours if name in theirs), None)) is None:
+        raise ValueError(f"no matrix4x4 leads from the coordinate_system '{other}' to '{lidar}'")
+    return np.linalg.inv(ours[shared]) @ theirs[shared]
+
+
+def _boxes(
+    objects: dict[str, Any], declared: dict[str, Any], skipped: Skipped
+) -> tuple[Boxes, list[str]]:
+    """With the coordinate system that each names, if any."""
+    names, ids, rows, velocities, given_in = [], [], [], [], []
     for key, entry in objects.items():
         cuboid = entry["object_data"].get("cuboid") or [{"val": [0] * 10}]
         cuboid = cuboid[0] if isinstance(cuboid, list) else cuboid
@@ -154,6 +186,7 @@ def _boxes(objects: dict[str, Any], declared: dict[str, Any], skipped: Skipped) 
         names.append(entry["object_data"].get("type") or declared[key]["type"])
         ids.append(track_id(extras.get("track_id", key)))
         rows.append(np.append(values.reshape(10), numbers(extras.get("score", -1))))
+        given_in.append((cuboid.get("coordinate_system") or "").lower())
         velocity = extras.get("velocity") or ()
         velocities.append(numbers(velocity) if len(velocity) == 3 else np.full(3, np.nan))
     table = np.reshape(rows, (-1, 11))
@@ -161,7 +194,7 @@ def _boxes(objects: dict[str, Any], declared: dict[str, Any], skipped: Skipped) 
     score = np.where(table[:, 10] < 0, np.nan, table[:, 10])
     return named_boxes(
         names, table[:, :3], table[:, 7:10], rpy, id=ids, velocity_mps=velocities, score=score
-    )
+    ), given_in
 
 
 def write(root: Path, instants: Instants, dropped: Dropped, *, as_tumtraf: bool = False) -> None:

@@ -15,6 +15,7 @@ from polecast.core.pose import invert, make_pose, rpy_from_rotation
 from polecast.core.text import lower_keys, read_numpy_yaml
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made, token, write_text
 from polecast.datasets.importing.source import (
+    NO_CLOUD,
     Details,
     Photo,
     Scan,
@@ -60,7 +61,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
         }
         for agent, notes, clouds in agents:
             id, split = agent.resolve().name, split_in(agent, root)
-            skipped["frames listed but absent"] += len({*notes} - {*clouds})
+            skipped.name(NO_CLOUD, [path for stem, path in notes.items() if stem not in clouds])
             for stem in (stem for stem in notes if stem in clouds):
                 # OPV2V comes from a left-handed simulator, and V2X-Real's .bin from real sensors.
                 is_mirrored = clouds[stem].suffix.lower() == ".pcd"
@@ -123,12 +124,11 @@ def _details(path: Path, is_mirrored: bool, skipped: Skipped) -> Details:
 
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
     for number, batch in enumerate(instants):
-        if len(batch) < len(batch[0].streams):
-            dropped["frames of instants that some unit lacks"] += len(batch)
-            continue
         # OpenCOOD moves one negative id to the end and takes the next as ego: our first sensor.
-        ids = sorted(str(-k - 1) for k in range(len(batch)))
-        for sample, id in zip(batch, ids[1:] + ids[:1], strict=True):
+        ids = sorted(str(-k - 1) for k in range(sum(not one.on_vehicle for one in batch)))
+        roadside = iter(ids[1:] + ids[:1])
+        for place, sample in enumerate(batch, 1):
+            id = str(place) if sample.on_vehicle else next(roadside)
             folder = (
                 root
                 / _SPLIT_FOLDERS.get(sample.split, sample.split)

@@ -1,11 +1,14 @@
-"""A folder of clouds, with or without our label files."""
+"""A folder of clouds, with our label files, OpenPCDet's, or none."""
 
 import functools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from polecast.core.boxes import Boxes
+from polecast.core.text import read_text
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.source import (
     Details,
@@ -14,12 +17,17 @@ from polecast.datasets.importing.source import (
     child,
     files,
     folders,
+    named_boxes,
+    numbers,
+    reading,
     split_in,
     stamp_in,
 )
 from polecast.datasets.labels import read_labels
+from polecast.datasets.splits import NAMES
 
 _CLOUD_FOLDERS = ("points", "clouds", "lidar", "pcd", "velodyne")
+_CLEARLY = 0.15
 
 
 def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
@@ -42,6 +50,8 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             if parts in ([], *([name] for name in _CLOUD_FOLDERS))
             else (parts[0], "_".join(parts[1:]))
         )
+        lists = files(child(root, "ImageSets"), ".txt")
+        listed = {id: s for s in NAMES if s in lists for id in read_text(lists[s]).split()}
         stamps = [stamp_in(stem) for stem in clouds]
         columns = _bin_columns([path for path in clouds.values() if path.suffix.lower() == ".bin"])
         for (stem, cloud), stamp_ns in zip(clouds.items(), stamps, strict=True):
@@ -52,20 +62,40 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 functools.partial(_details, labels.get(stem) or labels.get(stem.split(".")[0])),
                 None if None in stamps else stamp_ns,
                 (split or "0") if None in stamps else "0",
-                split,
+                split or listed.get(stem),
                 bin_columns=columns,
                 origin_is_sensor=False,
             )
 
 
-def _details(labels: Path | None, skipped: Skipped) -> Details:
-    return Details(read_labels(labels) if labels else None)
+def _details(path: Path | None, skipped: Skipped) -> Details:
+    if path is None:
+        return Details()
+    rows = [line.split() for line in read_text(path).splitlines() if line.strip()]
+    if not rows or not all(len(row) == 8 and re.match(r"[-+.\d]", row[0]) for row in rows):
+        return Details(read_labels(path) if rows else Boxes.create())
+    with reading(path):  # OpenPCDet's: the centre, the size, the yaw and the class
+        values = numbers([row[:7] for row in rows])
+    names = [row[7] for row in rows]
+    return Details(named_boxes(names, values[:, :3], values[:, 3:6], values[:, 6:] * (0, 0, 1)))
 
 
 def _bin_columns(paths: list[Path]) -> int:
-    """Four floats a point, unless the files fit five and the fifth looks like a ring."""
-    sizes = np.array([path.stat().st_size for path in paths])
-    if not paths or (sizes % 20 == 0).mean() <= 0.5:
+    """Floats a point. With a wrong number, each column is a mixture, and so spreads wider."""
+    if not paths:
         return 4
-    ring = np.fromfile(paths[int(sizes.argmax())], "<f4", 5000)[4::5]
-    return 5 if len(ring) and ((ring >= 0) & (ring < 1024) & (ring == ring.round())).all() else 4
+    sizes = np.array([path.stat().st_size for path in paths])
+    fitting = [count for count in (4, 5, 3, 6) if (sizes % (4 * count) == 0).mean() > 0.5] or [4]
+    values = np.nan_to_num(np.fromfile(paths[int(sizes.argmax())], "<f4", 6000).astype(float))
+    if len(values) < 120:  # too few to judge, and a truncated file fits three by chance
+        ring = values[4::5]
+        return 5 if 5 in fitting and len(ring) and (ring == ring.round()).all() else 4
+
+    def spread(count: int) -> float:
+        columns = values[: len(values) // count * count].reshape(-1, count).clip(-1e9, 1e9)
+        return float(np.log(columns.std(axis=0) + 1e-3).mean())
+
+    best = 4
+    for count in fitting:
+        best = count if spread(count) < spread(best) - _CLEARLY else best
+    return best

@@ -9,10 +9,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from polecast.core.classes import track_id
+from polecast.core.errors import PolecastError
 from polecast.core.pose import rpy_from_rotation
 from polecast.datasets.exporting.sample import Dropped, Instants, made, write_json, write_xyzi_pcd
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
+    NO_CLOUD,
     Details,
     Photo,
     Scan,
@@ -37,29 +39,37 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             clouds := files(child(scene, "lidar"), ".pcd", ".bin")
         ):
             continue
-        skipped["frames listed but absent"] += len({*labels} - {*clouds})
-        images: dict[str, list[tuple[Path, Path]]] = defaultdict(list)
-        for name, lens in files(child(scene / "calib", "camera"), ".json").items():
-            for stem, image in files(child(scene / "camera", name), *IMAGE_SUFFIXES).items():
-                images[stem].append((lens, image))
+        skipped.name(NO_CLOUD, [path for stem, path in labels.items() if stem not in clouds])
+        images: dict[str, list[tuple[Path | None, Path]]] = defaultdict(list)
+        lenses = files(child(scene / "calib", "camera"), ".json")
+        for folder in folders(scene / "camera", 1):
+            for stem, image in files(folder, *IMAGE_SUFFIXES).items():
+                images[stem].append((lenses.get(folder.name), image))
         for stem, cloud in clouds.items():
             details = functools.partial(_details, labels.get(stem), images[stem])
             yield Scan("unit", "lidar", cloud, details, stamp_in(stem), scene.resolve().name)
 
 
-def _details(labels: Path | None, images: list[tuple[Path, Path]], skipped: Skipped) -> Details:
+def _photo(lens: Path, image: Path) -> Photo:
+    with reading(lens):
+        data = load_json(lens)
+        matrices = (
+            numbers(data["intrinsic"]).reshape(3, 3),
+            numbers(data["extrinsic"]).reshape(4, 4),
+        )
+    return Photo(lens.stem, image, *matrices)
+
+
+def _details(
+    labels: Path | None, images: list[tuple[Path | None, Path]], skipped: Skipped
+) -> Details:
     photos = []
     for lens, image in images:
-        with reading(lens):
-            data = load_json(lens)
-            photos.append(
-                Photo(
-                    lens.stem,
-                    image,
-                    numbers(data["intrinsic"]).reshape(3, 3),
-                    numbers(data["extrinsic"]).reshape(4, 4),
-                )
-            )
+        try:
+            photos += [_photo(lens, image)] if lens else []
+        except PolecastError as error:
+            skipped.name("unreadable calibrations (their images are left out)", [error])
+        skipped["images without a calibration to this LiDAR"] += lens is None
     if labels is None:
         return Details(photos=photos)
     with reading(labels):

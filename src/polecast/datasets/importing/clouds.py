@@ -8,6 +8,7 @@ from numpy.lib.recfunctions import unstructured_to_structured
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import MAX_POINTS
+from polecast.core.points import SOURCE_NAMES
 from polecast.datasets.pcd import read_pcd
 
 CLOUD_SUFFIXES = (".pcd", ".ply", ".bin", ".npy")
@@ -27,10 +28,14 @@ def read_cloud_file(path: Path, bin_columns: int) -> np.ndarray:
                     f"its size is not a whole number of points of {bin_columns} floats"
                 )
             table = np.memmap(path, "<f4", "r") if path.stat().st_size else np.empty(0, "<f4")
-            return _records(table.reshape(-1, bin_columns), 5)
+            rows = table.reshape(-1, bin_columns)
+            fifth = rows[:, 4:5]
+            has_ring = ((fifth >= 0) & (fifth < 1024) & (fifth % 1 == 0)).all()
+            return _records(rows, 5 if has_ring else 4)
         table = np.load(path, mmap_mode="r", allow_pickle=False)  # mapping checks the length first
         if table.dtype.names is None:
-            return _records(table.reshape(-1, table.shape[-1]), 4)
+            is_sideways = table.ndim == 2 and 3 <= len(table) <= 6 and table.shape[1] > 16
+            return _records(table.T if is_sideways else table.reshape(-1, table.shape[-1]), 4)
         _require_xyz(table.dtype.names)
         return np.array(table).ravel()
     except (
@@ -83,7 +88,7 @@ def _ply(path: Path) -> np.ndarray:
 def _with_intensity(records: np.ndarray) -> np.ndarray:
     """Open3D has no intensity, so those who write with it use the red channel."""
     names = records.dtype.names or ()
-    if "intensity" in names or not {"rgb", "red"} & set(names):
+    if set(SOURCE_NAMES["intensity"]) & set(names) or not {"rgb", "red"} & set(names):
         return records
     red = (
         records["red"]
@@ -91,4 +96,7 @@ def _with_intensity(records: np.ndarray) -> np.ndarray:
         else np.ascontiguousarray(records["rgb"]).view("<u4") >> 16 & 255
     )
     scale = 1 if red.dtype.kind == "f" else 255
-    return _records(np.column_stack([*(records[axis] for axis in "xyz"), red / scale]), 4)
+    columns = [*(records[name] for name in names), (red / scale).astype(np.float32)]
+    return np.rec.fromarrays(
+        columns, [(n, c.dtype) for n, c in zip([*names, "intensity"], columns, strict=True)]
+    )

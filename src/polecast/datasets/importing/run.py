@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,9 +15,10 @@ from polecast.core.names import match_name, safe_folder_name
 from polecast.core.progress import Progress, silent
 from polecast.core.version import __version__
 from polecast.datasets import writer
+from polecast.datasets.exporting.sample import POSES_NAME
 from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
 from polecast.datasets.importing.sensor import ImportedSensor, read_scan
-from polecast.datasets.importing.source import Details, Scan, Skipped
+from polecast.datasets.importing.source import NO_LABELS, Details, Scan, Skipped
 from polecast.datasets.importing.stamps import assign_stamps
 from polecast.datasets.manifest import MANIFEST_NAME, Manifest
 from polecast.datasets.reader import Dataset, open_dataset
@@ -35,6 +36,7 @@ READERS: dict[str, Callable[[Path, Skipped], Iterator[Scan]]] = {
     "openlabel": openlabel.read,
     "plain": plain.read,
 }
+_LEVELLED = ("kitti", "nuscenes", "opv2v")  # by our export, which moves their origin
 _OTHER_NAMES = {
     "dair-v2x-i": "dair-v2x",
     "dair-v2x-c": "dair-v2x",
@@ -49,6 +51,7 @@ class Imported:
     format: str
     boxes: int
     skipped: dict[str, int]  # by what it was
+    examples: dict[str, list[str]]  # the first few files of those kinds that have any
 
 
 def import_dataset(
@@ -85,6 +88,8 @@ def import_dataset(
         )
 
     boxes, problems = 0, _Problems(skipped)
+    unlabelled: list[Scan] = []
+    labelled: set[tuple[str, str]] = set()
     with writer.claim_new(root):
         write_manifest()
         try:
@@ -92,6 +97,10 @@ def import_dataset(
                 details, frame = Details(), None
                 with problems.counted("unreadable labels or calibrations (kept unlabelled)"):
                     details = scan.details(skipped)
+                    if details.labels is not None:
+                        labelled.add((scan.unit, scan.sensor))
+                    elif scan.split != "test":
+                        unlabelled.append(scan)
                 with problems.counted("unreadable clouds"):
                     frame = read_scan(scan, details, stamp_ns, skipped)
                 if frame and (sensor := sensors.get((scan.unit, scan.sensor))):
@@ -99,10 +108,11 @@ def import_dataset(
                     boxes += len(frame.labels or ())
                 progress("Frames", done, len(scans))
         finally:  # what was imported before a Ctrl-C keeps its poses
+            skipped.name(NO_LABELS, [s.cloud for s in unlabelled if (s.unit, s.sensor) in labelled])
             for sensor in sensors.values():
                 sensor.finish()
             write_manifest()
-    return Imported(open_dataset(root), format, boxes, dict(+skipped))
+    return Imported(open_dataset(root), format, boxes, dict(+skipped), skipped.named)
 
 
 def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str, list[Scan]]:
@@ -114,12 +124,14 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
         )
     if format is not None:
         format = match_name(format, [*READERS, *_OTHER_NAMES], "format")
+    is_ours = (source / POSES_NAME).exists()
     for name in READERS if format is None else [_OTHER_NAMES.get(format, format)]:
         scans = [
             replace(
                 s,
                 unit=safe_folder_name(s.unit) or "pole",
                 sensor=safe_folder_name(s.sensor) or "lidar",
+                origin_is_sensor=s.origin_is_sensor and not (is_ours and name in _LEVELLED),
             )
             for s in READERS[name](source, skipped)
         ]
@@ -151,9 +163,9 @@ def _learn_sensors(
             for scan in own[first::step]:
                 details = Details()
                 with contextlib.suppress(PolecastError):
-                    details = scan.details(Counter())
+                    details = scan.details(Skipped())
                 try:
-                    samples.append(read_scan(scan, details, 0, Counter()))
+                    samples.append(read_scan(scan, details, 0, Skipped()))
                 except PolecastError as error:
                     errors.append(error)
             if samples:
@@ -176,7 +188,7 @@ class _Problems:
         try:
             yield
         except PolecastError as error:
-            self._skipped[what] += 1
+            self._skipped.name(what, [error])
             self._named += 1
             if self._named <= _MOST_WARNINGS:
                 log.warning("%s", error)

@@ -21,11 +21,21 @@ from polecast.datasets.importing.source import Details, Photo, Scan, Skipped
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import frame_path
 
+_FARTHEST_M = 100_000
+
 
 def read_scan(scan: Scan, details: Details, stamp_ns: int, skipped: Skipped) -> Frame:
     """With intensity still in the source's scale."""
     records = read_cloud_file(scan.cloud, scan.bin_columns)
     points = standard_points(records)
+    if (
+        len(points)
+        and (far_m := np.median(np.abs(points["x"]) + np.abs(points["y"]))) > _FARTHEST_M
+    ):
+        raise PolecastError(
+            f"{scan.cloud}: its points lie {far_m / 1000:,.0f} km from the origin, too far for "
+            "32-bit floats to keep centimetres. Give them in the sensor's frame, not on the map."
+        )
     if len(points) < len(records):
         names = {name.lower(): name for name in records.dtype.names or ()}
         zeros = int(np.all([records[names[axis]] == 0 for axis in "xyz"], axis=0).sum())

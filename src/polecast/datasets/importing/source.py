@@ -15,7 +15,8 @@ from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
 from polecast.core.text import lower_keys, read_json
 
-Skipped = Counter[str]
+NO_CLOUD, NO_LABELS = "label files with no cloud", "clouds with no label file (kept unlabelled)"
+_MOST_NAMED = 5
 IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png")
 _SPLITS = {
     "train": "train",
@@ -25,6 +26,18 @@ _SPLITS = {
     "test": "test",
     "testing": "test",
 }
+
+
+class Skipped(Counter[str]):
+    """Counts by what it was, with the first few files where they are known."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.named: dict[str, list[str]] = {}
+
+    def name(self, what: str, files: Sequence[object]) -> None:
+        self[what] += len(files)
+        self.named[what] = [*self.named.get(what, ()), *map(str, files)][:_MOST_NAMED]
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,8 +162,10 @@ def split_in(path: Path, root: Path) -> str | None:
 
 def stamp_in(stem: str) -> int | None:
     """Nanoseconds, if a file's name starts with a clock time or is one of our stamps."""
-    if match := re.match(r"(\d{9,10})[._-](\d{1,9})(?!\d)", stem):
-        return int(match[1]) * 10**9 + int(match[2].ljust(9, "0"))
+    if match := re.match(r"(\d{9,10})([._-])(\d{1,9})(?!\d)", stem):
+        # No unit of time has seven or eight digits: those are nanoseconds with no leading zeros.
+        is_unpadded = match[2] != "." and len(match[3]) > 6
+        return int(match[1]) * 10**9 + int(match[3] if is_unpadded else match[3].ljust(9, "0"))
     if (match := re.match(r"([0-8]\d{18}|[1-4](\d{15}|\d{12}|\d{9}))(?!\d)", stem)) is None:
         return None
     return int(match[1]) * 10 ** (19 - len(match[1]))

@@ -39,7 +39,8 @@ def build_site(scenario: Scenario) -> StaticSite:
     # Someone who brings both roads and meshes has brought their own scenery.
     wants_scenery = not (site.network and site.meshes) if site.scenery is None else site.scenery
     if road and wants_scenery:
-        scenery = build_scenery(road, site.radius_m, poles_m, stream(scenario.seed, "scenery"))
+        seed = scenario.seed if site.scenery_seed is None else site.scenery_seed
+        scenery = build_scenery(road, site.radius_m, poles_m, stream(seed, "scenery"))
         parts.append(scenery.mesh)
         parking = scenery.parking if site.parked_cars else []
     for spec in site.meshes:

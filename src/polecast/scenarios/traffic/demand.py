@@ -85,7 +85,8 @@ def _trips(
             if (c if c in ("bicycle", "pedestrian") else "vehicle") == kind
         }
 
-    mix = of_this_kind(scenario.traffic.mix or {}) or of_this_kind(DEFAULT_MIX)
+    given = scenario.traffic.mix or {}
+    mix = of_this_kind(given) or of_this_kind({**DEFAULT_MIX, **given})  # less those set to 0
     classes = {name: _SUMO_CLASS.get(shapes[name].class_name, "passenger") for name in mix}
     routes = {
         sumo_class: walking_routes(road)
@@ -94,7 +95,7 @@ def _trips(
         for sumo_class in set(classes.values())
     }
     names = sorted(name for name in mix if routes[classes[name]])
-    if not names and kind == "vehicle":
+    if mix and not names and kind == "vehicle":
         raise PolecastError(
             f"{scenario.site.network}: no route leads across the site. Raise site.radius_m, "
             "or set traffic.vehicles_per_hour to 0."

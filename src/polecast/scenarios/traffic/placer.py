@@ -32,7 +32,9 @@ class Placer:
         in_view: np.ndarray,
     ) -> None:
         self._spec, self._shapes, self._eyes_m = traffic.sampler or Sampler(), shapes, eyes_m
-        mix = {name: weight for name, weight in (traffic.mix or DEFAULT_MIX).items() if weight > 0}
+        given = traffic.mix or {}
+        given = given if any(given.values()) else {**DEFAULT_MIX, **given}
+        mix = {name: weight for name, weight in given.items() if weight > 0}
         seen = in_view.any(axis=1)
         if not seen.any() or not mix:
             raise PolecastError(

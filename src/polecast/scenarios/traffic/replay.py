@@ -1,5 +1,6 @@
 """Trajectories from a CSV file."""
 
+import logging
 from collections import defaultdict
 from pathlib import Path
 
@@ -21,15 +22,20 @@ _OPTIONAL = {
     "z": ("z_m",),
     "yaw_deg": (),
     "yaw_rad": (),
-    "yaw": ("heading", "angle"),
-    "class": ("type",),
+    "yaw": ("heading", "heading_deg", "heading_rad", "angle"),
+    "class": ("type", "class_name", "category", "label"),
     "shape": (),
     **{name: (f"{name}_m",) for name in _SIZE},
 }
 _LARGEST_KEPT_ID = 10**9
+_FAR_M = 300.0
+_TURN_S, _STANDING_MPS = 0.5, 0.1
+log = logging.getLogger(__name__)
 
 
-def replay_tracks(path: Path, scenario: Scenario, shapes: ShapeLibrary) -> list[Track]:
+def replay_tracks(
+    path: Path, scenario: Scenario, shapes: ShapeLibrary, duration_s: float
+) -> list[Track]:
     table = read_table(path, _REQUIRED, _OPTIONAL)
     if not table.lines:
         raise PolecastError(f"{path}: has no rows under its header. Add the trajectories.")
@@ -38,6 +44,10 @@ def replay_tracks(path: Path, scenario: Scenario, shapes: ShapeLibrary) -> list[
             f"{path}: the heading's unit is unclear. Name its column yaw_deg or yaw_rad, "
             "measured anticlockwise from +x."
         )
+    for heading in table.unused:
+        advice = suggest(heading, [name for name in _OPTIONAL if name != "yaw"])
+        advice *= advice.startswith("Did")
+        log.warning("%s: the column '%s' is not used. %s", path, heading, advice)
     times_s = table.numbers("time_s")
     if times_s.min() > MAX_DURATION_S:  # clock times, which no scenario would reach
         times_s = (times_s - times_s.min()).round(6)
@@ -64,9 +74,18 @@ def replay_tracks(path: Path, scenario: Scenario, shapes: ShapeLibrary) -> list[
         body = make_body(id, shapes, rng, shape, class_name, sizes_m[rows[0]])
         keys = poses[rows]
         keys[:, 2] -= body.size_m[2] / 2
-        keys[:, 3] = _headings(keys)
-        tracks.append(Track(body, times_s[rows], keys, stays=False))
+        tracks.append(Track(body, *_headed(times_s[rows], keys), stays=False))
+    _warn_if_unseen(path, scenario, times_s.min() - duration_s, poses[:, :2])
     return tracks
+
+
+def _warn_if_unseen(path: Path, scenario: Scenario, late_s: float, xy_m: np.ndarray) -> None:
+    if late_s > 0:
+        log.warning("%s: starts %g s after this run ends. Count time_s from frame 0.", path, late_s)
+    poles_m = np.array([unit.position_m for unit in scenario.units])
+    apart_m = np.abs(poles_m - poles_m.clip(xy_m.min(axis=0), xy_m.max(axis=0))).max(axis=1).min()
+    if apart_m > _FAR_M:
+        log.warning("%s: lies %.0f m from any unit. Give x and y in their frame.", path, apart_m)
 
 
 def _ids(names: list[str]) -> list[int]:
@@ -84,13 +103,21 @@ def _choice(table: Table, row: int, column: str, choices: list[str]) -> str | No
     return find_name(cell, choices)
 
 
-def _headings(keys: np.ndarray) -> np.ndarray:
-    """Unwrapped yaw: as given, or else the direction of travel, held while standing."""
-    yaw = keys[:, 3]
-    if np.isnan(yaw).all() and len(keys) > 1:
-        dx, dy = np.gradient(keys[:, :2], axis=0).T
-        yaw = np.where(np.hypot(dx, dy) > 0.01, np.arctan2(dy, dx), np.nan)
-    known = np.flatnonzero(~np.isnan(yaw))
-    if not len(known):
-        return np.zeros(len(keys))
-    return np.interp(np.arange(len(keys)), known, np.unwrap(yaw[known]))
+def _headed(times_s: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With unwrapped yaw: as given, or else the direction of travel, held while standing."""
+
+    def at(when_s: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.interp(when_s, times_s, column) for column in keys.T])
+
+    if np.isnan(keys[:, 3]).all() and len(keys) > 1:
+        # Between distant rows it faces along the leg, and turns only near the ends.
+        long = np.flatnonzero(np.diff(times_s) > 2 * _TURN_S)
+        added_s = np.column_stack([times_s[long] + _TURN_S / 2, times_s[long + 1] - _TURN_S / 2])
+        places, added_s = np.repeat(long + 1, 2), added_s.ravel()
+        keys, times_s = np.insert(keys, places, at(added_s), 0), np.insert(times_s, places, added_s)
+        dx, dy = (at(times_s + _TURN_S / 2) - at(times_s - _TURN_S / 2))[:, :2].T
+        moves = np.hypot(dx, dy) > _STANDING_MPS * _TURN_S
+        keys[:, 3] = np.where(moves, np.arctan2(dy, dx), np.nan)
+    known = np.flatnonzero(~np.isnan(keys[:, 3]))
+    keys[:, 3] = np.interp(times_s, times_s[known], np.unwrap(keys[known, 3])) if len(known) else 0
+    return times_s, keys

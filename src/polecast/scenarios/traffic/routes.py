@@ -32,27 +32,34 @@ def driving_routes(road: Road, vehicle_class: str) -> list[Route]:
     exits = [e for e in edges if not leads_on(e, e.getOutgoing())] or edges
     far_entries = _outermost(road, entries, [e.getShape()[0] for e in entries])
     far_exits = _outermost(road, exits, [e.getShape()[-1] for e in exits])
-    return _paths(road, vehicle_class, far_entries, far_exits) or _paths(
-        road, vehicle_class, entries[:_MOST_GATES], exits[:_MOST_GATES]
+    paths = _shortest(road, vehicle_class, far_entries, far_exits)
+    if not any(_is_central(road, path) for path in paths):  # the site is by the network's edge
+        near = _shortest(road, vehicle_class, entries[:_MOST_GATES], exits[:_MOST_GATES])
+        paths += [path for path in near if not paths or _is_central(road, path)]
+    return [_route(road, vehicle_class, path) for path in paths]
+
+
+def _shortest(road: Road, vehicle_class: str, entries: list[Any], exits: list[Any]) -> list[Any]:
+    paths = (
+        road.net.getShortestPath(first, last, vClass=vehicle_class)[0]
+        for first, last in itertools.product(entries, exits)
+        if not _is_reverse(first, last)
     )
+    return [list(path) for path in paths if path]
 
 
-def _paths(road: Road, vehicle_class: str, entries: list[Any], exits: list[Any]) -> list[Route]:
-    routes = []
-    for first, last in itertools.product(entries, exits):
-        if _is_reverse(first, last):
-            continue
-        path, _ = road.net.getShortestPath(first, last, vClass=vehicle_class)
-        if not path:
-            continue
-        (a, b), (c, d) = np.array(first.getShape()[-2:]), np.array(last.getShape()[:2])
-        straight = np.dot(b - a, d - c) > 0.7 * np.linalg.norm(b - a) * np.linalg.norm(d - c)
-        lines = [lane_line(edge.getLane(0)) for edge in path]
-        central = shapely.dwithin(lines, shapely.Point(road.centre_m), _NEAR_CENTRE_M).any()
-        weight = _lanes(first, vehicle_class) * _lanes(last, vehicle_class)
-        weight *= (3 if straight else 1) * (10 if central else 1)
-        routes.append(Route(weight, {"edges": " ".join(edge.getID() for edge in path)}))
-    return routes
+def _is_central(road: Road, path: list[Any]) -> bool:
+    lines = [lane_line(edge.getLane(0)) for edge in path]
+    return bool(shapely.dwithin(lines, shapely.Point(road.centre_m), _NEAR_CENTRE_M).any())
+
+
+def _route(road: Road, vehicle_class: str, path: list[Any]) -> Route:
+    first, last = path[0], path[-1]
+    (a, b), (c, d) = np.array(first.getShape()[-2:]), np.array(last.getShape()[:2])
+    straight = np.dot(b - a, d - c) > 0.7 * np.linalg.norm(b - a) * np.linalg.norm(d - c)
+    weight = _lanes(first, vehicle_class) * _lanes(last, vehicle_class)
+    weight *= (3 if straight else 1) * (10 if _is_central(road, path) else 1)
+    return Route(weight, {"edges": " ".join(edge.getID() for edge in path)})
 
 
 def walking_routes(road: Road) -> list[Route]:

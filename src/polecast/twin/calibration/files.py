@@ -67,10 +67,11 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
         raise PolecastError(
             f"{path}: format_version is {version}, but this polecast reads 1. Upgrade it."
         )
-    for key in others:
-        if (hint := suggest(key, _KEYS)).startswith("Did") and len(key) > 3:
-            raise PolecastError(f"{path}: unknown key '{key}'. {hint}")
     found = {find_name(key, _KEYS): value for key, value in data.items()}
+    for key, value in others.items():
+        hint = suggest(key, [known for known in _KEYS if known not in found])
+        if hint.startswith("Did") and len(key) > 3 and not isinstance(value, str):
+            raise PolecastError(f"{path}: unknown key '{key}'. {hint}")
 
     def numbers(key: str, *sizes: int) -> np.ndarray:
         if found.get(key) is None and sizes:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import approx_fprime, least_squares
 from scipy.spatial.transform import Rotation
 
 from polecast.core.errors import PolecastError
@@ -15,6 +15,7 @@ _BAD_SIGMAS, _NEVER_BAD_PX, _MOST_SCATTER_PX = 4.5, 4.0, 12.0
 # What one pixel of error in every keypoint may do to the answer.
 _MOST_DOUBT_DEG, _MOST_DOUBT_M = 1.0, 0.75
 _UNSEEN_PX = 1e4
+_SUSPECTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +62,21 @@ def solve(
         found = np.linalg.norm(misses(change).reshape(-1, 2), axis=1)
         return np.where(found < _UNSEEN_PX, found, np.inf)
 
-    # A wide loss finds the valley, and narrower ones let go of the bad clicks.
-    change, before_px = np.zeros(6), errors_px(np.zeros(6))
-    for scale_px in (100, 30, 10, 3):
-        change = least_squares(misses, change, loss="cauchy", f_scale=scale_px, x_scale="jac").x
+    def descend(kept: np.ndarray) -> np.ndarray:
+        """A wide loss finds the valley, and narrower ones let go of the bad clicks."""
+        change = np.zeros(6)
+        for scale_px in (100, 30, 10, 3):
+            options = {"loss": "cauchy", "f_scale": scale_px, "x_scale": "jac", "args": (kept,)}
+            change = least_squares(misses, change, **options).x
+        return change
+
+    # A bad click on a point that alone fixes some direction drags the pose to itself. So the
+    # points with the most leverage are also left out in turn, and the best agreement wins.
+    everyone, before_px = np.arange(len(pixels)), errors_px(np.zeros(6))
+    basis = np.linalg.qr(approx_fprime(np.zeros(6), misses, 1e-6))[0]
+    suspects = np.argsort(-(basis**2).reshape(len(pixels), -1).sum(axis=1))[:_SUSPECTS]
+    starts = [descend(everyone != k) for k in (-1, *suspects[: len(pixels) - LEAST_KEYPOINTS])]
+    change = min(starts, key=lambda start: (errors_px(start).clip(0, _MOST_SCATTER_PX) ** 2).sum())
     for _ in range(3):
         sigma_px = np.median(errors_px(change)) / 1.177 * np.sqrt(len(pixels) / (len(pixels) - 3))
         good = errors_px(change) <= max(_BAD_SIGMAS * sigma_px, _NEVER_BAD_PX)

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.names import as_list
 from polecast.core.progress import Progress, silent
 from polecast.datasets import writer
+from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.images import read_notes
 from polecast.datasets.merging import instants
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, open_dataset
@@ -74,12 +76,12 @@ def augment(
         daylight(scenario.weather),
         _estimator(masks, mask_model, estimators.segment_anything),
         _estimator(depths, depth_model, estimators.depth_anything),
-        find_effects(effects),
+        find_effects(as_list(effects)),
     )
 
     table, sequences, stamps_ns = instants(dataset), dataset.sequence_numbers(), dataset.stamps_ns
-    painted: set[Path] = set()
-    with writer.claim_new(root):
+    painted: dict[Path, Path] = {}
+    with writer.claim_derived(root):
         writer.write_manifest(root, dataset.derived_manifest("augment", {"seed": seed}))
         for number, row in enumerate(table):
             progress("Instants", number, len(table))
@@ -93,16 +95,20 @@ def augment(
             actors = newcomers.at(number, (frames[0].stamp_ns - start_ns) / 1e9, survey, rng)
 
             for index, frame in zip(indices, frames, strict=True):
-                notes = dataset.notes(index) | {"images": {}}
-                for image in (one for one in dataset.images(index) if one.path not in painted):
-                    painted.add(image.path)
-                    names = [image.path.stem, Path(notes.get("source", image.path)).stem]
-                    pose = site_from_world @ image.world_from_camera
-                    photo = retoucher.insert(image.read(), names, pose, survey, actors, rng)
-                    own = read_notes(image.path.with_suffix(".json"))
-                    notes["images"][image.camera] = writer.write_image(
-                        root, photo, own, image.path.suffix
-                    ).name
+                # By the digest, `crossval` knows a twin of these frames for one of the originals.
+                notes = {"augmented_from": cloud_digest(frame.xyz_m).hex(), **dataset.notes(index)}
+                notes["images"] = {}
+                for image in dataset.images(index):
+                    if image.path not in painted:
+                        names = [image.path.stem, Path(notes.get("source", image.path)).stem]
+                        pose = site_from_world @ image.world_from_camera
+                        photo = retoucher.insert(image.read(), names, pose, survey, actors, rng)
+                        own = read_notes(image.path.with_suffix(".json"))
+                        painted[image.path] = writer.write_image(
+                            root, photo, own, image.path.suffix
+                        )
+                    if image.unit == frame.unit:
+                        notes["images"][image.camera] = painted[image.path].name
                 sensor_from_site = np.linalg.inv(site_from_world @ frame.world_from_sensor)
                 seen = replace(actors, boxes=actors.boxes.transformed(sensor_from_site))
                 frame = insert_into_cloud(frame, site.origin_m(frame), seen, retoucher.shapes, rng)

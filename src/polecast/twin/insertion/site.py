@@ -14,7 +14,7 @@ from polecast.core.frame import Frame
 from polecast.core.overlap import footprints
 from polecast.core.pose import invert, transform_points
 from polecast.datasets.ground import ground_plane, level_from_sensor
-from polecast.datasets.merging import merge_labels
+from polecast.datasets.merging import merge_labels, unplaced
 from polecast.datasets.reader import Dataset
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Scenario
@@ -50,9 +50,7 @@ class Site:
             max(counts, key=lambda key: (not self._infos[key].on_vehicle, counts[key]))
         )
         self._info, self._stamps_ns = self._infos[self._own.sensors[0]], self._own.stamps_ns
-        if len(dataset.sensors) > 1 and any(
-            self._infos[k].world_from_sensor is None for k in dataset.sensors
-        ):
+        if unplaced([self._infos[key] for key in dataset.sensors]):
             raise PolecastError(f"{dataset.root}: not every sensor's pose is known. Give --sensor.")
         if (plane := ground_plane(dataset, self._info.key)) is None:
             raise PolecastError(
@@ -108,6 +106,13 @@ class Site:
             if road is None
             else traffic.lanes_from_region(road)
         )
+        shapes, mix = ShapeLibrary(scenario), scenario.traffic.mix or {}
+        if not for_vehicles.any() and any(
+            shapes[name].class_name in traffic.VEHICLES for name in mix if mix[name]
+        ):
+            raise PolecastError(
+                f"{own.root} has no labelled vehicle to show where the road is. Give --road."
+            )
         spots = np.insert(spots, 2, self.ground.z_m(spots[:, :2]), axis=1)
         usable = np.hypot(*spots[:, :2].T) < _FURTHEST_M
         returns = KDTree(self._free_m)
@@ -141,9 +146,7 @@ class Site:
         seen = np.column_stack(in_view)
         if seen[:, 1:].any():  # what no camera sees would be wasted on a recording with pictures
             seen &= seen[:, 1:].any(axis=1, keepdims=True)
-        return Placer(
-            scenario.traffic, ShapeLibrary(scenario), np.array(eyes_m), spots, for_vehicles, seen
-        )
+        return Placer(scenario.traffic, shapes, np.array(eyes_m), spots, for_vehicles, seen)
 
 
 class Obstacles:
