@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import box, cli, flat
+from helpers import box, cli, flat, with_camera
 
 import polecast
 from polecast import PolecastError
@@ -106,3 +106,9 @@ def test_a_given_pole_is_clear_of_scenery_which_stays_for_other_seeds():
         build_site(polecast.load_scenario(table.attrs["scenario"], {"seed": k})) for k in (1, 2)
     )
     assert np.array_equal(a.mesh.vertices_m, b.mesh.vertices_m)
+
+
+def test_a_placed_camera_can_be_generated(tmp_path):
+    scene = with_camera(flat([box([15, 0])]), pitch_deg=15)
+    polecast.place(scene, tmp_path, units=1, poles_m=[(-5, 0)], sensor="pole/camera", frames=1)
+    assert next(polecast.simulate_cameras(tmp_path / "scenario.yaml")).labels.points[0] > 400

@@ -1,6 +1,7 @@
 """Each export, as its consumer or a reader written from the format's description sees it."""
 
 import json
+import shutil
 import tracemalloc
 
 import numpy as np
@@ -385,3 +386,13 @@ def test_opv2v_counts_and_splits_only_whole_instants(tmp_path):
     assert sorted(path.parent.name for path in tmp_path.glob("b/validate/*/*/*.pcd")) == ["-1", "2"]
     with pytest.raises(PolecastError, match="no instant has"):
         export_dataset(both[is_pole != is_early], tmp_path / "c", format="opv2v")
+
+
+def test_kitti_as_downloaded_is_split_over_its_labelled_frames(dataset, tmp_path):
+    export_dataset(dataset, tmp_path / "a", format="kitti", split=(5, 1, 4), gap_s=0)
+    for name in ("ImageSets", "testing/label_2"):
+        shutil.rmtree(tmp_path / "a" / name)
+    imported = polecast.import_dataset(tmp_path / "a", tmp_path / "b").dataset
+    assert imported.manifest.sensors[0].origin_m == pytest.approx([0, 0, 7 - 1.73])
+    result = export_dataset(imported, tmp_path / "c", format="kitti")
+    assert result.frames == {"train": 4, "gap": 1, "val": 1}

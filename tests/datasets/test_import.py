@@ -113,7 +113,8 @@ def test_a_truncated_cloud_is_named_without_a_large_allocation(tmp_path, name, d
 
 def test_damaged_pcds_never_crash(tmp_path):
     rng, refused = np.random.default_rng(0), 0
-    for data in [data for name, data in CLOUDS.items() if name.endswith("pcd")] * 60:
+    files = [data for name, data in CLOUDS.items() if name.endswith("pcd")] * 60
+    for data in files:
         damaged = bytearray(data)
         for k in rng.integers(len(data), size=2):
             damaged[k] = rng.choice(list(b"0189 \n#_xF-\xff"))
@@ -122,7 +123,7 @@ def test_damaged_pcds_never_crash(tmp_path):
             assert {"x", "y", "z"} <= set(read_pcd(tmp_path / "a.pcd").dtype.names)
         except PolecastError:
             refused += 1
-    assert 50 < refused < 480
+    assert 50 < refused < len(files)
 
 
 def test_a_pickle_is_not_loaded(tmp_path):
@@ -179,6 +180,7 @@ def test_the_true_origin_of_a_levelled_cloud(tmp_path):
         tmp_path / "b",
         format="dair-v2x",
     )
+    (tmp_path / "b/polecast-poses.jsonl").unlink()
     info = import_dataset(tmp_path / "b", tmp_path / "c").dataset.manifest.sensors[0]
     assert (
         info.origin_m == pytest.approx([0, 0, 7.3 - 1.7], abs=0.2)
@@ -351,7 +353,7 @@ def test_real_datasets_pass_the_check(real, name):
 def test_the_width_of_a_bin_is_found(tmp_path, columns):
     scales = (40, 25, 2, 1, 0.1, 1)[:columns]
     table = (np.random.default_rng(columns).random((600, columns)) * scales).astype("<f4")
-    table.tofile(tmp_path / "a.bin")
+    np.vstack([np.full((1500, columns), np.nan, "<f4"), table]).tofile(tmp_path / "a.bin")
     (frame,) = import_dataset(tmp_path, tmp_path / "out").dataset
     assert np.array_equal(frame.xyz_m, table[:, :3]) and "ring" not in frame.points.dtype.names
 

@@ -5,7 +5,7 @@ import cv2
 import numpy as np
 import pytest
 from helpers import box, flat, with_camera
-from wire import Peer, running, wait_until
+from wire import Peer, record_messages, running, wait_until
 
 import polecast
 
@@ -42,9 +42,7 @@ def test_pictures_go_through_a_bag(tmp_path):
         polecast.load_scenario(BENT, {"rate_hz": 20}), tmp_path / "made", frames=3
     )
     polecast.export_dataset(generated, tmp_path / "a.mcap", format="mcap")
-    assert_same(
-        polecast.record(tmp_path / "out", bag=tmp_path / "a.mcap", profile="ros").dataset, generated
-    )
+    assert_same(polecast.record(tmp_path / "out", bag=tmp_path / "a.mcap").dataset, generated)
 
 
 def test_lgsvls_jpegs_and_raw_images(tmp_path, caplog):
@@ -77,3 +75,29 @@ def test_lgsvls_jpegs_and_raw_images(tmp_path, caplog):
     truth = next(polecast.simulate_cameras(SCENE))
     np.testing.assert_allclose(pole.lens.K, truth.lens.K)
     np.testing.assert_allclose(pole.world_from_camera, truth.world_from_sensor, atol=1e-9)
+
+
+def test_rectified_pictures_get_the_rectified_lens(tmp_path):
+    header = {"stamp": {"secs": 5, "nsecs": 0}, "frame_id": "a"}
+    info = {"width": 8, "height": 8, "distortion_model": "plumb_bob", "D": [-0.2, 0, 0, 0, 0]}
+    info |= {"K": [9, 0, 4, 0, 9, 4, 0, 0, 1], "P": [7, 0, 3, 0, 0, 7, 3, 0, 0, 0, 1, 0]}
+    image = {"width": 8, "height": 8, "encoding": "mono8", "data": [0] * 64}
+    sent = [("/a/camera_info", info), ("/a/image_raw", image), ("/a/image_rect", image)]
+    types = {"/a/camera_info": "sensor_msgs/CameraInfo"}
+    dataset = record_messages(
+        tmp_path, [(t, m | {"header": header}) for t, m in sent], types
+    ).dataset
+    assert {(p.lens.K[0, 0], any(p.lens.distortion)) for p in dataset.pictures} == {
+        (9, True),
+        (7, False),
+    }
+
+
+def test_our_bag_reads_back_with_its_boxes_and_its_vehicle(tmp_path):
+    rider = {"name": "ada", "actor": 0, "sensors": [{"model": "vlp16", "height_m": 2}]}
+    scene = flat([box([14, 0], speed_mps=30)], top={"vehicles": [rider]})
+    made = polecast.generate(scene, tmp_path / "made", frames=2)
+    polecast.export_dataset(made, tmp_path / "bag", format="mcap", min_points=0)
+    back = polecast.record(tmp_path / "out", bag=tmp_path / "bag").dataset
+    assert {s.unit: s.on_vehicle for s in back.manifest.sensors} == {"ada": True, "pole": None}
+    np.testing.assert_allclose(back.select("pole")[0].labels.centre_m, made[0].labels.centre_m)

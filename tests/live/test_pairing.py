@@ -281,3 +281,36 @@ def test_vehicles_own_sensor_files_give_a_region_but_no_common_world(tmp_path):
     for options in ({"format": "opv2v"}, {"format": "kitti", "merge": "all"}):
         with pytest.raises(polecast.PolecastError, match="common world"):
             polecast.export_dataset(dataset, tmp_path / "theirs", **options)
+
+
+@pytest.mark.parametrize("stray", ["/gt", "/points"])
+def test_one_stray_message_is_no_jump(tmp_path, stray):
+    makers = {"/gt": lambda t: boxes(t, moving(t)), "/points": lambda t: cloud(t, [(1, 2, t)])}
+    sent = [(topic, make(t)) for t in np.arange(30) / 10 for topic, make in makers.items()]
+    sent.insert(30, (stray, makers[stray](1.38)))
+    dataset = record_messages(tmp_path, sent).dataset
+    assert len(dataset.manifest.sequences) == 1 and all(frame.labels for frame in dataset)
+
+
+def test_a_topic_that_never_sends_takes_no_boxes(tmp_path):
+    types = {"/points": CLOUD, "/sim/radar": CLOUD, "/sim/gt": BOXES}
+    sent = [("/sim/gt", boxes(0, moving(0))), ("/points", cloud(0))]
+    assert len(record_messages(tmp_path, sent, types).dataset[0].labels) == 2
+
+
+def test_a_pitched_lidars_region_is_the_ground_truths_square(tmp_path):
+    rig = [
+        {
+            "type": "Lidar",
+            "name": "a",
+            "params": {"Topic": "/points"},
+            "transform": {"y": 5, "pitch": 40},
+        },
+        {"type": "3D Ground Truth", "name": "b", "params": {"Topic": "/gt"}, "transform": {"y": 5}},
+    ]
+    (tmp_path / "rig.json").write_text(json.dumps(rig))
+    sent = [("/gt", boxes(0, [detection(x, (x, 0, -5)) for x in (48, 52)]))]
+    ground = np.random.default_rng(0).uniform(-30, 30, (300, 3)) * (1, 1, 0) - (0, 0, 5)
+    sent.append(("/points", cloud(0, ground @ rotation(0, 40, 0, degrees=True))))
+    dataset = record_messages(tmp_path / "out", sent, sensors=tmp_path / "rig.json").dataset
+    assert polecast.evaluate(dataset, dataset, min_points=0).labels[0] == 1

@@ -1,5 +1,7 @@
 """A simulated recording stands in for a real one, so what inserting should give is known."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from scipy.spatial import KDTree
 
 import polecast
 from polecast import PolecastError, augment, load_scenario
+from polecast.twin.insertion.estimators import from_files
 from polecast.twin.insertion.look import measure_look
 
 REAL = [
@@ -266,3 +269,25 @@ def test_vehicles_are_not_put_on_pedestrians_paths(tmp_path):
     )
     with pytest.raises(PolecastError, match="no labelled vehicle.*--road"):
         augment(real, tmp_path / "b")
+
+
+def test_masks_and_depths_as_other_tools_save_them(real, tmp_path):
+    frame, mask = real.pictures[0].read(), np.eye(360, 640, dtype=np.uint8)
+    np.save(tmp_path / "stack.npy", [0 * mask, mask])
+    cv2.imwrite(str(tmp_path / "alpha.png"), np.dstack([0 * mask + 255] * 3 + [mask]))
+    cv2.imwrite(str(tmp_path / "jet.png"), cv2.applyColorMap(mask, cv2.COLORMAP_JET))
+    masks = from_files(tmp_path, is_mask=True)
+    assert all(np.array_equal(masks(frame, [name], None), mask) for name in ("stack", "alpha"))
+    with pytest.raises(PolecastError, match="two cameras"):
+        masks(replace(frame, sensor="other"), ["stack"], None)
+    with pytest.raises(PolecastError, match="colour map"):
+        from_files(tmp_path, is_mask=False)(frame, ["jet"], None)
+
+
+def test_a_picture_shows_a_moving_object_at_its_own_stamp(tmp_path):
+    scene = with_camera(flat(REAL), pitch_deg=15, rate_hz=7)
+    real = polecast.generate(scene, tmp_path / "a", frames=2)
+    mover = box([40, 8], speed_mps=20)
+    frame = augment(real, tmp_path / "b", overrides={"actors": [mover]}).pictures[1].read()
+    x_m = frame.labels.transformed(frame.world_from_sensor).centre_m[-1, 0]
+    assert x_m == pytest.approx(40 + 20 / 7, abs=1e-3)

@@ -50,6 +50,16 @@ def play_bag(path: Path, tap: Tap, wants: Wants, progress: Progress) -> Iterator
         yield
 
 
+def is_our_export(path: Path) -> bool:
+    from mcap.reader import NonSeekingReader
+
+    try:
+        with (path if path.is_file() else _only_bag(path)).open("rb") as file:
+            return NonSeekingReader(file).get_header().library.startswith("polecast")
+    except Exception:  # it is no MCAP file; `play_bag` names any fault
+        return False
+
+
 def _only_bag(folder: Path) -> Path:
     names = sorted(p.name for p in folder.iterdir() if p.suffix.lower() in (".bag", ".mcap"))
     if len(names) != 1:

@@ -20,10 +20,11 @@ _HAS_CONTENT = re.compile(r"[^\W_]")
 _SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|N/V|NV\b)")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?°?|", re.IGNORECASE)
 # Units that a header may give in brackets, in metres, seconds or radians.
-_UNITS = {"mm": 1e-3, "cm": 0.01, "km": 1e3, "in": 0.0254, "ft": 0.3048, "feet": 0.3048}
+_UNITS = {"mm": 1e-3, "cm": 0.01, "km": 1e3, "ft": 0.3048, "feet": 0.3048, "yd": 0.9144}
+_UNITS |= dict.fromkeys(("in", "inch", "inches"), 0.0254)
 _UNITS |= {"ns": 1e-9, "us": 1e-6, fold("µs"): 1e-6, "ms": 1e-3, "min": 60.0}
 _ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
-_ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 1.0)
+_ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 1.0) | {"mrad": 1e-3}
 _IN_DEGREES = ("elevation", "azimuth", "yaw_deg")
 _DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
 
@@ -103,7 +104,7 @@ def read_table(
             if headerless and numeric and not any(closest):
                 # More columns, or an unknown header, leave it open which column is which.
                 above = _split(lines[index - 1][1], separator, path) if index else []
-                has_header = _filled(above) == _filled(cells)
+                has_header = _filled(above) == _filled(cells) and not above[0].startswith("#")
                 if has_header or _filled(cells) > len(headerless):
                     raise PolecastError(
                         f"{path}, line {lines[index - has_header][0]}: cannot tell which column "

@@ -171,4 +171,8 @@ def _ascii_points(header: PcdHeader, body: bytes) -> np.ndarray:
     if table.shape[1] != len(columns):
         raise ValueError(f"a row has {table.shape[1]} values for {len(columns)} fields")
     with np.errstate(invalid="ignore", over="ignore"):
-        return unstructured_to_structured(table, np.dtype(columns))
+        points = unstructured_to_structured(table, np.dtype(columns))
+    for (name, kind), given in zip(columns, table.T, strict=True):
+        if "f" not in kind and ((points[name] != given) & np.isfinite(given)).any():
+            raise ValueError(f"a value of {name} does not fit its TYPE and SIZE")
+    return points

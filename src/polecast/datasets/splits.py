@@ -97,5 +97,6 @@ def given_splits(dataset: Dataset) -> np.ndarray | None:
     if dataset.manifest.origin.get("source") != "import":
         return None
     given = [dataset.notes(k).get("split") for k in range(len(dataset))]
-    names = np.array([name if name in NAMES else GAP for name in given], dtype="U5")
+    unlisted = GAP if NAMES[0] in given else NAMES[0]
+    names = np.array([name if name in NAMES else unlisted for name in given], dtype="U5")
     return names if np.isin(names, NAMES[1:]).any() else None

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from polecast.bridge.bags import play_bag
+from polecast.bridge.bags import is_our_export, play_bag
 from polecast.bridge.lgsvl.rig import mounts_from_json, mounts_from_scenario
 from polecast.bridge.messages.common import plain_topic
 from polecast.bridge.profiles import DEFAULT_PROFILE, find_profile
@@ -92,6 +92,8 @@ def record(
         raise PolecastError("--duration is for live inputs. To take part of a bag, give --frames.")
     if not math.isfinite(stamp_offset_s):
         raise PolecastError(f"--stamp-offset is {stamp_offset_s}. Give seconds.")
+    if bag is not None and profile == DEFAULT_PROFILE and is_our_export(Path(bag)):
+        profile = "ros"
     settings = Settings(
         find_profile(profile, anchor), stamp_offset_s, max_gap_s, intensity_max, frames
     )

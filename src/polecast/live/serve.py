@@ -133,15 +133,17 @@ def _looped(one_pass: Callable[[], Iterable[_Played]]) -> Iterator[_Played]:
     """Again and again, with stamps that go on rising."""
     shift_ns = 0
     while True:
-        first_ns, last_ns, period_ns = None, 0, 10**8
+        first: _Played | None = None
+        last_ns = beat_ns = 0
+        period_ns = 10**8  # of the first sensor, whose beat goes on unbroken
         for frame in one_pass():
-            if first_ns is None:
-                first_ns = frame.stamp_ns
-            elif frame.stamp_ns > last_ns:
-                period_ns = frame.stamp_ns - last_ns
-            last_ns = frame.stamp_ns
+            first, last_ns = first or frame, frame.stamp_ns
+            if (frame.unit, frame.sensor) == (first.unit, first.sensor):
+                period_ns = period_ns if frame is first else last_ns - beat_ns
+                beat_ns = last_ns
             yield replace(frame, stamp_ns=frame.stamp_ns + shift_ns)
-        shift_ns += last_ns - (first_ns or 0) + period_ns
+        beats = (last_ns - beat_ns) // period_ns + 1
+        shift_ns += beat_ns - (first.stamp_ns if first else 0) + beats * period_ns
 
 
 def _paced(

@@ -16,6 +16,7 @@ from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo
 from polecast.datasets.reader import frame_path
 
 log = logging.getLogger(__name__)
+_SWAY_M = 2.0  # a sensor that moves further is on a vehicle
 _NEW_SEQUENCE_AFTER_NS = 3600 * 10**9
 
 
@@ -58,7 +59,11 @@ class DatasetSink:
     def _outline(self, key: str) -> tuple[object, ...]:
         """All of the manifest that one of this sensor's frames can change."""
         info = self._sensors.get(key)
-        return len(self._manifest.sequences), info and (info.intensity_max, info.world_from_sensor)
+        return len(self._manifest.sequences), info and (
+            info.intensity_max,
+            info.world_from_sensor,
+            info.on_vehicle,
+        )
 
     def _describe(self, key: str, labeller: Labeller | Developer) -> SensorInfo:
         if key not in self._sensors:
@@ -73,6 +78,9 @@ class DatasetSink:
                 info.basis = {"world_from_sensor": "local"} if mount.is_local else {}
         if info.world_from_sensor is None and labeller.world_from_sensor is not None:
             info.world_from_sensor = labeller.world_from_sensor.tolist()
+        if info.world_from_sensor and labeller.world_from_sensor is not None:
+            moved_m = (labeller.world_from_sensor - info.world_from_sensor)[:3, 3]
+            info.on_vehicle = info.on_vehicle or bool(np.linalg.norm(moved_m) > _SWAY_M) or None
         return info
 
     def _place(self, key: str, stamp_ns: int, epoch: int) -> int:

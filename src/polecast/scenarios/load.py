@@ -137,6 +137,9 @@ def scenario_yaml(scenario: Scenario, folder: Path) -> str:
         )
 
     data = scenario.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+    for unit, plain in zip(scenario.units, data["units"], strict=True):
+        pairs = zip(unit.sensors, plain["sensors"], strict=True)
+        plain["sensors"] = [{"type": sensor.type, **keys} for sensor, keys in pairs]
     data = {"format_version": scenario.format_version, **relative(data)}
     return yaml.safe_dump(
         data, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100

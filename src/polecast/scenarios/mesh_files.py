@@ -20,6 +20,7 @@ _MOST_BYTES, _HEAD_BYTES = 4 * 10**9, 2**20
 _BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _Y_UP_FORMATS = (".gltf", ".glb")
 _FORMATS = (*_Y_UP_FORMATS, ".obj", ".ply", ".stl")
+_COMPRESSED = re.compile(rb'"extensionsRequired"[^\]]*(draco_mesh|meshopt)_compression')
 _NAMED_FILES = {
     ".gltf": rb'"uri"\s*:\s*"(?!data:)([^"]{1,250})"',
     ".obj": rb"mtllib[ \t]+(.{1,250})",
@@ -50,7 +51,7 @@ def read_mesh(path: Path, up: str | None = None, material: Material | None = Non
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     claimed = re.search(rb"element face (\d{1,18})", head[:4096])
-    if suffix in _Y_UP_FORMATS and re.search(rb"draco_mesh_compression|meshopt_compression", head):
+    if suffix in _Y_UP_FORMATS and _COMPRESSED.search(head):
         raise PolecastError(f"{path}: its meshes are compressed. Export it without compression.")
     if path.stat().st_size > _MOST_BYTES or (claimed and int(claimed[1]) > MAX_TRIANGLES):
         raise PolecastError(

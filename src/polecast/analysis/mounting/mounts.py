@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import as_list, match_name
+from polecast.core.names import as_list, find_name, match_name
 from polecast.core.validation import validate
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Camera, Lidar, Sensor, Unit
+from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets
 
 MAX_MOUNTS = 20_000
 VARIED = ("height_m", "pitch_deg", "yaw_deg", "model")
@@ -48,7 +48,9 @@ class Mount:
             own = {"elevations_deg", "beams", "vertical_fov_deg"}
             if self.model in _MADE_TO_ORDER and not Path(changes["model"]).suffix:
                 own |= {"azimuth_step_deg"}
-            if self.model == "solid-state":
+            preset = lidar_presets().get(find_name(changes["model"], lidar_presets()) or "", {})
+            is_wider = settings.get("horizontal_fov_deg", 0) > preset.get("horizontal_fov_deg", 360)
+            if self.model == "solid-state" or is_wider:
                 own |= {"horizontal_fov_deg"}
             settings = {key: value for key, value in settings.items() if key not in own}
         sensor = validate(type(self.sensor), settings | changes, "mount")

@@ -144,9 +144,13 @@ def _given(poles_m: Sequence[Sequence[float]] | str | os.PathLike[str]) -> np.nd
     if isinstance(poles_m, str | os.PathLike):
         table = read_table(Path(poles_m), {"x": ("x_m",), "y": ("y_m",)}, headerless=("x", "y"))
         poles_m = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
-    if not len(poles_m) or any(np.shape(p) != (2,) or not np.isfinite(p).all() for p in poles_m):
-        raise PolecastError("give at least one pole, each as two numbers: x,y.")
-    return np.array(list(dict.fromkeys(map(tuple, poles_m))), dtype=float)
+    try:
+        spots_m = np.array(list(dict.fromkeys(map(tuple, poles_m))), dtype=float)
+        if spots_m.shape[1:] != (2,) or not np.isfinite(spots_m).all():
+            raise ValueError
+    except (TypeError, ValueError):
+        raise PolecastError("give at least one pole, each as two numbers: x,y.") from None
+    return spots_m
 
 
 def _candidates(

@@ -131,10 +131,14 @@ def _with_truth(mount: Mount, params: dict[str, Any], pose: np.ndarray, profile:
     topic = plain_topic(params.get("Topic", ""))
     mount = dataclasses.replace(mount, boxes_topic=topic, world_from_boxes=pose)
     reach_m = float(params.get("MaxDistance", 100)) / (2 if profile.truth_in_a_cube else 1)
-    if not 0 < reach_m < mount.range_m[1]:
+    sensor_from_world = invert(mount.world_from_sensor)
+    up = sensor_from_world[:3, 2]
+    if not 0 < reach_m < mount.range_m[1] or abs(up[2]) < 0.1:
         return mount
     square_m = reach_m * np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
-    outline_m = transform_points(invert(mount.world_from_sensor) @ pose, square_m).round(3)
+    outline_m = transform_points(sensor_from_world @ pose, square_m)
+    # An outline lies in the sensor's own plane, straight above or below what it bounds.
+    outline_m = (outline_m - np.outer(outline_m[:, 2] / up[2], up)).round(3)
     return dataclasses.replace(mount, labelled_region_m=[(x, y) for x, y, _ in outline_m.tolist()])
 
 

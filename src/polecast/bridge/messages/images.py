@@ -42,10 +42,17 @@ def read_image(message: Message) -> Picture:
     return Picture(np.ascontiguousarray(pixels[..., order]), None)
 
 
-def read_camera_info(message: Message) -> Lens | None:
+@dataclass(frozen=True, eq=False)
+class Optics:
+    raw: Lens
+    rectified: Lens
+    camera_from_rectified: np.ndarray
+
+
+def read_camera_info(message: Message) -> Optics | None:
     """None for a camera that was never calibrated, which sends zeros."""
-    matrix, distortion = (
-        np.array(message.get(key, message.get(key.lower(), ())), dtype=float) for key in "KD"
+    matrix, distortion, projection, turn = (
+        np.array(message.get(key, message.get(key.lower(), ())), dtype=float) for key in "KDPR"
     )
     if not matrix.any():
         return None
@@ -54,7 +61,11 @@ def read_camera_info(message: Message) -> Lens | None:
         "rational_polynomial",
     ):
         raise ValueError("its distortion model is neither plumb_bob nor rational_polynomial")
-    return Lens.create(int(message["width"]), int(message["height"]), matrix, distortion)
+    size, pose = (int(message["width"]), int(message["height"])), np.eye(4)
+    if turn.any():
+        pose[:3, :3] = turn.reshape(3, 3).T
+    rectified = projection.reshape(3, 4)[:, :3] if projection.any() else matrix
+    return Optics(Lens.create(*size, matrix, distortion), Lens.create(*size, rectified), pose)
 
 
 def compressed_message(header: Message, colour: np.ndarray, encoded: bytes | None) -> Message:

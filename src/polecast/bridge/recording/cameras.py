@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from polecast.bridge.lgsvl.rig import CameraMount
+from polecast.bridge.messages.images import Optics
 from polecast.bridge.recording.inbox import Event
 from polecast.bridge.recording.streams import Stream
 from polecast.bridge.recording.transforms import TransformTree
@@ -27,11 +28,19 @@ class Developer:
         self.world_from_sensor: np.ndarray | None = None  # of the latest frame, if known
         self.count, self.lens_is_guessed = 0, False
 
-    def frame(self, image: Event, sent: Lens | None) -> CameraFrame:
+    def frame(self, image: Event, optics: Optics | None) -> CameraFrame:
         height, width, _ = image.content.colour.shape
         root, pose = self._tree.locate(image.frame_id, image.stamp_ns)
+        sent, pose = optics and optics.raw, self.mount.world_from_sensor if self.mount else pose
+        if optics and "/image_rect" in image.topic:
+            sent, pose = optics.rectified, pose @ optics.camera_from_rectified
         if self.mount or root != image.frame_id:
-            self.world_from_sensor = pose = self.mount.world_from_sensor if self.mount else pose
+            self.world_from_sensor = pose
+        elif not self.count:
+            log.warning(
+                "%s has no pose, without which its pictures go with no cloud. Send TF, or give "
+                "--sensors.", image.topic,
+            )  # fmt: skip
         if (lens := sent or (self.mount.lens if self.mount else None)) is None:
             if not self.count:
                 log.warning(
@@ -59,9 +68,9 @@ class Cameras:
     def __init__(self, mounts: Sequence[CameraMount], tree: TransformTree) -> None:
         self.developers: dict[Stream, Developer] = {}
         self._mounts, self._tree = {mount.topic: mount for mount in mounts}, tree
-        self._lenses: dict[str, Lens | None] = {}  # by namespace
+        self._lenses: dict[str, Optics | None] = {}  # by namespace
 
-    def note_lens(self, topic: str, lens: Lens | None) -> None:
+    def note_lens(self, topic: str, lens: Optics | None) -> None:
         if len(self._lenses) < _MOST_LENSES:
             self._lenses[topic.rpartition("/")[0] + "/"] = lens
 

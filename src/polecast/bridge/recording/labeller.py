@@ -109,12 +109,6 @@ class Labeller:
         """Box messages with their times from the cloud, in the order that `interpolate` takes."""
         instant_ns, gap_s = self.instant_ns(cloud), self._settings.max_gap_s
         contested = boxes.timeline.contested
-        if instant_ns in contested and not self.counts["contested"]:
-            self.counts["contested"] = 1
-            log.warning(
-                "%s sends different boxes under one stamp, so they are not used. Make the sender "
-                "stamp each message.", boxes.topic,
-            )  # fmt: skip
         before, after = (
             # A message whose every box was unusable does not say that the road is empty.
             [

@@ -102,7 +102,12 @@ class Recorder:
             if stream.messages == 1 or stream.frame_id != event.frame_id:
                 stream.frame_id = event.frame_id
                 self._rematch()
-            self._file(stream, stream.timeline.admit(event, self._partner_epoch(stream)))
+            self._file(stream, stream.timeline.admit(event, self._leader(stream)))
+            if stream.kind == "boxes" and stream.timeline.contested:
+                self._warn_once(
+                    f"{stream.topic} sends different boxes under one stamp, which label no more "
+                    "clouds. Make the sender stamp each message once."
+                )
             self._release(lambda *_: False)
 
     def tick(self) -> None:
@@ -129,7 +134,7 @@ class Recorder:
     def finish(self) -> dict[str, SensorCounts]:
         """Write all that waits, and count by `unit/sensor`."""
         for stream in self.streams * 2:  # twice, for a partner whose jump shows only now
-            self._file(stream, stream.timeline.finish(self._partner_epoch(stream)))
+            self._file(stream, stream.timeline.finish(self._leader(stream).epoch))
         self._release(lambda *_: True)
         counts = {}
         for stream, labeller in self._labellers.items():
@@ -175,9 +180,11 @@ class Recorder:
         for cloud in (s for s in self.streams if s.kind == "cloud"):
             if cloud.messages and cloud not in self._labellers:
                 self._labellers[cloud] = self._labeller(cloud)
-            mount = self._labellers[cloud].mount if cloud in self._labellers else None
-            expected = mount.boxes_topic if mount else None
-            self._partners[cloud] = boxes_for(cloud, self.streams, self._pairs, expected)
+            self._partners[cloud] = self._boxes_for(cloud, self.streams)
+
+    def _boxes_for(self, cloud: Stream, among: Sequence[Stream]) -> Stream | None:
+        mount = self._labellers[cloud].mount if cloud in self._labellers else None
+        return boxes_for(cloud, among, self._pairs, mount.boxes_topic if mount else None)
 
     def _labeller(self, cloud: Stream) -> Labeller:
         unit, sensor = folder_for(cloud.topic, cloud.frame_id)
@@ -216,15 +223,13 @@ class Recorder:
         names = itertools.chain([unit], (f"{unit}-{k}" for k in itertools.count(2)))
         return next(name for name in names if (name.casefold(), sensor.casefold()) not in taken)
 
-    def _partner_epoch(self, stream: Stream) -> int:
-        pairs = [
-            (cloud, boxes)
-            for cloud, boxes in self._partners.items()
-            if boxes and stream in (cloud, boxes)
-        ]
+    def _leader(self, stream: Stream) -> Timeline:
+        """Of the timelines on this stream's clock, the one in the latest epoch."""
+        pairs = [pair for pair in self._partners.items() if stream in pair]
+        others = [s for pair in pairs for s in pair if s]
         if stream.kind == "image":
-            return max(s.timeline.epoch for s in self.streams if s.sender == stream.sender)
-        return max((s.timeline.epoch for pair in pairs for s in pair), default=0)
+            others = [s for s in self.streams if s.sender == stream.sender]
+        return max((s.timeline for s in (stream, *others)), key=lambda timeline: timeline.epoch)
 
     def _file(self, stream: Stream, settled: list[tuple[int, Event]]) -> None:
         for epoch, event in settled:
@@ -257,6 +262,11 @@ class Recorder:
                     or is_overdue(since_s, bool(boxes) and not after)
                 ):
                     break
+                # A rival that has still sent nothing gives up its claim.
+                heard = [s for s in self.streams if s.messages]
+                if boxes is None and (boxes := self._boxes_for(stream, heard)):
+                    self._partners[stream] = boxes
+                    continue
                 stream.waiting.popleft()
                 if labeller.is_complete:
                     continue

@@ -10,7 +10,7 @@ _REMEMBERED = 600
 _TO_CONFIRM, _STEADY_OVER = 3, 10
 _MOST_HELD = 12
 _LONG_BEFORE_NS = 5 * 10**9
-_FOLLOW_AFTER = 50
+_FOLLOW_AFTER, _FOLLOW_ABREAST_AFTER, _ABREAST_NS = 50, 5, 500_000_000
 
 
 class Timeline:
@@ -29,18 +29,25 @@ class Timeline:
         self._held: list[Event] = []
         self._behind_for = 0
 
-    def admit(self, event: Event, partner_epoch: int) -> list[tuple[int, Event]]:
+    @property
+    def latest_ns(self) -> int:
+        return self._stamps[-1] if self._stamps else 0
+
+    def admit(self, event: Event, leader: "Timeline") -> list[tuple[int, Event]]:
         """The messages that are now settled, each with its epoch.
 
-        `partner_epoch` is that of the topic paired with this one, which shares its clock.
+        `leader` is in the latest epoch, of the topics that share this one's clock.
         """
+        partner_epoch = leader.epoch
         partner_jumped = partner_epoch > self.epoch
         self._behind_for = self._behind_for + 1 if partner_jumped else 0
         if not self._is_doubtful(event.stamp_ns):
             if self._ends_a_short_jump(event.stamp_ns):
                 self._begin(max(self.epoch + 1, partner_epoch))
             settled = self._accept([])
-            if self._behind_for > _FOLLOW_AFTER:  # it was silent through the jump
+            # It was silent through the jump, or the jump was too short for it to show.
+            is_abreast = abs(event.stamp_ns - leader.latest_ns) < _ABREAST_NS
+            if self._behind_for > (_FOLLOW_ABREAST_AFTER if is_abreast else _FOLLOW_AFTER):
                 self._begin(partner_epoch)
             return settled + self._accept([event])
         settled = []
@@ -86,14 +93,17 @@ class Timeline:
         return len(stamps) >= 5 and bool(stamps[after] - stamps[after - 1] < 1.5 * period_ns)
 
     def _ends_a_short_jump(self, stamp_ns: int) -> bool:
-        """A steady stream has no room for new messages in its past, which this one follows on."""
-        if len(self._stamps) < _STEADY_OVER or not any(
-            held.stamp_ns < self._stamps[-1] and not self._is_duplicate(held) for held in self._held
-        ):
+        """A steady stream has no room for new messages in its past, which this one follows on.
+
+        After a single stray one, it would keep its old beat.
+        """
+        fresh = sum(h.stamp_ns < self._stamps[-1] and not self._is_duplicate(h) for h in self._held)
+        if len(self._stamps) < _STEADY_OVER or not fresh:
             return False
         gaps_ns = np.diff(self._stamps[-_STEADY_OVER:])
         longest_ns = max(gaps_ns.max(), stamp_ns - self._held[-1].stamp_ns)
-        return bool(longest_ns < 1.3 * gaps_ns.min())
+        is_off_beat = stamp_ns - self._stamps[-1] < 0.8 * gaps_ns.min()
+        return bool(longest_ns < 1.3 * gaps_ns.min() and (fresh > 1 or is_off_beat))
 
     def _begin(self, epoch: int) -> None:
         self.contested = set()

@@ -71,7 +71,8 @@ def _opened(
         path, stack.enter_context(tempfile.TemporaryDirectory()), progress=progress
     )
     for what, count in imported.skipped.items():
-        kind = "unpaired-file" if what in (NO_CLOUD, NO_LABELS) else "skipped"
+        is_unpaired = what == NO_CLOUD or (what == NO_LABELS and imported.format != "sustechpoints")
+        kind = "unpaired-file" if is_unpaired else "skipped"  # a labelling tool's may be half done
         kind = "unreadable-file" if what.startswith("unreadable") else kind
         for example in imported.examples.get(what) or [str(path)]:
             findings.add(kind, what, example, is_fault=kind != "skipped", count=count)

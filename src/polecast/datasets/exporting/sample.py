@@ -16,6 +16,7 @@ from polecast.datasets.exporting.camera import Pinhole
 from polecast.datasets.pcd import write_pcd
 
 Dropped = Counter[str]
+BLANK = "frames with a blank picture"
 POSES_NAME = "polecast-poses.jsonl"
 
 

@@ -13,6 +13,7 @@ from polecast.core.classes import track_id
 from polecast.core.pose import wrap_angle
 from polecast.datasets.exporting import camera
 from polecast.datasets.exporting.sample import (
+    BLANK,
     Dropped,
     Instants,
     JsonList,
@@ -201,6 +202,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             boxes = sample.labels[sample.labels.class_name != "other"]
             dropped["boxes of classes that the format lacks"] += len(sample.labels) - len(boxes)
             view = next(iter(sample.cameras), camera.STAND_IN)
+            dropped[BLANK] += not view.source
             dropped["pictures beyond one for each cloud"] += len(sample.cameras[1:])
             lens = {
                 "cam_K": view.lens.matrix,

@@ -10,7 +10,14 @@ from polecast.core.boxes import Boxes
 from polecast.core.pose import rpy_from_rotation, transform_points, wrap_angle
 from polecast.core.text import read_text
 from polecast.datasets.exporting import camera
-from polecast.datasets.exporting.sample import Dropped, Instants, made, occlusion_level, write_text
+from polecast.datasets.exporting.sample import (
+    BLANK,
+    Dropped,
+    Instants,
+    made,
+    occlusion_level,
+    write_text,
+)
 from polecast.datasets.formats import openpcdet
 from polecast.datasets.importing.estimates import sector_m
 from polecast.datasets.importing.source import (
@@ -133,6 +140,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
         dropped["pictures beyond the one that faces ahead"] += len(sample.cameras) - bool(
             lens.source
         )
+        dropped[BLANK] += not lens.source
         write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(sample.labels, lens))
         write_text(folder / "calib" / f"{sample.id}.txt", _calibration_text(lens))
         made(folder / "image_2" / f"{sample.id}.png").write_bytes(lens.picture(".png"))

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.text import read_text
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.source import (
@@ -59,7 +58,9 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 unit,
                 sensor,
                 cloud,
-                functools.partial(_details, labels.get(stem) or labels.get(stem.split(".")[0])),
+                functools.partial(
+                    _details, labels.get(stem) or labels.get(stem.split(".")[0]), bool(lists)
+                ),
                 None if None in stamps else stamp_ns,
                 (split or "0") if None in stamps else "0",
                 split or listed.get(stem),
@@ -68,14 +69,15 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             )
 
 
-def _details(path: Path | None, skipped: Skipped) -> Details:
+def _details(path: Path | None, may_be_empty: bool, skipped: Skipped) -> Details:
     if path is None:
         return Details()
     rows = [line.split() for line in read_text(path).splitlines() if line.strip()]
-    if not rows or not all(len(row) == 8 and re.match(r"[-+.\d]", row[0]) for row in rows):
-        return Details(read_labels(path) if rows else Boxes.create())
+    is_theirs = all(len(row) == 8 and re.match(r"[-+.\d]", row[0]) for row in rows)
+    if not is_theirs or not (rows or may_be_empty):  # ours always have a header
+        return Details(read_labels(path))
     with reading(path):  # OpenPCDet's: the centre, the size, the yaw and the class
-        values = numbers([row[:7] for row in rows])
+        values = numbers([row[:7] for row in rows]).reshape(-1, 7)
     names = [row[7] for row in rows]
     return Details(named_boxes(names, values[:, :3], values[:, 3:6], values[:, 6:] * (0, 0, 1)))
 
@@ -86,16 +88,18 @@ def _bin_columns(paths: list[Path]) -> int:
         return 4
     sizes = np.array([path.stat().st_size for path in paths])
     fitting = [count for count in (4, 5, 3, 6) if (sizes % (4 * count) == 0).mean() > 0.5] or [4]
-    values = np.nan_to_num(np.fromfile(paths[int(sizes.argmax())], "<f4", 6000).astype(float))
-    if len(values) < 120:  # too few to judge, and a truncated file fits three by chance
+    values = np.fromfile(paths[int(sizes.argmax())], "<f4", 6_000_000)
+    # Blocks that hold whole points of any width. Those with misses would tell nothing.
+    blocks = values[: len(values) // 60 * 60].reshape(-1, 60)
+    blocks = blocks[(np.abs(blocks) < 1e12).all(axis=1) & ((blocks == 0).mean(axis=1) < 0.55)]
+    if len(blocks) < 2:  # too few to judge, and a truncated file fits three by chance
         ring = values[4::5]
         return 5 if 5 in fitting and len(ring) and (ring == ring.round()).all() else 4
 
     def spread(count: int) -> float:
-        columns = values[: len(values) // count * count].reshape(-1, count).clip(-1e9, 1e9)
-        return float(np.log(columns.std(axis=0) + 1e-3).mean())
+        return float(np.log(blocks.reshape(-1, count).std(axis=0, dtype=float) + 1e-3).mean())
 
-    best = 4
+    best = 5 if fitting[0] == 5 else 4
     for count in fitting:
         best = count if spread(count) < spread(best) - _CLEARLY else best
     return best

@@ -1,5 +1,6 @@
 """What sources leave unsaid: where the sensor really is, and where objects are labelled."""
 
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.spatial import KDTree
 
 from polecast.core.boxes import Boxes
 
+log = logging.getLogger(__name__)
 _SAMPLE = 30_000
 _CLEARLY_BETTER, _NOISE = 0.75, 0.01
 _ALL_ROUND_GAP_RAD = np.radians(100)
@@ -59,7 +61,12 @@ def _where_nothing_overlaps(xyz_m: np.ndarray, plane: np.ndarray) -> np.ndarray:
     best = min(((height - plane[3]) * up for height in np.arange(1.0, 12.5)), key=overlap)
     for step_m in (0.5, 0.25, 0.1):
         best = min((best + step_m * k * up for k in (0, -1, 1)), key=overlap)
-    return best if overlap(best) + _NOISE < _CLEARLY_BETTER * overlap(np.zeros(3)) else np.zeros(3)
+    if overlap(best) + _NOISE >= _CLEARLY_BETTER * overlap(np.zeros(3)):
+        return np.zeros(3)
+    if best @ up + plane[3] > 11.9:  # from ever higher, less and less hides anything
+        log.warning("the clouds do not show where the sensor is. Set its origin_m in dataset.json.")
+        return np.zeros(3)
+    return best
 
 
 def sector_m(from_rad: float, to_rad: float, reach_m: float) -> np.ndarray:

@@ -1,13 +1,16 @@
 """`import`: recognise a format, and stream its frames into a dataset."""
 
 import contextlib
+import json
 import logging
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
@@ -18,7 +21,7 @@ from polecast.datasets import writer
 from polecast.datasets.exporting.sample import POSES_NAME
 from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
 from polecast.datasets.importing.sensor import ImportedSensor, read_scan
-from polecast.datasets.importing.source import NO_LABELS, Details, Scan, Skipped
+from polecast.datasets.importing.source import NO_LABELS, Details, Scan, Skipped, numbers, reading
 from polecast.datasets.importing.stamps import assign_stamps
 from polecast.datasets.manifest import MANIFEST_NAME, Manifest
 from polecast.datasets.reader import Dataset, open_dataset
@@ -36,7 +39,6 @@ READERS: dict[str, Callable[[Path, Skipped], Iterator[Scan]]] = {
     "openlabel": openlabel.read,
     "plain": plain.read,
 }
-_LEVELLED = ("kitti", "nuscenes", "opv2v")  # by our export, which moves their origin
 _OTHER_NAMES = {
     "dair-v2x-i": "dair-v2x",
     "dair-v2x-c": "dair-v2x",
@@ -78,6 +80,7 @@ def import_dataset(
     }
     origin["stamps"] = "numbered" if any(scan.stamp_ns is None for scan in scans) else "given"
     sensors = _learn_sensors(scans, intensity_max, progress)
+    _restore_origins(source / POSES_NAME, sensors.values())
 
     def write_manifest() -> None:
         infos = [info for s in sensors.values() for info in (s.info, *s.cameras.values())]
@@ -124,14 +127,12 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
         )
     if format is not None:
         format = match_name(format, [*READERS, *_OTHER_NAMES], "format")
-    is_ours = (source / POSES_NAME).exists()
     for name in READERS if format is None else [_OTHER_NAMES.get(format, format)]:
         scans = [
             replace(
                 s,
                 unit=safe_folder_name(s.unit) or "pole",
                 sensor=safe_folder_name(s.sensor) or "lidar",
-                origin_is_sensor=s.origin_is_sensor and not (is_ours and name in _LEVELLED),
             )
             for s in READERS[name](source, skipped)
         ]
@@ -175,6 +176,20 @@ def _learn_sensors(
     if not sensors:
         raise errors[0]
     return sensors
+
+
+def _restore_origins(poses: Path, sensors: Iterable[ImportedSensor]) -> None:
+    """Our export moves a cloud's origin when it levels it, and says where the sensor then is."""
+    if not poses.is_file():
+        return
+    with reading(poses), poses.open("rb") as lines:
+        origins_m = np.array([numbers(json.loads(line)["origin_m"]) for line in lines])
+        is_one = np.ptp(origins_m.reshape(-1, 3), axis=0).max() < 0.1
+    for info in (sensor.info for sensor in sensors):
+        if is_one:
+            info.origin_m, info.basis["origin_m"] = (origins_m[0].round(2) + 0.0).tolist(), "given"
+        elif info.basis["origin_m"] == "given":
+            info.basis["origin_m"] = "unknown"
 
 
 class _Problems:

@@ -22,14 +22,14 @@ _OPTIONAL = {
     "z": ("z_m",),
     "yaw_deg": (),
     "yaw_rad": (),
-    "yaw": ("heading", "heading_deg", "heading_rad", "angle"),
-    "class": ("type", "class_name", "category", "label"),
+    "yaw": ("heading", "angle"),
+    "class": ("type", "class_name"),
     "shape": (),
     **{name: (f"{name}_m",) for name in _SIZE},
 }
 _LARGEST_KEPT_ID = 10**9
 _FAR_M = 300.0
-_TURN_S, _STANDING_MPS = 0.5, 0.1
+_TURN_S, _STANDING_MPS, _CREPT_M = 0.5, 0.1, 0.2
 log = logging.getLogger(__name__)
 
 
@@ -39,7 +39,7 @@ def replay_tracks(
     table = read_table(path, _REQUIRED, _OPTIONAL)
     if not table.lines:
         raise PolecastError(f"{path}: has no rows under its header. Add the trajectories.")
-    if "yaw" in table.columns:
+    if {"yaw", "yaw_deg", "yaw_rad"} & set(table.columns) == {"yaw"}:
         raise PolecastError(
             f"{path}: the heading's unit is unclear. Name its column yaw_deg or yaw_rad, "
             "measured anticlockwise from +x."
@@ -117,6 +117,9 @@ def _headed(times_s: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarr
         keys, times_s = np.insert(keys, places, at(added_s), 0), np.insert(times_s, places, added_s)
         dx, dy = (at(times_s + _TURN_S / 2) - at(times_s - _TURN_S / 2))[:, :2].T
         moves = np.hypot(dx, dy) > _STANDING_MPS * _TURN_S
+        if not moves.any():  # it creeps, if it gets anywhere
+            dx, dy = keys[-1, :2] - keys[0, :2]
+            moves = np.hypot(dx, dy) > _CREPT_M
         keys[:, 3] = np.where(moves, np.arctan2(dy, dx), np.nan)
     known = np.flatnonzero(~np.isnan(keys[:, 3]))
     keys[:, 3] = np.interp(times_s, times_s[known], np.unwrap(keys[known, 3])) if len(known) else 0

@@ -21,9 +21,11 @@ _LEAST_RETURNS = 20
 _LARGEST_SHARE = 0.25  # a larger mask is the road or the sky
 
 
-def from_files(folder: Path) -> Estimator:
+def from_files(folder: Path, *, is_mask: bool) -> Estimator:
     if not folder.is_dir():
         raise PolecastError(f"{folder} is not a folder. Give the folder of masks or of depths.")
+
+    served: dict[Path, tuple[str, str]] = {}
 
     def read(frame: CameraFrame, names: list[str], _: np.ndarray) -> np.ndarray:
         places = [folder / frame.unit / frame.sensor, folder / frame.sensor, folder]
@@ -34,6 +36,10 @@ def from_files(folder: Path) -> Estimator:
             raise PolecastError(
                 f"{folder} has no {names[0]}.npy or .png for {frame.unit}/{frame.sensor}. Add it."
             )
+        if served.setdefault(path, (frame.unit, frame.sensor)) != (frame.unit, frame.sensor):
+            raise PolecastError(
+                f"{path} would serve two cameras. Put each one's files in {folder}/<unit>/<camera>."
+            )
         try:
             data = read_bytes(path)
             values = (
@@ -41,15 +47,30 @@ def from_files(folder: Path) -> Estimator:
                 if path.suffix == ".png"
                 else np.load(io.BytesIO(data), allow_pickle=False)
             )
-            values = np.squeeze(values).astype(np.float32)
-            values = values[..., :3].max(axis=2) if values.ndim == 3 else values
+            values = _one_layer(np.squeeze(values).astype(np.float32), is_mask)
             return _resized(values, frame.colour.shape[:2])
         except (ValueError, EOFError, TypeError):
             raise PolecastError(
-                f"{path}: expected one number for each pixel. Save it again."
+                f"{path}: expected one number for each pixel. Save it again, with no colour map."
             ) from None
 
     return read
+
+
+def _one_layer(values: np.ndarray, is_mask: bool) -> np.ndarray:
+    if values.ndim != 3:
+        return values
+    if values.shape[2] > 4:
+        if not is_mask:
+            raise ValueError
+        return values.max(axis=0)  # a mask for each object
+    has_alpha = values.shape[2] in (2, 4)
+    colour = values[..., : values.shape[2] - has_alpha]
+    if not is_mask and np.ptp(colour, axis=2).any():
+        raise ValueError
+    return (
+        values[..., -1] if is_mask and has_alpha and np.ptp(values[..., -1]) else colour.max(axis=2)
+    )
 
 
 def _resized(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

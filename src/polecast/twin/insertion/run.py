@@ -17,6 +17,7 @@ from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.images import read_notes
 from polecast.datasets.merging import instants
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, open_dataset
+from polecast.scenarios.actors import Actors
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.camera.shading import daylight
@@ -74,8 +75,8 @@ def augment(
         ShapeCasters(ShapeLibrary(scenario)),
         site.ground,
         daylight(scenario.weather),
-        _estimator(masks, mask_model, estimators.segment_anything),
-        _estimator(depths, depth_model, estimators.depth_anything),
+        _estimator(masks, mask_model, estimators.segment_anything, is_mask=True),
+        _estimator(depths, depth_model, estimators.depth_anything, is_mask=False),
         find_effects(as_list(effects)),
     )
 
@@ -102,7 +103,8 @@ def augment(
                     if image.path not in painted:
                         names = [image.path.stem, Path(notes.get("source", image.path)).stem]
                         pose = site_from_world @ image.world_from_camera
-                        photo = retoucher.insert(image.read(), names, pose, survey, actors, rng)
+                        then = _moved_on(actors, (image.stamp_ns - frames[0].stamp_ns) / 1e9)
+                        photo = retoucher.insert(image.read(), names, pose, survey, then, rng)
                         own = read_notes(image.path.with_suffix(".json"))
                         painted[image.path] = writer.write_image(
                             root, photo, own, image.path.suffix
@@ -125,9 +127,18 @@ def augment(
     return result
 
 
+def _moved_on(actors: Actors, seconds: float) -> Actors:
+    centre_m = actors.boxes.centre_m + np.nan_to_num(actors.boxes.velocity_mps) * seconds
+    return replace(actors, boxes=replace(actors.boxes, centre_m=centre_m))
+
+
 def _estimator(
-    files: PathLike | None, model: PathLike | None, load: Callable[[Path], estimators.Estimator]
+    files: PathLike | None,
+    model: PathLike | None,
+    load: Callable[[Path], estimators.Estimator],
+    *,
+    is_mask: bool,
 ) -> estimators.Estimator | None:
     if files:
-        return estimators.from_files(Path(files))
+        return estimators.from_files(Path(files), is_mask=is_mask)
     return load(Path(model)) if model else None

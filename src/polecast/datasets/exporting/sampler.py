@@ -1,0 +1,178 @@
+"""A dataset's instants as a format takes them: merged, levelled and filtered."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from polecast.core.boxes import Boxes
+from polecast.core.errors import PolecastError
+from polecast.core.frame import Frame
+from polecast.core.names import match_name
+from polecast.core.points import count_returns
+from polecast.core.pose import invert, transform_points
+from polecast.core.progress import Progress
+from polecast.datasets.exporting.camera import Pinhole, pinhole
+from polecast.datasets.exporting.sample import Dropped, Instants, Sample
+from polecast.datasets.ground import ground_plane, level_from_sensor
+from polecast.datasets.merging import instants, merge_frames, unplaced
+from polecast.datasets.reader import Dataset
+from polecast.datasets.splits import GAP
+
+_INCOMPLETE = "frames of instants that some unit lacks"
+
+
+@dataclass(frozen=True)
+class Format:
+    write: Callable[[Path, Instants, Dropped], None]
+    ground_z_m: float | None = None  # where a levelled frame has the ground; None keeps the tilt
+    takes_unlabelled: bool = False
+    is_cooperative: bool = False  # needs every stream at every instant, in one world
+    only_file: str | None = None  # what it writes, if that can stand alone
+
+
+class Sampler:
+    def __init__(
+        self,
+        dataset: Dataset,
+        format: Format,
+        merge: str | None,
+        min_points: int,
+        ground_z_m: float | None,
+    ) -> None:
+        self.frames: Counter[str] = Counter()
+        self.pictures: set[Path] = set()
+        self.dropped, self.boxes = Dropped(), 0
+        self._dataset, self._format, self._min_points = dataset, format, min_points
+        merge = merge and match_name(merge, ("unit", "all"), "way to merge")
+        infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
+        self._groups: dict[str, list[int]] = {}
+        for column, info in enumerate(infos):
+            name = {"all": "all", "unit": info.unit}.get(merge or "", f"{info.unit}_{info.name}")
+            name += f"_{column}" * (not merge and name in self._groups)
+            self._groups.setdefault(name, []).append(column)
+        joined = [[infos[c] for c in columns] for columns in self._groups.values()]
+        for together in [infos] if format.is_cooperative else joined:
+            if keys := unplaced(together):
+                raise PolecastError(
+                    f"cannot join {', '.join(keys)}: no pose is known in a common world. Record "
+                    "with --scenario, or export without --merge and one --sensor at a time."
+                )
+        self._origins_m = [np.array(info.origin_m or (0.0, 0.0, 0.0)) for info in infos]
+        self._on_vehicle = [bool(info.on_vehicle) for info in infos]
+        self.table = instants(dataset)
+        if format.is_cooperative:
+            present = [
+                (self.table[:, columns] >= 0).any(axis=1) for columns in self._groups.values()
+            ]
+            whole = np.all(present, axis=0)
+            self.dropped[_INCOMPLETE] += int((self.table[~whole] >= 0).sum())
+            if not whole.any():
+                raise PolecastError(
+                    f"{dataset.root}: no instant has a frame of every sensor, as this format "
+                    "needs. Give --sensor, or more --frames."
+                )
+            self.table = self.table[whole]
+        is_exact = dataset.manifest.origin.get("source") != "import"
+        self._level = [
+            np.eye(4)
+            if ground_z_m is None
+            else level_from_sensor(ground_plane(dataset, info.key), ground_z_m, is_exact=is_exact)
+            for info in infos
+        ]
+
+    def exported(self) -> np.ndarray:
+        """The frames that the splits are to share out."""
+        indices = np.sort(self.table[self.table >= 0])
+        if self._format.takes_unlabelled:
+            return indices
+        return indices[np.array([self._dataset.is_labelled(k) for k in indices], dtype=bool)]
+
+    def samples(
+        self, splits: np.ndarray, poses: TextIO, progress: Progress
+    ) -> Iterator[list[Sample]]:
+        sequences = self._dataset.sequence_numbers()
+        for done, row in enumerate(self.table, 1):
+            names = set(splits[row[row >= 0]].tolist()) - {""}
+            split, batch = names.pop() if len(names) == 1 else GAP, []
+            for stream, present, frames in self._taken(row):
+                merged = merge_frames(
+                    frames, frames[0].world_from_sensor @ invert(self._level[present[0]])
+                )
+                labels, id = self._kept(merged), f"{self.frames.total():06d}"
+                frame = replace(merged, labels=None if merged.labels is None else labels)
+                batch.append(
+                    Sample(
+                        id,
+                        stream,
+                        list(self._groups),
+                        len(self._groups[stream]) > 1,
+                        self._on_vehicle[present[0]],
+                        int(sequences[row[present[0]]]),
+                        split,
+                        frame,
+                        labels,
+                        self._cameras([int(row[column]) for column in present], frame),
+                    )
+                )
+                origin_m = transform_points(self._level[present[0]], self._origins_m[present[0]])
+                line = _poses(batch[-1], frames) | {"origin_m": origin_m.tolist()}
+                poses.write(json.dumps(line, ensure_ascii=False) + "\n")
+                self.frames[split] += 1
+                self.boxes += len(labels)
+            if batch:
+                yield batch
+            progress("Instants", done, len(self.table))
+
+    def _taken(self, row: np.ndarray) -> list[tuple[str, list[int], list[Frame]]]:
+        """The streams of an instant that the format takes, with their columns and frames."""
+        taken = []
+        for stream, columns in self._groups.items():
+            present = [column for column in columns if row[column] >= 0]
+            frames = [self._dataset[int(row[column])] for column in present]
+            if not self._format.takes_unlabelled and any(f.labels is None for f in frames):
+                self.dropped["unlabelled frames"] += 1
+            elif frames:
+                taken.append((stream, present, frames))
+        if self._format.is_cooperative and len(taken) < len(self._groups):
+            self.dropped[_INCOMPLETE] += len(taken)
+            return []
+        return taken
+
+    def _cameras(self, indices: list[int], frame: Frame) -> list[Pinhole]:
+        images = {(one.unit, one.camera): one for k in indices for one in self._dataset.images(k)}
+        self.pictures |= {one.path for one in images.values()}
+        return [
+            pinhole(
+                camera if unit == frame.unit else f"{unit}_{camera}", one, frame.world_from_sensor
+            )
+            for (unit, camera), one in images.items()
+        ]
+
+    def _kept(self, frame: Frame) -> Boxes:
+        labels = frame.labels or Boxes.create()
+        if np.isnan(labels.points).any():
+            labels = replace(labels, points=count_returns(labels, frame.xyz_m))
+        self.dropped["boxes with too few points"] += int((labels.points < self._min_points).sum())
+        return labels[labels.points >= self._min_points]
+
+
+def _poses(sample: Sample, sources: list[Frame]) -> dict[str, object]:
+    return {
+        "id": sample.id,
+        "stream": sample.stream,
+        "split": sample.split,
+        "world_from_cloud": sample.frame.world_from_sensor.tolist(),
+        "sources": [
+            {
+                "sensor": f"{f.unit}/{f.sensor}",
+                "stamp_ns": f.stamp_ns,
+                "world_from_sensor": f.world_from_sensor.tolist(),
+            }
+            for f in sources
+        ],
+    }
