@@ -396,3 +396,13 @@ def test_kitti_as_downloaded_is_split_over_its_labelled_frames(dataset, tmp_path
     assert imported.manifest.sensors[0].origin_m == pytest.approx([0, 0, 7 - 1.73])
     result = export_dataset(imported, tmp_path / "c", format="kitti")
     assert result.frames == {"train": 4, "gap": 1, "val": 1}
+
+
+def test_each_pole_gets_its_origin_back(tmp_path):
+    scene = flat(ACTORS, height_m=4, pitch_deg=10)
+    scene["units"] += [flat(height_m=7)["units"][0] | {"name": "high", "position_m": [9, 0]}]
+    export_dataset(
+        polecast.generate(scene, tmp_path / "a", frames=1), tmp_path / "b", format="opv2v"
+    )
+    infos = polecast.import_dataset(tmp_path / "b", tmp_path / "c").dataset.manifest.sensors
+    assert sorted(info.origin_m for info in infos) == [[0, 0, 1.1], [0, 0, 4.1]]

@@ -353,7 +353,7 @@ def test_real_datasets_pass_the_check(real, name):
 def test_the_width_of_a_bin_is_found(tmp_path, columns):
     scales = (40, 25, 2, 1, 0.1, 1)[:columns]
     table = (np.random.default_rng(columns).random((600, columns)) * scales).astype("<f4")
-    np.vstack([np.full((1500, columns), np.nan, "<f4"), table]).tofile(tmp_path / "a.bin")
+    np.insert(table, [*[0] * 1500, *range(600)], np.nan, axis=0).tofile(tmp_path / "a.bin")
     (frame,) = import_dataset(tmp_path, tmp_path / "out").dataset
     assert np.array_equal(frame.xyz_m, table[:, :3]) and "ring" not in frame.points.dtype.names
 

@@ -92,7 +92,7 @@ def test_objects_that_come_and_go(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("restart", "same_clouds"), [(0, False), (0, True), (0.05, False), (-1000, False)]
+    ("restart", "same_clouds"), [(0, False), (0, True), (0.05, False), (-3, False), (-1000, False)]
 )
 def test_a_clock_that_jumps_back_starts_a_sequence(tmp_path, restart, same_clouds):
     sent = []
@@ -314,3 +314,20 @@ def test_a_pitched_lidars_region_is_the_ground_truths_square(tmp_path):
     sent.append(("/points", cloud(0, ground @ rotation(0, 40, 0, degrees=True))))
     dataset = record_messages(tmp_path / "out", sent, sensors=tmp_path / "rig.json").dataset
     assert polecast.evaluate(dataset, dataset, min_points=0).labels[0] == 1
+
+
+def test_a_unit_takes_no_boxes_from_one_that_has_not_started(tmp_path):
+    types = {"/north/points": CLOUD, "/south/points": CLOUD, "/south/gt": BOXES}
+    sent = [("/south/gt", boxes(0, moving(0))), ("/north/points", cloud(0))]
+    assert record_messages(tmp_path, sent, types).dataset[0].labels is None
+
+
+@pytest.mark.parametrize(("late_s", "back_s"), [(1.05, 1), (1.55, 1.2), (-1.55, 1.2), (3.05, 3)])
+def test_a_jump_back_while_one_topic_lags(tmp_path, late_s, back_s):
+    sent = []
+    for run, t in ((run, k / 10) for run in range(2) for k in range(30)):
+        stamp, place = t + run * (3 - back_s), (10 * t, 30 * run)
+        sent += [(3 * run + t, "/gt", boxes(stamp, [detection(1, (*place, 0))]))]
+        sent += [(3 * run + t + late_s, "/points", cloud(stamp, [(*place, 1)]))]
+    dataset = record_messages(tmp_path, [m[1:] for m in sorted(sent, key=lambda m: m[0])]).dataset
+    assert [frame.labels.points.tolist() for frame in dataset] == [[1]] * 60

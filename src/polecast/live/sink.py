@@ -25,6 +25,7 @@ class DatasetSink:
         self._root = root
         self._manifest = Manifest(origin=origin, scenario=scenario, sensors=[])
         self._sensors: dict[str, SensorInfo] = {}
+        self._starts_m: dict[tuple[str, str], np.ndarray] = {}
         self._shifts_ns: dict[int, int] = {}
         self._latest_ns: dict[str, int] = {}
         self._next_free_ns: dict[str, tuple[int, int]] = {}
@@ -78,9 +79,13 @@ class DatasetSink:
                 info.basis = {"world_from_sensor": "local"} if mount.is_local else {}
         if info.world_from_sensor is None and labeller.world_from_sensor is not None:
             info.world_from_sensor = labeller.world_from_sensor.tolist()
-        if info.world_from_sensor and labeller.world_from_sensor is not None:
-            moved_m = (labeller.world_from_sensor - info.world_from_sensor)[:3, 3]
-            info.on_vehicle = info.on_vehicle or bool(np.linalg.norm(moved_m) > _SWAY_M) or None
+        if isinstance(labeller, Labeller) and labeller.world_from_sensor is not None:
+            here_m = labeller.world_from_sensor[:3, 3]
+            if (
+                np.linalg.norm(here_m - self._starts_m.setdefault((key, labeller.root), here_m))
+                > _SWAY_M
+            ):
+                info.on_vehicle = True
         return info
 
     def _place(self, key: str, stamp_ns: int, epoch: int) -> int:

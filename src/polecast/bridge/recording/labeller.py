@@ -41,6 +41,7 @@ class Labeller:
         self.unit, self.sensor, self.mount = unit, sensor, mount
         self.intensity_max = settings.intensity_max
         self.world_from_sensor: np.ndarray | None = None  # of the latest frame, if known
+        self.root = ""  # the frame of TF that then stood for the world
         self.counts: Counter[str] = Counter()
         self._settings, self._tree = settings, tree
         self._fit: FitCheck | None = FitCheck(settings.profile)
@@ -56,8 +57,8 @@ class Labeller:
 
     def frame(self, epoch: int, cloud: Event, boxes: Stream | None) -> Frame:
         points = self._scaled(cloud.content)
-        root, pose = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
-        if self.mount or root != cloud.frame_id:
+        self.root, pose = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
+        if self.mount or self.root != cloud.frame_id:
             self.world_from_sensor = pose = self.mount.world_from_sensor if self.mount else pose
         samples = self._samples(epoch, cloud, boxes) if boxes else []
 

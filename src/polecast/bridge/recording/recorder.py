@@ -262,9 +262,7 @@ class Recorder:
                     or is_overdue(since_s, bool(boxes) and not after)
                 ):
                     break
-                # A rival that has still sent nothing gives up its claim.
-                heard = [s for s in self.streams if s.messages]
-                if boxes is None and (boxes := self._boxes_for(stream, heard)):
+                if boxes is None and (boxes := self._unclaimed(stream)):
                     self._partners[stream] = boxes
                     continue
                 stream.waiting.popleft()
@@ -276,6 +274,13 @@ class Recorder:
                         f"{stream.topic}=BOXES."
                     )
                 self._sink(labeller.frame(epoch, cloud, boxes), labeller, epoch)
+
+    def _unclaimed(self, cloud: Stream) -> Stream | None:
+        """Boxes in this cloud's frame and under its namespace, whose better match never sent."""
+        boxes = self._boxes_for(cloud, [s for s in self.streams if s.messages])
+        space = cloud.topic.rpartition("/")[0] + "/"
+        fits = boxes and boxes.frame_id == cloud.frame_id and boxes.topic.startswith(space)
+        return boxes if fits else None
 
     def _has_spare_boxes(self) -> bool:
         return any(s.kind == "boxes" and s not in self._partners.values() for s in self.streams)

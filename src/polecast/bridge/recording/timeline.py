@@ -10,7 +10,8 @@ _REMEMBERED = 600
 _TO_CONFIRM, _STEADY_OVER = 3, 10
 _MOST_HELD = 12
 _LONG_BEFORE_NS = 5 * 10**9
-_FOLLOW_AFTER, _FOLLOW_ABREAST_AFTER, _ABREAST_NS = 50, 5, 500_000_000
+_FOLLOW_AFTER = 50
+_OVERRUN_NS, _FAR_BEHIND_NS = 500_000_000, 10**9
 
 
 class Timeline:
@@ -27,11 +28,8 @@ class Timeline:
         self._stamps: list[int] = []
         self._checksums: dict[int, int] = {}
         self._held: list[Event] = []
-        self._behind_for = 0
-
-    @property
-    def latest_ns(self) -> int:
-        return self._stamps[-1] if self._stamps else 0
+        self._behind_for = self._in_order_for = 0
+        self.old_end_ns = 0  # no topic's stamps of the epoch before lie beyond this
 
     def admit(self, event: Event, leader: "Timeline") -> list[tuple[int, Event]]:
         """The messages that are now settled, each with its epoch.
@@ -46,8 +44,8 @@ class Timeline:
                 self._begin(max(self.epoch + 1, partner_epoch))
             settled = self._accept([])
             # It was silent through the jump, or the jump was too short for it to show.
-            is_abreast = abs(event.stamp_ns - leader.latest_ns) < _ABREAST_NS
-            if self._behind_for > (_FOLLOW_ABREAST_AFTER if is_abreast else _FOLLOW_AFTER):
+            is_beyond = partner_jumped and event.stamp_ns > leader.old_end_ns
+            if is_beyond or self._behind_for > _FOLLOW_AFTER:
                 self._begin(partner_epoch)
             return settled + self._accept([event])
         settled = []
@@ -86,6 +84,9 @@ class Timeline:
             return False
         if stamp_ns in self._checksums:
             return True
+        # In an orderly stream, even a hole's place is doubtful so far back.
+        if self._in_order_for >= _STEADY_OVER and stamp_ns < stamps[-1] - _FAR_BEHIND_NS:
+            return True
         if stamp_ns < stamps[0]:
             return stamp_ns < stamps[0] - _LONG_BEFORE_NS or len(stamps) >= _REMEMBERED
         after = bisect.bisect(stamps, stamp_ns)
@@ -106,6 +107,8 @@ class Timeline:
         return bool(longest_ns < 1.3 * gaps_ns.min() and (fresh > 1 or is_off_beat))
 
     def _begin(self, epoch: int) -> None:
+        last_ns = self._stamps[-2:] or [0]
+        self.old_end_ns = last_ns[-1] + max(2 * (last_ns[-1] - last_ns[0]), _OVERRUN_NS)
         self.contested = set()
         self.epoch, self._stamps, self._checksums, self._behind_for = epoch, [], {}, 0
 
@@ -116,6 +119,8 @@ class Timeline:
             if self._is_duplicate(event):
                 self.duplicates += 1
                 continue
+            is_prompt = not self._stamps or event.stamp_ns > self._stamps[-1] - _FAR_BEHIND_NS
+            self._in_order_for = self._in_order_for + 1 if is_prompt else 0
             if event.stamp_ns not in self._checksums:
                 bisect.insort(self._stamps, event.stamp_ns)
             self._checksums[event.stamp_ns] = event.checksum

@@ -1,12 +1,14 @@
 """A folder of clouds, with our label files, OpenPCDet's, or none."""
 
+import contextlib
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from polecast.core.errors import PolecastError
 from polecast.core.text import read_text
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.source import (
@@ -51,6 +53,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
         )
         lists = files(child(root, "ImageSets"), ".txt")
         listed = {id: s for s in NAMES if s in lists for id in read_text(lists[s]).split()}
+        is_openpcdet = bool(lists) or _is_openpcdet(labels.values())
         stamps = [stamp_in(stem) for stem in clouds]
         columns = _bin_columns([path for path in clouds.values() if path.suffix.lower() == ".bin"])
         for (stem, cloud), stamp_ns in zip(clouds.items(), stamps, strict=True):
@@ -59,7 +62,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 sensor,
                 cloud,
                 functools.partial(
-                    _details, labels.get(stem) or labels.get(stem.split(".")[0]), bool(lists)
+                    _details, labels.get(stem) or labels.get(stem.split(".")[0]), is_openpcdet
                 ),
                 None if None in stamps else stamp_ns,
                 (split or "0") if None in stamps else "0",
@@ -69,12 +72,23 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             )
 
 
-def _details(path: Path | None, may_be_empty: bool, skipped: Skipped) -> Details:
+def _is_openpcdet(labels: Iterable[Path]) -> bool:
+    """By the first file that has anything. Theirs have no header, so an empty one is whole."""
+    with contextlib.suppress(PolecastError):
+        return bool(next((_rows(path) for path in labels if path.stat().st_size), None))
+    return False
+
+
+def _rows(path: Path) -> list[list[str]] | None:
+    """The words of OpenPCDet's label file, or None if it is not one."""
+    rows = [line.split() for line in read_text(path).splitlines() if line.strip()]
+    return rows if all(len(row) == 8 and re.match(r"[-+.\d]", row[0]) for row in rows) else None
+
+
+def _details(path: Path | None, is_openpcdet: bool, skipped: Skipped) -> Details:
     if path is None:
         return Details()
-    rows = [line.split() for line in read_text(path).splitlines() if line.strip()]
-    is_theirs = all(len(row) == 8 and re.match(r"[-+.\d]", row[0]) for row in rows)
-    if not is_theirs or not (rows or may_be_empty):  # ours always have a header
+    if (rows := _rows(path)) is None or not (rows or is_openpcdet):
         return Details(read_labels(path))
     with reading(path):  # OpenPCDet's: the centre, the size, the yaw and the class
         values = numbers([row[:7] for row in rows]).reshape(-1, 7)
@@ -88,16 +102,17 @@ def _bin_columns(paths: list[Path]) -> int:
         return 4
     sizes = np.array([path.stat().st_size for path in paths])
     fitting = [count for count in (4, 5, 3, 6) if (sizes % (4 * count) == 0).mean() > 0.5] or [4]
-    values = np.fromfile(paths[int(sizes.argmax())], "<f4", 6_000_000)
-    # Blocks that hold whole points of any width. Those with misses would tell nothing.
-    blocks = values[: len(values) // 60 * 60].reshape(-1, 60)
-    blocks = blocks[(np.abs(blocks) < 1e12).all(axis=1) & ((blocks == 0).mean(axis=1) < 0.55)]
-    if len(blocks) < 2:  # too few to judge, and a truncated file fits three by chance
+    values = np.fromfile(paths[int(sizes.argmax())], "<f4", 600_000)
+    # Misses, as NaN or as zeros, tell nothing.
+    known = np.ma.masked_where(~np.isfinite(values) | (values == 0), values.clip(-1e15, 1e15))
+    if known.count() < 120:  # too few to judge, and a truncated file fits three by chance
         ring = values[4::5]
         return 5 if 5 in fitting and len(ring) and (ring == ring.round()).all() else 4
 
     def spread(count: int) -> float:
-        return float(np.log(blocks.reshape(-1, count).std(axis=0, dtype=float) + 1e-3).mean())
+        rows = known[: len(known) // count * count].reshape(-1, count).astype(float)
+        has_numbers = np.isfinite(rows.data).any(axis=0)
+        return float(np.log(rows.std(axis=0).filled(0)[has_numbers] + 1e-3).mean())
 
     best = 5 if fitting[0] == 5 else 4
     for count in fitting:

@@ -6,7 +6,7 @@ import logging
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -80,7 +80,7 @@ def import_dataset(
     }
     origin["stamps"] = "numbered" if any(scan.stamp_ns is None for scan in scans) else "given"
     sensors = _learn_sensors(scans, intensity_max, progress)
-    _restore_origins(source / POSES_NAME, sensors.values())
+    exported = _exported_origins(source / POSES_NAME)
 
     def write_manifest() -> None:
         infos = [info for s in sensors.values() for info in (s.info, *s.cameras.values())]
@@ -114,6 +114,7 @@ def import_dataset(
             skipped.name(NO_LABELS, [s.cloud for s in unlabelled if (s.unit, s.sensor) in labelled])
             for sensor in sensors.values():
                 sensor.finish()
+                sensor.restore_origin(exported)
             write_manifest()
     return Imported(open_dataset(root), format, boxes, dict(+skipped), skipped.named)
 
@@ -178,18 +179,15 @@ def _learn_sensors(
     return sensors
 
 
-def _restore_origins(poses: Path, sensors: Iterable[ImportedSensor]) -> None:
-    """Our export moves a cloud's origin when it levels it, and says where the sensor then is."""
-    if not poses.is_file():
-        return
-    with reading(poses), poses.open("rb") as lines:
-        origins_m = np.array([numbers(json.loads(line)["origin_m"]) for line in lines])
-        is_one = np.ptp(origins_m.reshape(-1, 3), axis=0).max() < 0.1
-    for info in (sensor.info for sensor in sensors):
-        if is_one:
-            info.origin_m, info.basis["origin_m"] = (origins_m[0].round(2) + 0.0).tolist(), "given"
-        elif info.basis["origin_m"] == "given":
-            info.basis["origin_m"] = "unknown"
+def _exported_origins(path: Path) -> list[tuple[np.ndarray, np.ndarray]]:
+    """If this is our export: each stream's first pose, and where its rays start."""
+    firsts: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    if path.is_file():
+        with reading(path), path.open("rb") as lines:
+            for line in (one for one in map(json.loads, lines) if one["stream"] not in firsts):
+                pose = numbers(line["world_from_cloud"]).reshape(4, 4)
+                firsts[line["stream"]] = pose, numbers(line["origin_m"]).reshape(3)
+    return list(firsts.values())
 
 
 class _Problems:

@@ -124,6 +124,18 @@ class ImportedSensor:
         ):
             self._set_region(outline, "estimated")
 
+    def restore_origin(self, exported: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Levelling moved the cloud's origin. A sensor knows its own stream by the pose."""
+        pose = self.info.world_from_sensor
+        own_m = [at_m for theirs, at_m in exported if pose and np.allclose(pose, theirs, 0, 0.01)]
+        if not (origins_m := own_m or [at_m for _, at_m in exported]):
+            return
+        if np.ptp(origins_m, axis=0).max() < 0.1:
+            self.info.origin_m = (origins_m[0].round(2) + 0.0).tolist()
+            self.info.basis["origin_m"] = "given"
+        elif self.info.basis["origin_m"] == "given":
+            self.info.basis["origin_m"] = "unknown"
+
     def _set_region(self, outline_m: np.ndarray, basis: str) -> None:
         self.info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()]
         self.info.basis["labelled_region_m"] = basis

@@ -63,7 +63,7 @@ def _one_layer(values: np.ndarray, is_mask: bool) -> np.ndarray:
     if values.shape[2] > 4:
         if not is_mask:
             raise ValueError
-        return values.max(axis=0)  # a mask for each object
+        return values.max(axis=int(np.argmin(values.shape)))  # a mask for each object
     has_alpha = values.shape[2] in (2, 4)
     colour = values[..., : values.shape[2] - has_alpha]
     if not is_mask and np.ptp(colour, axis=2).any():
