@@ -38,11 +38,9 @@ class Cluster:
     def slots(self) -> int:
         """How many tasks can run now. Workers may come and go."""
         if time.monotonic() - self._slots[1] > _RECOUNT_S and self._client.status == "running":
-            had, self._slots = (
-                self._slots[0],
-                (sum(self._client.nthreads().values()), time.monotonic()),
-            )
-            if had and not self._slots[0]:
+            had, count = self._slots[0], sum(self._client.nthreads().values())
+            self._slots = count, time.monotonic()
+            if had and not count:
                 log.warning("the scheduler has no workers left. This goes on when one joins.")
         return max(self._slots[0], 1)
 

@@ -28,17 +28,19 @@ def find_name(name: str, choices: Iterable[str]) -> str | None:
     return next((choice for choice in choices if fold(choice) == fold(name)), None)
 
 
-def suggest(name: str, choices: Iterable[str]) -> str:
-    """A sentence with the nearest choice, or all of them when none is near."""
+def did_you_mean(name: str, choices: Iterable[str]) -> str:
+    """A sentence with the nearest choice; empty if none is near."""
     by_folded = {fold(choice): choice for choice in choices}
     starting = [folded for folded in by_folded if fold(name) and folded.startswith(fold(name))]
     near = difflib.get_close_matches(fold(name), by_folded, n=1, cutoff=0.7) or starting
-    if near:
-        return f"Did you mean '{by_folded[near[0]]}'?"
-    named = list(by_folded.values())
-    return (
-        f"Choose from: {', '.join(named[:_MOST_NAMED])}{' and more' * (len(named) > _MOST_NAMED)}."
-    )
+    return f"Did you mean '{by_folded[near[0]]}'?" if near else ""
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence with the nearest choice, or all of them when none is near."""
+    distinct = list({fold(choice): choice for choice in choices}.values())
+    named = ", ".join(distinct[:_MOST_NAMED]) + " and more" * (len(distinct) > _MOST_NAMED)
+    return did_you_mean(name, distinct) or f"Choose from: {named}."
 
 
 def match_name(name: str, choices: Iterable[str], what: str) -> str:

@@ -54,6 +54,10 @@ class SensorInfo(BaseModel):
     def key(self) -> str:
         return f"{self.unit}/{self.name}"
 
+    @property
+    def has_local_pose(self) -> bool:
+        return self.basis.get("world_from_sensor") == "local"
+
 
 class SequenceInfo(BaseModel):
     """One unbroken stretch of time: every stamp from its start up to the next one's."""

@@ -20,7 +20,7 @@ def unplaced(infos: Sequence[SensorInfo]) -> list[str]:
         info.key
         for info in infos
         if (info.world_from_sensor is None and len(infos) > 1)
-        or (several_units and info.basis.get("world_from_sensor") == "local")
+        or (several_units and info.has_local_pose)
     ]
 
 

@@ -169,7 +169,7 @@ class Dataset(Sequence[Frame]):
         infos = self.manifest.sensors
         with_lidar = {info.unit for info in infos if info.type == "lidar"}
         posed = [k for k in self._album if infos[k].world_from_sensor is not None]
-        is_placed = lidar.world_from_sensor and lidar.basis.get("world_from_sensor") != "local"
+        is_placed = lidar.world_from_sensor and not lidar.has_local_pose
         return [k for k in posed if infos[k].unit == lidar.unit] + [
             k for k in posed if is_placed and infos[k].unit not in with_lidar
         ]

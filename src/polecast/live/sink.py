@@ -81,10 +81,8 @@ class DatasetSink:
             info.world_from_sensor = labeller.world_from_sensor.tolist()
         if isinstance(labeller, Labeller) and labeller.world_from_sensor is not None:
             here_m = labeller.world_from_sensor[:3, 3]
-            if (
-                np.linalg.norm(here_m - self._starts_m.setdefault((key, labeller.root), here_m))
-                > _SWAY_M
-            ):
+            start_m = self._starts_m.setdefault((key, labeller.root), here_m)
+            if np.linalg.norm(here_m - start_m) > _SWAY_M:
                 info.on_vehicle = True
         return info
 

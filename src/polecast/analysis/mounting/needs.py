@@ -8,7 +8,7 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.names import suggest
+from polecast.core.names import as_list, suggest
 
 _DEFAULT_LEAST = {"return": 5, "pixel": 400}
 _FILLER = {"of", "with", "at", "least", "all", "objects", "seen", "the", "visible", "px"}
@@ -45,10 +45,9 @@ def parse_needs(
     """The needs, and the returns that count as seen: as given, or else the first need's."""
     if min_points is not None and min_points < 1:
         raise PolecastError(f"--min-points is {min_points}. Give 1 or more.")
-    texts = [texts] if isinstance(texts, str) else texts
     needs = [
         replace(_parse(text, min_points or _DEFAULT_LEAST[counted]), counted=counted)
-        for text in texts
+        for text in as_list(texts)
     ]
     return needs, min_points or (needs[0].min_points if needs else _DEFAULT_LEAST[counted])
 

@@ -112,10 +112,10 @@ def place(
 def _pinned(scenario: Scenario, given_m: np.ndarray | None) -> Scenario:
     """With a site that stays as it is when the units or the seed change, clear of given poles."""
     site, spots = scenario.site, [unit.position_m for unit in scenario.units]
-    clear_m = [*(site.keep_clear_m or spots), *(() if given_m is None else given_m.tolist())]
-    pins: dict[str, object] = {
-        "site.keep_clear_m": clear_m if site.has_road else site.keep_clear_m or spots
-    }
+    clear_m = list(site.keep_clear_m or spots)
+    if site.has_road and given_m is not None:
+        clear_m += given_m.tolist()
+    pins: dict[str, object] = {"site.keep_clear_m": clear_m}
     if site.has_road and site.scenery_seed is None:
         pins["site.scenery_seed"] = scenario.seed
     if scenario.site.network and scenario.site.centre_m is None:

@@ -33,9 +33,7 @@ def check_files(dataset: Dataset, findings: Findings) -> None:
         for index, stamp_ns in enumerate(own.stamps_ns.tolist()):
             cloud = frame_path(root, info.key, stamp_ns, ".pcd")
             try:
-                if not cloud.with_suffix(".txt").exists() and own.notes(index).get(
-                    "labelled", True
-                ):
+                if not own.is_labelled(index) and own.notes(index).get("labelled", True):
                     findings.add(
                         "unpaired-file", "clouds with no label file, not marked unlabelled", cloud
                     )
@@ -54,9 +52,10 @@ def _check_ends(dataset: Dataset, findings: Findings) -> None:
     is_fault = dataset.manifest.origin.get("source") == "generate"
     for sequence in np.unique(sequences):
         here = sequences == sequence
+        span_ns = np.ptp(stamps[here])
         for number in np.unique(sensors[here]):
             own = stamps[here & (sensors == number)]
-            lacking_ns = np.ptp(stamps[here]) - np.ptp(own)
+            lacking_ns = span_ns - np.ptp(own)
             if lacking_ns > (0 if is_fault else _RAGGED_NS):
                 where = f"{dataset.root / dataset.sensors[number]}: {lacking_ns / 1e9:.2f} s"
                 message = "sensors that start later or stop sooner than the others"

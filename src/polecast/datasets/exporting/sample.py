@@ -3,7 +3,7 @@
 import json
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -26,7 +26,6 @@ class Sample:
 
     id: str
     stream: str  # the sensor, or the merged group; safe in a file's name
-    streams: Sequence[str]
     is_merged: bool
     on_vehicle: bool
     sequence: int

@@ -49,7 +49,9 @@ class Sampler:
         self.dropped, self.boxes = Dropped(), 0
         self._dataset, self._format, self._min_points = dataset, format, min_points
         merge = merge and match_name(merge, ("unit", "all"), "way to merge")
-        infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
+        self._infos = infos = [
+            info for info in dataset.manifest.sensors if info.key in dataset.sensors
+        ]
         self._groups: dict[str, list[int]] = {}
         for column, info in enumerate(infos):
             name = {"all": "all", "unit": info.unit}.get(merge or "", f"{info.unit}_{info.name}")
@@ -62,8 +64,6 @@ class Sampler:
                     f"cannot join {', '.join(keys)}: no pose is known in a common world. Record "
                     "with --scenario, or export without --merge and one --sensor at a time."
                 )
-        self._origins_m = [np.array(info.origin_m or (0.0, 0.0, 0.0)) for info in infos]
-        self._on_vehicle = [bool(info.on_vehicle) for info in infos]
         self.table = instants(dataset)
         if format.is_cooperative:
             present = [
@@ -100,18 +100,16 @@ class Sampler:
             names = set(splits[row[row >= 0]].tolist()) - {""}
             split, batch = names.pop() if len(names) == 1 else GAP, []
             for stream, present, frames in self._taken(row):
-                merged = merge_frames(
-                    frames, frames[0].world_from_sensor @ invert(self._level[present[0]])
-                )
+                info, level = self._infos[present[0]], self._level[present[0]]
+                merged = merge_frames(frames, frames[0].world_from_sensor @ invert(level))
                 labels, id = self._kept(merged), f"{self.frames.total():06d}"
                 frame = replace(merged, labels=None if merged.labels is None else labels)
                 batch.append(
                     Sample(
                         id,
                         stream,
-                        list(self._groups),
                         len(self._groups[stream]) > 1,
-                        self._on_vehicle[present[0]],
+                        bool(info.on_vehicle),
                         int(sequences[row[present[0]]]),
                         split,
                         frame,
@@ -119,7 +117,7 @@ class Sampler:
                         self._cameras([int(row[column]) for column in present], frame),
                     )
                 )
-                origin_m = transform_points(self._level[present[0]], self._origins_m[present[0]])
+                origin_m = transform_points(level, np.array(info.origin_m or (0.0, 0.0, 0.0)))
                 line = _poses(batch[-1], frames) | {"origin_m": origin_m.tolist()}
                 poses.write(json.dumps(line, ensure_ascii=False) + "\n")
                 self.frames[split] += 1

@@ -30,10 +30,12 @@ from polecast.datasets.importing.source import (
     child,
     files,
     folders,
+    image_sets,
     named_boxes,
     numbers,
     reading,
 )
+from polecast.datasets.splits import NAMES
 
 GROUND_Z_M = -1.73
 _NAMES = {
@@ -54,14 +56,8 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
         calibrations = files(child(folder, "calib"), ".txt")
         images = files(child(folder, "image_2"), *IMAGE_SUFFIXES)
         is_test = folder.name.lower() == "testing"
-        lists = files(child(folder.parent, "ImageSets"), ".txt")
-        splits = {
-            id: s
-            for s in ("train", "val", "test")
-            if s in lists
-            for id in read_text(lists[s]).split()
-            if s != "test" or is_test or not child(folder.parent, "testing")
-        }
+        has_test = is_test or not child(folder.parent, "testing")  # whose ids start again
+        splits = image_sets(folder.parent, NAMES if has_test else NAMES[:2])
         splits = {id: split for id, split in splits.items() if split == "test" or not is_test}
         skipped["frames listed but absent"] += len({*splits} - {*clouds, *labels})
         skipped.name(NO_CLOUD, [path for id, path in labels.items() if id not in clouds])

@@ -125,10 +125,8 @@ def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: S
         lidars = [n for n, s in data.get("streams", {}).items() if s.get("type") == "lidar"]
         own = lidars[0] if sensor not in systems and len(lidars) == 1 else sensor
         if own in systems and not set(given_in) <= {"", own}:
-            moved = [
-                boxes[k : k + 1].transformed(_between(systems, own, name or own))
-                for k, name in enumerate(given_in)
-            ]
+            poses = {name: _between(systems, own, name or own) for name in dict.fromkeys(given_in)}
+            moved = [boxes[k : k + 1].transformed(poses[name]) for k, name in enumerate(given_in)]
             boxes = Boxes.concatenate(moved)
         return Details(boxes, pose, photos)
 

@@ -124,7 +124,7 @@ def _details(path: Path, is_mirrored: bool, skipped: Skipped) -> Details:
 
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
     for number, batch in enumerate(instants):
-        # OpenCOOD moves one negative id to the end and takes the next as ego: our first sensor.
+        # OpenCOOD moves one negative id to the end and takes the next as ego: the first pole.
         ids = sorted(str(-k - 1) for k in range(sum(not one.on_vehicle for one in batch)))
         roadside = iter(ids[1:] + ids[:1])
         for place, sample in enumerate(batch, 1):

@@ -18,6 +18,7 @@ from polecast.datasets.importing.source import (
     child,
     files,
     folders,
+    image_sets,
     named_boxes,
     numbers,
     reading,
@@ -38,6 +39,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
         root = root.parent
     else:
         groups = [(folder, files(folder, *CLOUD_SUFFIXES)) for folder in folders(root, 3)]
+    listed, has_lists = image_sets(root, NAMES), bool(files(child(root, "ImageSets"), ".txt"))
     for folder, clouds in ((folder, clouds) for folder, clouds in groups if clouds):
         labels = files(child(folder, "labels", "label"), ".txt") | files(folder, ".txt")
         if folder != root and folder.name.lower() in _CLOUD_FOLDERS:
@@ -51,9 +53,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             if parts in ([], *([name] for name in _CLOUD_FOLDERS))
             else (parts[0], "_".join(parts[1:]))
         )
-        lists = files(child(root, "ImageSets"), ".txt")
-        listed = {id: s for s in NAMES if s in lists for id in read_text(lists[s]).split()}
-        is_openpcdet = bool(lists) or _is_openpcdet(labels.values())
+        is_openpcdet = has_lists or _is_openpcdet(labels.values())
         stamps = [stamp_in(stem) for stem in clouds]
         columns = _bin_columns([path for path in clouds.values() if path.suffix.lower() == ".bin"])
         for (stem, cloud), stamp_ns in zip(clouds.items(), stamps, strict=True):

@@ -13,7 +13,7 @@ import numpy as np
 from polecast.core.boxes import Boxes
 from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
-from polecast.core.text import lower_keys, read_json
+from polecast.core.text import lower_keys, read_json, read_text
 
 NO_CLOUD, NO_LABELS = "label files with no cloud", "clouds with no label file (kept unlabelled)"
 _MOST_NAMED = 5
@@ -158,6 +158,12 @@ def split_in(path: Path, root: Path) -> str | None:
     return next(
         (_SPLITS[part.lower()] for part in reversed(parts) if part.lower() in _SPLITS), None
     )
+
+
+def image_sets(root: Path, names: Sequence[str]) -> dict[str, str]:
+    """Each frame's split, by these lists in `ImageSets`. Of two that name it, the later wins."""
+    lists = files(child(root, "ImageSets"), ".txt")
+    return {id: name for name in names if name in lists for id in read_text(lists[name]).split()}
 
 
 def stamp_in(stem: str) -> int | None:

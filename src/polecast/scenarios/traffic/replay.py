@@ -8,7 +8,7 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.names import find_name, suggest
+from polecast.core.names import did_you_mean, find_name, suggest
 from polecast.core.table import Table, read_table
 from polecast.scenarios.schema import MAX_DURATION_S, Scenario
 from polecast.scenarios.seeds import stream
@@ -45,8 +45,7 @@ def replay_tracks(
             "measured anticlockwise from +x."
         )
     for heading in table.unused:
-        advice = suggest(heading, [name for name in _OPTIONAL if name != "yaw"])
-        advice *= advice.startswith("Did")
+        advice = did_you_mean(heading, [name for name in _OPTIONAL if name != "yaw"])
         log.warning("%s: the column '%s' is not used. %s", path, heading, advice)
     times_s = table.numbers("time_s")
     if times_s.min() > MAX_DURATION_S:  # clock times, which no scenario would reach

@@ -9,7 +9,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.lens import Lens, as_rigid
-from polecast.core.names import find_name, suggest
+from polecast.core.names import did_you_mean, find_name
 from polecast.core.pose import invert
 from polecast.core.table import read_table
 from polecast.core.text import read_json
@@ -69,8 +69,8 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
         )
     found = {find_name(key, _KEYS): value for key, value in data.items()}
     for key, value in others.items():
-        hint = suggest(key, [known for known in _KEYS if known not in found])
-        if hint.startswith("Did") and len(key) > 3 and not isinstance(value, str):
+        hint = did_you_mean(key, [known for known in _KEYS if known not in found])
+        if hint and len(key) > 3 and not isinstance(value, str):
             raise PolecastError(f"{path}: unknown key '{key}'. {hint}")
 
     def numbers(key: str, *sizes: int) -> np.ndarray:
