@@ -291,3 +291,10 @@ def test_a_picture_shows_a_moving_object_at_its_own_stamp(tmp_path):
     frame = augment(real, tmp_path / "b", overrides={"actors": [mover]}).pictures[1].read()
     x_m = frame.labels.transformed(frame.world_from_sensor).centre_m[-1, 0]
     assert x_m == pytest.approx(40 + 20 / 7, abs=1e-3)
+
+
+def test_a_trajectory_that_starts_within_the_recording_is_not_called_late(tmp_path, caplog):
+    real = polecast.generate(flat(REAL), tmp_path / "a", frames=5)
+    (tmp_path / "t.csv").write_text("time_s,id,x,y\n0.3,1,20,9\n1,1,25,9")
+    result = augment(real, tmp_path / "b", trajectories=tmp_path / "t.csv")
+    assert [len(f.labels) for f in result] == [2, 2, 2, 3, 3] and "run ends" not in caplog.text

@@ -23,11 +23,12 @@ _FIRST_ID = 1_000_000_000
 
 
 class Newcomers:
-    def __init__(self, scenario: Scenario, site: Site, road: Any) -> None:
+    def __init__(self, scenario: Scenario, site: Site, road: Any, last_s: float) -> None:
         self._site, self.collisions = site, 0
         self._placer = site.placer(scenario, road) if scenario.traffic.sampler else None
         unsampled = scenario.traffic.model_copy(update={"sampler": None})
-        self._scripted = build_world(scenario.model_copy(update={"traffic": unsampled}), 1)
+        frames = math.ceil(last_s * scenario.rate_hz) + 1
+        self._scripted = build_world(scenario.model_copy(update={"traffic": unsampled}), frames)
 
     def at(self, number: int, time_s: float, survey: Survey, rng: np.random.Generator) -> Actors:
         """In the site's frame: the scripted ones that touch nothing real, then the placed ones."""

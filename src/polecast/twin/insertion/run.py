@@ -70,7 +70,9 @@ def augment(
         insertion_scenario(objects, trajectories, sun_deg, overrides, seed),
         Site(dataset),
     )
-    newcomers = Newcomers(scenario, site, road_outline(road_m))
+    sequences, stamps_ns = dataset.sequence_numbers(), dataset.stamps_ns
+    times_s = (stamps_ns - stamps_ns[np.searchsorted(sequences, sequences)]) / 1e9  # in a sequence
+    newcomers = Newcomers(scenario, site, road_outline(road_m), times_s.max())
     retoucher = Retoucher(
         ShapeCasters(ShapeLibrary(scenario)),
         site.ground,
@@ -80,7 +82,7 @@ def augment(
         find_effects(as_list(effects)),
     )
 
-    table, sequences, stamps_ns = instants(dataset), dataset.sequence_numbers(), dataset.stamps_ns
+    table = instants(dataset)
     painted: dict[Path, Path] = {}
     with writer.claim_derived(root):
         writer.write_manifest(root, dataset.derived_manifest("augment", {"seed": seed}))
@@ -92,8 +94,7 @@ def augment(
             frames, rng = [dataset[k] for k in indices], stream(seed, "augment", number)
             site_from_world = site.from_world(frames[0].stamp_ns)
             survey = site.survey(frames, site_from_world)
-            start_ns = stamps_ns[np.searchsorted(sequences, sequences[indices[0]])]
-            actors = newcomers.at(number, (frames[0].stamp_ns - start_ns) / 1e9, survey, rng)
+            actors = newcomers.at(number, times_s[indices[0]], survey, rng)
 
             for index, frame in zip(indices, frames, strict=True):
                 # By the digest, `crossval` knows a twin of these frames for one of the originals.
