@@ -1,4 +1,4 @@
-import importlib
+import importlib.util
 import os
 import signal
 from pathlib import Path
@@ -17,6 +17,25 @@ def open3d():
         return importlib.import_module("open3d")
     except (ImportError, OSError) as error:
         missing_tool(f"Open3D cannot load: {error}")
+
+
+@pytest.fixture(scope="session")
+def torchvision():
+    """timm and transformers need torchvision's Python code, and none of its compiled operators.
+
+    Beside a CPU build of torch, PyPI's torchvision cannot load those operators, and its import
+    stops at two that it expects to find. Declaring the two lets the import finish.
+    """
+    import torch
+
+    folder = Path(importlib.util.find_spec("torchvision").origin).parent
+    try:
+        for library in folder.glob("_C*.so"):
+            torch.ops.load_library(library)
+    except OSError:
+        for name in ("nms", "qnms"):
+            torch.library.define(f"torchvision::{name}", "(Tensor a, Tensor b, float c) -> Tensor")
+    return importlib.import_module("torchvision")
 
 
 @pytest.fixture(scope="session")

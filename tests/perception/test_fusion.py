@@ -78,7 +78,7 @@ def test_each_model_uses_its_own_inputs(data, tmp_path, inputs, uses):
     assert len(polecast.detect(tmp_path, data[:1], tmp_path / "found")) == 1
 
 
-def test_a_timm_backbone_takes_local_weights(data, tmp_path):
+def test_a_timm_backbone_takes_local_weights(data, tmp_path, torchvision):
     import timm
 
     weights = timm.create_model("test_efficientnet").state_dict()

@@ -110,7 +110,7 @@ def test_users_masks_and_relative_depths_are_used(real, truth, tmp_path, relativ
     assert overlaps[0] > 0.97 and overlaps[1] < 0.85
 
 
-def test_local_depth_anything_and_sam_load_and_run(real, tmp_path):
+def test_local_depth_anything_and_sam_load_and_run(real, tmp_path, torchvision):
     import transformers as t
 
     from polecast.twin.insertion import estimators

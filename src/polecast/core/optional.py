@@ -18,9 +18,11 @@ def require(module: str, extra: str) -> Any:
             f"this needs {module}. Install the '{extra}' extra: pip install \".[{extra}]\" "
             f'in polecast\'s folder, or "polecast[{extra}] @ URL" with its wheel or git URL.'
         ) from None
-    except (ImportError, OSError) as error:
+    except (ImportError, OSError, RuntimeError) as error:
         packages = _SYSTEM_PACKAGES.get(module)
         mend = f"On Debian or Ubuntu: apt-get install {packages}" if packages else "Reinstall it."
+        if "torchvision::" in str(error):
+            mend = "Install torch and torchvision from the same build: both CPU or both CUDA."
         raise PolecastError(f"{module} is installed but cannot load: {error}. {mend}") from None
 
 
