@@ -48,7 +48,8 @@ class Detector:
     def __init__(self, config: ModelConfig, device: str = "cpu") -> None:
         self.config = config
         self.network = Network(config).to(find_device(device))
-        self.network.to(memory_format=torch.channels_last)
+        # torch's type hints leave this form out.
+        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], device: str = "cpu") -> "Detector":

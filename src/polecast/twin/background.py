@@ -52,7 +52,7 @@ def ray_pattern(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray, float]:
     directions, ring, tree = first.directions, first.ring, KDTree(first.directions)
     spacing = np.median(tree.query(directions, k=2)[0][:, 1])
     apart = [np.percentile(tree.query(scan.directions[::5])[0], [50, 90]) for scan in others]
-    usual, wander = np.median(apart or [(0, 0)], axis=0)
+    usual, wander = np.median(apart or [np.zeros(2)], axis=0)
     # Where the pattern repeats exactly, those that lie apart are lost returns, not wandering rays.
     same_rad = float(max(0.6 * spacing, 1.7 * wander * (usual > 0.05 * spacing)))
     for scan in others:
