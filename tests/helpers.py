@@ -12,6 +12,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import polecast
+from polecast.scenarios.world import build_world
 
 
 def missing_tool(reason):
@@ -47,6 +48,11 @@ def box(position, size=(4.6, 1.8, 1.4), yaw=0, name="car", **more):
 
 def first_frame(scenario):
     return next(polecast.simulate(scenario, frames=1))
+
+
+def boxes_at(scenario, *times):
+    world = build_world(polecast.load_scenario(scenario), 1)
+    return [world.actors_at(t).boxes for t in times]
 
 
 def rotation(roll, pitch, yaw, degrees=False):

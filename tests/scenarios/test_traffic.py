@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import shapely
 import sumo
-from helpers import flat
+from helpers import boxes_at, flat
 
-from polecast import PolecastError, load_scenario
+from polecast import load_scenario
 from polecast.scenarios.actors import Body
+from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.traffic.bodies import BodyTracker
 from polecast.scenarios.traffic.separation import separate
 from polecast.scenarios.traffic.simulated import _read_steps
@@ -76,7 +77,7 @@ def test_sumo_gives_the_front_bumper_clockwise_from_north():
     xml = b'<fcd-export><timestep time="0"><vehicle id="a" x="10" y="20" angle="30" '
     xml += b'speed="0"/></timestep></fcd-export>'
     tracker = BodyTracker(
-        {"a": [Body(5, "car", "box", np.array([4, 2, 1.5]), (0, 0, 0))]}, lambda xy: 0 * xy[:, 0]
+        {"a": [Body(5, "car", "box", np.array([4, 2, 1.5]), (0, 0, 0))]}, Ground()
     )
     (step,) = _read_steps(io.BytesIO(xml))
     assert tracker.step(step)[0] == pytest.approx([5, 10 - 1, 20 - np.sqrt(3), 0, np.pi / 3])
@@ -101,11 +102,6 @@ def test_a_heap_of_footprints_comes_apart(seed):
     assert overlaps(outlines()) == 0
 
 
-def boxes_at(scenario, *times):
-    world = build_world(load_scenario(scenario), 1)
-    return [world.actors_at(t).boxes for t in times]
-
-
 def test_waypoints():
     actor = {
         "class": "car",
@@ -123,55 +119,6 @@ def test_waypoints():
     assert [np.degrees(b.rpy_rad[0, 2]) for b in states] == pytest.approx([0, 0, 45, 90, 90])
     assert [np.linalg.norm(b.velocity_mps) for b in states] == pytest.approx([0, 10, 10, 10, 0])
     assert states[2].angular_velocity_radps[0, 2] == pytest.approx(np.pi / 2 / 0.4)
-
-
-def replay(tmp_path, text):
-    (tmp_path / "tracks.csv").write_text(text)
-    return flat(top={"traffic": {"replay": tmp_path / "tracks.csv"}})
-
-
-def test_replay_interpolates_and_keeps_ids(tmp_path):
-    scenario = replay(
-        tmp_path,
-        "time_s,id,class,x,y,yaw_deg,length\n2,41,Bus,-20,0,-170,12\n0,41,Bus,0,0,170,12\n"
-        "1,7,pedestrian,3,3,,\n3,7,pedestrian,3,5,,\n",
-    )
-    start, middle, last, late = boxes_at(scenario, 0, 1, 2, 2.5)
-    assert [b.id.tolist() for b in (start, middle, last, late)] == [[41], [41, 7], [41, 7], [7]]
-    assert (middle.class_name[0], middle.size_m[0, 0], middle.centre_m[0, 0]) == ("bus", 12, -10)
-    assert np.cos(middle.rpy_rad[0, 2]) == pytest.approx(-1)
-    assert (late.rpy_rad[0, 2], late.velocity_mps[0, 1]) == pytest.approx((np.pi / 2, 1))
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("time_s,id,x,y,yaw\n0,1,0,0,0", "yaw_deg or yaw_rad"),
-        ("time_s,id,x,y\n0,1,0,0\n0,1,2,2", "line 3.*already"),
-        ("time_s,id,x,y,class\n0,1,0,0,carr", "Did you mean 'car'"),
-        ("time_s,id,x,y,width\n0,1,0,0,0", "column 'width'"),
-        ("time_s,id,x,y\n", "no rows"),
-    ],
-)
-def test_bad_replays(tmp_path, text, message):
-    with pytest.raises(PolecastError, match=message):
-        boxes_at(replay(tmp_path, text), 0)
-
-
-def test_a_replay_faces_along_each_leg_at_any_rate(tmp_path):
-    rows = [
-        "0,1,0,10",
-        "5,1,50,10",
-        "10,1,50,60",
-        *(f"{k / 100},2,9,{k * 0.004}" for k in range(999)),
-    ]
-    early, late = boxes_at(replay(tmp_path, "\n".join(["time_s,id,x,y", *rows])), 4, 6)
-    assert np.degrees([*early.rpy_rad[:, 2], *late.rpy_rad[:, 2]]) == pytest.approx([0, 90, 90, 90])
-
-
-def test_a_replay_that_would_mislead_warns(tmp_path, caplog):
-    boxes_at(replay(tmp_path, "time_s,id,x,y,lenght\n36000,1,690000,0,12"), 0)
-    assert all(text in caplog.text for text in ("mean 'length'", "from frame 0", "690000 m from"))
 
 
 def test_a_weight_of_zero_takes_a_shape_out_of_the_default_mix():

@@ -23,6 +23,7 @@ from polecast.scenarios.fields import (
 )
 from polecast.scenarios.materials import Material
 from polecast.scenarios.shapes.catalogue import SHAPES
+from polecast.scenarios.traffic.settings import Traffic
 from polecast.scenarios.units import (
     Camera,
     Lidar,
@@ -38,9 +39,6 @@ MAX_DURATION_S = 86_400
 LAYOUTS = ("flat", "crossroads", "t-junction", "roundabout", "highway", "campus", "straight")
 
 UpAxis = Annotated[str, one_of(["y", "z"], "up axis")]
-Count = Annotated[int, Field(ge=0, le=1000)]
-Spread = Annotated[float, Field(ge=0, le=100)]
-Flow = Annotated[float, Field(ge=0, le=50_000)]
 
 
 class SiteMesh(Strict):
@@ -56,6 +54,7 @@ class Site(Strict):
     layout: Annotated[str, one_of(LAYOUTS, "layout")] | None = None
     network: File | None = None
     centre_m: XY | None = None
+    drive_on: Annotated[str, one_of(["left", "right"], "side")] | None = None
     radius_m: float = Field(200, ge=20, le=2000)
     meshes: tuple[SiteMesh, ...] = ()
     ground: bool = True
@@ -81,35 +80,6 @@ class UserShape(Strict):
     size_m: Size | None = None
     up: UpAxis | None = None
     forward: Literal["x", "-x", "y", "-y"] = "x"
-
-
-class Sampler(Strict):
-    objects: tuple[Count, Count] = (10, 40)
-    choices: int = Field(4, ge=1, le=16)
-    sizes_m: dict[ClassName, tuple[Size, tuple[Spread, Spread, Spread]]] = Field(
-        default_factory=dict
-    )
-
-    @model_validator(mode="after")
-    def _least_first(self) -> Self:
-        if self.objects[0] > self.objects[1]:
-            raise ValueError("`objects` is [least, most]. Put the smaller first.")
-        return self
-
-
-class Traffic(Strict):
-    sumo: bool | None = None
-    vehicles_per_hour: Flow = 2000
-    cyclists_per_hour: Flow = 200
-    pedestrians_per_hour: Flow = 600
-    mix: dict[str, Annotated[float, Field(ge=0)]] | None = None
-    warmup_s: float = Field(90, ge=0, le=3600)
-    replay: File | None = None
-    sampler: Sampler | None = None
-
-    @property
-    def uses_sumo(self) -> bool:
-        return self.sampler is None and (self.replay is None if self.sumo is None else self.sumo)
 
 
 class Actor(Strict):
@@ -262,7 +232,7 @@ class Scenario(Strict):
 
     def files(self) -> list[Path]:
         """Every file that the scenario reads."""
-        paths = [self.site.network, self.traffic.replay, *(s.measured for _, s in self.lidars())]
+        paths = [self.site.network, *self.traffic.files(), *(s.measured for _, s in self.lidars())]
         paths += [mesh.path for mesh in self.site.meshes] + [s.path for s in self.shapes.values()]
         paths += map(Path, self.shape_files())
         paths += [

@@ -53,9 +53,11 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         tracks.append(scripted_track(actor, body))
     scripted_ids = [track.body.id for track in tracks[len(tracks) - len(scenario.actors) :]]
     tracks += parked_tracks(site.parking, ids, stream(scenario.seed, "parked"))
-    sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground_z_m)]
+    sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground.z_m)]
     if site.road and traffic.uses_sumo:
-        sources.append(run_sumo(scenario, site.road, shapes, ids, duration_s, progress))
+        sources.append(
+            run_sumo(scenario, site.road, site.ground, shapes, ids, duration_s, progress)
+        )
     hosts = Hosts(scenario, sources[1] if len(sources) > 1 else None, scripted_ids)
     hosts.at(0)  # so that a lack of cars is reported now
     if traffic.sampler:

@@ -9,6 +9,7 @@ from polecast.scenarios.mesh import Mesh, block, merge, rod
 from polecast.scenarios.mesh_files import read_mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
+from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.site.road import Road, build_road
 from polecast.scenarios.site.scenery import build_scenery
 from polecast.scenarios.site.surfaces import plane, road_surfaces
@@ -22,10 +23,8 @@ _UNDER_SENSOR_M = 0.12
 class StaticSite:
     mesh: Mesh  # in the world frame, without the units' bodies
     road: Road | None
+    ground: Ground
     parking: list[tuple[float, float, float]]  # x, y and yaw of each parked car
-
-    def ground_z_m(self, xy_m: np.ndarray) -> np.ndarray:
-        return self.road.ground_z_m(xy_m) if self.road else np.zeros(len(xy_m))
 
 
 def build_site(scenario: Scenario) -> StaticSite:
@@ -48,7 +47,7 @@ def build_site(scenario: Scenario) -> StaticSite:
             spec.path, spec.up, Material[spec.material.upper()] if spec.material else None
         )
         parts.append(mesh.placed((*spec.position_m, 0)[:3], np.radians(spec.yaw_deg), spec.scale))
-    return StaticSite(merge(parts), road, parking)
+    return StaticSite(merge(parts), road, Ground(road), parking)
 
 
 def unit_body(unit: Unit) -> Mesh:

@@ -12,7 +12,7 @@ import shapely
 
 from polecast.core.errors import PolecastError
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.site import networks
+from polecast.scenarios.site import layouts, networks
 
 KERB_M = 0.12
 PAVEMENT_M = 4.0
@@ -24,16 +24,13 @@ _URBAN_SPEED_MPS = 20.0
 @dataclass(frozen=True, eq=False)
 class Road:
     network_xml: bytes
-    net: Any  # the same, read by sumolib
+    whole_xml: bytes  # before it was cropped to the site
+    net: Any  # the cropped network, read by sumolib
     centre_m: np.ndarray  # (2,)
     carriageway: Any  # shapely outlines, in the world frame
     footway: Any  # where SUMO's pedestrians walk
     pavement: Any  # everything raised by a kerb
     exits: Any  # beyond the ends of roads, where nothing should stand
-
-    def ground_z_m(self, xy_m: np.ndarray) -> np.ndarray:
-        """(N,) height of the ground under (N, 2) points."""
-        return KERB_M * shapely.contains_xy(self.pavement, xy_m[:, 0], xy_m[:, 1])
 
     def verge(self, setback_m: float, spacing_m: float) -> Iterator[tuple[np.ndarray, float]]:
         """Spots this far from the carriageway's edge, each with the yaw that faces the road."""
@@ -64,14 +61,15 @@ def lane_line(lane: Any) -> Any:
 def build_road(scenario: Scenario) -> Road | None:
     site = scenario.site
     if site.network is None:
-        return _built_in_road(site.layout) if site.has_road else None
+        return _built_in_road(site.layout, site.drive_on or "right") if site.has_road else None
     centre_m = np.array(site.centre_m or np.mean([u.position_m for u in scenario.units], axis=0))
     return _user_road(site.network, centre_m, site.radius_m)
 
 
 @functools.cache
-def _built_in_road(layout: str) -> Road:
-    return _outline(networks.built_in_network(layout), np.zeros(2), layout)
+def _built_in_road(layout: str, drive_on: str) -> Road:
+    network_xml = layouts.built_in_network(layout, drive_on)
+    return _outline(network_xml, network_xml, np.zeros(2), layout)
 
 
 def _user_road(path: Path, centre_m: np.ndarray | None, radius_m: float) -> Road:
@@ -85,7 +83,7 @@ def _user_road(path: Path, centre_m: np.ndarray | None, radius_m: float) -> Road
             f"{path}: no road lies within site.radius_m of {centre_m.round(1).tolist()}. Units use "
             f"the network's coordinates, and its main junction is at {main_m.round(1).tolist()}."
         )
-    return _outline(networks.cropped(whole, centre_m, radius_m, path), centre_m, path)
+    return _outline(networks.cropped(whole, centre_m, radius_m, path), whole, centre_m, path)
 
 
 def suggest_pole(path: Path) -> tuple[np.ndarray, np.ndarray, float]:
@@ -136,7 +134,7 @@ def _main_junction_m(net: Any) -> np.ndarray:
     return np.array(halfway.coords[0])
 
 
-def _outline(network_xml: bytes, centre_m: np.ndarray, subject: object) -> Road:
+def _outline(network_xml: bytes, whole_xml: bytes, centre_m: np.ndarray, subject: object) -> Road:
     net = _read(network_xml, subject)
     driven, walked, urban = [], [], []
     for edge in net.getEdges():
@@ -162,7 +160,7 @@ def _outline(network_xml: bytes, centre_m: np.ndarray, subject: object) -> Road:
     exits = _beyond_dead_ends(net)
     pavement = shapely.MultiPolygon([p for p in shapely.get_parts(pavement - exits) if p.area > 2])
     shapely.prepare([carriageway, footway, pavement, exits])
-    return Road(network_xml, net, centre_m, carriageway, footway, pavement, exits)
+    return Road(network_xml, whole_xml, net, centre_m, carriageway, footway, pavement, exits)
 
 
 def _area(points: Any) -> Any:

@@ -1,13 +1,14 @@
 """From SUMO's front bumpers to smooth, separate bodies, one step at a time."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from polecast.core.pose import wrap_angle
 from polecast.scenarios.actors import Body
+from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.traffic.demand import DRAWBAR_M
 from polecast.scenarios.traffic.separation import separate
 
@@ -28,15 +29,14 @@ class Sighting(NamedTuple):
     y_m: float
     angle_deg: float  # clockwise from north
     speed_mps: float
+    z_m: float = np.nan  # of the lane, where the network has heights
 
 
 class BodyTracker:
     """Each step depends only on earlier ones, so the length of a run changes none of them."""
 
-    def __init__(
-        self, bodies: Mapping[str, Sequence[Body]], ground_z_m: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        self._bodies, self._ground_z_m = bodies, ground_z_m
+    def __init__(self, bodies: Mapping[str, Sequence[Body]], ground: Ground) -> None:
+        self._bodies, self._ground = bodies, ground
         self._trails: dict[str, deque[tuple[float, float]]] = {}
         # By id: x, y, z and yaw; SUMO's own x and y; and the last stride in x and y.
         self._last: dict[int, np.ndarray] = {}
@@ -66,7 +66,7 @@ class BodyTracker:
         return_m = (_RETURN_MPS + 0.2 * np.linalg.norm(offset_m, axis=1)) * STEP_S
         xy_m = wanted_m + offset_m - _at_most(offset_m, return_m)
         separate(xy_m, yaw, half_m, heading * speed_mps[:, None], STEP_S)
-        ground_m = self._ground_z_m(xy_m)
+        ground_m = self._ground.z_m(xy_m)
         z_m = _toward(last[:, 2], ground_m - last[:, 2], _CLIMB_MPS, ground_m)
 
         state = np.column_stack([xy_m, z_m, wrap_angle(yaw), wanted_m, stride_m])

@@ -8,9 +8,9 @@ import shapely
 from polecast.core.errors import PolecastError
 from polecast.core.overlap import footprints
 from polecast.scenarios.actors import Actors, Body
-from polecast.scenarios.schema import Sampler, Traffic
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX
 from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.traffic.settings import Sampler, Traffic
 
 IDS_A_FRAME = 1000
 SEEN_AT_M = 0.9

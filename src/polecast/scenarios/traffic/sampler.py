@@ -70,7 +70,7 @@ def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray
                 np.column_stack(
                     [
                         xy_m,
-                        site.ground_z_m(xy_m),
+                        site.ground.z_m(xy_m),
                         np.arctan2(dy, dx),
                         0 * dx + lane.allows("passenger"),
                     ]

@@ -19,6 +19,7 @@ from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream_key
 from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.bodies import STEP_S, BodyTracker, Sighting
 from polecast.scenarios.traffic.demand import WALKING_HEAD_START_S, write_demand
@@ -33,7 +34,7 @@ _OPTIONS = {
     "--max-depart-delay": 20,
     "--pedestrian.striping.stripe-width": 0.8,
     "--fcd-output": "stdout",
-    "--fcd-output.attributes": "x,y,angle,speed",
+    "--fcd-output.attributes": "x,y,z,angle,speed",
     "--precision": 4,
     "--no-step-log": "true",
     "--no-warnings": "true",
@@ -91,6 +92,7 @@ def _change(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
 def run_sumo(
     scenario: Scenario,
     road: Road,
+    ground: Ground,
     shapes: ShapeLibrary,
     ids: Iterator[int],
     until_s: float,
@@ -111,7 +113,7 @@ def run_sumo(
         Path(name, "road.net.xml").write_bytes(road.network_xml)
         with Path(name, "trips.rou.xml").open("wb") as file:
             bodies = write_demand(file, scenario, road, shapes, ids, end_s)
-        tracker = BodyTracker(bodies, road.ground_z_m)
+        tracker = BodyTracker(bodies, ground)
         table = TrajectoryTable({body.id: body for group in bodies.values() for body in group})
         words = [f"{option}={value}" for option, value in options.items()]
         with sumo.running("sumo", words, Path(name), scenario.site.network or "traffic") as output:
@@ -133,7 +135,12 @@ def _read_steps(output: IO[bytes]) -> Iterator[list[Sighting]]:
                 rows = (row.attrib for row in element)
                 yield [
                     Sighting(
-                        r["id"], float(r["x"]), float(r["y"]), float(r["angle"]), float(r["speed"])
+                        r["id"],
+                        float(r["x"]),
+                        float(r["y"]),
+                        float(r["angle"]),
+                        float(r["speed"]),
+                        float(r.get("z", "nan")),
                     )
                     for r in rows
                 ]
