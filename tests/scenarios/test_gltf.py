@@ -271,6 +271,7 @@ def test_refusals_name_their_cause(gltf, change, words):
     ("change", "words"),
     [
         (lambda g: g.update(extensionsUsed=["ACME_voxels"]), "ACME_voxels"),
+        (lambda g: g.update(extensionsRequired=["KHR_techniques_webgl"]), "techniques"),
         (lambda g: g.update(animations=[{}]), "animations"),
         (lambda g: g["images"][0].update(uri="gone.png"), "'gone.png' is missing"),
         (lambda g: g.update(textures=[{"extensions": {"KHR_texture_basisu": {}}}]), "basisu"),

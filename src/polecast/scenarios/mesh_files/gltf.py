@@ -31,6 +31,8 @@ _READ = {
     "KHR_node_visibility",
     "KHR_texture_transform",
 }
+# Custom shaders change no geometry, so a file that requires them is read with a warning.
+_SHADERS = {"KHR_technique_webgl", "KHR_techniques_webgl"}
 _SHADING = (
     "anisotropy clearcoat diffuse_transmission dispersion emissive_strength ior iridescence "
     "sheen specular unlit variants volume"
@@ -85,14 +87,14 @@ def _check_features(file: GltfFile) -> None:
         raise PolecastError(
             f"{path}: its meshes are compressed ({compression}). Export it without compression."
         )
-    if unknown := ", ".join(sorted(required - _READ - _HARMLESS)):
+    if unknown := ", ".join(sorted(required - _READ - _HARMLESS - _SHADERS)):
         raise PolecastError(f"{path}: requires {unknown}, which is not read. Export it without.")
     version = str(document.get("asset", {}).get("version", "2.0"))
     if version.partition(".")[0] != "2":
         raise ValueError(f"it is glTF {version}, and only glTF 2 is read")
-    used = set(document.get("extensionsUsed", ()))
+    used = required | set(document.get("extensionsUsed", ()))
     if unknown := ", ".join(sorted(used - _READ - _HARMLESS - _COMPRESSION)):
-        warn(path, f"these optional extensions are not read: {unknown}.")
+        warn(path, f"these extensions are not read: {unknown}.")
     if document.get("animations"):
         warn(path, "its animations are not played. The mesh stands in its default pose.")
 

@@ -12,7 +12,7 @@ from polecast.core.text import read_text
 from polecast.scenarios.mesh_files.parts import Surface, find_file, warn, warn_of_texture
 from polecast.scenarios.mesh_files.textures import CLAMP, FLIP_V, REPEAT, Texture, read_image
 
-_DEFAULT_KD = 0.4
+_DEFAULT_KD = "0.4"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _MAP_OPTION = re.compile(
     rf"-(o|s|t|mm)((?:\s+{_NUMBER}(?=\s)){{1,3}})\s+"
@@ -64,7 +64,8 @@ def _surface(path: Path, name: str, fields: dict[str, str], read: Callable) -> S
     colour_texture = _texture(path, fields.get("map_kd"), read, is_alpha=False)
     alpha_texture = _texture(path, fields.get("map_d"), read, is_alpha=True)
     if "map_d" not in fields:
-        image = colour_texture and read(find_file(path.parent, _map_options(fields["map_kd"])[1]))
+        image_name = _map_options(fields.get("map_kd", ""))[1]
+        image = read(find_file(path.parent, image_name)) if colour_texture else None
         if "map_tr" in fields or (image is not None and image[..., 3].min() < 128):
             warn(path, f"the material '{name}' is solid, as only map_d cuts holes. Add a map_d.")
     kd = fields.get("kd", "").split()

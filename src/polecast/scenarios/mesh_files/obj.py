@@ -200,7 +200,7 @@ def _surfaces(
 
 def _libraries(path: Path, statements: list[str]) -> dict[str, Path | None]:
     """An `mtllib` statement names one file, which may have spaces in its name, or several."""
-    files = {}
+    files: dict[str, Path | None] = {}
     for statement in dict.fromkeys(statements):
         text = re.sub(r"\s#(\s.*|[^.]*)$", "", statement)
         names = [text]

@@ -59,7 +59,8 @@ def check_faces(path: Path, vertices: np.ndarray, indices: np.ndarray) -> None:
 def mean_colour(vertex_colour: np.ndarray, faces: np.ndarray) -> np.ndarray:
     """Each face's colour from its corners', in steps of 8 bits. Both run from 0 to 1."""
     levels = np.round(255 * np.clip(np.nan_to_num(vertex_colour), 0, 1)).astype(np.uint16)
-    return sum(levels[corner] for corner in faces.T) // 3 / np.float32(255)
+    a, b, c = levels[faces.T]
+    return (a + b + c) // 3 / np.float32(255)
 
 
 @functools.lru_cache(maxsize=256)  # once for a file, however often it is read
