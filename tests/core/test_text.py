@@ -98,3 +98,41 @@ def test_columns_without_a_known_header_are_not_guessed(tmp_path, text):
     (tmp_path / "f").write_text(text)
     with pytest.raises(PolecastError, match="line 1: cannot tell which column"):
         read_table(tmp_path / "f", {"x": (), "y": ()}, headerless=("x", "y"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "value"),
+    [
+        ("time (msec)", 0.001),
+        ("time [µs]", 1e-6),
+        ("time (h)", 3600),
+        ("time (UTC)", 1),
+        ("x (US ft)", 0.3048006096),
+        ("x (in)", 0.0254),
+        ("x (in) (east)", 0.0254),
+        ("x (in feet)", 0.3048),
+        ("x (east) [cm]", 0.01),
+        ("x（米）", 1),
+        ("vx (km/h)", 0.2777777778),
+        ("wz (°/s)", 0.01745329252),
+        ("yaw°", 0.01745329252),
+        ("azimuth (gon)", 0.9),
+        ("score (%)", 0.01),
+        ("id (from the tracker)", 1),
+    ],
+)
+def test_other_spellings_of_units(tmp_path, heading, value):
+    (tmp_path / "f").write_text(f"name;{heading}\na;1", encoding="utf-8")
+    names = ["time", "x", "vx", "wz", "yaw", "azimuth", "score", "id"]
+    table = read_table(tmp_path / "f", {"name": ()}, dict.fromkeys(names, ()))
+    assert table.numbers(list(table.columns)[1]) == pytest.approx([value], rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit"),
+    [("x", "furlong"), ("x", "deg"), ("x", "px"), ("time", "frames"), ("time", "m"), ("u", "mm")],
+)
+def test_a_unit_that_cannot_be_converted_is_refused_by_name(tmp_path, name, unit):
+    (tmp_path / "f").write_text(f"{name} ({unit}),name\n1,a")
+    with pytest.raises(PolecastError, match=f"'{unit}' is not a known unit of .* Use one of"):
+        read_table(tmp_path / "f", {name: (), "name": ()}).numbers(name)

@@ -13,19 +13,28 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.names import fold
 from polecast.core.text import read_text
+from polecast.core.units import conversion_factor
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
 _HAS_CONTENT = re.compile(r"[^\W_]")
 _SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|N/V|NV\b)")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?°?|", re.IGNORECASE)
-# Units that a header may give in brackets, in metres, seconds or radians.
-_UNITS = {"mm": 1e-3, "cm": 0.01, "km": 1e3, "ft": 0.3048, "feet": 0.3048, "yd": 0.9144}
-_UNITS |= dict.fromkeys(("in", "inch", "inches"), 0.0254)
-_UNITS |= {"ns": 1e-9, "us": 1e-6, fold("µs"): 1e-6, "ms": 1e-3, "min": 60.0}
-_ANGLES = dict.fromkeys(("deg", "degree", "degrees", "°"), math.pi / 180)
-_ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 1.0) | {"mrad": 1e-3}
-_IN_DEGREES = ("elevation", "azimuth", "yaw_deg")
+# The unit that a column of this name is converted to, if its header gives another in brackets.
+_COLUMN_UNITS = {
+    name: unit
+    for unit, names in {
+        "m": "x y z length width height",
+        "s": "time time_s",
+        "deg": "elevation azimuth yaw_deg",
+        "rad": "roll pitch yaw yaw_rad",
+        "m/s": "vx vy vz",
+        "rad/s": "wx wy wz",
+        "px": "u v left top right bottom",
+        "0-1": "visibility score",
+    }.items()
+    for name in names.split()
+}
 _DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
 
 
@@ -36,16 +45,17 @@ class Table:
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
-    factors: dict[str, float]  # from the units in the header to ours
+    headings: dict[str, str]  # each column's name as the file spells it
     unused: list[str]  # the header's other columns
 
     def error(self, row: int, column: str, problem: str) -> PolecastError:
         return PolecastError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
 
-    def numbers(self, column: str, *, optional: bool = False) -> np.ndarray:
-        """(N,) float64. In an optional column, what is absent is NaN."""
+    def numbers(self, column: str, *, optional: bool = False, unit: str = "") -> np.ndarray:
+        """(N,) float64, in `unit` or the column's usual one. What is optional and absent is NaN."""
         if column not in self.columns:
             return np.full(len(self.lines), np.nan)
+        factor = self._factor(column, unit or _COLUMN_UNITS.get(column))
         values = np.empty(len(self.lines))
         for row, cell in enumerate(self.columns[column]):
             try:
@@ -54,7 +64,14 @@ class Table:
                 values[row] = value = self._unusual_number(row, column)
             if math.isinf(value) or (math.isnan(value) and not optional):
                 raise self.error(row, column, f"expected a finite number, found '{cell}'.")
-        return values * self.factors.get(column, 1.0)
+        return values * factor
+
+    def _factor(self, column: str, unit: str | None) -> float:
+        heading = self.headings[column]
+        try:
+            return conversion_factor(split_heading(heading)[1], unit) if unit else 1.0
+        except ValueError as error:
+            raise PolecastError(f"{self.path}, column '{heading}': {error}") from None
 
     def _unusual_number(self, row: int, column: str) -> float:
         cell = self.columns[column][row]
@@ -77,10 +94,12 @@ def read_table(
     optional: Mapping[str, Sequence[str]] | None = None,
     *,
     headerless: Sequence[str] = (),
+    text: str | None = None,
 ) -> Table:
     """Read the named columns. Each mapping gives a column's name and its other spellings.
 
     `headerless` names the columns of a file that is all numbers, the required ones first.
+    `text` stands for the file's content, where the caller has unpacked it.
     """
     spellings = {
         fold(spelling): name
@@ -89,14 +108,17 @@ def read_table(
     }
     lines = [
         (n, line)
-        for n, line in enumerate(read_text(path).split("\n"), 1)
+        for n, line in enumerate((read_text(path) if text is None else text).split("\n"), 1)
         if _HAS_CONTENT.search(line)
     ]
     closest: list[str | None] = []
     for index, (_, line) in enumerate(lines[:_HEADER_WITHIN_LINES]):
         for separator in _SEPARATORS:
             cells = _split(line.lstrip("# "), separator, path)
-            names = [spellings.get(fold(c)) or spellings.get(fold(_parts(c)[0])) for c in cells]
+            names = [
+                spellings.get(fold(cell)) or spellings.get(fold(split_heading(cell)[0]))
+                for cell in cells
+            ]
             if all(name in names for name in required):
                 return _collect(path, lines[index + 1 :], separator, names, cells)
             closest = max(closest, names, key=lambda found: len(set(found) - {None}))
@@ -123,17 +145,11 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _parts(heading: str) -> tuple[str, str]:
-    """Its name, and the unit in its brackets."""
-    name, _, unit = unicodedata.normalize("NFKC", heading).replace("[", "(").partition("(")
-    return name, unit.strip(" )]").casefold()
-
-
-def _factor(name: str, heading: str) -> float:
-    unit = _parts(heading)[1]
-    if unit in _ANGLES:
-        return _ANGLES[unit] / _ANGLES["deg" if name in _IN_DEGREES else "rad"]
-    return _UNITS.get(unit, 1.0)
+def split_heading(heading: str) -> tuple[str, str]:
+    """A column's name, and the unit in its brackets."""
+    heading = unicodedata.normalize("NFKC", heading)
+    name, *units = re.split(r"[()\[\]{}]|(?=[°%])", heading)
+    return name, " ".join(" ".join(units).split())
 
 
 def _split(line: str, separator: str, path: Path) -> list[str]:
@@ -159,9 +175,9 @@ def _collect(
         if name and names.count(name) > 1:
             raise PolecastError(f"{path}: two columns are named '{name}'. Keep one.")
     pairs = list(zip(names, headings, strict=True))
-    factors = {name: _factor(name, heading) for name, heading in pairs if name}
+    used = {name: heading for name, heading in pairs if name}
     unused = [heading for name, heading in pairs if heading and not name]
-    table = Table(path, {name: [] for name in factors}, [], factors, unused)
+    table = Table(path, {name: [] for name in used}, [], used, unused)
     needed = max(index for index, name in enumerate(names) if name) + 1
     for number, line in lines:
         if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line):
