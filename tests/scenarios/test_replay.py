@@ -52,3 +52,9 @@ def test_a_replay_faces_along_each_leg_at_any_rate(tmp_path):
 def test_a_replay_that_would_mislead_warns(tmp_path, caplog):
     boxes_at(replay(tmp_path, "time_s,id,x,y,lenght\n36000,1,690000,0,12"), 0)
     assert all(text in caplog.text for text in ("mean 'length'", "from frame 0", "690000 m from"))
+
+
+def test_units_in_the_header_are_converted(tmp_path):
+    text = "time (msec),id,x (US ft),y (US ft)\n0,1,100,0\n1000,1,130,0\n"
+    (boxes,) = boxes_at(replay(tmp_path, text), 0)
+    assert (boxes.centre_m[0, 0], boxes.velocity_mps[0, 0]) == pytest.approx((30.48006, 9.144018))

@@ -1,0 +1,153 @@
+"""Columns of long tables, which may be gzipped."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import gzip
+import io
+import re
+import warnings
+import zlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.names import fold
+from polecast.core.table import read_table, split_heading
+from polecast.core.text import read_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TEXT, COUNT = "text", ""  # in place of a column's unit
+_HEAD_BYTES, _HEAD_LINES, _CHUNK_ROWS = 1 << 16, 30, 100_000
+_GROUPED_DIGITS = re.compile(r'"\d{1,3}(,\d{3}){2,}(\.\d+)?"')
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[io.BufferedIOBase]:
+    """The file's bytes, unpacked if it is gzipped."""
+    try:
+        with path.open("rb") as file:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+    except FileNotFoundError:
+        raise PolecastError(f"{path}: no such file. Check the path.") from None
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise PolecastError(f"{path}: cannot be read: {reason}.") from None
+
+
+def unpacked_text(path: Path) -> str | None:
+    """The text of a gzipped file, and None for any other file."""
+    with opened(path) as file:
+        packed = isinstance(file, gzip.GzipFile)
+        return file.read().decode("utf-8-sig", errors="replace") if packed else None
+
+
+def head(path: Path) -> str:
+    """The start of the file's text."""
+    with opened(path) as file:
+        data = file.read(_HEAD_BYTES)
+    if data.startswith((b"PAR1", b"PK\x03\x04")):
+        raise PolecastError(f"{path}: is a Parquet, Excel or ZIP file. Give a CSV or XML file.")
+    with contextlib.suppress(UnicodeDecodeError):
+        if b"\0" not in data:
+            return codecs.getincrementaldecoder("utf-8-sig")().decode(data)
+    return read_text(path)[:_HEAD_BYTES]
+
+
+def first_rows(text: str) -> list[list[str]]:
+    """The cells of the lines among which a header may stand."""
+    lines = [line for line in text.splitlines() if re.search(r"[^\W_]", line)][:_HEAD_LINES]
+    separators = (next((mark for mark in "\t;,|" if mark in line), None) for line in lines)
+    return [line.split(mark) for line, mark in zip(lines, separators, strict=True)]
+
+
+def folded_names(cells: Sequence[str]) -> set[str]:
+    return {fold(split_heading(cell)[0]) for cell in cells}
+
+
+def read_columns(
+    path: Path,
+    units: Mapping[str, str],
+    optional: Collection[str] = (),
+    headerless: Sequence[str] = (),
+) -> pd.DataFrame:
+    """The columns that `units` names. In an optional one, what is absent is NaN or empty text.
+
+    `headerless` names all the columns of a file that has no header.
+    """
+    # pandas reads a file as it was published. The table reader takes the forms in which
+    # spreadsheets save it again, and names the line of a fault.
+    try:
+        rows = _read_published(path, units, optional, headerless)
+    except (ValueError, Warning):
+        rows = _read_any(path, units, optional, headerless)
+    if not len(rows):
+        raise PolecastError(f"{path}: has no rows under its header. Add the trajectories.")
+    absent = [name for name in units if name not in rows]
+    return rows.assign(**{name: "" if units[name] == TEXT else np.nan for name in absent})
+
+
+def _read_published(
+    path: Path, units: Mapping[str, str], optional: Collection[str], headerless: Sequence[str]
+) -> pd.DataFrame:
+    import pandas as pd
+
+    text = head(path)
+    line = text.partition("\n")[0]
+    separator = next((mark for mark in ";," if mark in line), None)
+    wanted = {fold(name): name for name in units}
+    cells = headerless or line.split(separator)
+    names = [wanted.get(fold(cell), f"unused {k}") for k, cell in enumerate(cells)]
+    used = [name for name in names if name in units]
+    if set(units) - set(used) - set(optional) or re.search(r"[(\[{°%]", line):
+        raise ValueError("The header is not the published one.")
+    with opened(path) as file, warnings.catch_warnings():
+        warnings.simplefilter("error", pd.errors.ParserWarning)
+        chunks = pd.read_csv(
+            file,
+            sep=separator or r"\s+",
+            names=names,
+            header=None if headerless else 0,
+            index_col=False,
+            dtype={name: str if units[name] == TEXT else float for name in used},
+            thousands="," if _GROUPED_DIGITS.search(text) else None,
+            skipinitialspace=True,
+            chunksize=_CHUNK_ROWS,
+            low_memory=False,
+        )
+        rows = pd.concat([chunk[used] for chunk in chunks], ignore_index=True)
+    for name in used:
+        if name not in optional and rows[name].isna().any():
+            raise ValueError("A cell is empty.")
+        if units[name] == TEXT:
+            rows[name] = rows[name].fillna("").str.strip().astype("category")
+        elif np.isinf(rows[name]).any():
+            raise ValueError("A number is infinite.")
+    return rows
+
+
+def _read_any(
+    path: Path, units: Mapping[str, str], optional: Collection[str], headerless: Sequence[str]
+) -> pd.DataFrame:
+    import pandas as pd
+
+    text = unpacked_text(path)
+    required = {name: () for name in units if name not in optional}
+    table = read_table(
+        path, required, dict.fromkeys(optional, ()), headerless=headerless, text=text
+    )
+    columns: dict[str, np.ndarray | list[str]] = {}
+    for name in units.keys() & table.columns.keys():
+        if units[name] != TEXT:
+            columns[name] = table.numbers(name, optional=name in optional, unit=units[name])
+        elif name in optional or all(table.columns[name]):
+            columns[name] = table.columns[name]
+        else:
+            raise table.error(table.columns[name].index(""), name, "is empty. Fill it in.")
+    return pd.DataFrame(columns)
