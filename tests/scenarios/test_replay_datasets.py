@@ -145,11 +145,15 @@ def ngsim_row(id, frame, y, code=2, start_ms=1118846980000, location="us-101"):
     return f"{id},{frame},11,{clock},10,{y},{6451000 + y},1873000,20,6,{code},{location}\n"
 
 
-@pytest.mark.parametrize("form", ["csv", "freeway", "street", "gzip", "grouped", "rounded"])
+@pytest.mark.parametrize(
+    "form", ["csv", "freeway", "street", "gzip", "grouped", "rounded", "seconds"]
+)
 def test_ngsim_gives_the_front_in_feet(tmp_path, form):
     rows = [ngsim_row(3, k, 100 + 5 * k, 3).split(",") for k in range(11)]
     for row in rows:
-        row[3] = {"grouped": f'"{int(row[3]):,}"', "rounded": "1.11885E+12"}.get(form, row[3])
+        ms = int(row[3])
+        clocks = {"grouped": f'"{ms:,}"', "rounded": "1.11885E+12", "seconds": str(ms / 1000)}
+        row[3] = clocks.get(form, row[3])
     text = NGSIM + "".join(map(",".join, rows))
     if others := {"freeway": 7, "street": 13}.get(form):
         text = "".join("  " + "   ".join([*row[:11], *"0" * others]) + "\n" for row in rows)

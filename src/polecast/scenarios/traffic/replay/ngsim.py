@@ -122,12 +122,16 @@ def _at_one_location(path: Path, rows: pd.DataFrame, start_s: float | None) -> p
 
 
 def _with_times(path: Path, rows: pd.DataFrame) -> pd.DataFrame:
-    # A spreadsheet saves the clock as 1.11894E+12, so that many frames share one time.
-    moments = rows[["Vehicle_ID", "Global_Time", "Frame_ID"]].drop_duplicates()
-    rounded = moments.duplicated(["Vehicle_ID", "Global_Time"]).mean() > 0.25
-    if rows.Global_Time.notna().all() and not rounded:
+    # A spreadsheet saves the clock as 1.11894E+12, and some copies have it in seconds.
+    moments = rows[["Vehicle_ID", "Global_Time", "Frame_ID"]].sort_values(
+        ["Global_Time", "Frame_ID"]
+    )
+    steps = moments.groupby("Vehicle_ID").diff()
+    steps = steps[steps.Frame_ID > 0]
+    too_slow = (steps.Global_Time / 1000 < steps.Frame_ID * _FRAME_S / 2).mean() > 0.5
+    if rows.Global_Time.notna().all() and not too_slow:
         return rows.assign(time_s=rows.Global_Time / 1000)
     if rows.Frame_ID.isna().any():
         raise PolecastError(f"{path}: has rows without a time. Fill in Global_Time or Frame_ID.")
-    log.warning("%s: Global_Time is missing or rounded, so time counts from Frame_ID.", path)
+    log.warning("%s: Global_Time is missing, rounded or not in ms, so Frame_ID is used.", path)
     return rows.assign(time_s=rows.Frame_ID * _FRAME_S)
