@@ -1,0 +1,1 @@
+"""Users' map files: SUMO networks, OpenDRIVE, OpenStreetMap and Lanelet2."""
