@@ -1,0 +1,1 @@
+"""The shape of the land: height grids, users' meshes, and draping roads over them."""
