@@ -100,7 +100,7 @@ def test_units_far_from_the_road_are_told_where_it_is(sumo_games):
         ("<html/>", "root element is <html>"),
         ("no", "not readable XML"),
         ("<net><edge", "SUMO network"),
-        ("<osm/>", "netconvert failed"),
+        ("<osm/>", "has no roads"),
     ],
 )
 def test_bad_road_files(tmp_path, text, message):
@@ -122,3 +122,26 @@ def test_a_missing_system_library_is_named(tmp_path, monkeypatch):
         sumo.running("sumo", [], tmp_path, "x"),
     ):
         pass
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("notes.txt", "some words", "holds no scenario"),
+        ("counts.csv", "a,b\n1,2", "holds no scenario"),
+        ("m.rou.xml", "<routes/>", "this file as traffic.demand"),
+        ("m.geojson", '{"type": "FeatureCollection"}', "GeoJSON does not say"),
+        ("m.osm.pbf", "junk", "not readable XML"),
+        (
+            "m.osm",
+            "<osm><remark>runtime error: timed out</remark></osm>",
+            "Overpass did not finish",
+        ),
+        ("m.sumocfg", '<configuration><net-file value="a.net.xml"/></configuration>', "a.net.xml"),
+    ],
+)
+def test_init_refuses_what_it_cannot_use(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(PolecastError, match=f"{name}.*{message}"):
+        polecast.init_scenario(tmp_path / name, tmp_path / "s.yaml")
+    assert not (tmp_path / "s.yaml").exists()

@@ -109,7 +109,15 @@ def parse_pairs(text: str | None, flag: str) -> list[list[float]] | None:
 
 
 class _Printer(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._said_of_scenario: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.name.startswith("polecast.scenarios"):  # a site is built again for each seed
+            if record.getMessage() in self._said_of_scenario:
+                return
+            self._said_of_scenario.add(record.getMessage())
         # Messages can quote a peer, whose control characters must not reach the terminal.
         text = "".join(c if c.isprintable() else "?" for c in record.getMessage())
         print("warning: " * (record.levelno >= logging.WARNING) + text, file=sys.stderr, flush=True)

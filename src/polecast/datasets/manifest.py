@@ -68,10 +68,18 @@ class SequenceInfo(BaseModel):
     stamp_shift_ns: int = 0  # added to the source's stamps, where sequences would overlap
 
 
+class GeoreferenceInfo(BaseModel):
+    """The world's x and y are this projection's coordinates plus the offset."""
+
+    projection: str  # a PROJ string
+    offset_m: tuple[float, float]
+
+
 class Manifest(BaseModel):
     format_version: int = FORMAT_VERSION
     origin: dict[str, Any] = Field(default_factory=dict)
     scenario: dict[str, Any] | None = None
+    georeference: GeoreferenceInfo | None = None
     classes: tuple[str, ...] = CLASSES
     sensors: list[SensorInfo]
     sequences: list[SequenceInfo] = Field(default=[SequenceInfo(name="0")], min_length=1)

@@ -6,25 +6,37 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 from polecast.datasets.images import lens_fields
-from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
+from polecast.datasets.manifest import (
+    SEQUENCE_SPACING_NS,
+    GeoreferenceInfo,
+    Manifest,
+    SensorInfo,
+    SequenceInfo,
+)
 from polecast.scenarios.measured import read_measured
 from polecast.scenarios.mesh_files import companions
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.site.ground import build_ground, site_georeference
+from polecast.scenarios.traffic import replay
 from polecast.scenarios.units import Camera, Sensor, Unit, Vehicle
 
 MAX_SEQUENCES = 10_000
 
 
 def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
-    hashes = {str(path): _digest(path) for path in scenario.files()}
+    hashes = {str(path): _digest(path, scenario) for path in scenario.files()}
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
     origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}
     if twins := [read_measured(s.measured) for _, s in scenario.lidars() if s.measured]:
         origin["twin_frames"] = [str(digest) for twin in twins for digest in twin.source_digests]
+    georeference = site_georeference(scenario.site)
     return Manifest(
+        georeference=GeoreferenceInfo(**vars(georeference)) if georeference else None,
         origin=origin,
         scenario={**scenario.to_data(), "seed": seeds[0]},
         sensors=[_sensor_info(scenario, unit, sensor) for unit, sensor in scenario.sensors()],
@@ -35,9 +47,12 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
     )
 
 
-def _digest(path: Path) -> str:
-    digest = hashlib.sha256()
-    for part in (path, *companions(path)):
+def _digest(path: Path, scenario: Scenario) -> str:
+    """Of a file, and of the other files that it is read with."""
+    digest, traffic = hashlib.sha256(), scenario.traffic
+    is_replay = path == traffic.replay
+    others = replay.companions(path, traffic.replay_format) if is_replay else companions(path)
+    for part in (path, *others):
         with part.open("rb") as file:
             hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
@@ -50,6 +65,12 @@ def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> Se
         return info.model_copy(update={"range_m": sensor.range_m, **lens_fields(sensor.lens())})
     info.range_m = sensor.resolve_model().range_m
     info.on_vehicle = isinstance(unit, Vehicle) or None
+    if not scenario.site.is_flat:
+        # A vehicle carries its ground along. A pole's is the plane of the roads around it.
+        plane = np.array([0.0, 0, 1, 0])
+        if isinstance(unit, Unit):
+            plane = build_ground(scenario).plane_near(unit.foot_m)
+        info.ground_plane = (plane @ pose).tolist()
     if sensor.measured:
         outline_m = read_measured(sensor.measured).labelled_region_m
         info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()] or None

@@ -56,6 +56,9 @@ Length = Annotated[float, Field(ge=0.001, le=1000)]
 Elevation = Annotated[float, Field(ge=-90, le=90)]
 Reach = Annotated[float, Field(ge=0, le=10_000)]
 XY = Annotated[tuple[Coordinate, Coordinate], BeforeValidator(_count(2))]
+LatLon = Annotated[
+    tuple[Elevation, Annotated[float, Field(ge=-180, le=180)]], BeforeValidator(_count(2))
+]
 XYOrXYZ = Annotated[tuple[Coordinate, ...], BeforeValidator(_count(2, 3))]
 Size = Annotated[tuple[Length, Length, Length], BeforeValidator(_count(3))]
 RangeSpan = Annotated[tuple[Reach, Reach], BeforeValidator(_count(2)), AfterValidator(_rising)]

@@ -1,8 +1,8 @@
 """From a built-in name, a YAML file or a road file to a validated scenario."""
 
 import copy
-import json
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,17 @@ from typing import Any
 import yaml
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import find_name, suggest
+from polecast.core.names import find_name, fold, suggest
 from polecast.core.text import parse_yaml, read_text
 from polecast.core.validation import validate
 from polecast.scenarios.schema import Scenario
 
 ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 _BUILT_IN = Path(__file__).with_name("builtin")
-_ROAD_SUFFIXES = (".xml", ".gz", ".osm", ".xodr")
+_MAP_SUFFIXES = (".xml", ".gz", ".bz2", ".osm", ".pbf", ".xodr", ".sumocfg", ".geojson")
+_MAP_START = re.compile(rb'(\xef\xbb\xbf)?\s*(<|\{.*"elements"\s*:)', re.DOTALL)
+# Setting one of these on a unit takes the place of the other.
+_OTHER_POSITION = {"positionm": "position_deg", "positiondeg": "position_m"}
 
 
 def built_in_names() -> list[str]:
@@ -34,7 +37,7 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     name, folder = "scenario", Path()
     if isinstance(source, Scenario):
         if not overrides:
-            return source
+            return _located(source, name)
         data = source.to_data()
     elif isinstance(source, Mapping):
         data = copy.deepcopy(dict(source))
@@ -44,36 +47,48 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
         data = parse_yaml(scenario_text(name, folder), name)
         if not isinstance(data, dict):
             raise PolecastError(f"{name}: holds no scenario. `polecast init` writes one to edit.")
+        if (
+            any(fold(key).endswith("positiondeg") for key in overrides or ())
+            and Path(name).is_file()
+            and _is_map(Path(name))
+        ):
+            del data["site"]["centre_m"]  # the site follows the unit
     for key, value in (overrides or {}).items():
         data = _overridden(data, key.split("."), value, key)
-    return validate(Scenario, data, name, folder=folder)
+    return _located(validate(Scenario, data, name, folder=folder), name)
+
+
+def _located(scenario: Scenario, name: str) -> Scenario:
+    if scenario.site.is_flat and not any(unit.position_deg for unit in scenario.units):
+        return scenario
+    from polecast.scenarios.site.locate import located
+
+    return located(scenario, name)
 
 
 def scenario_text(source: str, folder: Path) -> str:
     """The YAML behind a name or a path. A road file is named relative to `folder`."""
     path = Path(source)
     if path.is_file():
-        return (
-            _text_for_road(path, folder)
-            if path.suffix.lower() in _ROAD_SUFFIXES
-            else read_text(path)
-        )
+        if not _is_map(path):
+            return read_text(path)
+        from polecast.scenarios.from_map import map_scenario_text
+
+        return map_scenario_text(path, folder)
     if name := find_name(source, built_in_names()):
         return read_text(_BUILT_IN / f"{name}.yaml")
     mend = "Check the path." if path.suffix else suggest(source, built_in_names())
     raise PolecastError(f"'{source}' is neither a file nor a built-in scenario. {mend}")
 
 
-def _text_for_road(path: Path, folder: Path) -> str:
-    from polecast.scenarios.site.road import suggest_pole
-
-    centre_m, pole_m, yaw_deg = suggest_pole(path)
-    return read_text(_BUILT_IN / "road.template").format(
-        network=json.dumps(Path(os.path.relpath(path, folder)).as_posix(), ensure_ascii=False),
-        centre_m=centre_m.round(1).tolist(),
-        pole_m=pole_m.round(1).tolist(),
-        yaw_deg=round(yaw_deg),
-    )
+def _is_map(path: Path) -> bool:
+    """Whether a file is a map or a SUMO configuration, by its name or else by how it starts."""
+    if path.suffix.lower() in _MAP_SUFFIXES:
+        return True
+    with path.open("rb") as file:
+        return path.suffix.lower() not in (".yaml", ".yml") and bool(
+            _MAP_START.match(file.read(2000))
+        )
 
 
 def _overridden(node: Any, path: list[str], value: Any, key: str) -> Any:
@@ -97,6 +112,8 @@ def _overridden(node: Any, path: list[str], value: Any, key: str) -> Any:
         raise PolecastError(f"cannot set {key}: the key before '{step}' holds a plain value.")
     node = node or {}
     step = find_name(step, map(str, node)) or step
+    if not rest and value is not None and (other := _OTHER_POSITION.get(fold(step))):
+        node = {key: item for key, item in node.items() if fold(str(key)) != fold(other)}
     return {**node, step: _overridden(node.get(step), rest, value, key)}
 
 
@@ -112,6 +129,8 @@ def parse_override(assignment: str) -> tuple[str, Any]:
 def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
     """Write a commented scenario to edit, from a built-in name or a road file."""
     path = Path(out)
+    if Path(source).is_file() and not _is_map(Path(source)):
+        load_scenario(source)  # what is no scenario is refused, and not copied
     text = scenario_text(os.fspath(source), path.parent) + read_text(_BUILT_IN / "options.template")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

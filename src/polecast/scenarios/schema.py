@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
 
 from polecast.core.errors import PolecastError
 from polecast.core.names import find_name, suggest
@@ -15,6 +15,7 @@ from polecast.scenarios.fields import (
     XY,
     ClassName,
     File,
+    LatLon,
     Name,
     Size,
     XYOrXYZ,
@@ -50,9 +51,31 @@ class SiteMesh(Strict):
     material: Annotated[str, one_of([m.name.lower() for m in Material], "material")] | None = None
 
 
+class GeneratedTerrain(Strict):
+    slope_percent: float = Field(0, ge=-40, le=40)
+    uphill_deg: float = Field(0, ge=-360, le=360)
+    camber_percent: float = Field(0, ge=-10, le=10)
+
+
+def _terrain_tag(given: Any) -> str:
+    if isinstance(given, dict | GeneratedTerrain):
+        return "<generated>"
+    return "<raster>" if Path(str(given)).suffix else "<name>"
+
+
+Terrain = Annotated[
+    Annotated[str, one_of(["flat", "network", "meshes"], "terrain"), Tag("<name>")]
+    | Annotated[File, Tag("<raster>")]
+    | Annotated[GeneratedTerrain, Tag("<generated>")],
+    Discriminator(_terrain_tag),
+]
+
+
 class Site(Strict):
     layout: Annotated[str, one_of(LAYOUTS, "layout")] | None = None
     network: File | None = None
+    origin_deg: LatLon | None = None
+    terrain: Terrain | None = None
     centre_m: XY | None = None
     drive_on: Annotated[str, one_of(["left", "right"], "side")] | None = None
     radius_m: float = Field(200, ge=20, le=2000)
@@ -67,7 +90,19 @@ class Site(Strict):
     def _one_road(self) -> Self:
         if self.layout and self.network:
             raise ValueError("give either `layout` or `network`, and not both.")
+        if self.terrain == "network" and not self.network:
+            raise ValueError("`terrain: network` takes its heights from `network`. Give one.")
+        if self.terrain == "meshes" and not self.meshes:
+            raise ValueError("`terrain: meshes` takes its heights from `meshes`. Give one.")
         return self
+
+    @property
+    def is_flat(self) -> bool:
+        return self.terrain in (None, "flat")
+
+    def files(self) -> list[Path]:
+        paths = [self.network, self.terrain, *(mesh.path for mesh in self.meshes)]
+        return [path for path in paths if isinstance(path, Path)]
 
     @property
     def has_road(self) -> bool:
@@ -181,6 +216,12 @@ class Scenario(Strict):
         return units
 
     @model_validator(mode="after")
+    def _twins_bring_their_ground(self) -> Self:
+        if not self.site.is_flat and any(sensor.measured for _, sensor in self.lidars()):
+            raise ValueError("a `measured` sensor has its own ground. Remove site.terrain.")
+        return self
+
+    @model_validator(mode="after")
     def _vehicles_can_ride(self) -> Self:
         require_distinct(
             [one.name for one in self.units] + [one.name for one in self.vehicles],
@@ -232,8 +273,8 @@ class Scenario(Strict):
 
     def files(self) -> list[Path]:
         """Every file that the scenario reads."""
-        paths = [self.site.network, *self.traffic.files(), *(s.measured for _, s in self.lidars())]
-        paths += [mesh.path for mesh in self.site.meshes] + [s.path for s in self.shapes.values()]
+        paths = [*self.site.files(), *self.traffic.files(), *(s.measured for _, s in self.lidars())]
+        paths += [s.path for s in self.shapes.values()]
         paths += map(Path, self.shape_files())
         paths += [
             Path(s.model)

@@ -31,6 +31,7 @@ def running(
     home = Path(sumo.SUMO_HOME)
     command = [str(home / "bin" / program), "--xml-validation", "never", *map(str, options)]
     environment = {**os.environ, "SUMO_HOME": str(home), "LC_ALL": "C"}
+    environment |= dict.fromkeys(("PROJ_LIB", "PROJ_DATA"), str(home / "data" / "proj"))
     with tempfile.TemporaryFile() as log:
         try:
             process = subprocess.Popen(

@@ -9,7 +9,16 @@ from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
+from numpy.typing import ArrayLike
+from pydantic import (
+    Discriminator,
+    Field,
+    PrivateAttr,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from polecast.core.errors import PolecastError
 from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
@@ -23,6 +32,7 @@ from polecast.scenarios.fields import (
     Elevation,
     ElevationSpan,
     File,
+    LatLon,
     Name,
     RangeSpan,
     existing_file,
@@ -70,10 +80,10 @@ class Mounted(Strict):
     offset_m: XY = (0, 0)
     ideal: bool = False
 
-    def pose(self, foot_m: tuple[float, float]) -> np.ndarray:
+    def pose(self, foot_m: ArrayLike) -> np.ndarray:
         """With x the way that the sensor looks, for a camera too."""
         rpy_rad = np.radians([self.roll_deg, self.pitch_deg, self.yaw_deg])
-        return make_pose((*np.add(foot_m, self.offset_m), self.height_m), rpy_rad)
+        return make_pose(np.add(foot_m, (*self.offset_m, self.height_m)), rpy_rad)
 
 
 class Lidar(Mounted):
@@ -216,9 +226,20 @@ _Tagged = Annotated[
 
 class Unit(Strict):
     name: Name
-    position_m: XY
+    position_m: XY = (0, 0)
+    position_deg: LatLon | None = None  # `load_scenario` turns it into position_m
+    foot_z_m: float | None = Field(None, ge=-10_000, le=10_000)
     pole_height_m: float | None = Field(None, ge=0, le=1000)
     sensors: tuple[_Tagged, ...] = Field(min_length=1)
+    _ground_z_m: float = PrivateAttr(0.0)  # `load_scenario` finds it
+
+    @model_validator(mode="after")
+    def _one_position(self) -> Self:
+        if "position_m" not in self.model_fields_set and not self.position_deg:
+            raise ValueError("position_m is missing. Add it, or a position_deg.")
+        if "position_m" in self.model_fields_set and self.position_deg:
+            raise ValueError("give either `position_m` or `position_deg`, and not both.")
+        return self
 
     @model_validator(mode="after")
     def _distinct_sensors(self) -> Self:
@@ -229,12 +250,23 @@ class Unit(Strict):
     def lidars(self) -> list[Lidar]:
         return [sensor for sensor in self.sensors if isinstance(sensor, Lidar)]
 
+    @property
+    def foot_m(self) -> np.ndarray:
+        """(3,) the point in the world from which the sensors' heights count."""
+        z_m = self._ground_z_m if self.foot_z_m is None else self.foot_z_m
+        return np.array([*self.position_m, z_m], dtype=float)
+
+    def standing_at(self, ground_z_m: float) -> "Unit":
+        unit = self.model_copy()
+        unit._ground_z_m = ground_z_m
+        return unit
+
     def world_from_sensor(self, sensor: Sensor) -> np.ndarray:
         pose = self.world_from_mount(sensor)
         return pose @ MOUNT_FROM_CAMERA if isinstance(sensor, Camera) else pose
 
     def world_from_mount(self, sensor: Sensor) -> np.ndarray:
-        return sensor.pose(self.position_m)
+        return sensor.pose(self.foot_m)
 
 
 class Vehicle(Strict):
@@ -263,7 +295,7 @@ class Vehicle(Strict):
 
     def world_from_sensor(self, sensor: Sensor) -> np.ndarray:
         """With its host at the origin, facing +x."""
-        return sensor.pose((0, 0))
+        return sensor.pose((0, 0, 0))
 
 
 def require_distinct(names: Sequence[str], what: str) -> None:

@@ -3,17 +3,22 @@
 import itertools
 from dataclasses import dataclass, replace
 
+from polecast.core.errors import PolecastError
 from polecast.core.progress import Progress, silent
 from polecast.scenarios.actors import Actors, ActorSource
+from polecast.scenarios.leaning import lean
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite, build_site
+from polecast.scenarios.site.ground import site_georeference
+from polecast.scenarios.site.review import review_footing
 from polecast.scenarios.traffic.hosts import Hosts
 from polecast.scenarios.traffic.replay import replay_tracks
 from polecast.scenarios.traffic.sampler import SampledTraffic
 from polecast.scenarios.traffic.scripted import (
     KeyedTraffic,
+    grounded_places_m,
     make_body,
     parked_tracks,
     scripted_track,
@@ -33,7 +38,7 @@ class World:
 
     def actors_at(self, time_s: float) -> Actors:
         actors = Actors.concatenate([source.at(time_s) for source in self.sources])
-        return replace(actors, hosts=self.hosts.at(time_s))
+        return replace(lean(actors, self.site.ground), hosts=self.hosts.at(time_s))
 
 
 def build_world(scenario: Scenario, frames: int, progress: Progress = silent) -> World:
@@ -45,16 +50,33 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
     progress("Site", 1, 1)
 
     duration_s = frames / scenario.rate_hz
-    tracks = replay_tracks(traffic.replay, scenario, shapes, duration_s) if traffic.replay else []
+    tracks = []
+    if traffic.replay:
+        tracks = replay_tracks(
+            traffic.replay,
+            scenario,
+            shapes,
+            duration_s,
+            site_georeference(scenario.site),
+            use_road_heights=site.ground.has_lane_heights,
+        )
     ids = itertools.count(max((track.body.id for track in tracks), default=0) + 1)
     for k, actor in enumerate(scenario.actors):
         rng = stream(scenario.seed, "actor", k)
         body = make_body(next(ids), shapes, rng, actor.shape, actor.class_name, actor.size_m)
         tracks.append(scripted_track(actor, body))
     scripted_ids = [track.body.id for track in tracks[len(tracks) - len(scenario.actors) :]]
-    tracks += parked_tracks(site.parking, ids, stream(scenario.seed, "parked"))
-    sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground.z_m)]
-    if site.road and traffic.uses_sumo:
+    review_footing(scenario, site.ground, site.meshes, grounded_places_m(tracks))
+    if scenario.site.parked_cars:
+        tracks += parked_tracks(site.invented.parking, ids, stream(scenario.seed, "parked"))
+    sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground)]
+    if site.road and traffic.uses_sumo and site.road.net is None:
+        if traffic.sumo or not scenario.actors:
+            raise PolecastError(
+                f"{scenario.site.network}: SUMO cannot drive on a Lanelet2 map. Give "
+                "traffic.replay or traffic.sampler, or set traffic.sumo to false."
+            )
+    elif site.road and traffic.uses_sumo:
         sources.append(
             run_sumo(scenario, site.road, site.ground, shapes, ids, duration_s, progress)
         )

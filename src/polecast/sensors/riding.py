@@ -2,8 +2,6 @@
 
 import copy
 
-import numpy as np
-
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.pose import make_pose
@@ -32,7 +30,7 @@ class Rider(Scanner):
                 "Lengthen its path."
             )
         host = actors.boxes[is_host]
-        foot_m = host.centre_m[0] - np.array([0, 0, host.size_m[0, 2] / 2])
+        foot_m = host.centre_m[0] - host.rotations()[0, :, 2] * host.size_m[0, 2] / 2
         here = copy.copy(self)  # frames may be cast on several threads
         here.world_from_sensor = make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor
         surfaces = cast_background(self._scenes, here.world_from_sensor, self.rays.directions)

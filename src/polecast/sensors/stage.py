@@ -15,7 +15,7 @@ from polecast.sensors.foreground import ShapeCasters
 class Stage:
     def __init__(self, scenario: Scenario, site_mesh: Mesh) -> None:
         self.scenario = scenario
-        near_m = np.array([*scenario.units[0].position_m, 0.0])
+        near_m = scenario.units[0].foot_m
         self.site = StaticScene(site_mesh, near_m)
         self.shapes = ShapeCasters(ShapeLibrary(scenario))
 

@@ -93,7 +93,7 @@ def clouds(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Image.Ima
     span_m = max(float(np.ptp(shown_m, axis=0).max()) * 0.95, 24)
     target_m = np.append(
         (shown_m.min(axis=0) + shown_m.max(axis=0)) / 2,
-        0.45 * max(m.sensor.height_m for m in study.mounts),
+        first.unit.foot_m[2] + 0.45 * max(m.sensor.height_m for m in study.mounts),
     )
     viewpoint = Viewpoint(
         target_m,

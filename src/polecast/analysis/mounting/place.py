@@ -22,7 +22,10 @@ from polecast.core.table import read_table
 from polecast.core.validation import validate
 from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_yaml
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.site.road import POLE_SETBACK_M, Road, build_road
+from polecast.scenarios.site.ground import Ground, build_ground
+from polecast.scenarios.site.locate import has_ground, on_ground
+from polecast.scenarios.site.road import POLE_SETBACK_M, Road
+from polecast.scenarios.site.suggest import free_spots_m
 from polecast.scenarios.units import Unit
 
 _MOST_UNITS = 12
@@ -64,21 +67,24 @@ def place(
         raise PolecastError(
             "give --units, 1 or more, for the best of that many; or --require for the fewest."
         )
-    road = build_road(scenario)
+    ground = build_ground(scenario)
+    road = ground.road
     outputs = (
         None
         if out is None
         else Outputs(out, ("place.csv", "report.html", "scenario.yaml"), overwrite)
     )
     region = make_region(
-        road, road.centre_m if road else np.array(base.unit.position_m), radius_m, region_m
+        ground, road.centre_m if road else np.array(base.unit.position_m), radius_m, region_m
     )
     spots_m = _proposed(road, region, spacing_m) if given_m is None else given_m
     if units and not needs and units > len(spots_m):
         raise PolecastError(
             f"--units is {units}, but there are only {len(spots_m)} candidate poles."
         )
-    mounts, pole_of = _candidates(base, spots_m, region, (heights_m, pitches_deg, yaws_deg, models))
+    mounts, pole_of = _candidates(
+        base, spots_m, ground, region, (heights_m, pitches_deg, yaws_deg, models)
+    )
 
     # The scenario's own poles are to be replaced, so they must not stand in the way.
     bare = load_scenario(scenario, {"units.*.pole_height_m": 0})
@@ -130,9 +136,8 @@ def _proposed(road: Road | None, region: Region, spacing_m: float) -> np.ndarray
         )
     if not 1 <= spacing_m < np.inf:
         raise PolecastError(f"--spacing is {spacing_m:g}. Give 1 m or more.")
-    spots_m = np.reshape([xy for xy, _ in road.verge(POLE_SETBACK_M, spacing_m)], (-1, 2))
+    spots_m = free_spots_m(road, POLE_SETBACK_M, spacing_m)
     usable = shapely.dwithin(region.outline, shapely.points(spots_m), 2 * POLE_SETBACK_M)
-    usable &= ~shapely.intersects_xy(road.exits, *spots_m.T)
     if not usable.any():
         raise PolecastError(
             "no kerb lies by the region. Give --pole or --poles, or a smaller --spacing."
@@ -154,7 +159,11 @@ def _given(poles_m: Sequence[Sequence[float]] | str | os.PathLike[str]) -> np.nd
 
 
 def _candidates(
-    base: Mount, spots_m: np.ndarray, region: Region, axes: tuple[Sequence[object] | None, ...]
+    base: Mount,
+    spots_m: np.ndarray,
+    ground: Ground,
+    region: Region,
+    axes: tuple[Sequence[object] | None, ...],
 ) -> tuple[list[Mount], np.ndarray]:
     """Every variation on every pole. With no yaws given, each faces the region's middle."""
     mounts: list[Mount] = []
@@ -167,7 +176,11 @@ def _candidates(
             {"name": f"pole{k + 1}", "position_m": spot_m.tolist(), "sensors": [facing]},
             "pole",
         )
-        mounts += variations(Mount(unit, facing), axes)
+        if not has_ground(unit, ground):
+            raise PolecastError(
+                f"site.terrain has no ground under the pole at {spot_m.tolist()}. Give poles on it."
+            )
+        mounts += variations(Mount(on_ground(unit, ground), facing), axes)
         pole_of += [k] * (len(mounts) - len(pole_of))
         require_few_enough(len(mounts))
     return mounts, np.array(pole_of)

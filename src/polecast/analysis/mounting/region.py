@@ -10,7 +10,7 @@ from numba import njit
 
 from polecast.core.errors import PolecastError
 from polecast.core.pose import invert, transform_points
-from polecast.scenarios.site.road import Road
+from polecast.scenarios.site.ground import Ground
 from polecast.sensors.lidar import Scanner
 
 # Coverage asks how many rays would hit a probe that stands on a cell and fills it.
@@ -26,9 +26,15 @@ class Region:
     holds_everyone: bool  # with no road, the outline is only for the maps
     corner_m: np.ndarray  # (2,) of the grid
     cells: np.ndarray  # (rows, columns) bool: inside the outline
+    ground_z_m: np.ndarray  # (rows, columns) the height of the road or the land, without kerbs
 
     def holds(self, xy_m: np.ndarray) -> np.ndarray:
         return self.holds_everyone | shapely.intersects_xy(self.outline, xy_m[:, 0], xy_m[:, 1])
+
+    def height_near_m(self, xy_m: np.ndarray) -> np.ndarray:
+        """(N,) the ground's height in the nearest cell of the grid."""
+        cells = ((xy_m - self.corner_m) / CELL_M).astype(int)[:, ::-1]
+        return self.ground_z_m[tuple(cells.clip(0, np.subtract(self.cells.shape, 1)).T)]
 
     def cell_centres_m(self) -> np.ndarray:
         """(C, 2) for the cells inside."""
@@ -36,12 +42,13 @@ class Region:
 
 
 def make_region(
-    road: Road | None,
+    ground: Ground,
     centre_m: np.ndarray,
     radius_m: float,
     given_m: Sequence[Sequence[float]] | None,
 ) -> Region:
     """`given_m` is an outline, or two opposite corners. Without it, the road within the radius."""
+    road = ground.road
     if not 0 < radius_m <= MAX_SPAN_M / 2:
         raise PolecastError(f"--radius is {radius_m:g}. Give metres, up to {MAX_SPAN_M / 2:g}.")
     if given_m is not None:
@@ -68,7 +75,9 @@ def make_region(
         raise PolecastError(
             f"the region is empty: {description} has no area. Widen --radius or --region."
         )
-    return Region(outline, description, road is None and given_m is None, corner_m, cells)
+    xy_m = np.column_stack([x.ravel(), y.ravel()])
+    z_m = ground.terrain_z_m(xy_m, ground.level_at(xy_m)).reshape(cells.shape)
+    return Region(outline, description, road is None and given_m is None, corner_m, cells, z_m)
 
 
 def _given_outline(points_m: np.ndarray) -> Any:
@@ -94,23 +103,29 @@ def probe_rays(scanner: Scanner, region: Region) -> np.ndarray:
     counts = np.zeros(region.cells.shape, np.int32)
     origin = np.append((pose[:2, 3] - region.corner_m) / CELL_M, pose[2, 3])
     ways = scanner.rays.directions @ pose[:3, :3].T / (CELL_M, CELL_M, 1)
-    _trace(counts, origin, ways, near_m, np.minimum(scanner.background_m, far_m))
+    _trace(counts, region.ground_z_m, origin, ways, near_m, np.minimum(scanner.background_m, far_m))
     return counts[region.cells]
 
 
 @njit(cache=True, error_model="numpy")
 def _trace(
-    counts: np.ndarray, origin: np.ndarray, ways: np.ndarray, near_m: float, far_m: np.ndarray
+    counts: np.ndarray,
+    ground_z_m: np.ndarray,
+    origin: np.ndarray,
+    ways: np.ndarray,
+    near_m: float,
+    far_m: np.ndarray,
 ) -> None:
     """Walk each ray through the cells that it crosses while it is as low as a probe."""
     rows, columns = counts.shape
+    lowest_m, highest_m = ground_z_m.min(), ground_z_m.max() + PROBE_M
     for i in range(len(ways)):
         dx, dy, dz = ways[i, 0] + 1e-30, ways[i, 1] + 1e-30, ways[i, 2] + 1e-30
         enter, leave = near_m, float(far_m[i])
         for start, way, size in (
             (origin[0], dx, float(columns)),
             (origin[1], dy, float(rows)),
-            (origin[2], dz, PROBE_M),
+            (origin[2] - lowest_m, dz, highest_m - lowest_m),
         ):
             a, b = -start / way, (size - start) / way
             enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
@@ -119,9 +134,13 @@ def _trace(
         x = min(max(int(origin[0] + enter * dx), 0), columns - 1)
         y = min(max(int(origin[1] + enter * dy), 0), rows - 1)
         while enter < leave and 0 <= x < columns and 0 <= y < rows:
-            counts[y, x] += 1
             to_x, to_y = (x + (dx > 0) - origin[0]) / dx, (y + (dy > 0) - origin[1]) / dy
+            start_m = origin[2] + enter * dz - ground_z_m[y, x]
             enter = min(to_x, to_y)
+            end_m = origin[2] + min(enter, leave) * dz - ground_z_m[y, x]
+            # A ray that lands just under the cell's own height lands on its slope.
+            if min(start_m, end_m) <= PROBE_M + 1e-9 and max(start_m, end_m) >= -_GROUND_BELOW_M:
+                counts[y, x] += 1
             if to_x < to_y:
                 x += 1 if dx > 0 else -1
             else:
@@ -134,10 +153,12 @@ def blind_zone(scanner: Scanner, region: Region) -> tuple[float, float]:
     pose, reach_m = scanner.world_from_sensor, scanner.response.reach_m
     hit = (scanner.background_m >= reach_m[0]) & (scanner.background_m <= reach_m[1])
     offsets_m = (scanner.rays.directions[hit] * scanner.background_m[hit, None]) @ pose[:3, :3].T
-    ground_m = offsets_m[offsets_m[:, 2] + pose[2, 3] < _GROUND_BELOW_M, :2]
+    hits_m = offsets_m + pose[:3, 3]
+    ground_m = offsets_m[hits_m[:, 2] - region.height_near_m(hits_m[:, :2]) < _GROUND_BELOW_M, :2]
     radius_m = np.hypot(*ground_m.T).min() if len(ground_m) else np.nan
     under = np.ones(region.cells.sum(), dtype=bool)
-    for z_m in (0.0, PROBE_M):
-        seen_m = transform_points(invert(pose), np.insert(region.cell_centres_m(), 2, z_m, axis=1))
+    for above_m in (0.0, PROBE_M):
+        z_m = region.ground_z_m[region.cells] + above_m
+        seen_m = transform_points(invert(pose), np.column_stack([region.cell_centres_m(), z_m]))
         under &= seen_m[:, 2] < scanner.rays.directions[:, 2].min() * np.linalg.norm(seen_m, axis=1)
     return float(radius_m), float(under.sum() * CELL_M**2)

@@ -52,12 +52,18 @@ class Study:
         tracks = min(
             len(np.unique(sightings.id[goal.covers(sightings.class_name)])) for goal in self.goals
         )
-        if tracks >= _FEW_TRACKS or not self.is_sample:
-            return []
-        return [
-            f"This rests on only {tracks} tracks, so intervals may be too narrow. Add --frames "
-            "to be surer."
-        ]
+        cautions = []
+        if tracks < _FEW_TRACKS and self.is_sample:
+            cautions.append(
+                f"This rests on only {tracks} tracks, so intervals may be too narrow. Add --frames "
+                "to be surer."
+            )
+        if self.world.scenario.traffic.sampler:
+            cautions.append(
+                "The sampler puts objects only where the scenario's own sensors see them, which "
+                "favours mounts like those. Replayed tracks give a fair comparison."
+            )
+        return cautions
 
     def method(self) -> list[str]:
         scenario, traffic = self.world.scenario, self.traffic

@@ -19,7 +19,7 @@ from polecast.analysis.report import Outputs
 from polecast.core.classes import CLASSES
 from polecast.core.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
-from polecast.scenarios.site.road import build_road
+from polecast.scenarios.site.ground import build_ground
 
 
 def sweep(
@@ -54,7 +54,7 @@ def sweep(
     outputs = (
         None if out is None else Outputs(out, ("sweep.csv", "report.html", "clouds.png"), overwrite)
     )
-    region = make_region(build_road(scenario), np.array(base.unit.position_m), radius_m, region_m)
+    region = make_region(build_ground(scenario), np.array(base.unit.position_m), radius_m, region_m)
 
     world, traffic, survey = survey_mounts(
         scenario, count, region, tried, needs, Pool(workers, scheduler, out), progress

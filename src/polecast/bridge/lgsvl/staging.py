@@ -77,7 +77,7 @@ class Staging:
         self._egos: dict[str, tuple[str, np.ndarray]] = {}
 
     def park(self, unit: Unit, vehicle: str) -> None:
-        position_m = (self._map_from_world @ (*unit.position_m, 0, 1))[:3]
+        position_m = (self._map_from_world @ (*unit.foot_m, 1))[:3]
         mend = (
             f"Store a vehicle configuration named '{vehicle}' with the JSON from --write-sensors, "
             f"or name another with --vehicle {unit.name}=NAME."

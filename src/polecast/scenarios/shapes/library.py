@@ -40,6 +40,8 @@ def _built_in_unit_mesh(name: str) -> Mesh:
 
 def _load(spec: UserShape) -> Shape:
     mesh = read_mesh(spec.path, spec.up).placed(yaw_rad=_YAW_TO_FACE_X_RAD[spec.forward])
+    if not len(mesh.faces):
+        raise PolecastError(f"{spec.path}: all its faces are transparent. Make them opaque.")
     if mesh.extent_m().min() < 1e-9:
         raise PolecastError(
             f"{spec.path}: the mesh is flat. A shape needs length, width and height."

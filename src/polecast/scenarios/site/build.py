@@ -6,13 +6,15 @@ import numpy as np
 
 from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh, block, merge, rod
-from polecast.scenarios.mesh_files import read_mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
-from polecast.scenarios.site.ground import Ground
-from polecast.scenarios.site.road import Road, build_road
-from polecast.scenarios.site.scenery import build_scenery
-from polecast.scenarios.site.surfaces import plane, road_surfaces
+from polecast.scenarios.site.ground import Ground, build_ground, site_centre_m, site_meshes
+from polecast.scenarios.site.mapped import features_on_site, mapped_scenery
+from polecast.scenarios.site.maps.features import Feature
+from polecast.scenarios.site.review import review_site
+from polecast.scenarios.site.road import Road
+from polecast.scenarios.site.scenery import Scenery, invent_scenery
+from polecast.scenarios.site.surfaces import ground_mesh
 from polecast.scenarios.units import Unit
 
 _BRACKET_M = 0.35
@@ -22,32 +24,34 @@ _UNDER_SENSOR_M = 0.12
 @dataclass(frozen=True, eq=False)
 class StaticSite:
     mesh: Mesh  # in the world frame, without the units' bodies
-    road: Road | None
     ground: Ground
-    parking: list[tuple[float, float, float]]  # x, y and yaw of each parked car
+    features: list[Feature]  # what was built from the map
+    invented: Scenery
+    meshes: Mesh  # the user's own
+
+    @property
+    def road(self) -> Road | None:
+        return self.ground.road
 
 
 def build_site(scenario: Scenario) -> StaticSite:
-    site, road = scenario.site, build_road(scenario)
-    poles_m = np.array(
-        site.keep_clear_m or [unit.position_m for unit in scenario.units], dtype=float
-    )
-    parts, parking = [], []
-    if site.ground:
-        parts.append(road_surfaces(road) if road else plane(poles_m.mean(axis=0)))
+    site, ground = scenario.site, build_ground(scenario)
+    road, meshes = ground.road, site_meshes(site)
+    parts = [ground_mesh(ground, site_centre_m(scenario))] if site.ground else []
+    features, invented = [], Scenery()
     # Someone who brings both roads and meshes has brought their own scenery.
     wants_scenery = not (site.network and site.meshes) if site.scenery is None else site.scenery
     if road and wants_scenery:
-        seed = scenario.seed if site.scenery_seed is None else site.scenery_seed
-        scenery = build_scenery(road, site.radius_m, poles_m, stream(seed, "scenery"))
-        parts.append(scenery.mesh)
-        parking = scenery.parking if site.parked_cars else []
-    for spec in site.meshes:
-        mesh = read_mesh(
-            spec.path, spec.up, Material[spec.material.upper()] if spec.material else None
-        )
-        parts.append(mesh.placed((*spec.position_m, 0)[:3], np.radians(spec.yaw_deg), spec.scale))
-    return StaticSite(merge(parts), road, Ground(road), parking)
+        features = features_on_site(road, site.radius_m)
+        parts.append(mapped_scenery(road, site.radius_m, ground.surfaces[0]))
+        if site.scenery or not features:
+            poles_m = np.array(site.keep_clear_m or [unit.position_m for unit in scenario.units])
+            seed = scenario.seed if site.scenery_seed is None else site.scenery_seed
+            invented = invent_scenery(
+                ground, features, site.radius_m, poles_m, stream(seed, "scenery")
+            )
+    review_site(scenario, ground, features)
+    return StaticSite(merge([*parts, invented.mesh, meshes]), ground, features, invented, meshes)
 
 
 def unit_body(unit: Unit) -> Mesh:
@@ -61,5 +65,5 @@ def unit_body(unit: Unit) -> Mesh:
     if top_m > 3:
         parts.append(block((-0.35, -0.08), (-0.2, 0.2), (2.2, 2.8), Material.METAL))
     yaw_rad = np.radians(unit.sensors[0].yaw_deg)
-    foot_m = unit.position_m - _BRACKET_M * np.array([np.cos(yaw_rad), np.sin(yaw_rad)])
-    return merge(parts).placed((*foot_m, 0), yaw_rad)
+    foot_m = unit.foot_m - _BRACKET_M * np.array([np.cos(yaw_rad), np.sin(yaw_rad), 0])
+    return merge(parts).placed(foot_m, yaw_rad)

@@ -1,19 +1,17 @@
-"""SUMO networks, from the user's road file."""
+"""SUMO networks: converting, cropping and reading them."""
 
-import gzip
-import shutil
 import tempfile
-import xml.etree.ElementTree as ET
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from polecast.core.errors import PolecastError
 from polecast.scenarios import sumo
 
 COMMON_OPTIONS = ["--no-turnarounds", "--junctions.corner-detail", 8, "--precision", 3]
-COMMON_OPTIONS += ["--junctions.internal-link-detail", 12, "--flatten"]
+COMMON_OPTIONS += ["--junctions.internal-link-detail", 12, "--geometry.max-grade.fix=false"]
 FOR_PEDESTRIANS = ["--crossings.guess", "--walkingareas"]
 
 
@@ -23,41 +21,54 @@ def netconvert(folder: Path, options: list[Any], subject: object) -> bytes:
     return (folder / "out.net.xml").read_bytes()
 
 
-def import_network(path: Path) -> bytes:
-    """The whole of a SUMO, OpenStreetMap or OpenDRIVE file, known by its root element."""
-    with tempfile.TemporaryDirectory() as name:
-        plain = Path(name, "in.xml")
-        try:
-            opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-            with opener(path, "rb") as source, plain.open("wb") as copy:
-                shutil.copyfileobj(source, copy)
-            with plain.open("rb") as file:
-                root = next(ET.iterparse(file, ["start"]))[1].tag
-        except (OSError, EOFError, ET.ParseError) as error:
-            raise PolecastError(f"{path}: not readable XML ({error}). Export it again.") from None
-        options: list[Any]
-        if root == "net":
-            return plain.read_bytes()
-        if root == "osm":
-            options = ["--osm-files", "in.xml", "--geometry.remove", "--junctions.join"]
-            options += ["--tls.guess-signals", "--tls.discard-simple", "--tls.join"]
-            options += ["--keep-edges.by-vclass", "passenger", "--sidewalks.guess"]
-        elif root == "OpenDRIVE":
-            options = ["--opendrive-files", "in.xml", "--offset.disable-normalization"]
-            options += ["--opendrive.import-all-lanes"]
-        else:
-            raise PolecastError(
-                f"{path}: the root element is <{root}>. Give a SUMO network (.net.xml), "
-                "an OpenStreetMap file (.osm) or an OpenDRIVE file (.xodr)."
-            )
-        return netconvert(Path(name), options + COMMON_OPTIONS + FOR_PEDESTRIANS, path)
+def convert(inputs: dict[str, bytes], options: list[Any], subject: object) -> bytes:
+    """Run netconvert on files that are given by their names and contents."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, data in inputs.items():
+            Path(folder, name).write_bytes(data)
+        return netconvert(Path(folder), options, subject)
 
 
-def cropped(network: bytes, centre_m: np.ndarray, radius_m: float, subject: object) -> bytes:
-    """The roads that touch the square of this half-width, laid flat, in unchanged coordinates."""
+def rebuilt(network_xml: bytes, options: list[Any], subject: object) -> bytes:
+    """A network with these options applied, in unchanged coordinates."""
+    options = ["-s", "in.net.xml", "--offset.disable-normalization", *options]
+    options += ["--no-internal-links=false", "--geometry.max-grade.fix=false"]
+    return convert({"in.net.xml": network_xml}, options, subject)
+
+
+def crop_option(centre_m: np.ndarray, radius_m: float) -> str:
+    """Keeps the roads that touch the square of this half-width."""
     box = ",".join(f"{v:.2f}" for v in (*(centre_m - radius_m), *(centre_m + radius_m)))
-    options = ["-s", "in.net.xml", f"--keep-edges.in-boundary={box}", "--flatten"]
-    options += ["--offset.disable-normalization", "--no-internal-links=false"]
+    return f"--keep-edges.in-boundary={box}"
+
+
+def read_network(network_xml: bytes, subject: object) -> Any:
+    import sumolib
+
     with tempfile.TemporaryDirectory() as name:
-        Path(name, "in.net.xml").write_bytes(network)
-        return netconvert(Path(name), options, subject)
+        path = Path(name, "road.net.xml")
+        path.write_bytes(network_xml)
+        try:
+            net = sumolib.net.readNet(
+                str(path), withInternal=True, withPedestrianConnections=True, lxml=False
+            )
+        except Exception as error:  # sumolib's parser raises whatever the damage leads it to
+            raise PolecastError(
+                f"{subject}: not a readable SUMO network ({error!r}). Save it again from netedit."
+            ) from None
+    if not any(is_driven(lane) for e in net.getEdges(withInternal=False) for lane in e.getLanes()):
+        raise PolecastError(f"{subject}: has no roads for vehicles here. Export a larger area.")
+    return net
+
+
+def is_driven(lane: Any) -> bool:
+    return any(lane.allows(kind) for kind in ("passenger", "bus", "truck", "bicycle"))
+
+
+def is_footway(lane: Any) -> bool:
+    return lane.allows("pedestrian") and not lane.allows("passenger")
+
+
+def lane_line(lane: Any) -> Any:
+    points = lane.getShape()
+    return shapely.LineString(points if len(points) > 1 else points * 2)

@@ -11,7 +11,7 @@ _WALLS = ((176, 160, 140), (150, 92, 72), (200, 196, 186), (128, 130, 134), (188
 _STOREY_M = 3.2
 
 
-def _leaves(rng: np.random.Generator, centres_m: np.ndarray, leaf_m: float) -> Mesh:
+def leaves(rng: np.random.Generator, centres_m: np.ndarray, leaf_m: float) -> Mesh:
     """Loose triangles. Rays pass through the gaps, as they do through a real crown."""
     corners = centres_m[:, None] + rng.normal(0, leaf_m, (len(centres_m), 3, 3))
     shade = rng.uniform(0.7, 1.3, (len(centres_m), 1)) * (62, 104, 48)
@@ -21,17 +21,31 @@ def _leaves(rng: np.random.Generator, centres_m: np.ndarray, leaf_m: float) -> M
 def tree(rng: np.random.Generator) -> Mesh:
     radius_m, trunk_m = rng.uniform(1.7, 2.9), rng.uniform(2.6, 3.8)
     crown_m = radius_m * np.array([1, 1, rng.uniform(0.9, 1.4)])
-    middle = np.array([0, 0, trunk_m + crown_m[2]])
-    ways = rng.normal(size=(int(190 * radius_m**2), 3))
-    ways *= rng.uniform(0.2, 1, (len(ways), 1)) ** (1 / 3) / np.linalg.norm(ways, axis=1)[:, None]
+    return _tree(rng, trunk_m, crown_m, 1.0)
+
+
+def sized_tree(rng: np.random.Generator, height_m: float, crown_width_m: float) -> Mesh:
+    """A large crown has larger leaves, so that it is as dense with as few."""
+    trunk_m, radius_m = min(0.35 * height_m, 4.5), crown_width_m / 2
+    crown_m = np.array([radius_m, radius_m, (height_m - trunk_m) / 2])
+    return _tree(rng, trunk_m, crown_m, max(radius_m / 2.9, 1.0))
+
+
+def _tree(rng: np.random.Generator, trunk_m: float, crown_m: np.ndarray, leaf_scale: float) -> Mesh:
+    """`crown_m` is the three radii of the crown, which starts at the top of the trunk."""
+    radius_m, middle = crown_m[0], np.array([0, 0, trunk_m + crown_m[2]])
+    offsets = rng.normal(size=(int(190 * (radius_m / leaf_scale) ** 2), 3))
+    offsets *= (
+        rng.uniform(0.2, 1, (len(offsets), 1)) ** (1 / 3) / np.linalg.norm(offsets, axis=1)[:, None]
+    )
     trunk = rod((0, 0, 0), middle, (0.08 * radius_m, 0.06 * radius_m, 0.04), Material.WOOD)
-    return merge([trunk, _leaves(rng, middle + ways * crown_m, 0.16)])
+    return merge([trunk, leaves(rng, middle + offsets * crown_m, 0.16 * leaf_scale)])
 
 
 def hedge(rng: np.random.Generator, length_m: float) -> Mesh:
     corner = np.array([0.4, length_m / 2, 0.0])
     centres = rng.uniform(-corner + (0, 0, 0.15), corner + (0, 0, 1.2), (int(90 * length_m), 3))  # noqa: RUF005
-    return _leaves(rng, centres, 0.12)
+    return leaves(rng, centres, 0.12)
 
 
 def fence(length_m: float) -> Mesh:
@@ -90,7 +104,7 @@ def signal(reach_m: float) -> Mesh:
     return merge([mast, rod((0, 0, 5.7), (reach_m, 0, 5.8), (0.08, 0.05), Material.METAL), *heads])
 
 
-@functools.cache
+@functools.lru_cache(maxsize=4)
 def guard_rail(length_m: float) -> Mesh:
     beam = block((0, 0.08), (-length_m / 2, length_m / 2), (0.45, 0.76), Material.METAL)
     return merge([beam, block((-0.1, 0), (-0.05, 0.05), (0, 0.72), Material.METAL)])

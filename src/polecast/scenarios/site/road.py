@@ -1,9 +1,8 @@
-"""A road network and its outlines on the ground."""
+"""A site's roads and their outlines on the ground."""
 
 import functools
-import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +10,55 @@ import numpy as np
 import shapely
 
 from polecast.core.errors import PolecastError
-from polecast.scenarios.schema import Scenario
+from polecast.scenarios.schema import Scenario, Site
 from polecast.scenarios.site import layouts, networks
+from polecast.scenarios.site.lanes import LaneMap
+from polecast.scenarios.site.levels import split_levels
+from polecast.scenarios.site.maps.files import MapFile, read_map
+from polecast.scenarios.site.maps.sumo_lanes import lanes_of
+from polecast.scenarios.site.networks import is_driven as is_driven
+from polecast.scenarios.site.networks import is_footway as is_footway
+from polecast.scenarios.site.networks import lane_line as lane_line
 
 KERB_M = 0.12
 PAVEMENT_M = 4.0
 # Poles stand at the back of the pavement, clear of where people walk.
 POLE_SETBACK_M = 3.4
-_URBAN_SPEED_MPS = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The roads on the ground, or on one storey of bridges, as shapely outlines."""
+
+    lane_map: LaneMap
+    carriageway: Any
+    footway: Any  # where people walk
+    pavement: Any  # everything raised by a kerb
+
+    @functools.cached_property
+    def paved(self) -> Any:
+        area = (self.carriageway | self.pavement).buffer(0.3, quad_segs=2)
+        shapely.prepare(area)
+        return area
 
 
 @dataclass(frozen=True, eq=False)
 class Road:
-    network_xml: bytes
-    whole_xml: bytes  # before it was cropped to the site
-    net: Any  # the cropped network, read by sumolib
     centre_m: np.ndarray  # (2,)
-    carriageway: Any  # shapely outlines, in the world frame
-    footway: Any  # where SUMO's pedestrians walk
-    pavement: Any  # everything raised by a kerb
-    exits: Any  # beyond the ends of roads, where nothing should stand
+    lane_map: LaneMap  # with the file's heights, whether or not the terrain uses them
+    levels: list[Level]
+    carriageway: Any  # these three are of all levels together
+    footway: Any
+    pavement: Any
+    network_xml: bytes = b""  # for SUMO; a Lanelet2 map has none
+    whole_xml: bytes = b""  # before it was cropped to the site
+    net: Any = None  # the cropped network, read by sumolib
+    map_file: MapFile | None = None
+    drive_on: str | None = None
+
+    @property
+    def exits(self) -> Any:
+        return self.lane_map.exits
 
     def verge(self, setback_m: float, spacing_m: float) -> Iterator[tuple[np.ndarray, float]]:
         """Spots this far from the carriageway's edge, each with the yaw that faces the road."""
@@ -44,139 +72,89 @@ class Road:
             for xy, (dx, dy) in zip(here, ahead - here, strict=True):
                 yield xy, float(np.arctan2(dx, -dy))
 
+    @functools.cached_property
+    def buildings(self) -> Any:
+        """The footprints of the buildings that the map holds."""
+        features = self.map_file.features if self.map_file else []
+        area = shapely.union_all([f.shape for f in features if f.kind == "building"])
+        shapely.prepare(area)
+        return area
 
-def is_driven(lane: Any) -> bool:
-    return any(lane.allows(kind) for kind in ("passenger", "bus", "truck", "bicycle"))
 
-
-def is_footway(lane: Any) -> bool:
-    return lane.allows("pedestrian") and not lane.allows("passenger")
-
-
-def lane_line(lane: Any) -> Any:
-    points = lane.getShape()
-    return shapely.LineString(points if len(points) > 1 else points * 2)
+def site_map(site: Site) -> MapFile | None:
+    return read_map(site.network, site.drive_on, site.origin_deg) if site.network else None
 
 
 def build_road(scenario: Scenario) -> Road | None:
     site = scenario.site
     if site.network is None:
         return _built_in_road(site.layout, site.drive_on or "right") if site.has_road else None
-    centre_m = np.array(site.centre_m or np.mean([u.position_m for u in scenario.units], axis=0))
-    return _user_road(site.network, centre_m, site.radius_m)
+    centre_m = site.centre_m or np.mean([unit.position_m for unit in scenario.units], axis=0)
+    has_heights = site.terrain == "network"
+    return road_of_map(site_map(site), tuple(centre_m), site.radius_m, has_heights, site.network)
 
 
 @functools.cache
 def _built_in_road(layout: str, drive_on: str) -> Road:
     network_xml = layouts.built_in_network(layout, drive_on)
-    return _outline(network_xml, network_xml, np.zeros(2), layout)
+    net = networks.read_network(network_xml, layout)
+    road = _outlined(lanes_of(net, drive_on), np.zeros(2), has_heights=False)
+    return replace(road, network_xml=network_xml, whole_xml=network_xml, net=net, drive_on=drive_on)
 
 
-def _user_road(path: Path, centre_m: np.ndarray | None, radius_m: float) -> Road:
-    whole = networks.import_network(path)
-    net = _read(whole, path)
-    main_m = _main_junction_m(net)
-    centre_m = main_m if centre_m is None else centre_m
-    lines = [lane_line(edge.getLane(0)) for edge in net.getEdges(withInternal=False)]
-    if shapely.distance(lines, shapely.Point(centre_m)).min() > radius_m:
+@functools.lru_cache(maxsize=4)
+def road_of_map(
+    map_file: MapFile, centre_m: tuple[float, float], radius_m: float, has_heights: bool, path: Path
+) -> Road:
+    """The part of a map round a centre. Without `has_heights` it is laid flat."""
+    centre, whole = np.array(centre_m, dtype=float), map_file.lane_map
+    outlines = [lane.outline for lane in whole.lanes if lane.kind in ("traffic", "cycle")]
+    if not shapely.dwithin(outlines, shapely.Point(centre), radius_m).any():
         raise PolecastError(
-            f"{path}: no road lies within site.radius_m of {centre_m.round(1).tolist()}. Units use "
-            f"the network's coordinates, and its main junction is at {main_m.round(1).tolist()}."
+            f"{path}: no road lies within site.radius_m of {centre.round(1).tolist()}. Units use "
+            "the network's coordinates, and its main junction is at "
+            f"{map_file.main_junction_m.round(1).tolist()}. `polecast view` draws them."
         )
-    return _outline(networks.cropped(whole, centre_m, radius_m, path), whole, centre_m, path)
+    square = shapely.box(*(centre - radius_m), *(centre + radius_m))
+    if map_file.network_xml is None:
+        lanes = [lane for lane in whole.lanes if square.intersects(lane.outline)]
+        markings = [m for m in whole.markings if square.intersects(shapely.LineString(m.line_m))]
+        road = _outlined(LaneMap(lanes, markings, whole.exits), centre, has_heights)
+        return replace(road, map_file=map_file)
+    cropped = networks.rebuilt(map_file.network_xml, [networks.crop_option(centre, radius_m)], path)
+    net = networks.read_network(cropped, path)
+    road = _outlined(lanes_of(net, map_file.drive_on), centre, has_heights)
+    return replace(
+        road,
+        network_xml=cropped,
+        whole_xml=map_file.network_xml,
+        net=net,
+        map_file=map_file,
+        drive_on=map_file.drive_on,
+    )
 
 
-def suggest_pole(path: Path) -> tuple[np.ndarray, np.ndarray, float]:
-    """A road file's main junction, a spot for a pole beside it, and the yaw that faces it."""
-    road = _user_road(path, None, 100.0)
-    spots = np.array([xy for xy, _ in road.verge(POLE_SETBACK_M, 1.0)])
-    pole_m = spots[np.linalg.norm(spots - road.centre_m, axis=1).argmin()]
-    dx, dy = road.centre_m - pole_m
-    return road.centre_m, pole_m, float(np.degrees(np.arctan2(dy, dx)))
+def _outlined(lane_map: LaneMap, centre_m: np.ndarray, has_heights: bool) -> Road:
+    levels = [_level(part) for part in (split_levels(lane_map) if has_heights else [lane_map])]
+    outlines = [
+        functools.reduce(shapely.union, [getattr(level, name) for level in levels])
+        for name in ("carriageway", "footway", "pavement")
+    ]
+    shapely.prepare([*outlines, lane_map.exits])
+    return Road(centre_m, lane_map, levels, *outlines)
 
 
-def _read(network_xml: bytes, subject: object) -> Any:
-    import sumolib
+def _level(lane_map: LaneMap) -> Level:
+    def union(*kinds: str) -> Any:
+        return shapely.union_all([lane.outline for lane in lane_map.lanes if lane.kind in kinds])
 
-    with tempfile.TemporaryDirectory() as name:
-        path = Path(name, "road.net.xml")
-        path.write_bytes(network_xml)
-        try:
-            net = sumolib.net.readNet(
-                str(path), withInternal=True, withPedestrianConnections=True, lxml=False
-            )
-        except Exception as error:  # sumolib's parser raises whatever the damage leads it to
-            raise PolecastError(
-                f"{subject}: not a readable SUMO network ({error!r}). Save it again from netedit."
-            ) from None
-    if not any(is_driven(lane) for e in net.getEdges(withInternal=False) for lane in e.getLanes()):
-        raise PolecastError(f"{subject}: has no roads for vehicles here. Export a larger area.")
-    return net
-
-
-def _main_junction_m(net: Any) -> np.ndarray:
-    """The junction with the most driving lanes; of equals, the one nearest the middle.
-
-    A plain road has none, so its halfway point stands in.
-    """
-    middle = np.mean([node.getCoord() for node in net.getNodes()], axis=0)
-
-    def rank(node: Any) -> tuple[int, float]:
-        edges = [e for e in node.getIncoming() + node.getOutgoing() if not e.getFunction()]
-        lanes = sum(lane.allows("passenger") for edge in edges for lane in edge.getLanes())
-        return lanes, -float(np.linalg.norm(node.getCoord() - middle))
-
-    junctions = [node for node in net.getNodes() if len(node.getNeighboringNodes()) > 1]
-    if junctions:
-        return np.array(max(junctions, key=rank).getCoord())
-    longest = max(net.getEdges(withInternal=False), key=lambda edge: edge.getLength())
-    halfway = shapely.LineString(longest.getShape()).interpolate(0.5, normalized=True)
-    return np.array(halfway.coords[0])
-
-
-def _outline(network_xml: bytes, whole_xml: bytes, centre_m: np.ndarray, subject: object) -> Road:
-    net = _read(network_xml, subject)
-    driven, walked, urban = [], [], []
-    for edge in net.getEdges():
-        for lane in edge.getLanes():
-            strip = lane_line(lane).buffer(lane.getWidth() / 2 + 0.02, cap_style="flat")
-            if edge.getFunction() == "walkingarea":
-                walked.append(_area(lane.getShape()))
-            elif edge.getFunction() == "crossing":
-                continue
-            elif lane.allows("passenger") or (is_driven(lane) and not is_footway(lane)):
-                driven.append(strip)
-                if not edge.getFunction() and lane.getSpeed() <= _URBAN_SPEED_MPS:
-                    urban.append(strip)
-            elif is_footway(lane):
-                walked.append(strip)
-    lanes, footway = shapely.union_all(driven), shapely.union_all(walked)
-    junctions = shapely.union_all([_area(node.getShape() or ()) for node in net.getNodes()])
+    lanes, footway = union("traffic", "cycle", "shoulder"), union("footway")
+    urban = shapely.union_all([lane.outline for lane in lane_map.lanes if lane.is_urban])
     # Shrinking and growing again drops slivers; growing and shrinking closes cracks.
-    open_junctions = (junctions - footway).buffer(-0.6).buffer(0.6) & lanes.buffer(3.0)
+    open_junctions = (union("area") - footway).buffer(-0.6).buffer(0.6) & lanes.buffer(3.0)
     carriageway = (lanes | open_junctions).buffer(0.6).buffer(-0.6).simplify(0.02)
-    kerbside = carriageway.buffer(PAVEMENT_M) & shapely.union_all(urban).buffer(5 * PAVEMENT_M)
-    pavement = (kerbside | footway.buffer(0.3)).simplify(0.02) - carriageway
-    exits = _beyond_dead_ends(net)
-    pavement = shapely.MultiPolygon([p for p in shapely.get_parts(pavement - exits) if p.area > 2])
-    shapely.prepare([carriageway, footway, pavement, exits])
-    return Road(network_xml, whole_xml, net, centre_m, carriageway, footway, pavement, exits)
-
-
-def _area(points: Any) -> Any:
-    return shapely.Polygon(points).buffer(0) if len(points) > 2 else shapely.Polygon()
-
-
-def _beyond_dead_ends(net: Any) -> Any:
-    mouths = []
-    for edge in net.getEdges(withInternal=False):
-        for lane in filter(is_driven, edge.getLanes()):
-            points = np.array(lane.getShape())
-            for node, (inner, end) in (
-                (edge.getToNode(), points[-2:]),
-                (edge.getFromNode(), points[1::-1]),
-            ):
-                if node.getType() == "dead_end" and (length := np.linalg.norm(end - inner)):
-                    onward = shapely.LineString([end, end + (end - inner) / length * 15.0])
-                    mouths.append(onward.buffer(lane.getWidth() / 2 + 0.1, cap_style="flat"))
-    return shapely.union_all(mouths)
+    kerbside = carriageway.buffer(PAVEMENT_M) & urban.buffer(5 * PAVEMENT_M)
+    pavement = (kerbside | footway.buffer(0.3)).simplify(0.02) - carriageway - lane_map.exits
+    pavement = shapely.MultiPolygon([p for p in shapely.get_parts(pavement) if p.area > 2])
+    shapely.prepare([carriageway, footway, pavement])
+    return Level(lane_map, carriageway, footway, pavement)

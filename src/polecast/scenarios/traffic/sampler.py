@@ -1,5 +1,7 @@
 """A scenario's objects, placed afresh in every frame."""
 
+from dataclasses import replace
+
 import numpy as np
 import shapely
 
@@ -12,7 +14,7 @@ from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
-from polecast.scenarios.site.road import is_footway, lane_line
+from polecast.scenarios.site.levels import LanePoints
 from polecast.scenarios.traffic.placer import IDS_A_FRAME, SEEN_AT_M, Placer
 from polecast.scenarios.units import Lidar, Sensor
 
@@ -30,18 +32,26 @@ class SampledTraffic:
         first_id: int,
     ) -> None:
         self._scenario, self._scripted, self._first_id = scenario, scripted, first_id
+        self._ground = site.ground
         eyes_m = np.array([u.world_from_sensor(sensor)[:3, 3] for u, sensor in scenario.mounts()])
         spots, for_vehicles = _spots(scenario, site)
-        in_view = _in_view(scenario, site, spots[:, :3] + (0, 0, SEEN_AT_M))
+        in_view = in_view_of_sensors(scenario, site, spots[:, :3] + (0, 0, SEEN_AT_M))
         self._placer = Placer(scenario.traffic, shapes, eyes_m, spots, for_vehicles, in_view)
 
     def at(self, time_s: float) -> Actors:
         index = round(time_s * self._scenario.rate_hz)
-        return self._placer.place(
+        actors = self._placer.place(
             stream(self._scenario.seed, "sampler", index),
             upright(self._scripted.at(time_s).boxes),
             self._first_id + index * IDS_A_FRAME,
         )
+        if self._ground.is_flat:
+            return actors
+        # Each was moved a little from its spot, and on a slope that changes its height.
+        centre_m, half_m = actors.boxes.centre_m, actors.boxes.size_m[:, 2] / 2
+        z_m = self._ground.z_m(centre_m[:, :2], centre_m[:, 2] - half_m) + half_m
+        centre_m = np.column_stack([centre_m[:, :2], z_m])
+        return replace(actors, boxes=replace(actors.boxes, centre_m=centre_m))
 
 
 def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray]:
@@ -54,33 +64,23 @@ def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray
         rng = stream(0, "open ground")
         middle_m = np.mean([unit.position_m for unit in scenario.units], axis=0)
         xy_m = middle_m + rng.uniform(-_OPEN_GROUND_M, _OPEN_GROUND_M, (20_000, 2))
-        return np.column_stack(
-            [xy_m, np.zeros(len(xy_m)), rng.uniform(-np.pi, np.pi, len(xy_m))]
-        ), np.ones(len(xy_m), bool)
-    parts = []
-    for lane in (lane for edge in site.road.net.getEdges() for lane in edge.getLanes()):
-        if (lane.allows("passenger") or is_footway(lane)) and (
-            line := lane_line(lane)
-        ).length > _SPOT_SPACING_M:
-            xy_m = shapely.get_coordinates(
-                shapely.line_interpolate_point(line, np.arange(0, line.length, _SPOT_SPACING_M))
-            )
-            dx, dy = np.gradient(xy_m, axis=0).T
-            parts.append(
-                np.column_stack(
-                    [
-                        xy_m,
-                        site.ground.z_m(xy_m),
-                        np.arctan2(dy, dx),
-                        0 * dx + lane.allows("passenger"),
-                    ]
-                )
-            )
-    table = np.concatenate(parts)
-    return table[:, :4], table[:, 4] > 0
+        yaw_rad = rng.uniform(-np.pi, np.pi, len(xy_m))
+        return np.column_stack([xy_m, site.ground.z_m(xy_m), yaw_rad]), np.ones(len(xy_m), bool)
+    lanes = [lane for lane in site.road.lane_map.lanes if lane.kind in ("traffic", "footway")]
+    points = LanePoints.of(lanes, _SPOT_SPACING_M)
+    xy_m, (dx, dy, _) = points.xyz_m[:, :2], points.direction.T
+    z_m = site.ground.z_m(xy_m, points.xyz_m[:, 2] if site.ground.has_lane_heights else None)
+    for_vehicles = np.array([lane.kind == "traffic" for lane in lanes])[points.lane]
+    spots = np.column_stack([xy_m, z_m, np.arctan2(dy, dx)])
+    # A footway that is an area has no line to follow.
+    areas_m = shapely.get_coordinates(
+        [o.outline.representative_point() for o in lanes if o.is_area and o.outline.area]
+    )
+    standing = np.column_stack([areas_m, site.ground.z_m(areas_m), np.zeros(len(areas_m))])
+    return np.vstack([spots, standing]), np.append(for_vehicles, np.zeros(len(standing), bool))
 
 
-def _in_view(scenario: Scenario, site: StaticSite, points_m: np.ndarray) -> np.ndarray:
+def in_view_of_sensors(scenario: Scenario, site: StaticSite, points_m: np.ndarray) -> np.ndarray:
     """(S, sensors): within reach and the field of view, with nothing static in the way."""
     near_m = points_m.mean(axis=0)
     caster = (

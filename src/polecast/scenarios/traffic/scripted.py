@@ -1,6 +1,6 @@
 """Actors that follow key poses: scripted, parked or replayed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +10,11 @@ from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.schema import MAX_DURATION_S, Actor
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.ground import Ground
 
 _PARKED_SHAPES = ("hatchback", "hatchback", "saloon", "saloon", "suv", "suv", "jeep")
 _EPSILON_S = 1e-7
+_SLOPE_S = 0.05  # the rate of climb is measured over this time, before and after
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +26,8 @@ class Track:
 
 
 class KeyedTraffic:
-    def __init__(
-        self, tracks: Sequence[Track], ground_z_m: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        self._bodies, self._ground_z_m = [track.body for track in tracks], ground_z_m
+    def __init__(self, tracks: Sequence[Track], ground: Ground) -> None:
+        self._bodies, self._ground = [track.body for track in tracks], ground
         self._stays = np.array([track.stays for track in tracks], dtype=bool)
         self._times_s = np.concatenate([[], *(track.times_s for track in tracks)])
         self._poses = np.concatenate([np.empty((0, 4)), *(track.poses for track in tracks)])
@@ -51,10 +51,22 @@ class KeyedTraffic:
         rates = (self._poses[b] - self._poses[a]) / span_s[:, None]
         into_s = np.clip(time_s - self._times_s[a], 0, span_s)
         poses = self._poses[a] + rates * into_s[:, None]
-        poses[:, 2] = np.where(np.isnan(poses[:, 2]), self._ground_z_m(poses[:, :2]), poses[:, 2])
         poses[:, 3] = wrap_angle(poses[:, 3])
         rates = np.where(moving[present, None] & ~np.isnan(rates), rates, 0.0)
+        grounded = np.isnan(poses[:, 2])
+        xy_m, step_m, ground = poses[grounded, :2], rates[grounded, :2] * _SLOPE_S, self._ground
+        level = ground.level_at(xy_m, yaw_rad=poses[grounded, 3])
+        poses[grounded, 2] = ground.terrain_z_m(xy_m, level) + ground.paving_m(xy_m, level)
+        if not ground.is_flat:
+            before_m, after_m = (ground.terrain_z_m(xy_m + k * step_m, level) for k in (-1, 1))
+            rates[grounded, 2] = (after_m - before_m) / (2 * _SLOPE_S)
         return Actors.create([self._bodies[k] for k in present], poses, rates)
+
+
+def grounded_places_m(tracks: Sequence[Track]) -> np.ndarray:
+    """(N, 2) some of the places where these tracks stand on the ground."""
+    poses = np.vstack([np.empty((0, 4)), *(t.poses[:: len(t.poses) // 8 + 1] for t in tracks)])
+    return poses[np.isnan(poses[:, 2]), :2]
 
 
 def make_body(
@@ -109,5 +121,5 @@ def parked_tracks(
         body = Body(
             next(ids), shape.class_name, name, shape.draw_size_m(rng), shape.draw_colour(rng)
         )
-        tracks.append(Track(body, np.zeros(1), np.array([[x, y, 0.0, yaw]])))
+        tracks.append(Track(body, np.zeros(1), np.array([[x, y, np.nan, yaw]])))
     return tracks
