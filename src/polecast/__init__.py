@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from polecast.analysis.crossval.run import crossval as crossval
     from polecast.analysis.mounting.place import place as place
     from polecast.analysis.mounting.sweep import sweep as sweep
+    from polecast.analysis.plan.view_site import view_site as view_site
     from polecast.bridge.unity import position_from_unity as position_from_unity
     from polecast.bridge.unity import position_to_unity as position_to_unity
     from polecast.bridge.unity import rpy_from_unity as rpy_from_unity
@@ -107,6 +108,7 @@ _HOMES = {
     "sweep": "analysis.mounting.sweep",
     "train": "perception.train",
     "view": "viewing.picture",
+    "view_site": "analysis.plan.view_site",
     "view_window": "viewing.window",
     "write_lgsvl_sensors": "live.drive",
 }

@@ -9,7 +9,8 @@ import typer
 
 import polecast
 from polecast.cli import common
-from polecast.core.names import counted
+from polecast.core.errors import PolecastError
+from polecast.core.names import counted, find_name
 
 
 def init(
@@ -27,7 +28,9 @@ def init(
     if out is None and Path(source).suffix.lower() in (".yaml", ".yml"):
         source, out = "crossroads", Path(source)  # `polecast init mine.yaml` names the output
     path = polecast.init_scenario(source, out or "scenario.yaml")
-    print(f"Wrote {path}. Edit it, then run: polecast generate {shlex.quote(str(path))} -o data")
+    name = shlex.quote(str(path))
+    print(f"Wrote {path}. See its plan: polecast view {name} -o plan.html")
+    print(f"Edit it, then run: polecast generate {name} -o data")
 
 
 def generate(
@@ -72,15 +75,25 @@ def generate(
     )
 
 
+def _is_scenario(path: Path) -> bool:
+    from polecast.scenarios.load import built_in_names
+
+    if path.exists():
+        return path.is_file() and path.name != "dataset.json"
+    return bool(path.suffix or find_name(str(path), built_in_names()))
+
+
 def view(
-    folder: common.DatasetArgument,
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR|SCENARIO", help="A dataset folder, or a scenario.")
+    ],
     out: Annotated[
         Path | None,
         typer.Option(
             "--out",
             "-o",
             metavar="FILE",
-            help="A .png, or a .gif or .webp animation. Default: DIR.png.",
+            help="A .png; a dataset's .gif or .webp; a scenario's .html. Default: NAME.png.",
         ),
     ] = None,
     frame: Annotated[int, typer.Option(metavar="N", help="The first instant to show.")] = 0,
@@ -98,8 +111,27 @@ def view(
         bool, typer.Option("--window", help="Open an Open3D window instead.")
     ] = False,
     overwrite: common.Overwrite = False,
+    overrides: common.Overrides = None,
 ) -> None:
-    """Draw a dataset from above and in perspective, with its boxes."""
+    """Draw a dataset with its boxes, or the plan of a scenario's site."""
+    if _is_scenario(folder):
+        if frame or frames or sensor or sequence or window:
+            raise PolecastError(
+                f"{folder} is a scenario. --frame, --frames, --sensor, --sequence and --window are "
+                "for the dataset that `polecast generate` makes from it."
+            )
+        with common.show_progress() as progress:
+            path = polecast.view_site(
+                common.scenario_from(str(folder), overrides),
+                out or f"{folder.name.split('.')[0]}.png",
+                radius_m=radius,
+                overwrite=overwrite,
+                progress=progress,
+            )
+        print(f"Wrote {path}")
+        return
+    if overrides:
+        raise PolecastError(f"--set changes a scenario, but {folder} is not one.")
     dataset = polecast.open_dataset(folder).select(sensor, sequence=sequence)
     if window:
         polecast.view_window(dataset, frame=frame, on_frame=lambda text: print(text, flush=True))

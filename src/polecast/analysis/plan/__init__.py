@@ -1,0 +1,1 @@
+"""The plan of a site, as a picture or as a page."""

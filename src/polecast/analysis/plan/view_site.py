@@ -1,0 +1,41 @@
+"""`view SCENARIO`: the plan of a site."""
+
+import math
+import os
+from pathlib import Path
+
+from polecast.analysis.plan.layers import make_plan
+from polecast.analysis.plan.page import plan_html
+from polecast.analysis.plan.picture import plan_png
+from polecast.analysis.report import Outputs
+from polecast.core.errors import PolecastError
+from polecast.core.progress import Progress, silent
+from polecast.scenarios.load import ScenarioSource, load_scenario
+from polecast.scenarios.world import build_world
+
+_WRITERS = {".png": plan_png, ".html": plan_html}
+
+
+def view_site(
+    scenario: ScenarioSource,
+    out: str | os.PathLike[str],
+    *,
+    radius_m: float | None = None,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Path:
+    """Draw a scenario's plan: its lanes, buildings and units, and what each unit sees.
+
+    `out` ends in `.png`, or in `.html` for a page on which a click gives a unit's YAML.
+    """
+    path = Path(out)
+    if path.suffix.lower() not in _WRITERS:
+        raise PolecastError(f"{path}: end the plan's name with .png or .html.")
+    if radius_m is not None and not 0 < radius_m < math.inf:
+        raise PolecastError(f"radius is {radius_m}. Give a distance above 0.")
+    outputs = Outputs(path.parent, [path.name], overwrite)
+    scenario = load_scenario(scenario)
+    still = scenario.traffic.model_copy(update={"sumo": False, "sampler": None})
+    world = build_world(scenario.model_copy(update={"traffic": still, "vehicles": ()}), 1, progress)
+    outputs.write(path.name, _WRITERS[path.suffix.lower()](make_plan(world, radius_m)))
+    return path
