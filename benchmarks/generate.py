@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import common
 import numpy as np
@@ -25,6 +26,7 @@ from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site import props
 from polecast.scenarios.site.build import build_site, unit_body
+from polecast.scenarios.site.ground import build_ground
 from polecast.scenarios.world import build_world
 from polecast.sensors.simulate import mount_sensors
 
@@ -124,6 +126,39 @@ def one_core(path: Path) -> None:
     common.verdict("against the rebuild", rebuilt / ours, 12)
 
 
+def on_terrain(path: Path) -> None:
+    """The same frames on level ground, on a grid, and on a mesh of that grid."""
+    slope = {"slope_percent": 4, "uphill_deg": 30, "camber_percent": 2.5}
+    level = polecast.load_scenario(path)
+    sloping = polecast.load_scenario(path, {"site.terrain": slope})
+    land = build_ground(sloping).surfaces[0].vertices_and_faces()
+    trimesh.Trimesh(*land, process=False).export(path.with_name("land.ply"))
+    meshes = [{"path": "land.ply"}, *level.to_data()["site"]["meshes"]]
+    meshed = polecast.load_scenario(path, {"site.terrain": "meshes", "site.meshes": meshes})
+    root, runs, times = path.with_name("terrain"), {}, {}
+    for name, scenario in (("flat", level), ("slope and camber", sloping), ("a mesh", meshed)):
+        world = build_world(scenario, ROUNDS * FRAMES_A_ROUND)
+        runs[name] = world, mount_sensors(scenario, world.site.mesh)[0]
+    with common.one_core(), writer.claim(root):
+        writer.write_manifest(root, describe(level, [level.seed]))
+        for first in range(0, ROUNDS * FRAMES_A_ROUND, FRAMES_A_ROUND):
+            for k, (name, (world, scanner)) in enumerate(runs.items()):
+
+                def finished(
+                    index: int, world: Any = world, scanner: Any = scanner, k: int = k
+                ) -> None:
+                    frame = scanner.scan(world.actors_in_frame(index), index, k * 10**14)
+                    writer.write_frame(root, frame)
+
+                indices = range(first, first + FRAMES_A_ROUND)
+                times.setdefault(name, []).append(common.mean_ms(finished, indices))
+    shutil.rmtree(root)
+    print("A finished frame by terrain, ms (the target is at most 1.2 times flat)")
+    for name, values in times.items():
+        ratio = np.median(np.divide(values, times["flat"]))
+        print(f"  {name:20} {np.median(values):6.2f}, {ratio:.2f} times")
+
+
 def whole_command(path: Path, workers: int, frames: int) -> tuple[float, float]:
     """Seconds from launch to exit, and the largest process's peak memory in GB."""
     out = path.with_name("run")
@@ -156,6 +191,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         path = write_scenario(Path(folder))
         one_core(path)
+        on_terrain(path)
         if arguments.frames:
             print(f"The whole command, start-up included, for {arguments.frames} frames")
             runs = [whole_command(path, workers, arguments.frames) for workers in (1, 2)]
