@@ -44,9 +44,12 @@ def _paving(level: Level, surface: Surface | None) -> Iterator[Mesh]:
 
 
 def _deck(level: Level, surface: Surface | None) -> Iterator[Mesh]:
-    for z_m in (GRASS_M, -_DECK_M):
-        yield sheet(level.paved, z_m, Material.CONCRETE, surface)
-    for edge in shapely.get_rings(shapely.get_parts(level.paved)):
+    """The slab's underside, its edges, and the rim that the paving leaves bare."""
+    slab = level.paved - level.lane_map.exits
+    rim = slab - level.carriageway.buffer(-0.05) - level.pavement.buffer(-0.05)
+    yield sheet(rim, GRASS_M, Material.CONCRETE, surface)
+    yield sheet(slab, -_DECK_M, Material.CONCRETE, surface)
+    for edge in shapely.get_rings(shapely.get_parts(slab)):
         yield band(shapely.get_coordinates(edge), (-_DECK_M, GRASS_M), Material.CONCRETE, surface)
 
 
