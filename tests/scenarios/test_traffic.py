@@ -13,7 +13,7 @@ from polecast.scenarios.actors import Body
 from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.traffic.bodies import BodyTracker
 from polecast.scenarios.traffic.separation import separate
-from polecast.scenarios.traffic.simulated import _read_steps
+from polecast.scenarios.traffic.sumo_run import _read_steps, _sighting
 from polecast.scenarios.world import build_world
 
 
@@ -79,7 +79,8 @@ def test_sumo_gives_the_front_bumper_clockwise_from_north():
     tracker = BodyTracker(
         {"a": [Body(5, "car", "box", np.array([4, 2, 1.5]), (0, 0, 0))]}, Ground()
     )
-    (step,) = _read_steps(io.BytesIO(xml))
+    (rows,) = _read_steps(io.BytesIO(xml))
+    step = [_sighting(row) for row in rows]
     assert tracker.step(step)[0] == pytest.approx([5, 10 - 1, 20 - np.sqrt(3), 0, np.pi / 3])
 
 

@@ -9,7 +9,7 @@ site:
   layout: crossroads  # or t-junction, roundabout, highway, campus, straight, flat
 
 traffic:              # totals over all approaches
-  vehicles_per_hour: 2600
+  vehicles_per_hour: 2100
   cyclists_per_hour: 300
   pedestrians_per_hour: 900
 

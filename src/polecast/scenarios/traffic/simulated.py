@@ -4,43 +4,24 @@ import math
 import tempfile
 import threading
 import weakref
-import xml.etree.ElementTree as ET
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from polecast.core.pose import wrap_angle
 from polecast.core.progress import Progress
-from polecast.scenarios import sumo
 from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.seeds import stream_key
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.site.road import Road
-from polecast.scenarios.traffic.bodies import STEP_S, BodyTracker, Sighting
-from polecast.scenarios.traffic.demand import WALKING_HEAD_START_S, write_demand
+from polecast.scenarios.traffic.bodies import STEP_S, BodyTracker
+from polecast.scenarios.traffic.sumo_run import SumoRun
 
 # Steps before time 0, in which trailers fall in behind and sidesteps settle.
 _LEAD_STEPS = 50
-_OPTIONS = {
-    "--step-length": STEP_S,
-    "--lanechange.duration": 3,
-    "--time-to-teleport": -1,
-    "--collision.action": "none",
-    "--max-depart-delay": 20,
-    "--pedestrian.striping.stripe-width": 0.8,
-    "--fcd-output": "stdout",
-    "--fcd-output.attributes": "x,y,z,angle,speed",
-    "--precision": 4,
-    "--no-step-log": "true",
-    "--no-warnings": "true",
-    "--xml-validation.net": "never",
-    "--xml-validation.routes": "never",
-}
 
 
 class TrajectoryTable:
@@ -99,49 +80,14 @@ def run_sumo(
     progress: Progress,
 ) -> TrajectoryTable:
     steps = _LEAD_STEPS + math.floor(until_s / STEP_S) + 3
-    first_step = round((WALKING_HEAD_START_S + scenario.traffic.warmup_s) / STEP_S) - _LEAD_STEPS
-    end_s = (first_step + steps) * STEP_S
-    options = {
-        **_OPTIONS,
-        "--net-file": "road.net.xml",
-        "--route-files": "trips.rou.xml",
-        "--seed": stream_key(scenario.seed, "sumo") % 2**31,
-        "--device.fcd.begin": f"{first_step * STEP_S:.1f}",
-        "--end": f"{end_s:.1f}",
-    }
+    progress("Traffic", 0, steps)
     with tempfile.TemporaryDirectory() as name:
-        Path(name, "road.net.xml").write_bytes(road.network_xml)
-        with Path(name, "trips.rou.xml").open("wb") as file:
-            bodies = write_demand(file, scenario, road, shapes, ids, end_s)
-        tracker = BodyTracker(bodies, ground)
-        table = TrajectoryTable({body.id: body for group in bodies.values() for body in group})
-        words = [f"{option}={value}" for option, value in options.items()]
-        with sumo.running("sumo", words, Path(name), scenario.site.network or "traffic") as output:
-            for done, sightings in enumerate(_read_steps(output), 1):
-                table.append(tracker.step(sightings))
-                progress("Traffic", done, steps)
+        run = SumoRun(Path(name), scenario, road, shapes, ids, (-_LEAD_STEPS, steps))
+        tracker, bodies = BodyTracker(run.bodies, ground), dict[int, Body]()
+        table = TrajectoryTable(bodies)
+        for done, sightings in enumerate(run.sightings(), 1):
+            table.append(tracker.step(sightings))
+            progress("Traffic", done, steps)
+        run.warn_of_jams()
+    bodies.update((body.id, body) for group in run.bodies.values() for body in group)
     return table
-
-
-def _read_steps(output: IO[bytes]) -> Iterator[list[Sighting]]:
-    parser: ET.XMLPullParser = ET.XMLPullParser(["start", "end"])
-    root = None
-    while chunk := output.read(1 << 16):
-        parser.feed(chunk)
-        for event, element in parser.read_events():  # type: ignore[misc]
-            assert isinstance(element, ET.Element)
-            root = element if root is None else root
-            if event == "end" and element.tag == "timestep":
-                rows = (row.attrib for row in element)
-                yield [
-                    Sighting(
-                        r["id"],
-                        float(r["x"]),
-                        float(r["y"]),
-                        float(r["angle"]),
-                        float(r["speed"]),
-                        float(r.get("z", "nan")),
-                    )
-                    for r in rows
-                ]
-                root.remove(element)
