@@ -38,7 +38,8 @@ class Flow:
     def flows(self) -> bool:
         early, late = self.vehicles
         is_steady = late < 1.5 * early + 5 and self.kept_out < 0.02
-        return is_steady and self.longest_stand_s < STANDSTILL_S and not self.teleports
+        is_moving = self.longest_stand_s < STANDSTILL_S and self.longest_trip_s < 600
+        return is_steady and is_moving and not self.teleports
 
 
 def measure(scenario: Scenario, duration_s: float) -> Flow:

@@ -9,7 +9,7 @@ site:
   layout: t-junction
 
 traffic:              # totals over all approaches
-  vehicles_per_hour: 1900
+  vehicles_per_hour: 1600
   cyclists_per_hour: 200
   pedestrians_per_hour: 600
 

@@ -13,6 +13,7 @@ from polecast.scenarios.site.networks import COMMON_OPTIONS, FOR_PEDESTRIANS, ne
 _ARM_M = 170.0
 _COMPASS = {"east": (1, 0), "north": (0, 1), "west": (-1, 0), "south": (0, -1)}
 _ROUNDABOUT_M = 19.0
+_SIGNALISED = ("crossroads", "t-junction")
 _STREET = {"numLanes": 1, "speed": 13.9, "width": 3.4, "sidewalkWidth": 2.6}
 _AVENUE = {**_STREET, "numLanes": 2, "bikeLaneWidth": 1.6}
 # Turning vehicles wait for pedestrians and oncoming traffic, and hold up their lane meanwhile.
@@ -84,7 +85,7 @@ def _connect_crossroads(plan: _Plan, keeps_left: bool) -> None:
 def _plan(layout: str, keeps_left: bool) -> _Plan:
     """Both sides of driving pave the same area. Lanes spread from an edge's line to its kerb."""
     plan = _Plan()
-    if layout in ("crossroads", "t-junction"):
+    if layout in _SIGNALISED:
         plan.node("centre", (0, 0), type="traffic_light", radius=9)
         for arm, way in _COMPASS.items():
             if layout == "crossroads" or arm != "north":
@@ -142,7 +143,7 @@ def built_in_network(layout: str, drive_on: str = "right") -> bytes:
         options += ["--offset.disable-normalization", *_SIGNALS]
         options += ["--lefthand"] * (drive_on == "left")
         network = netconvert(Path(name), options + COMMON_OPTIONS + FOR_PEDESTRIANS, layout)
-    return _with_turning_arrows(network, drive_on) if layout == "crossroads" else network
+    return _with_turning_arrows(network, drive_on) if layout in _SIGNALISED else network
 
 
 def _with_turning_arrows(network: bytes, drive_on: str) -> bytes:
@@ -154,7 +155,8 @@ def _with_turning_arrows(network: bytes, drive_on: str) -> bytes:
     root = ET.fromstring(network)
     across = "r" if drive_on == "left" else "l"
     links = root.findall(f"connection[@tl][@fromLane='3'][@dir='{across}']")
-    turns = {int(link.attrib["linkIndex"]) for link in links}
+    through = {link.get("from") for link in root.findall("connection[@dir='s']")}
+    turns = {int(link.attrib["linkIndex"]) for link in links if link.get("from") in through}
     (program,) = root.findall("tlLogic")
     phases = [(phase.attrib["duration"], phase.attrib["state"]) for phase in program]
     del program[:]

@@ -21,12 +21,12 @@ class Wait:
     since_s: float  # from frame 0
     lasted_s: float
     lane: str
-    end_m: tuple[float, float]  # of the lane, where the head of its queue stands
+    end_m: tuple[float, float] | None  # of the lane, if it is on the site
 
 
 @dataclass(frozen=True)
 class Jams:
-    standstill: Wait | None  # the first on the site
+    standstill: Wait | None  # the first; one on the site goes before one outside it
     entered: int  # vehicles
     kept_out: int  # those that found no room on their first road
     teleports: int
@@ -39,11 +39,12 @@ def read_jams(folder: Path, road: Road, start_s: float) -> Jams:
         if step.tag != "data":
             continue
         waits = [(float(q.attrib["queueing_time"]), q.attrib["id"]) for q in step.iter("lane")]
-        for wait_s, name in sorted((wait for wait in waits if wait[1] in lanes), reverse=True):
+        for wait_s, name in sorted((w for w in waits if w[0] >= STANDSTILL_S), reverse=True):
             since_s = float(step.attrib["timestep"]) - wait_s - start_s
+            end_m = lane_line(lanes[name]).coords[-1][:2] if name in lanes else None
             goes_on = first and first.lane == name and abs(first.since_s - since_s) < 1
-            if goes_on or (first is None and wait_s >= STANDSTILL_S):
-                first = Wait(since_s, wait_s, name, lane_line(lanes[name]).coords[-1][:2])
+            if first is None or goes_on or (end_m and not first.end_m):
+                first = Wait(since_s, wait_s, name, end_m)
         step.clear()
     totals = {element.tag: element.attrib for element in ET.parse(folder / "totals.xml").getroot()}
     vehicles = totals["vehicles"]
@@ -59,11 +60,12 @@ def warn(jams: Jams, scenario: Scenario) -> None:
     lower = "the flows in traffic.demand" if traffic.demand else lower
     if wait := jams.standstill:
         when = f"{abs(wait.since_s):.0f} s" + " before frame 0" * (wait.since_s < 0)
+        where = "ends at [{:.0f}, {:.0f}]".format(*wait.end_m) if wait.end_m else "is off the site"
         log.warning(
-            "traffic comes to a standstill at %s (seed %d) on lane '%s', which ends at "
-            "[%.0f, %.0f], and stands for at least %.0f s. Lower %s, or correct the signals and "
-            "the right of way there in netedit.",
-            *(when, scenario.seed, wait.lane, *wait.end_m, wait.lasted_s, lower),
+            "traffic comes to a standstill at %s (seed %d) on lane '%s', which %s, and stands for "
+            "at least %.0f s. Lower %s, or correct the signals and the right of way there in "
+            "netedit.",
+            *(when, scenario.seed, wait.lane, where, wait.lasted_s, lower),
         )
     elif jams.kept_out > max(_FEW_KEPT_OUT, _SMALL_SHARE * (jams.entered + jams.kept_out)):
         log.warning(

@@ -14,6 +14,7 @@ from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic import jams
 from polecast.scenarios.traffic.bodies import STEP_S, Sighting
 from polecast.scenarios.traffic.demand import GeneratedDemand
+from polecast.scenarios.traffic.sumo_config import seconds
 from polecast.scenarios.traffic.sumo_files import safe_network
 from polecast.scenarios.traffic.user_demand import UserDemand
 
@@ -66,6 +67,7 @@ class SumoRun:
             with (folder / "trips.rou.xml").open("wb") as file:
                 self.bodies = demand.write(file, ids, end_s)
             self._options |= _GENERATED_OPTIONS
+            self._options["pedestrian.striping.jamtime"] = _squeeze_after_s(network)
         (folder / "road.net.xml").write_bytes(safe_network(network))
         self._options |= {
             "seed": stream_key(scenario.seed, "sumo") % 2**31,
@@ -96,6 +98,15 @@ class SumoRun:
             jams.warn(self.jams(), self._scenario)
         if self._user:
             self._user.warn_if_empty()
+
+
+def _squeeze_after_s(network_xml: bytes) -> float:
+    """How long pedestrians stay stuck before they squeeze past. Any sooner, they ignore red."""
+    cycles_s = [
+        sum(seconds(phase.get("maxDur", phase.get("duration", ""))) or 0 for phase in program)
+        for program in ET.fromstring(network_xml).iter("tlLogic")
+    ]
+    return max([60.0, *cycles_s])
 
 
 def _read_steps(output: IO[bytes]) -> Iterator[list[ET.Element]]:
