@@ -222,7 +222,9 @@ def _elements(name: str, trip: _Trip) -> list[ET.Element]:
     length_m = sum(body.size_m[0] + DRAWBAR_M for body in trip.bodies) - DRAWBAR_M
     kind = ET.Element("vType", id=name, vClass=trip.sumo_class, length=f"{length_m:.3f}")
     kind.attrib |= {"width": f"{trip.bodies[0].size_m[1]:.3f}", "speedDev": "0"}
-    kind.attrib |= {"speedFactor": f"{trip.pace:.3f}", "lcMaxSpeedLatStanding": "0"}
+    kind.attrib |= {"speedFactor": f"{trip.pace:.3f}"}
+    # With no creep to the side, a vehicle that has stopped in the wrong lane would stay for good.
+    kind.set("lcMaxSpeedLatStanding", "0.2")
     if trip.sumo_class == "truck":
         kind.set("maxSpeed", str(_TRUCK_LIMIT_MPS))
     common = {"id": name, "type": name, "depart": f"{trip.depart_s:.1f}"}

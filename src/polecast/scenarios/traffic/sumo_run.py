@@ -37,6 +37,8 @@ _OPTIONS: dict[str, object] = {
 }
 # A generated vehicle that finds its road full for this long stays away.
 _GENERATED_OPTIONS = {"route-files": "trips.rou.xml", "max-depart-delay": 20}
+# One that waits at a busy main road pushes in after this long.
+_GENERATED_OPTIONS |= {"time-to-impatience": 30}
 
 
 class SumoRun:
