@@ -31,11 +31,12 @@ def tracks(folder, scenario, seconds):
     return [(run.bodies[name][0].class_name, np.array(xy)) for name, xy in places.items()]
 
 
-def on_network(folder, nodes, edges, options=(), units=((8, 8),), **traffic):
+def on_network(folder, nodes, edges, options=(), units=((8, 8),), lanes="", **traffic):
     """`nodes` maps a name to x and y; `edges` maps two names to XML attributes."""
     text = "".join(f'<node id="{name}" x="{x}" y="{y}"/>' for name, (x, y) in nodes.items())
     (folder / "n.xml").write_text(f"<nodes>{text}</nodes>")
-    text = "".join(f'<edge id="{a}{b}" from="{a}" to="{b}" {e}/>' for (a, b), e in edges.items())
+    edge = '<edge id="{0}{1}" from="{0}" to="{1}" {2}>{3}</edge>'
+    text = "".join(edge.format(*ends, more, lanes) for ends, more in edges.items())
     (folder / "e.xml").write_text(f"<edges>{text}</edges>")
     options = ["-n", "n.xml", "-e", "e.xml", "--offset.disable-normalization", *options]
     (folder / "user.net.xml").write_bytes(netconvert(folder, [*options, "--no-turnarounds"], "net"))
@@ -157,9 +158,9 @@ def test_traffic_passes_each_unit_on_a_grid_with_no_dead_ends(tmp_path, caplog):
 def test_people_walk_both_pavements_of_a_long_road_by_frame_0(tmp_path, pavement):
     lanes = f'<lane index="{pavement}" allow="pedestrian"/>'
     lanes += f'<lane index="{1 - pavement}" disallow="pedestrian"/>'
-    edge = f'numLanes="2">{lanes}</edge><ignored '
+    edges = dict.fromkeys(["ab", "ba"], 'numLanes="2"')
     nodes = {"a": (-2000, 0), "b": (2000, 0)}
-    scenario = on_network(tmp_path, nodes, {"ab": edge, "ba": edge}, pedestrians_per_hour=2000)
+    scenario = on_network(tmp_path, nodes, edges, lanes=lanes, pedestrians_per_hour=2000)
     near = [(c, xy_m) for c, xy_m in tracks(tmp_path, scenario, 3) if abs(xy_m[0, 0]) < 70]
     assert {"car", "pedestrian"} <= {name for name, _ in near}
     walks = {(xy[0, 1] > 0, xy[-1, 0] > xy[0, 0]) for name, xy in near if name == "pedestrian"}
@@ -213,3 +214,9 @@ def test_turning_counts_from_a_file(tmp_path, text):
 def test_bad_turning_counts(tmp_path, name, counts, said):
     with pytest.raises(PolecastError, match=said):
         tracks(tmp_path, load_scenario(name, {"traffic.turning_counts": counts}), 1)
+
+
+def test_a_vehicle_that_stops_in_the_wrong_lane_gets_out_of_it(tmp_path, real_data, caplog):
+    path = real_data / "maps/highway_example_with_merge_and_split.xodr"
+    assert len(tracks(tmp_path, load_scenario(path), 400)) > 200
+    assert "standstill" not in caplog.text
