@@ -16,9 +16,6 @@ from polecast.scenarios.site.lanes import LaneMap
 from polecast.scenarios.site.levels import split_levels
 from polecast.scenarios.site.maps.files import MapFile, read_map
 from polecast.scenarios.site.maps.sumo_lanes import lanes_of
-from polecast.scenarios.site.networks import is_driven as is_driven
-from polecast.scenarios.site.networks import is_footway as is_footway
-from polecast.scenarios.site.networks import lane_line as lane_line
 
 KERB_M = 0.12
 PAVEMENT_M = 4.0

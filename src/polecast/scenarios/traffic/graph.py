@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.scenarios.site.road import is_footway, lane_line
+from polecast.scenarios.site.networks import is_footway, lane_line
 
 # In a network without walking areas, pavements count as joined where their ends are this close.
 _JOINED_M = 2.0

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.site.road import Road, lane_line
+from polecast.scenarios.site.networks import lane_line
+from polecast.scenarios.site.road import Road
 
 log = logging.getLogger(__name__)
 OPTIONS = {"queue-output": "queues.xml", "queue-output.period": 5, "statistic-output": "totals.xml"}
