@@ -21,12 +21,12 @@ if TYPE_CHECKING:
     from polecast.bridge.unity import rpy_from_unity_euler as rpy_from_unity_euler
     from polecast.bridge.unity import rpy_to_unity as rpy_to_unity
     from polecast.bridge.unity import rpy_to_unity_euler as rpy_to_unity_euler
-    from polecast.core.boxes import Boxes as Boxes
     from polecast.core.classes import CLASSES as CLASSES
     from polecast.core.errors import PolecastError as PolecastError
     from polecast.core.frame import CameraFrame as CameraFrame
     from polecast.core.frame import Frame as Frame
-    from polecast.core.lens import Lens as Lens
+    from polecast.core.geometry.boxes import Boxes as Boxes
+    from polecast.core.geometry.lens import Lens as Lens
     from polecast.datasets.checks.findings import Audit as Audit
     from polecast.datasets.checks.run import check as check
     from polecast.datasets.exporting.run import Exported as Exported
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Audit": "datasets.checks.findings",
-    "Boxes": "core.boxes",
+    "Boxes": "core.geometry.boxes",
     "CLASSES": "core.classes",
     "Calibration": "twin.calibration.solve",
     "CameraFrame": "core.frame",
@@ -71,7 +71,7 @@ _HOMES = {
     "Exported": "datasets.exporting.run",
     "Frame": "core.frame",
     "Imported": "datasets.importing.run",
-    "Lens": "core.lens",
+    "Lens": "core.geometry.lens",
     "Link": "analysis.coop.link",
     "PolecastError": "core.errors",
     "Recording": "live.record",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from polecast.core.frame import CameraFrame, Frame
 from polecast.core.names import match_name
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.run import Exported, run_export
 from polecast.datasets.exporting.sample import Dropped, Instants
 from polecast.datasets.exporting.sampler import Format

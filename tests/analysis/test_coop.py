@@ -19,7 +19,7 @@ from polecast.analysis.coop.alignment import align_team
 from polecast.analysis.coop.messages import size_bytes
 from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.definitions import serialize
-from polecast.core.progress import silent
+from polecast.core.running.progress import silent
 from polecast.perception.config import PRESETS
 from polecast.perception.detector import Detector
 from polecast.perception.team import Team

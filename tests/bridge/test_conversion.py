@@ -11,8 +11,8 @@ import polecast
 from polecast.bridge.messages.clouds import read_cloud
 from polecast.bridge.messages.detections import read_detections
 from polecast.bridge.profiles import PROFILES, boxes_from_wire, boxes_to_wire
+from polecast.core.geometry.pose import make_pose
 from polecast.core.points import standard_points
-from polecast.core.pose import make_pose
 
 # Unity's relative quaternion; the wire's position and quaternion; the label's angles and centre.
 EXAMPLES = [

@@ -22,7 +22,7 @@ import polecast
 from polecast.bridge.rosbridge import outbox
 from polecast.bridge.rosbridge import wire as codec
 from polecast.bridge.rosbridge.server import Server
-from polecast.core.address import parse_address
+from polecast.core.running.address import parse_address
 
 SCENE = flat([box([12, 3])], pitch_deg=20, azimuth_step_deg=2)
 TEXT = {"/chat": "std_msgs/String"}

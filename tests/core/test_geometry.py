@@ -4,7 +4,7 @@ from helpers import inside
 from scipy.spatial.transform import Rotation
 
 from polecast import Boxes
-from polecast.core.pose import invert, make_pose, rotation_from_rpy, rpy_from_rotation
+from polecast.core.geometry.pose import invert, make_pose, rotation_from_rpy, rpy_from_rotation
 
 
 def test_rotations_are_scipys_zyx():

@@ -1,9 +1,9 @@
 import pytest
 
 from polecast import PolecastError
+from polecast.core.files.table import read_table
+from polecast.core.files.text import parse_yaml, read_text
 from polecast.core.names import is_folder_name
-from polecast.core.table import read_table
-from polecast.core.text import parse_yaml, read_text
 
 COLUMNS = {"x": (), "name": ()}
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import box, consume, flat, with_camera
 
 import polecast
-from polecast.core.pose import transform_points
+from polecast.core.geometry.pose import transform_points
 
 CAMERA = {
     "height_m": 8,

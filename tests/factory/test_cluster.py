@@ -12,7 +12,7 @@ from wire import wait_until
 
 import polecast
 from polecast import PolecastError
-from polecast.core import workers
+from polecast.core.running import workers
 
 SCENE = with_camera(
     flat([box([12, -3], yaw=90, speed_mps=1)], ideal=False), width=64, height=36, rate_hz=2

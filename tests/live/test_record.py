@@ -15,7 +15,7 @@ import polecast
 from polecast import PolecastError
 from polecast.bridge.recording import recorder
 from polecast.bridge.rosbridge.server import Server
-from polecast.core.address import parse_address
+from polecast.core.running.address import parse_address
 
 ACTORS = [
     {

@@ -8,7 +8,7 @@ from helpers import flat
 
 import polecast
 from polecast import PolecastError
-from polecast.core.overlap import paired_iou
+from polecast.core.geometry.overlap import paired_iou
 from polecast.perception import fitting
 from polecast.perception.config import PRESETS, ModelConfig
 from polecast.perception.crops import Crops

@@ -10,7 +10,7 @@ from helpers import box, cli, flat
 
 import polecast
 from polecast import Boxes
-from polecast.core.overlap import paired_iou, suppress
+from polecast.core.geometry.overlap import paired_iou, suppress
 from polecast.datasets.labels import format_labels
 from polecast.perception.levelled import Station
 from polecast.perception.metrics import Outcomes, Rules, match, rates

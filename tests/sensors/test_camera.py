@@ -7,7 +7,7 @@ from helpers import box, box_ranges, camera_rays, flat, pairs, rotation, with_ca
 
 import polecast
 from polecast import Lens, PolecastError, load_scenario
-from polecast.core.lens import as_rigid
+from polecast.core.geometry.lens import as_rigid
 
 ACTORS = [
     box([14, 3], (8, 2.5, 3), 70, "truck"),

@@ -15,7 +15,7 @@ from helpers import (
 )
 
 import polecast
-from polecast.core import caster
+from polecast.core.raycasting import caster
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary

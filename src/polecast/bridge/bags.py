@@ -9,7 +9,7 @@ from polecast.bridge.messages.common import Message, plain_topic, plain_type
 from polecast.bridge.messages.definitions import as_message, full_type, typestore
 from polecast.bridge.rosbridge.session import Tap
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress
+from polecast.core.running.progress import Progress
 
 log = logging.getLogger(__name__)
 Wants = Callable[[str, str], bool]

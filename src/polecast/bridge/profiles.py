@@ -9,10 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from polecast.bridge import unity
 from polecast.bridge.messages.detections import WireBoxes
-from polecast.core.boxes import Boxes
 from polecast.core.classes import class_of
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import rotation_from_rpy, rpy_from_rotation
 from polecast.core.names import match_name
-from polecast.core.pose import rotation_from_rpy, rpy_from_rotation
 
 DEFAULT_PROFILE = "lgsvl-2020.06"
 _LGSVL_LABELS = {"car": "Sedan", "truck": "BoxTruck", "bus": "SchoolBus"}

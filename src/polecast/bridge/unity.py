@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from polecast.core.errors import PolecastError
-from polecast.core.pose import rotation_from_rpy, rpy_from_rotation
+from polecast.core.geometry.pose import rotation_from_rpy, rpy_from_rotation
 
 OURS_FROM_UNITY = np.array([[0.0, 0, 1], [-1, 0, 0], [0, 1, 0]])
 

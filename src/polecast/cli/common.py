@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress
+from polecast.core.running.progress import Progress
 
 if TYPE_CHECKING:
     from polecast.datasets.reader import Dataset

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
-from polecast.core.lens import Lens
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.lens import Lens
 
 POINT_DTYPE = np.dtype(
     [

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.frame import POINT_DTYPE
+from polecast.core.geometry.boxes import Boxes
 
 _FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
 SOURCE_NAMES = {

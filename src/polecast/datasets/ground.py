@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from polecast.core.frame import Frame
-from polecast.core.pose import transform_points
+from polecast.core.geometry.pose import transform_points
 from polecast.datasets.reader import Dataset
 
 _ON_PLANE_M = 0.12

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.pictures import decode, encode, suffix_of
+from polecast.core.files.text import read_bytes, read_json
 from polecast.core.frame import CameraFrame
-from polecast.core.lens import Lens, as_rigid
-from polecast.core.pictures import decode, encode, suffix_of
-from polecast.core.pose import invert
-from polecast.core.text import read_bytes, read_json
+from polecast.core.geometry.lens import Lens, as_rigid
+from polecast.core.geometry.pose import invert
 from polecast.datasets.labels import format_labels, read_image_boxes, read_labels
 from polecast.datasets.manifest import SensorInfo
 

@@ -5,10 +5,10 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASSES
+from polecast.core.files.table import read_table
+from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import find_name
-from polecast.core.table import read_table
 
 HEADER = (
     "# id class x y z length width height roll pitch yaw vx vy vz wx wy wz points visibility score"

@@ -9,9 +9,9 @@ from pydantic import AfterValidator, BaseModel, Field
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import read_json
+from polecast.core.files.validation import validate
 from polecast.core.names import folder_name
-from polecast.core.text import read_json
-from polecast.core.validation import validate
 
 FORMAT_VERSION = 1
 MANIFEST_NAME = "dataset.json"

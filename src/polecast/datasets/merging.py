@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
-from polecast.core.pose import invert
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import invert
 from polecast.datasets.ground import moved_points
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import SAME_INSTANT_NS, Dataset

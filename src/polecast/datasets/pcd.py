@@ -12,8 +12,8 @@ import numpy as np
 from numpy.lib.recfunctions import unstructured_to_structured
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import read_text
 from polecast.core.frame import MAX_POINTS
-from polecast.core.text import read_text
 
 _MAX_HEADER_LINES = 200
 _LZF_BEST_RATIO = 100  # three bytes stand for 264 at the most

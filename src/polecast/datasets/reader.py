@@ -9,9 +9,9 @@ from typing import Any, overload
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
+from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import find_name, match_name, suggest
 from polecast.datasets.images import CameraImage, list_pictures, read_notes, stored_image
 from polecast.datasets.labels import read_labels

@@ -12,8 +12,8 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import POINT_DTYPE
-from polecast.core.progress import Progress, silent
-from polecast.core.workers import Shared, Workers, worthwhile_workers
+from polecast.core.running.progress import Progress, silent
+from polecast.core.running.workers import Shared, Workers, worthwhile_workers
 from polecast.datasets import writer
 from polecast.datasets.images import list_pictures
 from polecast.datasets.manifest import Manifest

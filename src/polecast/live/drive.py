@@ -15,11 +15,11 @@ from polecast.bridge.lgsvl.api import Simulator, StoppedError
 from polecast.bridge.lgsvl.rig import sensor_json
 from polecast.bridge.lgsvl.staging import Staging
 from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, find_profile
-from polecast.core.address import parse_address
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
-from polecast.core.progress import Progress, silent
-from polecast.core.stopping import stop_on_signal
+from polecast.core.running.address import parse_address
+from polecast.core.running.progress import Progress, silent
+from polecast.core.running.stopping import stop_on_signal
 from polecast.datasets import writer
 from polecast.live.record import Recording, record
 from polecast.scenarios.load import ScenarioSource, load_scenario

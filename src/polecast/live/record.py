@@ -25,13 +25,13 @@ from polecast.bridge.recording.recorder import Recorder, SensorCounts
 from polecast.bridge.recording.streams import Stream
 from polecast.bridge.rosbridge.server import Server
 from polecast.bridge.rosbridge.subscriber import Subscriber
-from polecast.core.address import parse_address
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import as_list
 from polecast.core.points import count_returns
-from polecast.core.progress import Progress, silent
-from polecast.core.stopping import stop_on_signal
+from polecast.core.running.address import parse_address
+from polecast.core.running.progress import Progress, silent
+from polecast.core.running.stopping import stop_on_signal
 from polecast.core.version import __version__
 from polecast.datasets import writer
 from polecast.datasets.reader import Dataset, open_dataset

@@ -18,11 +18,11 @@ from polecast.bridge.profiles import DEFAULT_PROFILE, Profile, find_profile
 from polecast.bridge.rosbridge.graph import Graph
 from polecast.bridge.rosbridge.publisher import Publisher
 from polecast.bridge.rosbridge.server import Server
-from polecast.core.address import parse_address
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame, Frame
-from polecast.core.progress import Progress, silent
-from polecast.core.stopping import stop_on_signal
+from polecast.core.running.address import parse_address
+from polecast.core.running.progress import Progress, silent
+from polecast.core.running.stopping import stop_on_signal
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.scenarios.load import ScenarioSource, load_scenario
 

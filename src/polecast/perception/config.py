@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, Field
 
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_json
-from polecast.core.validation import validate
+from polecast.core.files.text import read_json
+from polecast.core.files.validation import validate
 
 FORMAT_VERSION = 1
 CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"

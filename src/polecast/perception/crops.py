@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import overlapping, upright
-from polecast.core.pose import invert, transform_points
-from polecast.core.progress import Progress
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import overlapping, upright
+from polecast.core.geometry.pose import invert, transform_points
+from polecast.core.running.progress import Progress
 from polecast.datasets.images import CameraImage
 from polecast.datasets.labels import read_labels
 from polecast.perception.config import ModelConfig

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.pose import invert
 from polecast.core.points import count_returns
-from polecast.core.pose import invert
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
 from polecast.perception.detector import Detector

@@ -10,10 +10,10 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import suppress
-from polecast.core.pose import wrap_angle
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import suppress
+from polecast.core.geometry.pose import wrap_angle
 from polecast.datasets.images import CameraImage
 from polecast.perception.config import WEIGHTS_NAME, ModelConfig, read_config
 from polecast.perception.groups import group_numbers

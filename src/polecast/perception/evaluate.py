@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.perception.groups import Groups, parse_groups
 from polecast.perception.levelled import Levelled

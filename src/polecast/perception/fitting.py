@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import load_file, save
 
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress
+from polecast.core.running.progress import Progress
 from polecast.perception.config import CONFIG_NAME, WEIGHTS_NAME, ModelConfig, read_config
 
 _CHECKPOINT = "checkpoint-{}.safetensors"

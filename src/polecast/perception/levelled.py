@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.core.boxes import Boxes
-from polecast.core.pose import transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import transform_points
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.reader import DatasetSource, as_dataset
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from polecast.core.overlap import paired_iou
+from polecast.core.geometry.overlap import paired_iou
 from polecast.perception.network import decode
 
 _WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.5, 1.5, 1.0, 1.0, 0.2, 0.2)

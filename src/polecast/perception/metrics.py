@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
-from polecast.core.overlap import overlapping, upright
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import overlapping, upright
 from polecast.perception.groups import Groups, group_numbers
 from polecast.perception.levelled import Station
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
-from polecast.core.overlap import upright
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import upright
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.merging import merge_labels
 from polecast.perception.config import ModelConfig
 from polecast.perception.crops import CACHED_FRAMES, LEAST_POINTS, near

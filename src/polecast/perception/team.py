@@ -7,7 +7,7 @@ sends one message to all, and nothing is resampled.
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.pose import invert, make_pose
+from polecast.core.geometry.pose import invert, make_pose
 from polecast.datasets.merging import instants, unplaced
 from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.perception.levelled import Levelled

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from polecast.core.classes import CLASSES
-from polecast.core.overlap import upright
+from polecast.core.geometry.overlap import upright
 from polecast.datasets.reader import DatasetSource
 from polecast.perception.groups import group_numbers, parse_groups
 from polecast.perception.levelled import Levelled

@@ -11,9 +11,9 @@ import torch
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.overlap import upright
 from polecast.core.names import match_name
-from polecast.core.overlap import upright
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, with_clouds
 from polecast.datasets.splits import split
 from polecast.perception.config import (

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from polecast.core.progress import Progress
+from polecast.core.running.progress import Progress
 from polecast.perception.config import COMPRESSIONS
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import fit

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from polecast.core.pictures import decode
-from polecast.core.pose import invert, transform_points
-from polecast.core.text import read_bytes
+from polecast.core.files.pictures import decode
+from polecast.core.files.text import read_bytes
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.images import CameraImage
 from polecast.perception.config import Preset
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.shapes.catalogue import RGB
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.table import read_table
-from polecast.core.text import lower_keys, read_json, read_yaml
+from polecast.core.files.table import read_table
+from polecast.core.files.text import lower_keys, read_json, read_yaml
 
 
 def read_beam_table(path: Path) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import logging
 import os
 from pathlib import Path
 
-from polecast.core.text import read_text
+from polecast.core.files.text import read_text
 from polecast.scenarios.site.suggest import suggest_site
 from polecast.scenarios.traffic.sumo_config import is_config, network_of
 

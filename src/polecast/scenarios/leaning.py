@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polecast.core.pose import rotation_from_rpy
+from polecast.core.geometry.pose import rotation_from_rpy
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.site.ground import Ground
 

@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import parse_yaml, read_text
+from polecast.core.files.validation import validate
 from polecast.core.names import find_name, fold, suggest
-from polecast.core.text import parse_yaml, read_text
-from polecast.core.validation import validate
 from polecast.scenarios.schema import Scenario
 
 ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]

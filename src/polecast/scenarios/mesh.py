@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polecast.core.pose import rotation_from_rpy
+from polecast.core.geometry.pose import rotation_from_rpy
 from polecast.scenarios.materials import COLOUR, Material
 
 Colour = Sequence[int] | np.ndarray | None

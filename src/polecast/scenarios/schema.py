@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.validation import Strict
 from polecast.core.names import find_name, suggest
-from polecast.core.validation import Strict
 from polecast.scenarios.fields import (
     XY,
     ClassName,

@@ -21,11 +21,11 @@ from pydantic import (
 )
 
 from polecast.core.errors import PolecastError
-from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.files.text import read_yaml
+from polecast.core.files.validation import Strict
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.pose import make_pose
 from polecast.core.names import find_name, fold, suggest
-from polecast.core.pose import make_pose
-from polecast.core.text import read_yaml
-from polecast.core.validation import Strict
 from polecast.scenarios.beam_tables import read_beam_table
 from polecast.scenarios.fields import (
     XY,

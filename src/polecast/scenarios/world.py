@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.actors import Actors, ActorSource
 from polecast.scenarios.leaning import lean
 from polecast.scenarios.schema import Scenario

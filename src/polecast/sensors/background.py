@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from polecast.core.caster import make_caster
+from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.mesh import Mesh
 
 

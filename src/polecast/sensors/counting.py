@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from polecast.core.pose import invert
+from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.sensors.cloud import is_returned
 from polecast.sensors.echoes import Response, echoes

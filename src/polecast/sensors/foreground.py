@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from polecast.core.boxes import Boxes
-from polecast.core.caster import make_caster
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.materials import TAKES_ACTOR_COLOUR
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary

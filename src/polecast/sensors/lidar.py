@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from polecast.core.frame import POINT_DTYPE, Frame
-from polecast.core.pose import invert
+from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.measured import read_measured
 from polecast.scenarios.seeds import stream_key

@@ -4,7 +4,7 @@ import copy
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
-from polecast.core.pose import make_pose
+from polecast.core.geometry.pose import make_pose
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.site.build import unit_body

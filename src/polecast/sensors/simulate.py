@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from polecast.core.frame import CameraFrame, Frame
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary

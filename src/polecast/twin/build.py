@@ -10,11 +10,11 @@ import shapely
 import yaml
 from scipy.spatial import KDTree
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
-from polecast.core.pose import transform_points
-from polecast.core.progress import Progress, silent
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import transform_points
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.importing.estimates import estimate_origin_m

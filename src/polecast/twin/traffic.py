@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import upright
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import upright
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPE_FOR_CLASS, SHAPES
 
 _ALONG_M = np.arange(-25, 25.1, 1.0)

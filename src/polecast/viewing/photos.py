@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from PIL import Image, ImageDraw
 
-from polecast.core.boxes import EDGES, Boxes
 from polecast.core.frame import CameraFrame
-from polecast.core.pose import invert
+from polecast.core.geometry.boxes import EDGES, Boxes
+from polecast.core.geometry.pose import invert
 from polecast.viewing.render import font
 from polecast.viewing.scene import BACKDROP, class_colours
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.viewing.photos import photo_sheet
 from polecast.viewing.render import TEXT, Viewpoint, font, render

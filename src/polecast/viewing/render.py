@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from polecast.core.boxes import EDGES
+from polecast.core.geometry.boxes import EDGES
 from polecast.viewing.scene import BACKDROP, Scene, class_colours
 
 TEXT = (214, 222, 232)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame, Frame
-from polecast.core.pose import transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import transform_points
 from polecast.datasets.merging import instants, merge_labels
 from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
 

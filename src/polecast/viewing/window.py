@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from polecast.core.boxes import EDGES
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.boxes import EDGES
 from polecast.core.optional import require
 from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.viewing.picture import frame_scene

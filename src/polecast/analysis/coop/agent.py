@@ -15,11 +15,11 @@ from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.clouds import cloud_message, read_cloud
 from polecast.bridge.messages.common import Message, header_message, parsing, read_header
 from polecast.bridge.messages.scene import WORLD_FRAME, markers_message
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import suppress, upright
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import suppress, upright
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.points import standard_points
-from polecast.core.pose import invert, transform_points
 from polecast.perception.detector import MOST_IOU, Detector
 from polecast.perception.network import STRIDE
 from polecast.perception.pillars import gather

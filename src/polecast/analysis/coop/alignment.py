@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from polecast.analysis.coop.scoring import Truth
-from polecast.core.pose import invert, transform_points
-from polecast.core.progress import Progress
+from polecast.core.geometry.pose import invert, transform_points
+from polecast.core.running.progress import Progress
 from polecast.datasets.shifted import Shifted
 from polecast.perception.team import Team
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.pose import make_pose
 from polecast.core.names import match_name
-from polecast.core.pose import make_pose
 from polecast.scenarios.seeds import stream
 
 # Bytes and seconds. Wi-Fi's were measured by V2X-ReaLO for boxes, features and clouds.

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from polecast.analysis.coop.trial import Trial, listening
-from polecast.core.boxes import Boxes
-from polecast.core.progress import Progress
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.running.progress import Progress
 from polecast.live.serve import serve
 from polecast.perception.team import Team
 

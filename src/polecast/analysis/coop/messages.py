@@ -7,9 +7,9 @@ from polecast.bridge.messages import definitions
 from polecast.bridge.messages.clouds import CLOUD_TYPE
 from polecast.bridge.messages.common import Message, read_bytes, read_vector, vector_message
 from polecast.bridge.messages.scene import MARKERS_TYPE
-from polecast.core.boxes import Boxes
 from polecast.core.classes import class_of
-from polecast.core.pose import rpy_from_rotation
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import rpy_from_rotation
 
 POSE_TYPE = "geometry_msgs/PoseStamped"
 FEATURES_TYPE = "polecast_msgs/Features"

@@ -30,11 +30,11 @@ from polecast.bridge.messages.scene import read_transforms
 from polecast.bridge.rosbridge import wire
 from polecast.bridge.rosbridge.sockets import open_socket
 from polecast.bridge.topics import namespace
-from polecast.core.address import parse_address
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
-from polecast.core.overlap import upright
+from polecast.core.geometry.overlap import upright
 from polecast.core.points import standard_points
+from polecast.core.running.address import parse_address
 from polecast.perception.detector import Detector
 
 

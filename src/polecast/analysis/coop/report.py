@@ -13,8 +13,8 @@ from polecast.analysis.coop.alignment import Alignment, clouds_m
 from polecast.analysis.coop.scoring import IOUS, Truth, detections, outcomes
 from polecast.analysis.coop.trial import Trial
 from polecast.analysis.report import Page, panels, plain_text_plots
-from polecast.core.boxes import Boxes
-from polecast.core.overlap import footprints, upright
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import footprints, upright
 from polecast.perception.metrics import Rules
 from polecast.perception.team import Team
 

@@ -22,7 +22,7 @@ from polecast.analysis.coop.trial import MODES, Trial, listening
 from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list, match_name
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource
 from polecast.perception.config import COMPRESSIONS
 from polecast.perception.detector import Detector

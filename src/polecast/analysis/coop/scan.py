@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from polecast.core.frame import Frame
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.perception.team import aligned_from_sensor
 
 

@@ -9,9 +9,9 @@ import shapely
 
 from polecast.analysis.coop.agent import STAGES
 from polecast.analysis.coop.trial import Trial, listening
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.pose import invert
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import invert
 from polecast.datasets.merging import merge_labels
 from polecast.perception.levelled import Station
 from polecast.perception.metrics import Outcomes, Rules, match

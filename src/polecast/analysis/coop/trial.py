@@ -8,7 +8,7 @@ import numpy as np
 
 from polecast.analysis.coop.agent import Settings
 from polecast.analysis.coop.link import Link
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 
 # Whether the receivers and the senders are on vehicles.
 MODES = {"i2i": (False, False), "v2i": (True, False), "v2v": (True, True)}

@@ -9,7 +9,7 @@ import shapely
 
 from polecast.analysis.crossval.gap import gap_figure
 from polecast.analysis.report import Page, panels, plain_text_plots
-from polecast.core.overlap import footprints
+from polecast.core.geometry.overlap import footprints
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules
 

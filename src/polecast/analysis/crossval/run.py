@@ -14,7 +14,7 @@ import pandas as pd
 from polecast.analysis.crossval.report import Cell, crossval_page
 from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset

@@ -11,7 +11,7 @@ from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.region import CELL_M
 from polecast.analysis.mounting.study import Study
 from polecast.analysis.report import panels
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera
 from polecast.sensors.camera.imager import Imager

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.validation import validate
 from polecast.core.names import as_list, find_name, match_name
-from polecast.core.validation import validate
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets
 

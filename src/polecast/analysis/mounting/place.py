@@ -17,9 +17,9 @@ from polecast.analysis.mounting.study import Study
 from polecast.analysis.mounting.survey import Pool, survey_mounts
 from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
-from polecast.core.table import read_table
-from polecast.core.validation import validate
+from polecast.core.files.table import read_table
+from polecast.core.files.validation import validate
+from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_yaml
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.ground import Ground, build_ground

@@ -9,7 +9,7 @@ import shapely
 from numba import njit
 
 from polecast.core.errors import PolecastError
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.site.ground import Ground
 from polecast.sensors.lidar import Scanner
 

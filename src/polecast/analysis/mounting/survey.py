@@ -10,10 +10,10 @@ import numpy as np
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.needs import Need, require_present
 from polecast.analysis.mounting.region import Region, blind_zone, probe_rays
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress
-from polecast.core.workers import Shared, Workers, worthwhile_workers
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.running.progress import Progress
+from polecast.core.running.workers import Shared, Workers, worthwhile_workers
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.mesh import Mesh

@@ -17,7 +17,7 @@ from polecast.analysis.mounting.survey import Pool, survey_mounts
 from polecast.analysis.mounting.sweep_report import write_sweep_report
 from polecast.analysis.report import Outputs
 from polecast.core.classes import CLASSES
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.site.ground import build_ground
 

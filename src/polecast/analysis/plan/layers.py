@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.core.overlap import footprints, upright
+from polecast.core.geometry.overlap import footprints, upright
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.site.ground import site_centre_m

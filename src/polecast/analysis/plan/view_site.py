@@ -9,7 +9,7 @@ from polecast.analysis.plan.page import plan_html
 from polecast.analysis.plan.picture import plan_png
 from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.world import build_world
 

@@ -7,8 +7,8 @@ from typing import Any, Self
 from websockets.exceptions import WebSocketException
 
 from polecast.bridge.rosbridge.sockets import open_socket
-from polecast.core.address import Address
 from polecast.core.errors import PolecastError
+from polecast.core.running.address import Address
 
 TICK_S = 0.01
 

@@ -13,10 +13,10 @@ from polecast.bridge.messages.common import parsing, plain_topic
 from polecast.bridge.profiles import Profile
 from polecast.bridge.topics import folder_for, namespace
 from polecast.core.errors import PolecastError
-from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.files.text import read_json
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.pose import invert, make_pose, transform_points
 from polecast.core.names import fold, safe_folder_name
-from polecast.core.pose import invert, make_pose, transform_points
-from polecast.core.text import read_json
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Unit
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from polecast.bridge import unity
 from polecast.bridge.lgsvl.api import TICK_S, CommandError, Simulator
-from polecast.core.address import Address
 from polecast.core.errors import PolecastError
-from polecast.core.pose import make_pose
-from polecast.core.progress import Progress
+from polecast.core.geometry.pose import make_pose
+from polecast.core.running.address import Address
+from polecast.core.running.progress import Progress
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Unit
 from polecast.scenarios.world import World

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polecast.bridge.messages.common import Message, read_bytes
-from polecast.core.lens import MAX_PIXELS, Lens
-from polecast.core.pictures import decode, encode, suffix_of
+from polecast.core.files.pictures import decode, encode, suffix_of
+from polecast.core.geometry.lens import MAX_PIXELS, Lens
 
 COMPRESSED_TYPE, IMAGE_TYPE = "sensor_msgs/CompressedImage", "sensor_msgs/Image"
 CAMERA_INFO_TYPE = "sensor_msgs/CameraInfo"

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from polecast.bridge.messages.common import Message, read_header, read_vector, vector_message
-from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASS_COLOURS
+from polecast.core.geometry.boxes import Boxes
 
 TF_TYPE = "tf2_msgs/TFMessage"
 MARKERS_TYPE = "visualization_msgs/MarkerArray"

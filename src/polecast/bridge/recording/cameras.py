@@ -13,7 +13,7 @@ from polecast.bridge.recording.streams import Stream
 from polecast.bridge.recording.transforms import TransformTree
 from polecast.bridge.topics import folder_for
 from polecast.core.frame import CameraFrame
-from polecast.core.lens import Lens
+from polecast.core.geometry.lens import Lens
 
 log = logging.getLogger(__name__)
 _GUESSED_VERTICAL_FOV_DEG = 60  # LGSVL's default

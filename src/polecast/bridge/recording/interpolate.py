@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.transform import Rotation
 
-from polecast.core.boxes import Boxes
-from polecast.core.pose import rpy_from_rotation
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import rpy_from_rotation
 
 _FASTEST_MPS = 100.0  # beyond this, an id has been reused or its owner has been teleported
 _FASTEST_UNTRACKED_MPS = 45.0

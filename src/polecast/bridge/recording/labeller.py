@@ -15,10 +15,10 @@ from polecast.bridge.recording.inbox import Cloud, Event
 from polecast.bridge.recording.interpolate import interpolate
 from polecast.bridge.recording.streams import SAME_INSTANT_NS, Stream
 from polecast.bridge.recording.transforms import TransformTree
-from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import invert
 from polecast.core.points import count_returns, full_scale
-from polecast.core.pose import invert
 
 log = logging.getLogger(__name__)
 # With boxes on one side only, they are carried no further than about half a period.

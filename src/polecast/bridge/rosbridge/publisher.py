@@ -12,8 +12,8 @@ from websockets.sync.client import ClientConnection
 from polecast.bridge.messages.common import Message
 from polecast.bridge.rosbridge import wire
 from polecast.bridge.rosbridge.sockets import open_socket
-from polecast.core.address import Address
 from polecast.core.errors import PolecastError
+from polecast.core.running.address import Address
 
 log = logging.getLogger(__name__)
 _RETRY_S = 0.5

@@ -19,8 +19,8 @@ from polecast.bridge.rosbridge import wire
 from polecast.bridge.rosbridge.graph import Client, Graph
 from polecast.bridge.rosbridge.session import Session, Tap
 from polecast.bridge.rosbridge.sockets import QUIET_LOG
-from polecast.core.address import Address
 from polecast.core.errors import PolecastError
+from polecast.core.running.address import Address
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ import logging
 
 from websockets.sync.client import ClientConnection, connect
 
-from polecast.core.address import Address
+from polecast.core.running.address import Address
 
 # The library logs a traceback for every stray connection, such as a browser's.
 QUIET_LOG = logging.Logger("websockets")

@@ -10,8 +10,8 @@ from typing import Any, Self
 from polecast.bridge.messages.common import Message, parsing
 from polecast.bridge.rosbridge.session import Tap
 from polecast.bridge.rosbridge.wire import Reassembler
-from polecast.core.address import Address
 from polecast.core.errors import PolecastError
+from polecast.core.running.address import Address
 
 log = logging.getLogger(__name__)
 _FIRST_CONNECTION_S = 15.0

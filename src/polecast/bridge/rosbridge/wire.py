@@ -14,7 +14,7 @@ import pybase64
 from polecast.bridge.messages import definitions
 from polecast.bridge.messages.common import Message, time_message
 from polecast.core.errors import PolecastError
-from polecast.core.text import MAX_NESTING
+from polecast.core.files.text import MAX_NESTING
 
 MAX_MESSAGE_BYTES = 128 * 2**20
 COMPRESSIONS = ("none", "png", "cbor", "cbor-raw")

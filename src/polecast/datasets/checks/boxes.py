@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
-from polecast.core.pose import transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import transform_points
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.ground import level_from_sensor
 

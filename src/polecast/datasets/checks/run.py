@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.boxes import BoxCheck
 from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
-from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
-from polecast.core.pictures import encode, resample
-from polecast.core.pose import invert, transform_points
-from polecast.core.text import read_bytes
+from polecast.core.files.pictures import encode, resample
+from polecast.core.files.text import read_bytes
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.images import CameraImage
 
 CAMERA_FROM_CLOUD = invert(MOUNT_FROM_CAMERA)

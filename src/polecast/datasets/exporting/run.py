@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
 from polecast.datasets.exporting.sampler import Format, Sampler
 from polecast.datasets.reader import Dataset

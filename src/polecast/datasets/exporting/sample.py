@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
+from polecast.core.geometry.boxes import Boxes
 from polecast.datasets.exporting.camera import Pinhole
 from polecast.datasets.pcd import write_pcd
 

@@ -9,13 +9,13 @@ from typing import TextIO
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
 from polecast.core.points import count_returns
-from polecast.core.pose import invert, transform_points
-from polecast.core.progress import Progress
+from polecast.core.running.progress import Progress
 from polecast.datasets.exporting.camera import Pinhole, pinhole
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample
 from polecast.datasets.ground import ground_plane, level_from_sensor

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import track_id
-from polecast.core.pose import wrap_angle
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import wrap_angle
 from polecast.datasets.exporting import camera
 from polecast.datasets.exporting.sample import (
     BLANK,

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
-from polecast.core.pose import rpy_from_rotation, transform_points, wrap_angle
-from polecast.core.text import read_text
+from polecast.core.files.text import read_text
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import rpy_from_rotation, transform_points, wrap_angle
 from polecast.datasets.exporting import camera
 from polecast.datasets.exporting.sample import (
     BLANK,

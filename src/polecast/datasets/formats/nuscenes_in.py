@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from polecast.core.classes import track_id
 from polecast.core.errors import PolecastError
-from polecast.core.pose import invert, rpy_from_rotation
-from polecast.core.text import read_json
+from polecast.core.files.text import read_json
+from polecast.core.geometry.pose import invert, rpy_from_rotation
 from polecast.datasets.importing.source import (
     Details,
     Photo,

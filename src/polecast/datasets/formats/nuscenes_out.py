@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from polecast.core.pose import make_pose
+from polecast.core.geometry.pose import make_pose
 from polecast.datasets.exporting.sample import (
     Dropped,
     Instants,

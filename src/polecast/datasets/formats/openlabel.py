@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import track_id
-from polecast.core.pose import rpy_from_rotation
-from polecast.core.text import read_text
+from polecast.core.files.text import read_text
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import rpy_from_rotation
 from polecast.datasets.exporting.camera import Pinhole
 from polecast.datasets.exporting.sample import (
     Dropped,

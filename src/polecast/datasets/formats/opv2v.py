@@ -10,9 +10,9 @@ import numpy as np
 import yaml
 
 from polecast.core.classes import track_id
-from polecast.core.lens import MOUNT_FROM_CAMERA
-from polecast.core.pose import invert, make_pose, rpy_from_rotation
-from polecast.core.text import lower_keys, read_numpy_yaml
+from polecast.core.files.text import lower_keys, read_numpy_yaml
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA
+from polecast.core.geometry.pose import invert, make_pose, rpy_from_rotation
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made, token, write_text
 from polecast.datasets.importing.source import (
     NO_CLOUD,

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_text
+from polecast.core.files.text import read_text
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.source import (
     Details,

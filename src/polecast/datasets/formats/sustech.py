@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from polecast.core.classes import track_id
 from polecast.core.errors import PolecastError
-from polecast.core.pose import rpy_from_rotation
+from polecast.core.geometry.pose import rpy_from_rotation
 from polecast.datasets.exporting.sample import Dropped, Instants, made, write_json, write_xyzi_pcd
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 
 log = logging.getLogger(__name__)
 _SAMPLE = 30_000

@@ -15,7 +15,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.names import match_name, safe_folder_name
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.core.version import __version__
 from polecast.datasets import writer
 from polecast.datasets.exporting.sample import POSES_NAME

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
+from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import safe_folder_name
 from polecast.core.points import full_scale, standard_points
 from polecast.datasets import writer

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
-from polecast.core.text import lower_keys, read_json, read_text
+from polecast.core.files.text import lower_keys, read_json, read_text
+from polecast.core.geometry.boxes import Boxes
 
 NO_CLOUD, NO_LABELS = "label files with no cloud", "clouds with no label file (kept unlabelled)"
 _MOST_NAMED = 5

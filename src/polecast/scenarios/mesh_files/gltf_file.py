@@ -10,7 +10,7 @@ from urllib.parse import unquote, unquote_to_bytes
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_bytes, read_text
+from polecast.core.files.text import read_bytes, read_text
 from polecast.scenarios.mesh_files.parts import MAX_TRIANGLES, find_file, warn_of_texture
 from polecast.scenarios.mesh_files.textures import read_image
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_text
+from polecast.core.files.text import read_text
 from polecast.scenarios.mesh_files.parts import Surface, find_file, warn, warn_of_texture
 from polecast.scenarios.mesh_files.textures import CLAMP, FLIP_V, REPEAT, Texture, read_image
 

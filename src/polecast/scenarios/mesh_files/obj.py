@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_text
+from polecast.core.files.text import read_text
 from polecast.scenarios.mesh_files.mtl import Library, material_name
 from polecast.scenarios.mesh_files.parts import (
     UNTEXTURED,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polecast.core.pose import wrap_angle
+from polecast.core.geometry.pose import wrap_angle
 from polecast.scenarios.actors import Body
 from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.traffic.demand import DRAWBAR_M

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.table import read_table
+from polecast.core.geometry.pose import wrap_angle
 from polecast.core.names import fold
-from polecast.core.pose import wrap_angle
-from polecast.core.table import read_table
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.junction import Movement, is_junction, movements, whole_junction
 from polecast.scenarios.traffic.routes import Route, Router

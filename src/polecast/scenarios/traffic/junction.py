@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.core.pose import wrap_angle
+from polecast.core.geometry.pose import wrap_angle
 from polecast.scenarios.traffic.graph import Link, shortest_paths
 
 # Nodes with less road than this between them are parts of one junction.

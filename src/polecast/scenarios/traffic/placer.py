@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import footprints
+from polecast.core.geometry.overlap import footprints
 from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX
 from polecast.scenarios.shapes.library import ShapeLibrary

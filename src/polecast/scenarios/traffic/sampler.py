@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from polecast.core.caster import make_caster
-from polecast.core.overlap import upright
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.overlap import upright
+from polecast.core.geometry.pose import invert, transform_points
+from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.actors import Actors, ActorSource
 from polecast.scenarios.measured import read_measured
 from polecast.scenarios.schema import Scenario

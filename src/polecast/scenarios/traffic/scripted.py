@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polecast.core.pose import wrap_angle
+from polecast.core.geometry.pose import wrap_angle
 from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.schema import MAX_DURATION_S, Actor
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from polecast.core.files.validation import Strict
 from polecast.core.names import as_list
-from polecast.core.validation import Strict
 from polecast.scenarios.fields import XY, ClassName, File, Size
 from polecast.scenarios.traffic.sumo_config import is_config
 from polecast.scenarios.traffic.sumo_files import demand_files

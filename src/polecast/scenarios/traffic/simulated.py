@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from polecast.core.pose import wrap_angle
-from polecast.core.progress import Progress
+from polecast.core.geometry.pose import wrap_angle
+from polecast.core.running.progress import Progress
 from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary

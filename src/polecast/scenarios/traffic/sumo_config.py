@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from polecast.core.errors import PolecastError
-from polecast.core.text import read_bytes
+from polecast.core.files.text import read_bytes
 
 _SYNONYMS = {
     "net-file": ("n", "net"),

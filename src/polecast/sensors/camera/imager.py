@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from polecast.core.frame import CameraFrame
-from polecast.core.pose import invert
+from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera, Unit
 from polecast.sensors.background import cast_background

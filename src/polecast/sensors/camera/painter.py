@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
-from polecast.core.pose import invert
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.sensors.background import StaticScene
 from polecast.sensors.camera.shading import Light, shade

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 from polecast.sensors.culling import Candidates, Placement, rows, turned_back, window_runs
 from polecast.sensors.foreground import ShapeCasters
 from polecast.sensors.rays import Rays

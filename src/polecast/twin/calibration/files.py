@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.lens import Lens, as_rigid
+from polecast.core.files.table import read_table
+from polecast.core.files.text import read_json
+from polecast.core.geometry.lens import Lens, as_rigid
+from polecast.core.geometry.pose import invert
 from polecast.core.names import did_you_mean, find_name
-from polecast.core.pose import invert
-from polecast.core.table import read_table
-from polecast.core.text import read_json
 from polecast.twin.calibration.solve import Calibration, solve
 
 PathLike = str | os.PathLike[str]

@@ -10,10 +10,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from polecast.core.address import parse_address
 from polecast.core.errors import PolecastError
-from polecast.core.stopping import stop_on_signal
-from polecast.core.text import read_bytes
+from polecast.core.files.text import read_bytes
+from polecast.core.running.address import parse_address
+from polecast.core.running.stopping import stop_on_signal
 from polecast.datasets.reader import DatasetSource, as_dataset
 from polecast.twin.calibration.files import require_free
 from polecast.twin.calibration.session import Session

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
-from polecast.core.pose import invert, transform_points
 from polecast.datasets import writer
 from polecast.datasets.images import CameraImage
 from polecast.datasets.reader import Dataset

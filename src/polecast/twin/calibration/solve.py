@@ -7,8 +7,8 @@ from scipy.optimize import approx_fprime, least_squares
 from scipy.spatial.transform import Rotation
 
 from polecast.core.errors import PolecastError
-from polecast.core.lens import Lens
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.lens import Lens
+from polecast.core.geometry.pose import invert, transform_points
 
 LEAST_KEYPOINTS = 5
 _BAD_SIGMAS, _NEVER_BAD_PX, _MOST_SCATTER_PX = 4.5, 4.0, 12.0

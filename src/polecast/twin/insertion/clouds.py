@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from polecast.core.boxes import Boxes
 from polecast.core.frame import Frame
+from polecast.core.geometry.boxes import Boxes
 from polecast.core.points import count_returns
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Weather

@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
-from polecast.core.pose import invert, transform_points
 
 Effect = Callable[[CameraFrame, np.random.Generator], np.ndarray]
 _LIT = ("car", "van", "truck", "bus", "motorcycle")

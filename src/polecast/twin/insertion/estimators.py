@@ -10,10 +10,10 @@ from scipy import ndimage
 from scipy.optimize import least_squares
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.pictures import decode
+from polecast.core.files.text import read_bytes
 from polecast.core.frame import CameraFrame
 from polecast.core.optional import require
-from polecast.core.pictures import decode
-from polecast.core.text import read_bytes
 
 # A picture, the names that it goes by, and (N, 4) boxes around its labelled objects, to (H, W).
 Estimator = Callable[[CameraFrame, list[str], np.ndarray], np.ndarray]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.overlap import overlapping, upright
+from polecast.core.geometry.overlap import overlapping, upright
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.schema import Scenario

@@ -7,9 +7,9 @@ from numba import njit
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from polecast.core.boxes import Boxes
-from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.sensors.camera.painter import pixel_rays
 from polecast.sensors.foreground import Hits, ShapeCasters, nearest_hits

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from PIL import Image
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
-from polecast.core.lens import MOUNT_FROM_CAMERA, Lens
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.actors import Actors
 from polecast.sensors.camera.painter import outline, paint, pixel_rays
 from polecast.sensors.camera.shading import Light

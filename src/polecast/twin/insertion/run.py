@@ -11,7 +11,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list
-from polecast.core.progress import Progress, silent
+from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.checks.leaks import cloud_digest
 from polecast.datasets.images import read_notes

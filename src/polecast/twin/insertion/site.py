@@ -8,11 +8,11 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from polecast.core.boxes import Boxes
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
-from polecast.core.overlap import footprints
-from polecast.core.pose import invert, transform_points
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import footprints
+from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.merging import merge_labels, unplaced
 from polecast.datasets.reader import Dataset

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.core.caster import make_caster
+from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.mesh import Mesh
 
 HORIZON_M = 20_000.0

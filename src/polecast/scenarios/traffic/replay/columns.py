@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.table import read_table, split_heading
+from polecast.core.files.text import read_text
 from polecast.core.names import fold
-from polecast.core.table import read_table, split_heading
-from polecast.core.text import read_text
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.units import FOOT_M, US_SURVEY_FOOT_M
 from polecast.core.names import counted
-from polecast.core.units import FOOT_M, US_SURVEY_FOOT_M
 from polecast.scenarios.traffic.replay.columns import COUNT, TEXT, first_rows, head, read_columns
 from polecast.scenarios.traffic.replay.recording import (
     RecordedTrack,

@@ -7,8 +7,8 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.files.table import Table, read_table
 from polecast.core.names import did_you_mean, find_name, suggest
-from polecast.core.table import Table, read_table
 from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.scenarios.traffic.replay.columns import unpacked_text
 from polecast.scenarios.traffic.replay.recording import RecordedTrack, Source

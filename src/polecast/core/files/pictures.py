@@ -6,7 +6,7 @@ import io
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.lens import MAX_PIXELS, Lens
+from polecast.core.geometry.lens import MAX_PIXELS, Lens
 
 _JPEG_QUALITY = 92
 

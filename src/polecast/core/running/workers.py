@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
-from polecast.core.cluster import Cluster
 from polecast.core.errors import PolecastError
+from polecast.core.running.cluster import Cluster
 
 T = TypeVar("T")
 R = TypeVar("R")

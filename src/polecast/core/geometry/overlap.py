@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from polecast.core.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes
 
 _SQUARE = np.array([(0.5, 0.5), (-0.5, 0.5), (-0.5, -0.5), (0.5, -0.5)])
 

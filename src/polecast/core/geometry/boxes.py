@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from polecast.core.pose import rotation_from_rpy, rpy_from_rotation, transform_points
+from polecast.core.geometry.pose import rotation_from_rpy, rpy_from_rotation, transform_points
 
 UNIT_CORNERS = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))
 EDGES = np.array([(a, a | bit) for a in range(8) for bit in (1, 2, 4) if not a & bit])
@@ -114,7 +114,7 @@ class Boxes:
 
     def members(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> list[np.ndarray]:
         """For each box, the indices of the (P, 3) points in it, once it is grown by the margin."""
-        from polecast.core.containment import points_in_boxes
+        from polecast.core.geometry.containment import points_in_boxes
 
         rotations, half_m = self.rotations(), self.size_m / 2 + margin_m
         reach_m = np.einsum("nij,nj->ni", np.abs(rotations[:, :2]), half_m) + 1e-3

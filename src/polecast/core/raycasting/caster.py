@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from polecast.core.optional import require
-from polecast.core.packets import PacketCaster, packets_available
+from polecast.core.raycasting.packets import PacketCaster, packets_available
 
 
 class Caster(Protocol):

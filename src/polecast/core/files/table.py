@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import read_text
+from polecast.core.files.units import conversion_factor
 from polecast.core.names import fold
-from polecast.core.text import read_text
-from polecast.core.units import conversion_factor
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30

@@ -1,0 +1,1 @@
+"""Reading users' text files, tables and pictures, and validating what they hold."""

@@ -1,0 +1,1 @@
+"""Poses, 3D boxes, their overlap, and camera lenses."""

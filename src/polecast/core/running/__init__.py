@@ -1,0 +1,1 @@
+"""Running long work: workers, clusters, progress and stopping."""
