@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING, Any
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from polecast.analysis.coop.link import Link as Link
-    from polecast.analysis.coop.run import coop as coop
     from polecast.analysis.crossval.run import crossval as crossval
     from polecast.analysis.mounting.place import place as place
     from polecast.analysis.mounting.sweep import sweep as sweep
     from polecast.analysis.plan.view_site import view_site as view_site
+    from polecast.augmentation.augment import augment as augment
     from polecast.bridge.unity import position_from_unity as position_from_unity
     from polecast.bridge.unity import position_to_unity as position_to_unity
     from polecast.bridge.unity import rpy_from_unity as rpy_from_unity
     from polecast.bridge.unity import rpy_from_unity_euler as rpy_from_unity_euler
     from polecast.bridge.unity import rpy_to_unity as rpy_to_unity
     from polecast.bridge.unity import rpy_to_unity_euler as rpy_to_unity_euler
+    from polecast.calibration.files import calibrate as calibrate
+    from polecast.calibration.server import calibrate_in_browser as calibrate_in_browser
+    from polecast.calibration.solve import Calibration as Calibration
+    from polecast.cooperative.link import Link as Link
+    from polecast.cooperative.study import coop as coop
     from polecast.core.classes import CLASSES as CLASSES
     from polecast.core.errors import PolecastError as PolecastError
     from polecast.core.frame import CameraFrame as CameraFrame
@@ -53,10 +57,6 @@ if TYPE_CHECKING:
     from polecast.sensors.simulate import simulate as simulate
     from polecast.sensors.simulate import simulate_cameras as simulate_cameras
     from polecast.twin.build import make_twin as make_twin
-    from polecast.twin.calibration.files import calibrate as calibrate
-    from polecast.twin.calibration.server import calibrate_in_browser as calibrate_in_browser
-    from polecast.twin.calibration.solve import Calibration as Calibration
-    from polecast.twin.insertion.run import augment as augment
     from polecast.viewing.picture import view as view
     from polecast.viewing.window import view_window as view_window
 
@@ -64,7 +64,7 @@ _HOMES = {
     "Audit": "datasets.checks.findings",
     "Boxes": "core.geometry.boxes",
     "CLASSES": "core.classes",
-    "Calibration": "twin.calibration.solve",
+    "Calibration": "calibration.solve",
     "CameraFrame": "core.frame",
     "CameraImage": "datasets.images",
     "Dataset": "datasets.reader",
@@ -72,16 +72,16 @@ _HOMES = {
     "Frame": "core.frame",
     "Imported": "datasets.importing.run",
     "Lens": "core.geometry.lens",
-    "Link": "analysis.coop.link",
+    "Link": "cooperative.link",
     "PolecastError": "core.errors",
     "Recording": "live.record",
     "Scenario": "scenarios.schema",
     "TorchDataset": "perception.torch_dataset",
-    "augment": "twin.insertion.run",
-    "calibrate": "twin.calibration.files",
-    "calibrate_in_browser": "twin.calibration.server",
+    "augment": "augmentation.augment",
+    "calibrate": "calibration.files",
+    "calibrate_in_browser": "calibration.server",
     "check": "datasets.checks.run",
-    "coop": "analysis.coop.run",
+    "coop": "cooperative.study",
     "crossval": "analysis.crossval.run",
     "detect": "perception.detect",
     "drive": "live.drive",

@@ -1,1 +1,1 @@
-"""A scenario made from a real recording."""
+"""A digital twin: a scenario that is made from a real recording."""

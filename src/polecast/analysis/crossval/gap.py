@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from polecast.analysis.report import panels
 from polecast.core.classes import CLASSES
 from polecast.core.geometry.boxes import Boxes
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Rules
+from polecast.viewing.report import panels
 
 _FRAMES = 40
 

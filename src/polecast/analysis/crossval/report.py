@@ -8,10 +8,10 @@ import pandas as pd
 import shapely
 
 from polecast.analysis.crossval.gap import gap_figure
-from polecast.analysis.report import Page, panels, plain_text_plots
 from polecast.core.geometry.overlap import footprints
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules
+from polecast.viewing.report import Page, panels, plain_text_plots
 
 _MISSES, _AROUND_M = 8, 9.0
 

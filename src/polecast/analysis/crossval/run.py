@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from polecast.analysis.crossval.report import Cell, crossval_page
-from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
@@ -25,6 +24,7 @@ from polecast.perception.groups import parse_groups
 from polecast.perception.levelled import Levelled
 from polecast.perception.metrics import Outcomes, Rules, rates
 from polecast.perception.train import train, tuned_thresholds
+from polecast.viewing.report import Outputs
 
 log = logging.getLogger(__name__)
 _BLOCKS, _RESAMPLES = 8, 2000

@@ -10,7 +10,6 @@ from PIL import Image, ImageDraw
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.region import CELL_M
 from polecast.analysis.mounting.study import Study
-from polecast.analysis.report import panels
 from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera
@@ -19,6 +18,7 @@ from polecast.sensors.lidar import Scanner
 from polecast.sensors.stage import Stage
 from polecast.viewing.photos import photo_sheet
 from polecast.viewing.render import TEXT, Viewpoint, font, render
+from polecast.viewing.report import panels
 from polecast.viewing.scene import BACKDROP, join_frames
 
 _BLIND, _MISSED = "#f4b6ac", "#a50f15"

@@ -15,7 +15,6 @@ from polecast.analysis.mounting.region import Region, make_region
 from polecast.analysis.mounting.search import Search
 from polecast.analysis.mounting.study import Study
 from polecast.analysis.mounting.survey import Pool, survey_mounts
-from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import read_table
 from polecast.core.files.validation import validate
@@ -27,6 +26,7 @@ from polecast.scenarios.site.locate import has_ground, on_ground
 from polecast.scenarios.site.road import POLE_SETBACK_M, Road
 from polecast.scenarios.site.suggest import free_spots_m
 from polecast.scenarios.units import Unit
+from polecast.viewing.report import Outputs
 
 _MOST_UNITS = 12
 

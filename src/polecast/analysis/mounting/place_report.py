@@ -9,7 +9,7 @@ from polecast.analysis.mounting.region import CELL_M
 from polecast.analysis.mounting.statistics import longest_unseen
 from polecast.analysis.mounting.study import Study
 from polecast.analysis.mounting.sweep_report import MAP_KEY
-from polecast.analysis.report import Page, plain_text_plots
+from polecast.viewing.report import Page, plain_text_plots
 
 _MOST_MAPS = 6
 

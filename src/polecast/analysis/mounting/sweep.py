@@ -15,11 +15,11 @@ from polecast.analysis.mounting.statistics import estimate, longest_unseen
 from polecast.analysis.mounting.study import Study
 from polecast.analysis.mounting.survey import Pool, survey_mounts
 from polecast.analysis.mounting.sweep_report import write_sweep_report
-from polecast.analysis.report import Outputs
 from polecast.core.classes import CLASSES
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.site.ground import build_ground
+from polecast.viewing.report import Outputs
 
 
 def sweep(

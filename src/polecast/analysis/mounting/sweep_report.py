@@ -9,7 +9,7 @@ from polecast.analysis.mounting import figures
 from polecast.analysis.mounting.advice import Advice
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.study import Study
-from polecast.analysis.report import Outputs, Page, plain_text_plots, png_bytes
+from polecast.viewing.report import Outputs, Page, plain_text_plots, png_bytes
 
 MAP_KEY = "Pink ground is blind. Red dots are wanted sightings that went unseen. Arrows show yaw."
 _LISTED, _ALL_SHOWN, _MOST_VARIANTS = 10, 6, 8

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from polecast.analysis.plan.layers import UNIT_COLOURS, Plan, paths_m
-from polecast.analysis.report import panels, plain_text_plots, png_bytes
+from polecast.viewing.report import panels, plain_text_plots, png_bytes
 
 
 def plan_png(plan: Plan) -> bytes:

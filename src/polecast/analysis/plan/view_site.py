@@ -7,11 +7,11 @@ from pathlib import Path
 from polecast.analysis.plan.layers import make_plan
 from polecast.analysis.plan.page import plan_html
 from polecast.analysis.plan.picture import plan_png
-from polecast.analysis.report import Outputs
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.world import build_world
+from polecast.viewing.report import Outputs
 
 _WRITERS = {".png": plan_png, ".html": plan_html}
 

@@ -20,16 +20,16 @@ import numpy as np
 import torch
 from websockets.exceptions import WebSocketException
 
-from polecast.analysis.coop import messages
-from polecast.analysis.coop.agent import BANK_SIZE, Agent, Settings
-from polecast.analysis.coop.link import Link
-from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.clouds import read_cloud
 from polecast.bridge.messages.common import Message, parsing, read_header
 from polecast.bridge.messages.scene import read_transforms
 from polecast.bridge.rosbridge import wire
 from polecast.bridge.rosbridge.sockets import open_socket
 from polecast.bridge.topics import namespace
+from polecast.cooperative import messages
+from polecast.cooperative.agent import BANK_SIZE, Agent, Settings
+from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.link import Link
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.geometry.overlap import upright

@@ -13,8 +13,8 @@ from scipy.spatial import KDTree
 
 import polecast
 from polecast import PolecastError, augment, load_scenario
-from polecast.twin.insertion.estimators import from_files
-from polecast.twin.insertion.look import measure_look
+from polecast.augmentation.estimators import from_files
+from polecast.augmentation.photo_style import measure_look
 
 REAL = [
     {"shape": "van", "size_m": [5, 2, 2.4], "position_m": [14, 1], "yaw_deg": 80},
@@ -113,7 +113,7 @@ def test_users_masks_and_relative_depths_are_used(real, truth, tmp_path, relativ
 def test_local_depth_anything_and_sam_load_and_run(real, tmp_path, torchvision):
     import transformers as t
 
-    from polecast.twin.insertion import estimators
+    from polecast.augmentation import estimators
 
     small = {"num_hidden_layers": 2, "num_attention_heads": 2, "hidden_size": 16}
     backbone = t.Dinov2Config(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from polecast.augmentation.recorded_site import Obstacles, Site, Survey
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.overlap import overlapping, upright
 from polecast.scenarios.actors import Actors
@@ -16,7 +17,6 @@ from polecast.scenarios.load import load_scenario
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.traffic.placer import IDS_A_FRAME
 from polecast.scenarios.world import build_world
-from polecast.twin.insertion.site import Obstacles, Site, Survey
 
 _MIX = {"hatchback": 5, "saloon": 6, "suv": 5, "jeep": 1, "van": 2, "box-truck": 1, "bus": 0.5}
 _FIRST_ID = 1_000_000_000

@@ -9,17 +9,16 @@ from pathlib import Path
 
 import pandas as pd
 
-from polecast.analysis.coop.agent import Settings
-from polecast.analysis.coop.alignment import align_team, check_alignment
-from polecast.analysis.coop.clock import Replay
-from polecast.analysis.coop.link import Link
-from polecast.analysis.coop.live import run_live
-from polecast.analysis.coop.messages import FUSIONS
-from polecast.analysis.coop.report import coop_page
-from polecast.analysis.coop.scan import Scan
-from polecast.analysis.coop.scoring import ground_truth, score
-from polecast.analysis.coop.trial import MODES, Trial, listening
-from polecast.analysis.report import Outputs
+from polecast.cooperative.agent import Settings
+from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.alignment import align_team, check_alignment
+from polecast.cooperative.clock import Replay
+from polecast.cooperative.link import Link
+from polecast.cooperative.live import run_live
+from polecast.cooperative.messages import FUSIONS
+from polecast.cooperative.report import coop_page
+from polecast.cooperative.scoring import ground_truth, score
+from polecast.cooperative.trial import MODES, Trial, listening
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
@@ -29,6 +28,7 @@ from polecast.perception.detector import Detector
 from polecast.perception.groups import parse_groups
 from polecast.perception.metrics import Rules
 from polecast.perception.team import Team
+from polecast.viewing.report import Outputs
 
 log = logging.getLogger(__name__)
 _MISALIGNED_M = 0.6

@@ -10,14 +10,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
+from polecast.calibration.files import require_free
+from polecast.calibration.session import Session
+from polecast.calibration.solve import Calibration
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_bytes
 from polecast.core.running.address import parse_address
 from polecast.core.running.stopping import stop_on_signal
 from polecast.datasets.reader import DatasetSource, as_dataset
-from polecast.twin.calibration.files import require_free
-from polecast.twin.calibration.session import Session
-from polecast.twin.calibration.solve import Calibration
 
 _MOST_BYTES = 1_000_000
 

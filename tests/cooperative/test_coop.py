@@ -14,11 +14,11 @@ from rosbags.typesys import Stores, get_typestore
 
 import polecast
 from polecast import Link, PolecastError
-from polecast.analysis.coop.agent import BANK_SIZE, Agent, Settings
-from polecast.analysis.coop.alignment import align_team
-from polecast.analysis.coop.messages import size_bytes
-from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.definitions import serialize
+from polecast.cooperative.agent import BANK_SIZE, Agent, Settings
+from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.alignment import align_team
+from polecast.cooperative.messages import size_bytes
 from polecast.core.running.progress import silent
 from polecast.perception.config import PRESETS
 from polecast.perception.detector import Detector

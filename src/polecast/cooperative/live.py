@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from polecast.analysis.coop.trial import Trial, listening
+from polecast.cooperative.trial import Trial, listening
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress
 from polecast.live.serve import serve
@@ -37,7 +37,7 @@ def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progr
     trial.found, processes = {name: {} for name in senders}, {}
     with ThreadPoolExecutor(len(names)) as readers, contextlib.ExitStack() as stack:
         for name in names:
-            command = [sys.executable, "-m", "polecast.analysis.coop.node", name]  # for `ps`
+            command = [sys.executable, "-m", "polecast.cooperative.node", name]  # for `ps`
             processes[name] = process = subprocess.Popen(
                 command,
                 env=_KEEP_MEMORY | os.environ,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.analysis.coop.agent import STAGES
-from polecast.analysis.coop.trial import Trial, listening
+from polecast.cooperative.agent import STAGES
+from polecast.cooperative.trial import Trial, listening
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert

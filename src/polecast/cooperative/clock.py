@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from polecast.analysis.coop.agent import Agent
-from polecast.analysis.coop.messages import size_bytes
-from polecast.analysis.coop.scan import Scan
-from polecast.analysis.coop.trial import Trial, listening
 from polecast.bridge.messages.common import Message
+from polecast.cooperative.agent import Agent
+from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.messages import size_bytes
+from polecast.cooperative.trial import Trial, listening
 from polecast.perception.detector import Detector
 
 # How far into its work on a frame an agent has something to send, and looks into its bank.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from polecast.analysis.coop.scoring import Truth
+from polecast.cooperative.scoring import Truth
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.running.progress import Progress
 from polecast.datasets.shifted import Shifted

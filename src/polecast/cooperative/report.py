@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from polecast.analysis.coop.agent import STAGES
-from polecast.analysis.coop.alignment import Alignment, clouds_m
-from polecast.analysis.coop.scoring import IOUS, Truth, detections, outcomes
-from polecast.analysis.coop.trial import Trial
-from polecast.analysis.report import Page, panels, plain_text_plots
+from polecast.cooperative.agent import STAGES
+from polecast.cooperative.alignment import Alignment, clouds_m
+from polecast.cooperative.scoring import IOUS, Truth, detections, outcomes
+from polecast.cooperative.trial import Trial
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import footprints, upright
 from polecast.perception.metrics import Rules
 from polecast.perception.team import Team
+from polecast.viewing.report import Page, panels, plain_text_plots
 
 _OWN, _THEIRS = "#2563b0", "#e8830c"
 _SURE, _AROUND_M = 0.4, 9.0

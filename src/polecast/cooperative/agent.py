@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from polecast.analysis.coop import messages
-from polecast.analysis.coop.scan import Scan
 from polecast.bridge.messages.clouds import cloud_message, read_cloud
 from polecast.bridge.messages.common import Message, header_message, parsing, read_header
 from polecast.bridge.messages.scene import WORLD_FRAME, markers_message
+from polecast.cooperative import messages
+from polecast.cooperative.agent_cloud import Scan
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress, upright

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from polecast.analysis.coop.agent import Settings
-from polecast.analysis.coop.link import Link
+from polecast.cooperative.agent import Settings
+from polecast.cooperative.link import Link
 from polecast.core.geometry.boxes import Boxes
 
 # Whether the receivers and the senders are on vehicles.

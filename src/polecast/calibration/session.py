@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from polecast.calibration.files import write_camera
+from polecast.calibration.solve import Calibration, solve
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
 from polecast.datasets import writer
 from polecast.datasets.images import CameraImage
 from polecast.datasets.reader import Dataset
-from polecast.twin.calibration.files import write_camera
-from polecast.twin.calibration.solve import Calibration, solve
 
 _MOST_PICTURES, _MOST_FRAMES = 30, 600
 

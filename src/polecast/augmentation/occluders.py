@@ -7,6 +7,7 @@ from numba import njit
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from polecast.augmentation.recorded_site import Survey
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
@@ -14,7 +15,6 @@ from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.sensors.camera.painter import pixel_rays
 from polecast.sensors.foreground import Hits, ShapeCasters, nearest_hits
 from polecast.sensors.rays import Rays, bare_rays
-from polecast.twin.insertion.site import Survey
 
 _LABEL_ERROR_M = 0.3  # how far a silhouette may move to meet the picture's edges
 _LEVELS = 8

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from polecast.calibration.solve import Calibration, solve
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import read_table
 from polecast.core.files.text import read_json
 from polecast.core.geometry.lens import Lens, as_rigid
 from polecast.core.geometry.pose import invert
 from polecast.core.names import did_you_mean, find_name
-from polecast.twin.calibration.solve import Calibration, solve
 
 PathLike = str | os.PathLike[str]
 _KEYS = ("width", "height", "K", "world_from_camera", "distortion")

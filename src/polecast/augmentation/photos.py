@@ -8,6 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from PIL import Image
 
+from polecast.augmentation.effects import Effect
+from polecast.augmentation.estimators import Estimator, metric_depth_m, spread
+from polecast.augmentation.occluders import Occluders, find_occluders
+from polecast.augmentation.photo_style import blend, measure_look
+from polecast.augmentation.recorded_site import Survey
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
 from polecast.core.geometry.boxes import Boxes
@@ -18,11 +23,6 @@ from polecast.sensors.camera.painter import outline, paint, pixel_rays
 from polecast.sensors.camera.shading import Light
 from polecast.sensors.foreground import ShapeCasters
 from polecast.twin.background import Ground
-from polecast.twin.insertion.effects import Effect
-from polecast.twin.insertion.estimators import Estimator, metric_depth_m, spread
-from polecast.twin.insertion.look import blend, measure_look
-from polecast.twin.insertion.occluders import Occluders, find_occluders
-from polecast.twin.insertion.site import Survey
 
 log = logging.getLogger(__name__)
 _IN_SHADOW = 0.66  # of the light, where the sun is hidden

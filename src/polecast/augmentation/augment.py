@@ -9,6 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from polecast.augmentation import estimators
+from polecast.augmentation.clouds import insert_into_cloud
+from polecast.augmentation.effects import Effect, find_effects
+from polecast.augmentation.inserted_actors import Newcomers, insertion_scenario
+from polecast.augmentation.photos import Retoucher
+from polecast.augmentation.recorded_site import Site
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list
 from polecast.core.running.progress import Progress, silent
@@ -22,12 +28,6 @@ from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.camera.shading import daylight
 from polecast.sensors.foreground import ShapeCasters
-from polecast.twin.insertion import estimators
-from polecast.twin.insertion.clouds import insert_into_cloud
-from polecast.twin.insertion.effects import Effect, find_effects
-from polecast.twin.insertion.newcomers import Newcomers, insertion_scenario
-from polecast.twin.insertion.photos import Retoucher
-from polecast.twin.insertion.site import Site
 from polecast.twin.traffic import road_outline
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,0 @@
-"""What sharing between units gains, under real delay."""

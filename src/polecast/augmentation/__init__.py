@@ -1,0 +1,1 @@
+"""Data augmentation by inserting simulated objects into real point clouds and pictures."""

@@ -1,0 +1,1 @@
+"""Refining a camera's extrinsic calibration (robust PnP), from files or in a browser."""

@@ -1,0 +1,1 @@
+"""Cooperative perception: agents that share detections, point clouds or features."""

@@ -1,1 +1,0 @@
-"""Mending a camera's pose from points whose true pixels are known."""

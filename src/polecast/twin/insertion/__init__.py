@@ -1,1 +1,0 @@
-"""Simulated road users, inserted into a real recording."""
