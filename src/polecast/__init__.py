@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from polecast.analysis.crossval.run import crossval as crossval
+    from polecast.analysis.crossval.crossval import crossval as crossval
     from polecast.analysis.mounting.place import place as place
     from polecast.analysis.mounting.sweep import sweep as sweep
     from polecast.analysis.plan.view_site import view_site as view_site
@@ -31,12 +31,12 @@ if TYPE_CHECKING:
     from polecast.core.frame import Frame as Frame
     from polecast.core.geometry.boxes import Boxes as Boxes
     from polecast.core.geometry.lens import Lens as Lens
+    from polecast.datasets.checks.check import check as check
     from polecast.datasets.checks.findings import Audit as Audit
-    from polecast.datasets.checks.run import check as check
-    from polecast.datasets.exporting.run import Exported as Exported
+    from polecast.datasets.exporting.export import Exported as Exported
     from polecast.datasets.images import CameraImage as CameraImage
-    from polecast.datasets.importing.run import Imported as Imported
-    from polecast.datasets.importing.run import import_dataset as import_dataset
+    from polecast.datasets.importing.import_dataset import Imported as Imported
+    from polecast.datasets.importing.import_dataset import import_dataset as import_dataset
     from polecast.datasets.reader import Dataset as Dataset
     from polecast.datasets.reader import open_dataset as open_dataset
     from polecast.datasets.splits import split as split
@@ -68,9 +68,9 @@ _HOMES = {
     "CameraFrame": "core.frame",
     "CameraImage": "datasets.images",
     "Dataset": "datasets.reader",
-    "Exported": "datasets.exporting.run",
+    "Exported": "datasets.exporting.export",
     "Frame": "core.frame",
-    "Imported": "datasets.importing.run",
+    "Imported": "datasets.importing.import_dataset",
     "Lens": "core.geometry.lens",
     "Link": "cooperative.link",
     "PolecastError": "core.errors",
@@ -80,15 +80,15 @@ _HOMES = {
     "augment": "augmentation.augment",
     "calibrate": "calibration.files",
     "calibrate_in_browser": "calibration.server",
-    "check": "datasets.checks.run",
+    "check": "datasets.checks.check",
     "coop": "cooperative.study",
-    "crossval": "analysis.crossval.run",
+    "crossval": "analysis.crossval.crossval",
     "detect": "perception.detect",
     "drive": "live.drive",
     "evaluate": "perception.evaluate",
     "export_dataset": "exports",
     "generate": "factory.generate",
-    "import_dataset": "datasets.importing.run",
+    "import_dataset": "datasets.importing.import_dataset",
     "init_scenario": "scenarios.load",
     "load_scenario": "scenarios.load",
     "make_twin": "twin.build",

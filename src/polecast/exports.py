@@ -9,9 +9,9 @@ from pathlib import Path
 from polecast.core.frame import CameraFrame, Frame
 from polecast.core.names import match_name
 from polecast.core.running.progress import Progress, silent
-from polecast.datasets.exporting.run import Exported, run_export
+from polecast.datasets.exporting.export import Exported, run_export
 from polecast.datasets.exporting.sample import Dropped, Instants
-from polecast.datasets.exporting.sampler import Format
+from polecast.datasets.exporting.sample_stream import ExportFormat
 from polecast.datasets.formats import (
     dair,
     kitti,
@@ -41,15 +41,15 @@ def _write_mcap(root: Path, instants: Instants, dropped: Dropped) -> None:
 
 
 FORMATS = {
-    "kitti": Format(kitti.write, kitti.GROUND_Z_M),
-    "openpcdet": Format(openpcdet.write, openpcdet.GROUND_Z_M),
-    "dair-v2x": Format(dair.write, dair.GROUND_Z_M),
-    "openlabel": Format(openlabel.write),
-    "tumtraf": Format(functools.partial(openlabel.write, as_tumtraf=True)),
-    "opv2v": Format(opv2v.write, opv2v.GROUND_Z_M, is_cooperative=True),
-    "nuscenes": Format(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
-    "sustechpoints": Format(sustech.write, takes_unlabelled=True),
-    "mcap": Format(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),
+    "kitti": ExportFormat(kitti.write, kitti.GROUND_Z_M),
+    "openpcdet": ExportFormat(openpcdet.write, openpcdet.GROUND_Z_M),
+    "dair-v2x": ExportFormat(dair.write, dair.GROUND_Z_M),
+    "openlabel": ExportFormat(openlabel.write),
+    "tumtraf": ExportFormat(functools.partial(openlabel.write, as_tumtraf=True)),
+    "opv2v": ExportFormat(opv2v.write, opv2v.GROUND_Z_M, is_cooperative=True),
+    "nuscenes": ExportFormat(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
+    "sustechpoints": ExportFormat(sustech.write, takes_unlabelled=True),
+    "mcap": ExportFormat(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),
 }
 
 

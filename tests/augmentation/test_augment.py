@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 import polecast
 from polecast import PolecastError, augment, load_scenario
 from polecast.augmentation.estimators import from_files
-from polecast.augmentation.photo_style import measure_look
+from polecast.augmentation.photo_style import measure_photo_style
 
 REAL = [
     {"shape": "van", "size_m": [5, 2, 2.4], "position_m": [14, 1], "yaw_deg": 80},
@@ -171,7 +171,7 @@ def test_blur_and_grain_are_measured(blur_px, grain):
     photo = cv2.GaussianBlur(stripes, None, blur_px) + np.random.default_rng(0).normal(
         0, grain, stripes.shape
     )
-    look = measure_look(np.dstack([photo.round()] * 3).astype(np.uint8), stripes < 100)
+    look = measure_photo_style(np.dstack([photo.round()] * 3).astype(np.uint8), stripes < 100)
     assert look.blur_px == pytest.approx(blur_px, rel=0.25) and look.grain == pytest.approx(
         grain, rel=0.3
     )

@@ -15,14 +15,14 @@ from rosbags.typesys import Stores, get_typestore
 import polecast
 from polecast import Link, PolecastError
 from polecast.bridge.messages.definitions import serialize
-from polecast.cooperative.agent import BANK_SIZE, Agent, Settings
-from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.agent import BANK_SIZE, Agent, AgentSettings
+from polecast.cooperative.agent_cloud import AgentCloud
 from polecast.cooperative.alignment import align_team
 from polecast.cooperative.messages import size_bytes
 from polecast.core.running.progress import silent
+from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import PRESETS
 from polecast.perception.detector import Detector
-from polecast.perception.team import Team
 
 LIDAR = {
     "model": "uniform",
@@ -165,9 +165,9 @@ def test_latency_follows_the_measured_sizes():
 
 
 def talkers(model, moving, fusion, compression=32):
-    team, detector = Team(moving), Detector.load(model)
+    team, detector = AgentGroup(moving), Detector.load(model)
     scans = [
-        Scan.create(
+        AgentCloud.create(
             team.dataset[k],
             team.levelled.station(k).level_from_sensor,
             team.dataset.world_from_sensor(k),
@@ -176,7 +176,8 @@ def talkers(model, moving, fusion, compression=32):
         for k in (0, 1)
     ]
     agents = [
-        Agent(detector, Settings(fusion, compression, 0.3), False, {"peer": False}) for _ in scans
+        Agent(detector, AgentSettings(fusion, compression, 0.3), False, {"peer": False})
+        for _ in scans
     ]
     return agents[0], scans[0], agents[1].share(scans[1])
 
@@ -282,11 +283,11 @@ def test_align_undoes_a_wrong_position_and_leaves_right_ones(model, tmp_path):
     vehicles = [{"name": "ada", "sensors": [{"model": "vlp32c", "height_m": 2}]}]
     scenario = polecast.load_scenario("crossroads", {"vehicles": vehicles})
     data = polecast.generate(scenario, tmp_path, frames=2)
-    assert "as given" in align_team(Team(data), 50, silent)[1]
+    assert "as given" in align_team(AgentGroup(data), 50, silent)[1]
     wrong = polecast.open_dataset(tmp_path)
     wrong.manifest.sensors[1].world_from_sensor[0][3] += 1.13
     wrong.manifest.sensors[1].world_from_sensor[1][3] -= 0.62
-    team, said = align_team(Team(wrong), 50, silent)
+    team, said = align_team(AgentGroup(wrong), 50, silent)
     assert said.startswith("2 clouds were moved")
     for found, true in zip(team.dataset[1:], data[1:], strict=True):
         assert found.world_from_sensor == pytest.approx(true.world_from_sensor, abs=0.2)

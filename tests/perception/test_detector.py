@@ -13,7 +13,7 @@ from polecast.perception import fitting
 from polecast.perception.config import PRESETS, ModelConfig
 from polecast.perception.crops import Crops
 from polecast.perception.detector import Detector
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import generalised_iou
 
 TRAFFIC = {"mix": {"saloon": 1, "suv": 1}, "sampler": {"objects": [12, 16], "choices": 1}}
@@ -83,7 +83,7 @@ def test_training_is_seeded_and_resumes_exactly(data, tmp_path, monkeypatch):
 
 def test_augmented_boxes_stay_on_their_points(data):
     config = ModelConfig(preset=PRESETS["small"], classes={"car": ["car"]}, range_m=28)
-    crops = Crops([Levelled(data)], config, lambda *_: None)
+    crops = Crops([LevelledDataset(data)], config, lambda *_: None)
     rng = np.random.default_rng(0)
     inside = 0
     total = 0
@@ -164,5 +164,5 @@ def test_a_model_is_not_passed_off_as_one_of_mended_labels(tmp_path):
 def test_a_sample_of_frames_takes_from_every_sensor(tmp_path):
     scene = flat(azimuth_step_deg=20)
     scene["units"].append(scene["units"][0] | {"name": "other"})
-    source = Levelled(polecast.generate(scene, tmp_path, frames=6))
+    source = LevelledDataset(polecast.generate(scene, tmp_path, frames=6))
     assert np.bincount(source.sensor_numbers[source.spread(6)]).tolist() == [3, 3]

@@ -9,7 +9,7 @@ from polecast import PolecastError
 from polecast.perception.config import PRESETS, ModelConfig
 from polecast.perception.crops import Crops
 from polecast.perception.detector import Detector
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 
 TRAFFIC = {
     "mix": {"box": 1},
@@ -44,7 +44,7 @@ def test_pictures_stay_aligned_with_the_varied_cloud(data):
     config = ModelConfig(
         preset=PRESETS["small"], classes={"other": ["other"]}, range_m=25, inputs="fused"
     )
-    crops = Crops([Levelled(data)], config, lambda *_: None)
+    crops = Crops([LevelledDataset(data)], config, lambda *_: None)
     rng = np.random.default_rng(0)
     on_objects = []
     beside = []
@@ -67,7 +67,7 @@ def test_pictures_stay_aligned_with_the_varied_cloud(data):
 )
 def test_each_model_uses_its_own_inputs(data, tmp_path, inputs, uses):
     detector = Detector.load(polecast.train(data, tmp_path, inputs=inputs, **QUICK))
-    source = Levelled(data)
+    source = LevelledDataset(data)
     detector.network.head.bias.data[0] = 0
     pose = source.station(0).level_from_sensor
     same, other_cloud, other_pictures = (

@@ -13,9 +13,9 @@ from polecast import Boxes
 from polecast.core.geometry.overlap import paired_iou, suppress
 from polecast.datasets.labels import format_labels
 from polecast.perception.levelled import Station
-from polecast.perception.metrics import Outcomes, Rules, match, rates
+from polecast.perception.metrics import Matches, MatchingRules, match, rates
 
-RULES, EVERYWHERE = Rules({"car": ["car"], "van": ["van"]}), Station(np.eye(4), None)
+RULES, EVERYWHERE = MatchingRules({"car": ["car"], "van": ["van"]}), Station(np.eye(4), None)
 
 
 def cars(xs, name="car", **more):
@@ -53,7 +53,7 @@ def test_average_precision_sorts_across_frames():
     # Precision 1, 2/3 and 3/5 at recalls 1/4 to 3/4.
     first = match(0, cars([10, 20]), cars([10, 50, 20], score=[0.9, 0.8, 0.5]), EVERYWHERE, RULES)
     second = match(1, cars([10, 20]), cars([10.5, 10], score=[0.7, 0.6]), EVERYWHERE, RULES)
-    for outcomes in (Outcomes.concatenate([first, second]), Outcomes.concatenate([second, first])):
+    for outcomes in (Matches.concatenate([first, second]), Matches.concatenate([second, first])):
         assert outcomes.average_precision() == pytest.approx((1 + 2 / 3 + 3 / 5) / 4)
         assert rates(*outcomes.counts()) == pytest.approx(
             {"precision": 3 / 5, "recall": 3 / 4, "f1": 2 / 3}

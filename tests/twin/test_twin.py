@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 import polecast
 from polecast import PolecastError, load_scenario
-from polecast.scenarios.measured import Measured, read_measured
+from polecast.scenarios.twin_file import TwinData, read_twin
 from polecast.scenarios.world import build_world
 
 ACTORS = [
@@ -182,9 +182,9 @@ def test_crossval_reports_and_refuses_leaks(site, tmp_path, browser):
     assert again.f1[0] == again.f1_retuned[0] > 0
 
 
-@pytest.mark.parametrize("name", [field.name for field in fields(Measured)])
+@pytest.mark.parametrize("name", [field.name for field in fields(TwinData)])
 def test_a_damaged_twin_is_named(name, tmp_path):
     arrays = dict(np.load(next((Path(__file__).parents[1] / "release").rglob("twin.npz"))))
     np.savez(tmp_path / "twin.npz", **arrays | {name: np.array(1.0)})
     with pytest.raises(polecast.PolecastError, match="not a twin file"):
-        read_measured(tmp_path / "twin.npz")
+        read_twin(tmp_path / "twin.npz")

@@ -12,9 +12,9 @@ import numpy as np
 from polecast.augmentation import estimators
 from polecast.augmentation.clouds import insert_into_cloud
 from polecast.augmentation.effects import Effect, find_effects
-from polecast.augmentation.inserted_actors import Newcomers, insertion_scenario
-from polecast.augmentation.photos import Retoucher
-from polecast.augmentation.recorded_site import Site
+from polecast.augmentation.inserted_actors import InsertedActors, insertion_scenario
+from polecast.augmentation.photos import PhotoCompositor
+from polecast.augmentation.recorded_site import RecordedSite
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list
 from polecast.core.running.progress import Progress, silent
@@ -68,12 +68,12 @@ def augment(
     writer.require_room(root)
     scenario, site = (
         insertion_scenario(objects, trajectories, sun_deg, overrides, seed),
-        Site(dataset),
+        RecordedSite(dataset),
     )
     sequences, stamps_ns = dataset.sequence_numbers(), dataset.stamps_ns
     times_s = (stamps_ns - stamps_ns[np.searchsorted(sequences, sequences)]) / 1e9  # in a sequence
-    newcomers = Newcomers(scenario, site, road_outline(road_m), times_s.max())
-    retoucher = Retoucher(
+    newcomers = InsertedActors(scenario, site, road_outline(road_m), times_s.max())
+    retoucher = PhotoCompositor(
         ShapeCasters(ShapeLibrary(scenario)),
         site.ground,
         daylight(scenario.weather),

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from polecast.augmentation.recorded_site import Obstacles, Site, Survey
+from polecast.augmentation.recorded_site import Obstacles, RecordedInstant, RecordedSite
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.overlap import overlapping, upright
 from polecast.scenarios.actors import Actors
@@ -22,15 +22,17 @@ _MIX = {"hatchback": 5, "saloon": 6, "suv": 5, "jeep": 1, "van": 2, "box-truck":
 _FIRST_ID = 1_000_000_000
 
 
-class Newcomers:
-    def __init__(self, scenario: Scenario, site: Site, road: Any, last_s: float) -> None:
+class InsertedActors:
+    def __init__(self, scenario: Scenario, site: RecordedSite, road: Any, last_s: float) -> None:
         self._site, self.collisions = site, 0
         self._placer = site.placer(scenario, road) if scenario.traffic.sampler else None
         unsampled = scenario.traffic.model_copy(update={"sampler": None})
         frames = math.ceil(last_s * scenario.rate_hz) + 1
         self._scripted = build_world(scenario.model_copy(update={"traffic": unsampled}), frames)
 
-    def at(self, number: int, time_s: float, survey: Survey, rng: np.random.Generator) -> Actors:
+    def at(
+        self, number: int, time_s: float, survey: RecordedInstant, rng: np.random.Generator
+    ) -> Actors:
         """In the site's frame: the scripted ones that touch nothing real, then the placed ones."""
         actors, real = self._site.stand(self._scripted.actors_at(time_s)), upright(survey.boxes)
         collides = np.isin(np.arange(len(actors)), overlapping(upright(actors.boxes), real)[0])

@@ -7,7 +7,7 @@ from numba import njit
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from polecast.augmentation.recorded_site import Survey
+from polecast.augmentation.recorded_site import RecordedInstant
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
@@ -31,7 +31,7 @@ def find_occluders(
     colour: np.ndarray,
     lens: Lens,
     site_from_camera: np.ndarray,
-    survey: Survey,
+    survey: RecordedInstant,
     shapes: ShapeCasters,
     wanted: np.ndarray,
 ) -> Occluders:
@@ -63,7 +63,7 @@ def _cast(shapes: ShapeCasters, rays: Rays, boxes: Boxes, shape: np.ndarray) -> 
     return shapes.cast(rays, boxes, shape, np.zeros((len(boxes), 3), np.uint8))
 
 
-def _likely_shapes(survey: Survey, shapes: ShapeCasters) -> np.ndarray:
+def _likely_shapes(survey: RecordedInstant, shapes: ShapeCasters) -> np.ndarray:
     """For each box, the built-in shape of its class that best fits its returns and its size."""
     boxes, rounds = survey.boxes, []
     options = [
@@ -93,7 +93,11 @@ def _likely_shapes(survey: Survey, shapes: ShapeCasters) -> np.ndarray:
 
 
 def _static_range_m(
-    colour: np.ndarray, lens: Lens, camera_from_site: np.ndarray, survey: Survey, wanted: np.ndarray
+    colour: np.ndarray,
+    lens: Lens,
+    camera_from_site: np.ndarray,
+    survey: RecordedInstant,
+    wanted: np.ndarray,
 ) -> np.ndarray:
     """Each unlabelled return covers its own patch. Near an edge, returns of like colour vote."""
 

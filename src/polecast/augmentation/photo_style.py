@@ -10,7 +10,7 @@ _REBLUR_PX = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Look:
+class PhotoStyle:
     black: np.ndarray  # (3,)
     white: np.ndarray  # (3,)
     blur_px: float
@@ -23,7 +23,7 @@ class Look:
         )  # a soft toe
 
 
-def measure_look(colour: np.ndarray, is_road: np.ndarray) -> Look:
+def measure_photo_style(colour: np.ndarray, is_road: np.ndarray) -> PhotoStyle:
     """`is_road` (H, W) marks open ground, the greyest of which is taken for road."""
     sample = colour[::4, ::4].reshape(-1, 3).astype(float)
     road = sample[is_road[::4, ::4].ravel()] if is_road[::4, ::4].any() else sample
@@ -50,7 +50,9 @@ def measure_look(colour: np.ndarray, is_road: np.ndarray) -> Look:
     is_flat = is_road if is_road.any() else np.ones_like(is_road)
     is_flat = is_flat & (second <= np.percentile(second[is_flat][::5], 70))
     speckle = np.abs(grey - ndimage.uniform_filter(grey, 5))[is_flat]
-    return Look(black, white, float(np.clip(blur_px, 0.5, 3)), float(1.5 * np.median(speckle)))
+    return PhotoStyle(
+        black, white, float(np.clip(blur_px, 0.5, 3)), float(1.5 * np.median(speckle))
+    )
 
 
 def blend(
@@ -58,7 +60,7 @@ def blend(
     pixel: np.ndarray,
     colour: np.ndarray,
     light: np.ndarray,
-    look: Look,
+    look: PhotoStyle,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The photograph with `light` (H, W) of its light left, and these pixels painted over it."""

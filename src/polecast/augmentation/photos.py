@@ -11,8 +11,8 @@ from PIL import Image
 from polecast.augmentation.effects import Effect
 from polecast.augmentation.estimators import Estimator, metric_depth_m, spread
 from polecast.augmentation.occluders import Occluders, find_occluders
-from polecast.augmentation.photo_style import blend, measure_look
-from polecast.augmentation.recorded_site import Survey
+from polecast.augmentation.photo_style import blend, measure_photo_style
+from polecast.augmentation.recorded_site import RecordedInstant
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
 from polecast.core.geometry.boxes import Boxes
@@ -22,7 +22,7 @@ from polecast.scenarios.actors import Actors
 from polecast.sensors.camera.painter import outline, paint, pixel_rays
 from polecast.sensors.camera.shading import Light
 from polecast.sensors.foreground import ShapeCasters
-from polecast.twin.background import Ground
+from polecast.twin.background import GroundHeightMap
 
 log = logging.getLogger(__name__)
 _IN_SHADOW = 0.66  # of the light, where the sun is hidden
@@ -30,9 +30,9 @@ _ROAD_WITHIN_M = 60.0
 
 
 @dataclass(frozen=True, eq=False)
-class Retoucher:
+class PhotoCompositor:
     shapes: ShapeCasters
-    ground: Ground
+    ground: GroundHeightMap
     light: Light
     masks: Estimator | None
     depths: Estimator | None
@@ -43,7 +43,7 @@ class Retoucher:
         photo: CameraFrame,
         names: list[str],
         site_from_camera: np.ndarray,
-        survey: Survey,
+        survey: RecordedInstant,
         actors: Actors,
         rng: np.random.Generator,
     ) -> CameraFrame:
@@ -71,7 +71,9 @@ class Retoucher:
 
         light = np.where(np.isinf(hiding_m), layer.openness ** (1 / 1.6), 1)
         light[layer.shadowed] *= _IN_SHADOW
-        look = measure_look(photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M))
+        look = measure_photo_style(
+            photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M)
+        )
         colour = blend(photo.colour, layer.pixel, layer.colour, light.reshape(shape), look, rng)
 
         row = real.row.flatten()
@@ -110,7 +112,7 @@ class Retoucher:
         photo: CameraFrame,
         names: list[str],
         site_from_camera: np.ndarray,
-        survey: Survey,
+        survey: RecordedInstant,
     ) -> Occluders:
         """The user's masks and depths take the place of the built-in ones."""
         lens = photo.lens
@@ -146,7 +148,7 @@ class Retoucher:
 
 
 @functools.lru_cache(maxsize=8)
-def _ground_range_m(ground: Ground, lens: Lens, site_from_camera: bytes) -> np.ndarray:
+def _ground_range_m(ground: GroundHeightMap, lens: Lens, site_from_camera: bytes) -> np.ndarray:
     """(H, W) to the real ground, whose height is looked up for every 16th pixel."""
     pose = np.frombuffer(site_from_camera).reshape(4, 4)
     ways = (

@@ -19,9 +19,9 @@ from polecast.datasets.reader import Dataset
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.scenarios.traffic.placer import SEEN_AT_M, Placer
+from polecast.scenarios.traffic.placer import SEEN_AT_M, ObjectPlacer
 from polecast.twin import traffic
-from polecast.twin.background import Ground
+from polecast.twin.background import GroundHeightMap
 
 _LEAST_RAYS = 5
 _SAMPLES, _LANE_FRAMES = 6, 200
@@ -30,7 +30,7 @@ _STANDING_M, _HEADROOM_M = 0.3, 3.5
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class RecordedInstant:
     """One instant in the site's frame."""
 
     boxes: Boxes
@@ -39,7 +39,7 @@ class Survey:
     clouds_m: list[np.ndarray]
 
 
-class Site:
+class RecordedSite:
     """Its frame is the level one under the fixed LiDAR that has the most frames."""
 
     def __init__(self, dataset: Dataset) -> None:
@@ -67,7 +67,7 @@ class Site:
             for f in self._samples
         ]
         self._free_m, self._intensity = np.concatenate(free)[:, :3], np.concatenate(free)[:, 3]
-        self.ground = Ground(self._free_m, 0.0)
+        self.ground = GroundHeightMap(self._free_m, 0.0)
 
     def from_world(self, stamp_ns: int) -> np.ndarray:
         nearest = int(np.abs(self._stamps_ns - stamp_ns).argmin())
@@ -77,7 +77,7 @@ class Site:
         """Where a frame's rays start, in its own frame."""
         return np.array(self._infos[f"{frame.unit}/{frame.sensor}"].origin_m or (0.0, 0.0, 0.0))
 
-    def survey(self, frames: Sequence[Frame], site_from_world: np.ndarray) -> Survey:
+    def survey(self, frames: Sequence[Frame], site_from_world: np.ndarray) -> RecordedInstant:
         parts, standing_m, eyes_m, clouds_m = [], [], [], []
         for frame in frames:
             pose = site_from_world @ frame.world_from_sensor
@@ -87,14 +87,14 @@ class Site:
             xyz_m = xyz_m[xyz_m[:, 2] > -0.5]
             standing_m.append(xyz_m[xyz_m[:, 2] - self.ground.z_m(xyz_m[:, :2]) > _STANDING_M])
             eyes_m.append(transform_points(pose, self.origin_m(frame)))
-        return Survey(merge_labels(parts), standing_m, eyes_m, clouds_m)
+        return RecordedInstant(merge_labels(parts), standing_m, eyes_m, clouds_m)
 
     def stand(self, actors: Actors) -> Actors:
         """Actors whose heights count from the ground, stood on the real one."""
         lift_m = self.ground.z_m(actors.boxes.centre_m[:, :2])[:, None] * (0, 0, 1)
         return replace(actors, boxes=replace(actors.boxes, centre_m=actors.boxes.centre_m + lift_m))
 
-    def placer(self, scenario: Scenario, road: Any) -> Placer:
+    def placer(self, scenario: Scenario, road: Any) -> ObjectPlacer:
         own = self._own[:: len(self._own) // _LANE_FRAMES + 1]
         boxes = Boxes.concatenate([b for k in range(len(own)) if (b := own.labels(k))])
         if road is None and not len(boxes):
@@ -146,13 +146,13 @@ class Site:
         seen = np.column_stack(in_view)
         if seen[:, 1:].any():  # what no camera sees would be wasted on a recording with pictures
             seen &= seen[:, 1:].any(axis=1, keepdims=True)
-        return Placer(scenario.traffic, shapes, np.array(eyes_m), spots, for_vehicles, seen)
+        return ObjectPlacer(scenario.traffic, shapes, np.array(eyes_m), spots, for_vehicles, seen)
 
 
 class Obstacles:
     """Whatever stands on the road in one instant, labelled or not, and what may hide behind it."""
 
-    def __init__(self, survey: Survey) -> None:
+    def __init__(self, survey: RecordedInstant) -> None:
         xyz_m = np.concatenate(survey.standing_m)
         xy_m = np.unique(xyz_m[xyz_m[:, 2] < _HEADROOM_M, :2].round(1), axis=0)
         self._standing, self._views = shapely.STRtree(shapely.points(xy_m)), []

@@ -3,7 +3,7 @@
 import re
 import zlib
 
-from polecast.core.names import fold, is_folder_name, safe_folder_name
+from polecast.core.names import is_folder_name, normalise_name, safe_folder_name
 
 _CLOUD_WORDS = ("points", "pointsraw", "points2", "pointcloud", "pointcloud2", "cloud", "scan")
 _IMAGE_WORDS = ("compressed", "image", "imageraw", "imagecolor", "imagerect", "imagerectcolor")
@@ -31,7 +31,9 @@ def folder_for(topic: str, frame_id: str, default: str = "lidar") -> tuple[str, 
     ):
         return unit, sensor
     parts = [name for part in topic.split("/") if (name := safe_folder_name(part))]
-    while parts and fold(parts[-1]) in (_CLOUD_WORDS if default == "lidar" else _IMAGE_WORDS):
+    while parts and normalise_name(parts[-1]) in (
+        _CLOUD_WORDS if default == "lidar" else _IMAGE_WORDS
+    ):
         parts.pop()
     if not parts:
         return safe_folder_name(frame_id) or "pole", default

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from polecast.calibration.files import require_free
-from polecast.calibration.session import Session
+from polecast.calibration.session import CalibrationSession
 from polecast.calibration.solve import Calibration
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_bytes
@@ -38,7 +38,7 @@ def calibrate_in_browser(
     `on_ready` gets its URL. With `apply`, saving also notes the correction in the dataset.
     """
     require_free(Path(out), overwrite)
-    session, address = Session(as_dataset(dataset), sensor), parse_address(listen, 0)
+    session, address = CalibrationSession(as_dataset(dataset), sensor), parse_address(listen, 0)
     # Other pages in the same browser can reach this port, but cannot guess the path.
     prefix, saving = f"/{secrets.token_urlsafe(16)}/", threading.Lock()
     saved: list[Calibration] = []

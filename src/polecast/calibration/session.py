@@ -18,7 +18,7 @@ from polecast.datasets.reader import Dataset
 _MOST_PICTURES, _MOST_FRAMES = 30, 600
 
 
-class Session:
+class CalibrationSession:
     """Corners are held in each picture's camera frame, so one correction serves them all."""
 
     def __init__(self, dataset: Dataset, sensor: str | None) -> None:

@@ -14,7 +14,7 @@ from polecast.bridge.messages.clouds import cloud_message, read_cloud
 from polecast.bridge.messages.common import Message, header_message, parsing, read_header
 from polecast.bridge.messages.scene import WORLD_FRAME, markers_message
 from polecast.cooperative import messages
-from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.agent_cloud import AgentCloud
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress, upright
@@ -22,7 +22,7 @@ from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.points import standard_points
 from polecast.perception.detector import MOST_IOU, Detector
 from polecast.perception.network import STRIDE
-from polecast.perception.pillars import gather
+from polecast.perception.pillars import build_pillars
 from polecast.perception.sharing import CODE_STRIDE, trait_rows
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ _XYZI = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])
 
 
 @dataclass(frozen=True)
-class Settings:
+class AgentSettings:
     fusion: str
     compression: int
     window_s: float
@@ -53,7 +53,11 @@ class Agent:
     """`peers` says of each agent that it listens to whether that is on a vehicle."""
 
     def __init__(
-        self, detector: Detector, settings: Settings, on_vehicle: bool, peers: Mapping[str, bool]
+        self,
+        detector: Detector,
+        settings: AgentSettings,
+        on_vehicle: bool,
+        peers: Mapping[str, bool],
     ) -> None:
         self._detector = detector
         self._settings = settings
@@ -68,7 +72,7 @@ class Agent:
         self.refused = 0
 
     @torch.no_grad()
-    def share(self, scan: Scan) -> tuple[Message, Message] | None:
+    def share(self, scan: AgentCloud) -> tuple[Message, Message] | None:
         """Its pose, and what its fusion sends."""
         if (fusion := self._settings.fusion) == "none":
             return None
@@ -121,7 +125,7 @@ class Agent:
             del own[next(iter(own))]
 
     @torch.no_grad()
-    def perceive(self, scan: Scan) -> tuple[Boxes, list[float]]:
+    def perceive(self, scan: AgentCloud) -> tuple[Boxes, list[float]]:
         """Candidates in the sensor's own frame, and the age of each message that went into them."""
         fusion, heard = self._settings.fusion, self._newest(scan.stamp_ns)
         self._once(scan, "sense", "made", lambda: None)
@@ -165,7 +169,7 @@ class Agent:
             message, (self._network.sharing.codec(self._settings.compression).width, side, side)
         )
 
-    def _late(self, scan: Scan, own: Boxes, heard: list[Any]) -> Boxes:
+    def _late(self, scan: AgentCloud, own: Boxes, heard: list[Any]) -> Boxes:
         with self._timed("fuse"):
             parts = [own]
             for _, age_s, pose, boxes in heard:
@@ -178,7 +182,7 @@ class Agent:
             boxes = Boxes.concatenate(parts)
             return boxes[suppress(upright(boxes), boxes.score, MOST_IOU)]
 
-    def _early(self, scan: Scan, heard: list[Any]) -> Boxes:
+    def _early(self, scan: AgentCloud, heard: list[Any]) -> Boxes:
         with self._timed("fuse"):
             clouds = [scan.xyzi]
             for _, _, pose, xyzi in heard:
@@ -190,7 +194,7 @@ class Agent:
                 scan, self._network.head(self._encoded(scan, np.concatenate(clouds)))
             )
 
-    def _intermediate(self, scan: Scan, own: torch.Tensor, heard: list[Any]) -> Boxes:
+    def _intermediate(self, scan: AgentCloud, own: torch.Tensor, heard: list[Any]) -> Boxes:
         sharing, side = self._network.sharing, self._cells // STRIDE
         stack = own.new_zeros(1, len(heard) + 1, side, side, own.shape[1])
         present = torch.zeros(stack.shape[:-1], dtype=torch.bool, device=own.device)
@@ -222,28 +226,32 @@ class Agent:
             np.round(world_from_aligned[:2, 3] / tile_m) * tile_m - self._cells * self._cell_m / 2
         )
 
-    def _own_corner_m(self, scan: Scan) -> np.ndarray:
+    def _own_corner_m(self, scan: AgentCloud) -> np.ndarray:
         return self._corner_m(scan.world_from_aligned) - scan.world_from_aligned[:2, 3]
 
-    def _encoded(self, scan: Scan, xyzi: np.ndarray) -> torch.Tensor:
+    def _encoded(self, scan: AgentCloud, xyzi: np.ndarray) -> torch.Tensor:
         most = self._detector.config.preset.pillar_points
         return self._network.features(
-            [gather(xyzi, tuple(self._own_corner_m(scan)), (self._cells,) * 2, self._cell_m, most)]
+            [
+                build_pillars(
+                    xyzi, tuple(self._own_corner_m(scan)), (self._cells,) * 2, self._cell_m, most
+                )
+            ]
         )
 
-    def _boxes(self, scan: Scan, outputs: torch.Tensor) -> Boxes:
+    def _boxes(self, scan: AgentCloud, outputs: torch.Tensor) -> Boxes:
         return self._detector.boxes(outputs[0].cpu(), self._own_corner_m(scan))
 
-    def _features(self, scan: Scan) -> torch.Tensor:
+    def _features(self, scan: AgentCloud) -> torch.Tensor:
         return self._once(scan, "sense", "features", lambda: self._encoded(scan, scan.xyzi))
 
-    def _own_boxes(self, scan: Scan) -> Boxes:
+    def _own_boxes(self, scan: AgentCloud) -> Boxes:
         features = self._features(scan)
         return self._once(
             scan, "sense", "boxes", lambda: self._boxes(scan, self._network.head(features))
         )
 
-    def _once(self, scan: Scan, stage: str, what: Hashable, work: Callable[[], T]) -> T:
+    def _once(self, scan: AgentCloud, stage: str, what: Hashable, work: Callable[[], T]) -> T:
         """The work is done once for a scan, and charged once to each agent that needs it."""
         if what not in scan.kept:
             started_s = time.perf_counter()

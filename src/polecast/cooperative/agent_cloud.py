@@ -9,11 +9,11 @@ import numpy as np
 
 from polecast.core.frame import Frame
 from polecast.core.geometry.pose import invert, transform_points
-from polecast.perception.team import aligned_from_sensor
+from polecast.perception.agent_group import aligned_from_sensor
 
 
 @dataclass(eq=False)
-class Scan:
+class AgentCloud:
     """A cloud in its agent's aligned frame. What is worked out from it is kept, with its cost, so
     that a study of many fusions does each thing once."""
 
@@ -27,7 +27,7 @@ class Scan:
     @classmethod
     def create(
         cls, frame: Frame, level_from_sensor: np.ndarray, believed: np.ndarray, range_m: float
-    ) -> "Scan":
+    ) -> "AgentCloud":
         started_s, pose = time.perf_counter(), aligned_from_sensor(level_from_sensor, believed)
         xyzi = np.column_stack(
             [transform_points(pose.astype(np.float32), frame.xyz_m), frame.points["intensity"]]

@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from polecast.cooperative.scoring import Truth
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.running.progress import Progress
-from polecast.datasets.shifted import Shifted
-from polecast.perception.team import Team
+from polecast.datasets.shifted import ShiftedDataset
+from polecast.perception.agent_group import AgentGroup
 
 _INSTANTS, _MOST_POINTS, _FEWEST_SHARED = 5, 1500, 30
 _NEAR_M, _STANDING_M = 0.3, (0.4, 4.5)
@@ -34,12 +34,12 @@ class Alignment:
     best_shift_m: float
 
 
-def clouds_m(team: Team, truth: Truth) -> list[np.ndarray]:
+def clouds_m(team: AgentGroup, truth: Truth) -> list[np.ndarray]:
     """Each agent's cloud in the receiver's level frame."""
     return _clouds_m(team, truth.indices, truth.station.level_from_sensor)
 
 
-def check_alignment(team: Team, truths: list[Truth], range_m: float) -> Alignment | None:
+def check_alignment(team: AgentGroup, truths: list[Truth], range_m: float) -> Alignment | None:
     """For the first receiver and its first sender. None if they see nothing in common."""
     own = [truth for truth in truths if truth.name == truths[0].name and len(truth.indices) > 1]
     counts, total = np.zeros(len(_COARSE_M)), 0
@@ -58,7 +58,7 @@ def check_alignment(team: Team, truths: list[Truth], range_m: float) -> Alignmen
     )
 
 
-def align_team(team: Team, range_m: float, progress: Progress) -> tuple[Team, str]:
+def align_team(team: AgentGroup, range_m: float, progress: Progress) -> tuple[AgentGroup, str]:
     """In each instant, move every cloud to fit the first pole's, where that is clearly better."""
     agents = np.argsort([bool(info.on_vehicle) for info in team.infos], kind="stable")
     shifts_m, stamps_ns = {}, team.dataset.stamps_ns
@@ -79,7 +79,7 @@ def align_team(team: Team, range_m: float, progress: Progress) -> tuple[Team, st
     if not shifts_m:
         return team, "No cloud fitted clearly better when moved, so the poses are as given."
     lengths_m = np.linalg.norm(list(shifts_m.values()), axis=1)
-    return Team(Shifted(team.dataset, shifts_m)), (
+    return AgentGroup(ShiftedDataset(team.dataset, shifts_m)), (
         f"{len(shifts_m):,} clouds were moved to line up, by {lengths_m.min():.1f} to "
         f"{lengths_m.max():.1f} m."
     )
@@ -94,7 +94,9 @@ def _best_shift_m(anchor: KDTree, cloud_m: np.ndarray) -> np.ndarray | None:
     return around_m[_meeting(anchor, cloud_m, around_m, _NEAR_M / 2).argmax()]
 
 
-def _clouds_m(team: Team, indices: list[int], level_from_first: np.ndarray) -> list[np.ndarray]:
+def _clouds_m(
+    team: AgentGroup, indices: list[int], level_from_first: np.ndarray
+) -> list[np.ndarray]:
     frames = [team.dataset[k] for k in indices]
     level_from_world = level_from_first @ invert(frames[0].world_from_sensor)
     return [transform_points(level_from_world @ f.world_from_sensor, f.xyz_m) for f in frames]

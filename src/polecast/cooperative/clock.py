@@ -10,7 +10,7 @@ import numpy as np
 
 from polecast.bridge.messages.common import Message
 from polecast.cooperative.agent import Agent
-from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.agent_cloud import AgentCloud
 from polecast.cooperative.messages import size_bytes
 from polecast.cooperative.trial import Trial, listening
 from polecast.perception.detector import Detector
@@ -37,11 +37,11 @@ class Replay:
         }
         self._events: list[tuple[int, int, int, Callable[[int], None]]] = []
         self._order, self._busy = itertools.count(), set[str]()
-        self._waiting: dict[str, Scan] = {}
+        self._waiting: dict[str, AgentCloud] = {}
         self._places_m: dict[str, np.ndarray] = {}
         trial.found = {name: {} for name in self._senders}
 
-    def step(self, scans: Mapping[str, Scan]) -> None:
+    def step(self, scans: Mapping[str, AgentCloud]) -> None:
         """The frames of one instant. Offline, they count as simultaneous."""
         own = [scan for name, scan in scans.items() if name in self._agents]
         first_ns = min(scan.stamp_ns for scan in scans.values())
@@ -64,7 +64,7 @@ class Replay:
             now_ns, _, _, action = heapq.heappop(self._events)
             action(now_ns)
 
-    def _on_scan(self, scan: Scan, now_ns: int) -> None:
+    def _on_scan(self, scan: AgentCloud, now_ns: int) -> None:
         self._waiting[scan.name], self._places_m[scan.name] = scan, scan.world_from_aligned[:3, 3]
         if scan.name not in self._busy:
             self._begin(scan.name, now_ns)
@@ -80,7 +80,7 @@ class Replay:
             self._at(ready_ns, 3, partial(self._perceive, scan))
             self._at(now_ns + work_ns, 4, partial(self._begin, name))
 
-    def _send(self, scan: Scan, now_ns: int) -> None:
+    def _send(self, scan: AgentCloud, now_ns: int) -> None:
         trial = self._trial
         receivers = [name for name, own in self._senders.items() if scan.name in own]
         if not receivers or (sent := self._agents[scan.name].share(scan)) is None:
@@ -104,7 +104,7 @@ class Replay:
         self._agents[name].receive(sender, sent[0], is_pose=True)
         self._agents[name].receive(sender, sent[1], is_pose=False)
 
-    def _perceive(self, scan: Scan, _: int) -> None:
+    def _perceive(self, scan: AgentCloud, _: int) -> None:
         if scan.name in self._senders:
             self._trial.found[scan.name][scan.stamp_ns], ages_s = self._agents[scan.name].perceive(
                 scan

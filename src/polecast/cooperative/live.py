@@ -19,7 +19,7 @@ from polecast.cooperative.trial import Trial, listening
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress
 from polecast.live.serve import serve
-from polecast.perception.team import Team
+from polecast.perception.agent_group import AgentGroup
 
 log = logging.getLogger(__name__)
 _LAST_FRAME_S = 30
@@ -27,7 +27,7 @@ _LAST_FRAME_S = 30
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
-def run_live(trial: Trial, team: Team, model: Path, device: str, progress: Progress) -> None:
+def run_live(trial: Trial, team: AgentGroup, model: Path, device: str, progress: Progress) -> None:
     """An agent that dies costs the others only what it would have sent."""
     assert trial.link is not None
     on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}

@@ -27,8 +27,8 @@ from polecast.bridge.rosbridge import wire
 from polecast.bridge.rosbridge.sockets import open_socket
 from polecast.bridge.topics import namespace
 from polecast.cooperative import messages
-from polecast.cooperative.agent import BANK_SIZE, Agent, Settings
-from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.agent import BANK_SIZE, Agent, AgentSettings
+from polecast.cooperative.agent_cloud import AgentCloud
 from polecast.cooperative.link import Link
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
@@ -42,10 +42,10 @@ def topic(name: str, what: str) -> str:
     return f"{namespace(name, 'coop')}/{what}"
 
 
-class Node:
+class AgentNode:
     def __init__(self, plan: dict[str, Any]) -> None:
         self._plan, self._name, self._link = plan, plan["name"], Link(**plan["link"])
-        self._settings = Settings(**plan["settings"])
+        self._settings = AgentSettings(**plan["settings"])
         self._detector = Detector.load(plan["model"], plan["device"])
         self._clouds: queue.SimpleQueue[tuple[Message, float] | None] = queue.SimpleQueue()
         self._mail: list[tuple[float, int, str, bool, Message]] = []  # by when the link delivers it
@@ -60,10 +60,10 @@ class Node:
     def _new_agent(self, peers: dict[str, bool]) -> Agent:
         return Agent(self._detector, self._settings, self._plan["on_vehicle"], peers)
 
-    def _scan(self, stamp_ns: int, points: np.ndarray, pose: np.ndarray) -> Scan:
+    def _scan(self, stamp_ns: int, points: np.ndarray, pose: np.ndarray) -> AgentCloud:
         frame = Frame(self._name, self._plan["sensor"], stamp_ns, pose, points, None)
         believed = self._link.believed(pose, self._name, stamp_ns)
-        return Scan.create(
+        return AgentCloud.create(
             frame,
             np.array(self._plan["level_from_sensor"]),
             believed,
@@ -231,7 +231,7 @@ if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent's server closes, which ends this
     logging.basicConfig(format="warning: %(message)s")
     torch.set_num_threads(1)
-    node = Node(json.loads(sys.stdin.readline()))
+    node = AgentNode(json.loads(sys.stdin.readline()))
     print("{}", flush=True)
     if address := sys.stdin.readline():
         node.run(json.loads(address))

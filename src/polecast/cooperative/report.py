@@ -14,8 +14,8 @@ from polecast.cooperative.scoring import IOUS, Truth, detections, outcomes
 from polecast.cooperative.trial import Trial
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import footprints, upright
-from polecast.perception.metrics import Rules
-from polecast.perception.team import Team
+from polecast.perception.agent_group import AgentGroup
+from polecast.perception.metrics import MatchingRules
 from polecast.viewing.report import Page, panels, plain_text_plots
 
 _OWN, _THEIRS = "#2563b0", "#e8830c"
@@ -23,13 +23,13 @@ _SURE, _AROUND_M = 0.4, 9.0
 
 
 def coop_page(
-    team: Team,
+    team: AgentGroup,
     table: pd.DataFrame,
     delayed: pd.DataFrame,
     trials: Sequence[Trial],
     truths: Mapping[str, list[Truth]],
     alignments: Mapping[str, Alignment | None],
-    rules: Rules,
+    rules: MatchingRules,
     method: Sequence[str],
 ) -> Page:
     page = Page("Cooperative perception")
@@ -117,7 +117,7 @@ def _scatter(ax: Any, xyz_m: np.ndarray, colour: str, size: float) -> None:
 
 def _lining_up(
     page: Page,
-    team: Team,
+    team: AgentGroup,
     truths: Mapping[str, list[Truth]],
     alignments: Mapping[str, Alignment | None],
     range_m: float,
@@ -161,7 +161,11 @@ def _lining_up(
 
 
 def _only_by_sharing(
-    page: Page, team: Team, trials: Sequence[Trial], truths: Mapping[str, list[Truth]], rules: Rules
+    page: Page,
+    team: AgentGroup,
+    trials: Sequence[Trial],
+    truths: Mapping[str, list[Truth]],
+    rules: MatchingRules,
 ) -> None:
     page.section("An object that only sharing finds")
     for mode, own in truths.items():

@@ -13,9 +13,9 @@ from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert
 from polecast.datasets.merging import merge_labels
+from polecast.perception.agent_group import AgentGroup
 from polecast.perception.levelled import Station
-from polecast.perception.metrics import Outcomes, Rules, match
-from polecast.perception.team import Team
+from polecast.perception.metrics import Matches, MatchingRules, match
 
 IOUS = {"30": 0.3, "50": 0.5}
 _STALE_NS = 10**9
@@ -37,7 +37,7 @@ class Truth:
         return boxes[np.hypot(*boxes.centre_m[:, :2].T) > 1.5] if self.is_on_vehicle else boxes
 
 
-def ground_truth(team: Team, mode: str) -> list[Truth]:
+def ground_truth(team: AgentGroup, mode: str) -> list[Truth]:
     on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
     units, dataset, stamps_ns, truths = list(on_vehicle), team.dataset, team.dataset.stamps_ns, []
     for row in team.instants:
@@ -87,7 +87,7 @@ def _moved(region: Any, pose: np.ndarray) -> Any:
     return shapely.transform(region, lambda xy_m: xy_m @ pose[:2, :2].T + pose[:2, 3])
 
 
-def detections(team: Team, truths: list[Truth], trial: Trial) -> list[Boxes | None]:
+def detections(team: AgentGroup, truths: list[Truth], trial: Trial) -> list[Boxes | None]:
     """For each truth, in its frame: the newest answer that is ready when the next frame comes."""
     stamps = {name: sorted(own) for name, own in trial.found.items()}
     period_ns = _period_ns(truths)
@@ -125,7 +125,7 @@ def _period_ns(truths: list[Truth]) -> float:
     return float(np.median(gaps_ns)) if len(gaps_ns) else np.inf
 
 
-def outcomes(truths: list[Truth], found: list[Boxes | None], rules: Rules) -> Outcomes:
+def outcomes(truths: list[Truth], found: list[Boxes | None], rules: MatchingRules) -> Matches:
     parts = [
         match(k, truth.labels, boxes, truth.station, rules)
         for k, (truth, boxes) in enumerate(zip(truths, found, strict=True))
@@ -135,10 +135,12 @@ def outcomes(truths: list[Truth], found: list[Boxes | None], rules: Rules) -> Ou
         raise PolecastError(
             "every agent died, so there is nothing to score. Their errors are above."
         )
-    return Outcomes.concatenate(parts)
+    return Matches.concatenate(parts)
 
 
-def score(team: Team, truths: list[Truth], trial: Trial, rules: Rules) -> dict[str, Any]:
+def score(
+    team: AgentGroup, truths: list[Truth], trial: Trial, rules: MatchingRules
+) -> dict[str, Any]:
     """A row of `coop.csv`."""
     row: dict[str, Any] = {
         "mode": trial.mode,

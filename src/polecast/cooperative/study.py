@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from polecast.cooperative.agent import Settings
-from polecast.cooperative.agent_cloud import Scan
+from polecast.cooperative.agent import AgentSettings
+from polecast.cooperative.agent_cloud import AgentCloud
 from polecast.cooperative.alignment import align_team, check_alignment
 from polecast.cooperative.clock import Replay
 from polecast.cooperative.link import Link
@@ -23,11 +23,11 @@ from polecast.core.errors import PolecastError
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource
+from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import COMPRESSIONS
 from polecast.perception.detector import Detector
 from polecast.perception.groups import parse_groups
-from polecast.perception.metrics import Rules
-from polecast.perception.team import Team
+from polecast.perception.metrics import MatchingRules
 from polecast.viewing.report import Outputs
 
 log = logging.getLogger(__name__)
@@ -67,11 +67,11 @@ def coop(
     if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
         raise PolecastError("--compute, --window and --delays are seconds, from 0 to 60.")
     link = Link(link) if isinstance(link, str) else link or Link()
-    team, detector = Team(dataset), Detector.load(model, device)
+    team, detector = AgentGroup(dataset), Detector.load(model, device)
     on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
     modes, fusions = _modes(modes, on_vehicle, team), _fusions(fusions, detector, model)
     config = detector.config
-    rules = Rules(
+    rules = MatchingRules(
         parse_groups(classes) if classes else config.classes,
         range_m=config.range_m,
         min_points=min_points,
@@ -92,7 +92,7 @@ def coop(
     for caution in cautions:
         log.warning("%s", caution)
 
-    settings = [Settings(fusion, compression, window_s) for fusion in fusions]
+    settings = [AgentSettings(fusion, compression, window_s) for fusion in fusions]
     trials = [
         trial
         for mode, own in itertools.product(modes, settings)
@@ -139,7 +139,7 @@ def coop(
     return table
 
 
-def _modes(given: Sequence[str] | None, on_vehicle: dict[str, bool], team: Team) -> list[str]:
+def _modes(given: Sequence[str] | None, on_vehicle: dict[str, bool], team: AgentGroup) -> list[str]:
     possible = [mode for mode in MODES if listening(mode, on_vehicle)]
     modes = list(
         dict.fromkeys(match_name(mode, MODES, "mode") for mode in as_list(given) or possible)
@@ -168,7 +168,7 @@ def _fusions(given: Sequence[str] | None, detector: Detector, model: object) -> 
     return fusions
 
 
-def _replay(team: Team, detector: Detector, trials: list[Trial], progress: Progress) -> None:
+def _replay(team: AgentGroup, detector: Detector, trials: list[Trial], progress: Progress) -> None:
     """All trials move through the data together, so that each cloud is read and sensed once."""
     on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
     replays = [Replay(trial, detector, on_vehicle) for trial in trials]
@@ -184,7 +184,7 @@ def _replay(team: Team, detector: Detector, trials: list[Trial], progress: Progr
         ]
         scans = {
             link: {
-                f.unit: Scan.create(
+                f.unit: AgentCloud.create(
                     f,
                     level,
                     link.believed(f.world_from_sensor, f.unit, f.stamp_ns)
@@ -218,7 +218,7 @@ def _leave_out_the_dead(trials: list[Trial]) -> list[str]:
     return notes
 
 
-def _method(team: Team, rules: Rules, online: Trial) -> list[str]:
+def _method(team: AgentGroup, rules: MatchingRules, online: Trial) -> list[str]:
     link, settings = online.link, online.settings
     assert link is not None
     clock = (

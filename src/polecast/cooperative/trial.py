@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from polecast.cooperative.agent import Settings
+from polecast.cooperative.agent import AgentSettings
 from polecast.cooperative.link import Link
 from polecast.core.geometry.boxes import Boxes
 
@@ -29,7 +29,7 @@ def listening(mode: str, on_vehicle: dict[str, bool]) -> dict[str, list[str]]:
 class Trial:
     mode: str
     timing: str  # offline, online, or delayed: a point on the curve of accuracy against delay
-    settings: Settings
+    settings: AgentSettings
     link: Link | None  # None is offline: every message is there at once
     compute_s: float = 0.0
     is_live: bool = False

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 
 CLASSES = (
     "car",
@@ -50,7 +50,7 @@ def class_of(source_name: str) -> str:
     """Our class for a name that a simulator or a dataset uses."""
     # nuScenes' names go from the general to the particular, as in vehicle.bus.rigid.
     name = source_name.split(".")[1] if "." in source_name.strip(".") else source_name
-    return _CLASS_OF.get(fold(name), "other")
+    return _CLASS_OF.get(normalise_name(name), "other")
 
 
 def track_id(name: object) -> int:

@@ -15,7 +15,7 @@ _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORE
 
 
 @functools.lru_cache(maxsize=4096)
-def fold(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Drop case, spaces and punctuation, so that `VLP-16` equals `vlp16`."""
     return "".join(c for c in unicodedata.normalize("NFKC", name).casefold() if c.isalnum())
 
@@ -25,20 +25,26 @@ def find_name(name: str, choices: Iterable[str]) -> str | None:
     choices = list(choices)
     if name in choices:
         return name
-    return next((choice for choice in choices if fold(choice) == fold(name)), None)
+    return next(
+        (choice for choice in choices if normalise_name(choice) == normalise_name(name)), None
+    )
 
 
 def did_you_mean(name: str, choices: Iterable[str]) -> str:
     """A sentence with the nearest choice; empty if none is near."""
-    by_folded = {fold(choice): choice for choice in choices}
-    starting = [folded for folded in by_folded if fold(name) and folded.startswith(fold(name))]
-    near = difflib.get_close_matches(fold(name), by_folded, n=1, cutoff=0.7) or starting
+    by_folded = {normalise_name(choice): choice for choice in choices}
+    starting = [
+        folded
+        for folded in by_folded
+        if normalise_name(name) and folded.startswith(normalise_name(name))
+    ]
+    near = difflib.get_close_matches(normalise_name(name), by_folded, n=1, cutoff=0.7) or starting
     return f"Did you mean '{by_folded[near[0]]}'?" if near else ""
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence with the nearest choice, or all of them when none is near."""
-    distinct = list({fold(choice): choice for choice in choices}.values())
+    distinct = list({normalise_name(choice): choice for choice in choices}.values())
     named = ", ".join(distinct[:_MOST_NAMED]) + " and more" * (len(distinct) > _MOST_NAMED)
     return did_you_mean(name, distinct) or f"Choose from: {named}."
 

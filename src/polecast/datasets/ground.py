@@ -15,7 +15,7 @@ _NEAR_M = 60.0
 _LEVEL_ENOUGH_RAD = np.radians(3)
 
 
-def fit_ground(frames: Sequence[Frame]) -> np.ndarray | None:
+def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
     """(a, b, c, d) in the sensor's frame, with ax + by + cz + d as the height above the ground."""
     rng = np.random.default_rng(0)
     xyz = np.concatenate(
@@ -61,7 +61,7 @@ def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
     if dataset.manifest.scenario and info.world_from_sensor:
         return np.array(info.world_from_sensor[2])
     own = dataset.select(sensor)
-    return fit_ground(list(own[:: len(own) // 4 + 1]))
+    return fit_ground_plane(list(own[:: len(own) // 4 + 1]))
 
 
 def level_from_sensor(plane: np.ndarray | None, ground_z_m: float, *, is_exact: bool) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from polecast.datasets.reader import Dataset
 
 
-class Shifted(Dataset):
+class ShiftedDataset(Dataset):
     """`shifts_m` holds a vector in the world for some sensors' keys and stamps."""
 
     def __init__(self, dataset: Dataset, shifts_m: dict[tuple[str, int], np.ndarray]) -> None:
@@ -18,4 +18,4 @@ class Shifted(Dataset):
         return pose
 
     def _part(self, index: np.ndarray, shots: np.ndarray) -> Dataset:
-        return Shifted(super()._part(index, shots), self._shifts_m)
+        return ShiftedDataset(super()._part(index, shots), self._shifts_m)

@@ -23,10 +23,10 @@ from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.world import build_world
-from polecast.sensors.camera.imager import Imager
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.riding import Rider
-from polecast.sensors.simulate import REHEARSAL, mount_sensors, simulate
+from polecast.sensors.camera.simulated_camera import SimulatedCamera
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.simulate import WARM_UP_SCENARIO, mount_sensors, simulate
+from polecast.sensors.vehicle_lidar import VehicleLidar
 
 _PAIRS_PER_TASK = 16
 # A worker takes about a second to start, in which one process casts this many rays.
@@ -39,7 +39,7 @@ class _Batch:
     """Some frames of one sequence."""
 
     root: Path
-    sensors: Shared[list[Scanner | Imager]]
+    sensors: Shared[list[SimulatedLidar | SimulatedCamera]]
     start_ns: int
     frames: list[tuple[int, Actors, np.ndarray]]  # index, actors, which sensors lack it
 
@@ -160,15 +160,17 @@ def _write_batch(batch: _Batch) -> int:
     sensors = batch.sensors.get()
     for index, actors, lacking in batch.frames:
         for one in (sensors[k] for k in np.flatnonzero(lacking)):
-            if isinstance(one, Imager):
+            if isinstance(one, SimulatedCamera):
                 picture = one.scan(actors, index, batch.start_ns)
                 writer.write_image(batch.root, picture, suffix=f".{one.sensor.image_format}")
             else:
                 frame = one.scan(actors, index, batch.start_ns)
                 pose = {"world_from_sensor": frame.world_from_sensor.tolist()}
-                writer.write_frame(batch.root, frame, pose if isinstance(one, Rider) else None)
+                writer.write_frame(
+                    batch.root, frame, pose if isinstance(one, VehicleLidar) else None
+                )
     return sum(int(lacking.sum()) for *_, lacking in batch.frames)
 
 
 def _rehearse() -> None:
-    next(simulate(REHEARSAL))
+    next(simulate(WARM_UP_SCENARIO))

@@ -18,11 +18,11 @@ from polecast.datasets.manifest import (
     SensorInfo,
     SequenceInfo,
 )
-from polecast.scenarios.measured import read_measured
 from polecast.scenarios.mesh_files import companions
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.ground import build_ground, site_georeference
 from polecast.scenarios.traffic import replay
+from polecast.scenarios.twin_file import read_twin
 from polecast.scenarios.units import Camera, Sensor, Unit, Vehicle
 
 MAX_SEQUENCES = 10_000
@@ -32,7 +32,7 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
     hashes = {str(path): _digest(path, scenario) for path in scenario.files()}
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
     origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}
-    if twins := [read_measured(s.measured) for _, s in scenario.lidars() if s.measured]:
+    if twins := [read_twin(s.measured) for _, s in scenario.lidars() if s.measured]:
         origin["twin_frames"] = [str(digest) for twin in twins for digest in twin.source_digests]
     georeference = site_georeference(scenario.site)
     return Manifest(
@@ -72,7 +72,7 @@ def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> Se
             plane = build_ground(scenario).plane_near(unit.foot_m)
         info.ground_plane = (plane @ pose).tolist()
     if sensor.measured:
-        outline_m = read_measured(sensor.measured).labelled_region_m
+        outline_m = read_twin(sensor.measured).labelled_region_m
         info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()] or None
     return info
 

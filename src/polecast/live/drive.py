@@ -13,7 +13,7 @@ from pathlib import Path
 
 from polecast.bridge.lgsvl.api import Simulator, StoppedError
 from polecast.bridge.lgsvl.rig import sensor_json
-from polecast.bridge.lgsvl.staging import Staging
+from polecast.bridge.lgsvl.scene_builder import SceneBuilder
 from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, find_profile
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
@@ -102,7 +102,7 @@ def drive(
             world = build_world(scenario, count + math.ceil(scenario.rate_hz), progress)
             log.info("Loading %s.", scene)
             lgsvl.command("simulator/load_scene", scene=scene, seed=scenario.seed % 2**31)
-            staging = Staging(lgsvl, None if origin is None else tuple(origin))
+            staging = SceneBuilder(lgsvl, None if origin is None else tuple(origin))
             for unit in scenario.units:
                 staging.park(unit, vehicles.get(unit.name, unit.name))
 

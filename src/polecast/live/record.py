@@ -20,7 +20,7 @@ from polecast.bridge.lgsvl.rig import mounts_from_json, mounts_from_scenario
 from polecast.bridge.messages.common import plain_topic
 from polecast.bridge.profiles import DEFAULT_PROFILE, find_profile
 from polecast.bridge.recording.inbox import Inbox
-from polecast.bridge.recording.labeller import Settings
+from polecast.bridge.recording.labeller import PairingSettings
 from polecast.bridge.recording.recorder import Recorder, SensorCounts
 from polecast.bridge.recording.streams import Stream
 from polecast.bridge.rosbridge.server import Server
@@ -94,7 +94,7 @@ def record(
         raise PolecastError(f"--stamp-offset is {stamp_offset_s}. Give seconds.")
     if bag is not None and profile == DEFAULT_PROFILE and is_our_export(Path(bag)):
         profile = "ros"
-    settings = Settings(
+    settings = PairingSettings(
         find_profile(profile, anchor), stamp_offset_s, max_gap_s, intensity_max, frames
     )
     loaded = None if scenario is None else load_scenario(scenario)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from polecast.bridge.recording.cameras import Developer
+from polecast.bridge.recording.cameras import ImageDecoder
 from polecast.bridge.recording.labeller import Labeller
 from polecast.core.frame import CameraFrame, Frame
 from polecast.datasets import writer
@@ -31,13 +31,13 @@ class DatasetSink:
         self._next_free_ns: dict[str, tuple[int, int]] = {}
 
     def __call__(
-        self, frame: Frame | CameraFrame, labeller: Labeller | Developer, epoch: int
+        self, frame: Frame | CameraFrame, labeller: Labeller | ImageDecoder, epoch: int
     ) -> None:
         key = f"{frame.unit}/{frame.sensor}"
         before = self._outline(key)
         info = self._describe(key, labeller)
         notes: dict[str, Any] = {}
-        if isinstance(frame, CameraFrame) and isinstance(labeller, Developer):
+        if isinstance(frame, CameraFrame) and isinstance(labeller, ImageDecoder):
             lens = lens_fields(frame.lens)
             if info.K is None:
                 vars(info).update(
@@ -66,7 +66,7 @@ class DatasetSink:
             info.on_vehicle,
         )
 
-    def _describe(self, key: str, labeller: Labeller | Developer) -> SensorInfo:
+    def _describe(self, key: str, labeller: Labeller | ImageDecoder) -> SensorInfo:
         if key not in self._sensors:
             self._sensors[key] = SensorInfo(unit=labeller.unit, name=labeller.sensor)
             self._manifest.sensors = [self._sensors[name] for name in sorted(self._sensors)]

@@ -15,12 +15,12 @@ from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.running.progress import Progress
 from polecast.datasets.images import CameraImage
 from polecast.datasets.labels import read_labels
+from polecast.perception.augmentation import Augmentation
 from polecast.perception.config import ModelConfig
 from polecast.perception.groups import group_numbers
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, Pillars
-from polecast.perception.variation import Variation
 from polecast.perception.views import Views, load_picture, make_views, recoloured
 
 LEAST_POINTS = 3
@@ -32,7 +32,7 @@ _TURN_RAD = np.pi / 4
 
 @dataclass(frozen=True, eq=False)
 class _Frame:
-    source: Levelled
+    source: LevelledDataset
     index: int
     boxes: np.ndarray  # (N, 7)
     group: np.ndarray  # (N,) -1 for those too faint to learn from
@@ -49,7 +49,7 @@ class Crops:
     """Each source is drawn from equally, so a few real frames are not lost among simulated ones."""
 
     def __init__(
-        self, sources: Sequence[Levelled], config: ModelConfig, progress: Progress
+        self, sources: Sequence[LevelledDataset], config: ModelConfig, progress: Progress
     ) -> None:
         self._config = config
         self._points = functools.lru_cache(CACHED_FRAMES)(self._read_points)
@@ -81,7 +81,7 @@ class Crops:
             self._frames.append(frames)
             self._objects.append([np.array(rows) for rows in by_class if rows])
 
-    def _frame(self, source: Levelled, index: int, labels: Boxes) -> _Frame:
+    def _frame(self, source: LevelledDataset, index: int, labels: Boxes) -> _Frame:
         group = group_numbers(self._config.classes, labels.class_name)
         kept = (group >= 0) & (np.hypot(*labels.centre_m[:, :2].T) < self._config.range_m + 20)
         images = [] if self._config.inputs == "lidar" else source.dataset.images(index)
@@ -135,7 +135,7 @@ class Crops:
         if rng.random() < _PASTE_SHARE and may_paste:  # a pasted object would be in no picture
             points, boxes, group = self._pasted(points, frame, other, middle_m, side_m, rng)
 
-        variation, views = Variation.draw(rng, preset, middle_m, _TURN_RAD), None
+        variation, views = Augmentation.draw(rng, preset, middle_m, _TURN_RAD), None
         pillars = variation.pillars(points, rng)
         if self._config.inputs != "lidar":
             varied = variation.matrix() @ station.level_from_sensor

@@ -11,7 +11,7 @@ from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
 from polecast.perception.detector import Detector
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 
 
 def detect(
@@ -26,7 +26,11 @@ def detect(
     """Boxes above the model's tuned thresholds, or above `min_score`, with `score` filled."""
     if min_score is not None and not 0 <= min_score <= 1:
         raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
-    detector, source, root = Detector.load(model, device), Levelled(with_clouds(dataset)), Path(out)
+    detector, source, root = (
+        Detector.load(model, device),
+        LevelledDataset(with_clouds(dataset)),
+        Path(out),
+    )
     dataset = source.dataset
     if detector.config.inputs != "lidar" and not any(map(dataset.images, range(len(dataset)))):
         raise PolecastError(

@@ -17,10 +17,10 @@ from polecast.core.geometry.pose import wrap_angle
 from polecast.datasets.images import CameraImage
 from polecast.perception.config import WEIGHTS_NAME, ModelConfig, read_config
 from polecast.perception.groups import group_numbers
-from polecast.perception.levelled import Levelled
-from polecast.perception.metrics import Outcomes, Rules, match
+from polecast.perception.levelled import LevelledDataset
+from polecast.perception.metrics import Matches, MatchingRules, match
 from polecast.perception.network import STRIDE, Network, cell_centres_m, decode, peaks
-from polecast.perception.pillars import gather
+from polecast.perception.pillars import build_pillars
 from polecast.perception.views import make_views
 
 LEAST_SCORE = 0.05
@@ -82,7 +82,7 @@ class Detector:
         if not len(extent_m):
             return Boxes.create()
         corner_m, shape = grid_over(extent_m, preset.cell_m)
-        pillars = gather(xyzi, tuple(corner_m), shape, preset.cell_m, preset.pillar_points)
+        pillars = build_pillars(xyzi, tuple(corner_m), shape, preset.cell_m, preset.pillar_points)
         views = []
         if config.inputs != "lidar":
             pose = np.eye(4) if level_from_sensor is None else level_from_sensor
@@ -91,7 +91,7 @@ class Detector:
             ]
         return self.boxes(self.network.eval()([pillars], views)[0].cpu(), corner_m)
 
-    def in_frame(self, source: Levelled, index: int) -> Boxes:
+    def in_frame(self, source: LevelledDataset, index: int) -> Boxes:
         images = [] if self.config.inputs == "lidar" else source.dataset.images(index)
         return self.candidates(
             source.points(index), images, source.station(index).level_from_sensor
@@ -132,7 +132,9 @@ class Detector:
             boxes.score >= thresholds[group_numbers(self.config.classes, boxes.class_name)]
         ]
 
-    def outcomes(self, source: Levelled, rules: Rules, most_frames: int | None = None) -> Outcomes:
+    def outcomes(
+        self, source: LevelledDataset, rules: MatchingRules, most_frames: int | None = None
+    ) -> Matches:
         """Every candidate against the labels, in frames spread over the source."""
         parts = []
         for index in source.spread(most_frames).tolist():
@@ -150,4 +152,4 @@ class Detector:
             raise PolecastError(
                 f"{source.dataset.root}: there are no labelled frames to score on. Add frames."
             )
-        return Outcomes.concatenate(parts)
+        return Matches.concatenate(parts)

@@ -16,8 +16,8 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.perception.groups import Groups, parse_groups
-from polecast.perception.levelled import Levelled
-from polecast.perception.metrics import Outcomes, Rules, match, rates
+from polecast.perception.levelled import LevelledDataset
+from polecast.perception.metrics import Matches, MatchingRules, match, rates
 
 log = logging.getLogger(__name__)
 _BAND_EDGES_M = (0, 30, 60, 100)
@@ -38,13 +38,13 @@ def evaluate(
     `detections` is a dataset, whose frames alone are scored; or a list of `Boxes`, one for each
     labelled frame of `truth`, in the sensor's frame. `classes` defaults to the model's.
     """
-    labelled = Levelled(truth)
+    labelled = LevelledDataset(truth)
     if not (0 < iou <= 1 and range_m > 0):
         raise PolecastError("--iou must be above 0 and at most 1, and --range above 0.")
     readers, own_groups = _found(detections, labelled)
     groups = parse_groups(classes) if classes else own_groups or parse_groups(CLASSES)
-    rules = Rules(groups, iou, False, range_m, min_points)
-    parts: dict[str, list[Outcomes]] = {"bev": [], "3d": []}
+    rules = MatchingRules(groups, iou, False, range_m, min_points)
+    parts: dict[str, list[Matches]] = {"bev": [], "3d": []}
     for done, (index, read) in enumerate(readers.items(), 1):
         station, labels = labelled.station(index), labelled.labels(index) or Boxes.create()
         boxes = (read() or Boxes.create()).transformed(station.level_from_sensor)
@@ -57,7 +57,7 @@ def evaluate(
     edges = [edge for edge in _BAND_EDGES_M if edge < range_m] + [range_m]
     rows = []
     for (number, name), (kind, outcomes) in itertools.product(enumerate(groups), parts.items()):
-        own = Outcomes.concatenate(outcomes)
+        own = Matches.concatenate(outcomes)
         own = own[own.group == number]
         for near_m, far_m in (
             dict.fromkeys([(0, range_m), *itertools.pairwise(edges)]) if len(own.group) else ()
@@ -93,7 +93,7 @@ def evaluate(
 
 
 def _found(
-    detections: DatasetSource | Sequence[Boxes], labelled: Levelled
+    detections: DatasetSource | Sequence[Boxes], labelled: LevelledDataset
 ) -> tuple[dict[int, Callable[[], Boxes | None]], Groups | None]:
     """How to get the detections of each labelled frame that has any, and the model's classes."""
     truth, indices = labelled.dataset, labelled.labelled()

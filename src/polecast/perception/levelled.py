@@ -26,7 +26,7 @@ class Station:
         return shapely.intersects_xy(self.region, xy_m[..., 0], xy_m[..., 1])
 
 
-class Levelled:
+class LevelledDataset:
     def __init__(self, source: DatasetSource) -> None:
         self.dataset = dataset = as_dataset(source)
         self.sensor_numbers = dataset.sensor_numbers()

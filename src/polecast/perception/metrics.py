@@ -12,7 +12,7 @@ from polecast.perception.levelled import Station
 
 
 @dataclass(frozen=True)
-class Rules:
+class MatchingRules:
     groups: Groups
     iou: float = 0.5
     in_3d: bool = False
@@ -21,7 +21,7 @@ class Rules:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcomes:
+class Matches:
     """A row for each hit, false alarm and miss. A hit has its label's range."""
 
     frame: np.ndarray
@@ -32,7 +32,7 @@ class Outcomes:
     box: np.ndarray  # (N, 7) the label; for a false alarm, the detection
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+    def concatenate(cls, parts: Sequence["Matches"]) -> "Matches":
         return cls(
             *(
                 np.concatenate(column)
@@ -40,8 +40,8 @@ class Outcomes:
             )
         )
 
-    def __getitem__(self, which: np.ndarray) -> "Outcomes":
-        return Outcomes(*(column[which] for column in vars(self).values()))
+    def __getitem__(self, which: np.ndarray) -> "Matches":
+        return Matches(*(column[which] for column in vars(self).values()))
 
     def counts(self, threshold: float | np.ndarray = -np.inf) -> tuple[int, int, int]:
         """Hits, detections and labels. `threshold` is one score, or one for each group."""
@@ -84,7 +84,9 @@ def rates(hits: int, detections: int, labels: int) -> dict[str, float]:
     }
 
 
-def match(frame: int, labels: Boxes, detections: Boxes, station: Station, rules: Rules) -> Outcomes:
+def match(
+    frame: int, labels: Boxes, detections: Boxes, station: Station, rules: MatchingRules
+) -> Matches:
     """Detections, best first, each take the free label of their group that they overlap most.
 
     A label that is out of the region or range, or has too few points, counts neither way.
@@ -112,7 +114,7 @@ def match(frame: int, labels: Boxes, detections: Boxes, station: Station, rules:
             truth_score[j[k]], is_taken[i[k]] = scores[i[k]], True
     false = ~is_taken & in_scope(found, found_group)
     rows = np.concatenate([truth[counted], found[false]])
-    return Outcomes(
+    return Matches(
         np.full(len(rows), frame),
         np.concatenate([truth_group[counted], found_group[false]]),
         np.hypot(rows[:, 0], rows[:, 1]),

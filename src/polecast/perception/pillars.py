@@ -18,7 +18,7 @@ class Pillars(NamedTuple):
 
 
 @njit(cache=True)
-def gather(
+def build_pillars(
     xyzi: np.ndarray,
     corner_m: tuple[float, float],
     shape: tuple[int, int],

@@ -10,13 +10,13 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import upright
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.merging import merge_labels
+from polecast.perception.agent_group import AgentGroup
+from polecast.perception.augmentation import Augmentation
 from polecast.perception.config import ModelConfig
 from polecast.perception.crops import CACHED_FRAMES, LEAST_POINTS, near
 from polecast.perception.groups import group_numbers
 from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, Pillars
-from polecast.perception.team import Team
-from polecast.perception.variation import Variation
 
 _LATE_SHARE, _LATEST_S = 0.4, 0.3
 _POSE_ERROR_M = 0.05
@@ -40,11 +40,11 @@ class SharedCrop:
 
 
 class SharedCrops:
-    def __init__(self, teams: Sequence[Team], config: ModelConfig) -> None:
+    def __init__(self, teams: Sequence[AgentGroup], config: ModelConfig) -> None:
         self._teams, self._config = teams, config
         self._view = functools.lru_cache(2 * CACHED_FRAMES)(self._read)
 
-    def _read(self, team: Team, index: int) -> _View:
+    def _read(self, team: AgentGroup, index: int) -> _View:
         frame, pose = team.dataset[index], team.aligned_from_sensor(index)
         points = np.column_stack(
             [transform_points(pose, frame.xyz_m), frame.points["intensity"]]
@@ -101,7 +101,7 @@ class SharedCrops:
             ]
             clouds, eyes_m = [np.concatenate(moved)], eyes_m[:1]
 
-        variation = Variation.draw(rng, config.preset, middle_m, np.pi)
+        variation = Augmentation.draw(rng, config.preset, middle_m, np.pi)
         level_from_aligned = team.levelled.station(row[agents[0]]).level_from_sensor @ invert(
             team.aligned_from_sensor(int(row[agents[0]]))
         )

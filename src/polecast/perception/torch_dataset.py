@@ -8,7 +8,7 @@ from polecast.core.classes import CLASSES
 from polecast.core.geometry.overlap import upright
 from polecast.datasets.reader import DatasetSource
 from polecast.perception.groups import group_numbers, parse_groups
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 
 
 class TorchDataset(torch.utils.data.Dataset):
@@ -21,7 +21,7 @@ class TorchDataset(torch.utils.data.Dataset):
     def __init__(
         self, dataset: DatasetSource, classes: Sequence[str] = CLASSES, min_points: int = 1
     ) -> None:
-        self._source = Levelled(dataset)
+        self._source = LevelledDataset(dataset)
         self._groups = parse_groups(classes)
         self._min_points = min_points
         self._indices = self._source.labelled()

@@ -16,6 +16,7 @@ from polecast.core.names import match_name
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, with_clouds
 from polecast.datasets.splits import split
+from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import (
     INPUTS,
     LARGE_BACKBONE,
@@ -26,11 +27,10 @@ from polecast.perception.crops import Crop, Crops
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import begin, finish, fit, is_finished
 from polecast.perception.groups import parse_groups
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import detection_loss
-from polecast.perception.metrics import Outcomes, Rules
+from polecast.perception.metrics import Matches, MatchingRules
 from polecast.perception.shared_crops import SharedCrops
-from polecast.perception.team import Team
 from polecast.perception.train_sharing import fit_sharing
 
 _TUNING_FRAMES, _DEFAULT_THRESHOLD = 60, 0.5
@@ -76,8 +76,8 @@ def train(
         raise PolecastError(
             "there are too few frames to keep some for tuning. Add frames, or give --val."
         )
-    learning = [Levelled(pair["train"]) for pair in parts]
-    tuning = [Levelled(pair["val"]) for pair in (parts if val is None else parts[:1])]
+    learning = [LevelledDataset(pair["train"]) for pair in parts]
+    tuning = [LevelledDataset(pair["val"]) for pair in (parts if val is None else parts[:1])]
     inputs, preset = match_name(inputs, INPUTS, "input"), match_name(preset, PRESETS, "preset")
     if inputs == "lidar" and (image_weights or image_backbone):
         raise PolecastError("an image backbone needs --inputs camera or --inputs fused.")
@@ -98,7 +98,7 @@ def train(
         return folder
     torch.manual_seed(seed)
     detector, crops = Detector(config, device), Crops(learning, config, progress)
-    shared = SharedCrops([Team(pair["train"]) for pair in parts], config) if sharing else None
+    shared = SharedCrops([AgentGroup(pair["train"]) for pair in parts], config) if sharing else None
     if image_weights:
         detector.network.camera.load_backbone(Path(image_weights))
     begin(config, folder)
@@ -117,13 +117,17 @@ def train(
         fit_sharing(detector, shared, -(-steps // 2), seed, folder, progress)
 
     progress("Thresholds", 0, 1)
-    config.thresholds = tuned_thresholds(detector, tuning, Rules(config.classes, range_m=range_m))
+    config.thresholds = tuned_thresholds(
+        detector, tuning, MatchingRules(config.classes, range_m=range_m)
+    )
     finish(detector.network, config, folder)
     return folder
 
 
-def tuned_thresholds(detector: Detector, sources: Sequence[Levelled], rules: Rules) -> list[float]:
-    outcomes = Outcomes.concatenate(
+def tuned_thresholds(
+    detector: Detector, sources: Sequence[LevelledDataset], rules: MatchingRules
+) -> list[float]:
+    outcomes = Matches.concatenate(
         [detector.outcomes(one, rules, _TUNING_FRAMES) for one in sources]
     )
     return [
@@ -132,7 +136,7 @@ def tuned_thresholds(detector: Detector, sources: Sequence[Levelled], rules: Rul
     ]
 
 
-def _labelled_classes(sources: Sequence[Levelled]) -> list[str]:
+def _labelled_classes(sources: Sequence[LevelledDataset]) -> list[str]:
     names = {
         name
         for s in sources
@@ -145,7 +149,7 @@ def _labelled_classes(sources: Sequence[Levelled]) -> list[str]:
     return [name for name in CLASSES if name in names]
 
 
-def data_digest(sources: Sequence[Levelled]) -> str:
+def data_digest(sources: Sequence[LevelledDataset]) -> str:
     """Of the stamps, every label, and a few of the clouds."""
     digest = hashlib.sha256()
     for source in sources:

@@ -12,7 +12,7 @@ import yaml
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import parse_yaml, read_text
 from polecast.core.files.validation import validate
-from polecast.core.names import find_name, fold, suggest
+from polecast.core.names import find_name, normalise_name, suggest
 from polecast.scenarios.schema import Scenario
 
 ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
@@ -48,7 +48,7 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
         if not isinstance(data, dict):
             raise PolecastError(f"{name}: holds no scenario. `polecast init` writes one to edit.")
         if (
-            any(fold(key).endswith("positiondeg") for key in overrides or ())
+            any(normalise_name(key).endswith("positiondeg") for key in overrides or ())
             and Path(name).is_file()
             and _is_map(Path(name))
         ):
@@ -112,8 +112,12 @@ def _overridden(node: Any, path: list[str], value: Any, key: str) -> Any:
         raise PolecastError(f"cannot set {key}: the key before '{step}' holds a plain value.")
     node = node or {}
     step = find_name(step, map(str, node)) or step
-    if not rest and value is not None and (other := _OTHER_POSITION.get(fold(step))):
-        node = {key: item for key, item in node.items() if fold(str(key)) != fold(other)}
+    if not rest and value is not None and (other := _OTHER_POSITION.get(normalise_name(step))):
+        node = {
+            key: item
+            for key, item in node.items()
+            if normalise_name(str(key)) != normalise_name(other)
+        }
     return {**node, step: _overridden(node.get(step), rest, value, key)}
 
 

@@ -25,7 +25,7 @@ from polecast.core.files.text import read_yaml
 from polecast.core.files.validation import Strict
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import make_pose
-from polecast.core.names import find_name, fold, suggest
+from polecast.core.names import find_name, normalise_name, suggest
 from polecast.scenarios.beam_tables import read_beam_table
 from polecast.scenarios.fields import (
     XY,
@@ -38,7 +38,7 @@ from polecast.scenarios.fields import (
     existing_file,
     one_of,
 )
-from polecast.scenarios.measured import read_measured
+from polecast.scenarios.twin_file import read_twin
 
 MAX_RAYS = 10_000_000
 _MAKERS = re.compile(r"^\s*(velodyne|ouster|hesai|robosense)", re.IGNORECASE)
@@ -142,7 +142,7 @@ class Lidar(Mounted):
 
     def resolve_model(self) -> LidarModel:
         if self.measured:
-            twin = read_measured(self.measured)
+            twin = read_twin(self.measured)
             ends_deg = np.degrees(
                 np.arcsin(np.percentile(twin.directions[:, 2], [0, 100]))
             ).tolist()
@@ -214,7 +214,11 @@ Sensor = Lidar | Camera
 
 def _sensor_tag(given: Any) -> str:
     keys = given if isinstance(given, dict) else {"type": getattr(given, "type", "")}
-    kinds = [fold(str(value)) for key, value in keys.items() if fold(str(key)) == "type"]
+    kinds = [
+        normalise_name(str(value))
+        for key, value in keys.items()
+        if normalise_name(str(key)) == "type"
+    ]
     return "<camera>" if kinds and kinds[0].startswith("cam") else "<lidar>"
 
 
@@ -280,7 +284,9 @@ class Vehicle(Strict):
     @classmethod
     def _no_cameras(cls, sensors: Any) -> Any:
         given = sensors if isinstance(sensors, list | tuple) else ()
-        if any(isinstance(s, dict) and fold(str(s.get("type"))) == "camera" for s in given):
+        if any(
+            isinstance(s, dict) and normalise_name(str(s.get("type"))) == "camera" for s in given
+        ):
             raise ValueError("a vehicle carries only LiDARs. Put cameras on a unit.")
         return sensors
 

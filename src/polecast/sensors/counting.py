@@ -1,4 +1,4 @@
-"""Each actor's returns over many frames, as `Scanner.scan` would count them, without clouds."""
+"""Each actor's returns over many frames, as `SimulatedLidar.scan` would count them, without clouds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +11,11 @@ from polecast.scenarios.actors import Actors
 from polecast.sensors.cloud import is_returned
 from polecast.sensors.echoes import Response, echoes
 from polecast.sensors.foreground import Hits
-from polecast.sensors.lidar import Scanner
+from polecast.sensors.lidar import SimulatedLidar
 
 
 @dataclass(frozen=True, eq=False)
-class Clip:
+class FrameBatch:
     """Some frames, in which an actor that stands still is held, and cast, only once."""
 
     poses: Actors  # the distinct ones
@@ -24,7 +24,7 @@ class Clip:
     first_index: int
 
     @classmethod
-    def create(cls, frames: Sequence[Actors], first_index: int) -> "Clip":
+    def create(cls, frames: Sequence[Actors], first_index: int) -> "FrameBatch":
         everyone = Actors.concatenate(frames)
         b = everyone.boxes
         states = np.column_stack(
@@ -34,7 +34,9 @@ class Clip:
         return cls(everyone[first], pose_of.ravel(), np.cumsum([0, *map(len, frames)]), first_index)
 
 
-def count_clip(scanner: Scanner, clip: Clip) -> tuple[np.ndarray, np.ndarray]:
+def count_returns_in_batch(
+    scanner: SimulatedLidar, clip: FrameBatch
+) -> tuple[np.ndarray, np.ndarray]:
     """(O,) returns and (O,) visibility, for each actor of each frame in turn."""
     boxes = clip.poses.boxes.transformed(invert(scanner.world_from_sensor))
     hits = scanner.stage.shapes.cast(

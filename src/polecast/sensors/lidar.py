@@ -7,21 +7,21 @@ import numpy as np
 from polecast.core.frame import POINT_DTYPE, Frame
 from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
-from polecast.scenarios.measured import read_measured
 from polecast.scenarios.seeds import stream_key
+from polecast.scenarios.twin_file import read_twin
 from polecast.scenarios.units import Lidar, Unit, Vehicle
 from polecast.sensors.background import cast_background
 from polecast.sensors.cloud import measure, pull_inside
 from polecast.sensors.echoes import echoes, response
 from polecast.sensors.foreground import occlude
 from polecast.sensors.rays import index_rays, lidar_rays
-from polecast.sensors.stage import Stage, distance_m
+from polecast.sensors.scene import SensorScene, distance_m
 
 
-class Scanner:
+class SimulatedLidar:
     weight = 1  # how many returns a ray counts for
 
-    def __init__(self, stage: Stage, unit: Unit, sensor: Lidar) -> None:
+    def __init__(self, stage: SensorScene, unit: Unit, sensor: Lidar) -> None:
         self._set_up(stage, unit, sensor)
         if self._twin:
             self.background = self._twin.background.copy()
@@ -34,13 +34,13 @@ class Scanner:
             surfaces = cast_background(scenes, self.world_from_sensor, self.rays.directions)
             self.background_m, self.background = surfaces.range_m, echoes(surfaces, self.response)
 
-    def _set_up(self, stage: Stage, unit: Unit | Vehicle, sensor: Lidar) -> None:
+    def _set_up(self, stage: SensorScene, unit: Unit | Vehicle, sensor: Lidar) -> None:
         scenario, model = stage.scenario, sensor.resolve_model()
         self.stage, self.unit, self.sensor = stage, unit, sensor
         self.world_from_sensor = unit.world_from_sensor(sensor)
         self.response = response(sensor, model, scenario.weather)
         self.sweep_s = 1 / scenario.rate_hz if sensor.motion_during_sweep else 0.0
-        self._twin = twin = read_measured(sensor.measured) if sensor.measured else None
+        self._twin = twin = read_twin(sensor.measured) if sensor.measured else None
         self.rays = (
             index_rays(twin.directions, twin.ring, np.zeros(len(twin.ring)))
             if twin

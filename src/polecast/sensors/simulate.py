@@ -12,13 +12,13 @@ from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Lidar
 from polecast.scenarios.world import build_world
-from polecast.sensors.camera.imager import Imager
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.riding import Rider
-from polecast.sensors.stage import Stage
+from polecast.sensors.camera.simulated_camera import SimulatedCamera
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.scene import SensorScene
+from polecast.sensors.vehicle_lidar import VehicleLidar
 
 # The least scenario that uses all of a LiDAR's compiled code.
-REHEARSAL = {
+WARM_UP_SCENARIO = {
     "actors": [{"shape": "box", "position_m": [5, 0]}],
     "units": [
         {"name": "pole", "position_m": [0, 0], "sensors": [{"elevations_deg": [-5], "height_m": 1}]}
@@ -28,16 +28,20 @@ REHEARSAL = {
 
 def mount_sensors(
     scenario: Scenario, site: Mesh, only: str | None = None
-) -> list[Scanner | Imager]:
+) -> list[SimulatedLidar | SimulatedCamera]:
     """Every sensor, or those of one type, with its background cast."""
-    stage = Stage(scenario, site)
-    sensors: list[Scanner | Imager] = [
-        Scanner(stage, unit, sensor) if isinstance(sensor, Lidar) else Imager(stage, unit, sensor)
+    stage = SensorScene(scenario, site)
+    sensors: list[SimulatedLidar | SimulatedCamera] = [
+        SimulatedLidar(stage, unit, sensor)
+        if isinstance(sensor, Lidar)
+        else SimulatedCamera(stage, unit, sensor)
         for unit, sensor in scenario.mounts()
         if only in (None, sensor.type)
     ]
     riding = scenario.vehicles if only != "camera" else ()
-    return sensors + [Rider(stage, vehicle, one) for vehicle in riding for one in vehicle.sensors]
+    return sensors + [
+        VehicleLidar(stage, vehicle, one) for vehicle in riding for one in vehicle.sensors
+    ]
 
 
 class Simulation:

@@ -11,7 +11,7 @@ _FILL_REACH_M = 250.0
 
 
 @dataclass(frozen=True, eq=False)
-class Scan:
+class LevelScan:
     """One frame, in a level frame at the sensor's true origin."""
 
     directions: np.ndarray  # (P, 3)
@@ -25,7 +25,7 @@ class Scan:
         return self.directions * self.range_m[:, None]
 
 
-class Ground:
+class GroundHeightMap:
     """The ground's height near the plane, since real roads slope and crown."""
 
     def __init__(self, xyz_m: np.ndarray, plane_z_m: float) -> None:
@@ -42,7 +42,7 @@ class Ground:
         return np.median(self._lows_m[nearest, 2], axis=1)
 
 
-def ray_pattern(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray, float]:
+def ray_pattern(scans: Sequence[LevelScan]) -> tuple[np.ndarray, np.ndarray, float]:
     """Directions, rings, and the angle within which two rays are the same one.
 
     The fullest frame gives the pattern at its true density. Other frames fill its holes, where
@@ -73,7 +73,11 @@ def ray_pattern(scans: Sequence[Scan]) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def measure_background(
-    scans: Sequence[Scan], directions: np.ndarray, same_rad: float, ground: Ground, plane_z_m: float
+    scans: Sequence[LevelScan],
+    directions: np.ndarray,
+    same_rad: float,
+    ground: GroundHeightMap,
+    plane_z_m: float,
 ) -> np.ndarray:
     """(R, 4) range, noise, intensity and chance of a return, along each ray."""
     ranges_m, intensities, angles = (

@@ -21,9 +21,9 @@ from polecast.datasets.importing.estimates import estimate_origin_m
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, with_clouds
 from polecast.datasets.splits import split
-from polecast.scenarios.measured import Measured
+from polecast.scenarios.twin_file import TwinData
 from polecast.twin import traffic
-from polecast.twin.background import Ground, Scan, measure_background, ray_pattern
+from polecast.twin.background import GroundHeightMap, LevelScan, measure_background, ray_pattern
 from polecast.twin.returns import fit_returns
 
 _SCANS = 24
@@ -70,12 +70,14 @@ def make_twin(
         )
     frames = [f for f in frames if f.labels is not None or road is not None]
     progress("Background", 0, 2)
-    ground = Ground(
+    ground = GroundHeightMap(
         np.concatenate([transform_points(world_from_source, f.xyz_m) for f in frames[::4]]) - eye_m,
         -eye_m[2],
     )
     scans = [_scan(frame, world_from_source, eye_m, ground, road) for frame in frames]
-    ground = Ground(np.concatenate([scan.xyz_m[~scan.is_road_user] for scan in scans]), -eye_m[2])
+    ground = GroundHeightMap(
+        np.concatenate([scan.xyz_m[~scan.is_road_user] for scan in scans]), -eye_m[2]
+    )
     directions, ring, same_rad = ray_pattern(scans)
     background = measure_background(scans, directions, same_rad, ground, -eye_m[2])
     progress("Background", 1, 2)
@@ -99,7 +101,7 @@ def make_twin(
     as_it_is = np.array([[0.0, 1.0]] * 2)
     originals = (dataset.notes(k).get("augmented_from") for k in range(len(dataset)))
     digests = np.array([*(cloud_digest(f.xyz_m).hex() for f in dataset), *filter(None, originals)])
-    measured = Measured(
+    measured = TwinData(
         directions.astype(np.float32),
         ring,
         background,
@@ -163,8 +165,12 @@ def _write_scenario(path: Path, info: SensorInfo, height_m: float, fitted: dict[
 
 
 def _scan(
-    frame: Frame, world_from_source: np.ndarray, eye_m: np.ndarray, ground: Ground, road: Any
-) -> Scan:
+    frame: Frame,
+    world_from_source: np.ndarray,
+    eye_m: np.ndarray,
+    ground: GroundHeightMap,
+    road: Any,
+) -> LevelScan:
     xyz_m = transform_points(world_from_source, frame.xyz_m) - eye_m
     if frame.labels is not None:
         is_road_user = frame.labels.contains(frame.xyz_m, _AROUND_BOXES_M).sum(axis=0) > 0
@@ -181,7 +187,9 @@ def _scan(
         if "ring" in (frame.points.dtype.names or ())
         else np.zeros(len(range_m), np.uint16)
     )
-    return Scan(xyz_m / range_m[:, None], range_m, frame.points["intensity"], ring, is_road_user)
+    return LevelScan(
+        xyz_m / range_m[:, None], range_m, frame.points["intensity"], ring, is_road_user
+    )
 
 
 def _usable(
@@ -189,7 +197,7 @@ def _usable(
     directions: np.ndarray,
     background: np.ndarray,
     same_rad: float,
-    ground: Ground,
+    ground: GroundHeightMap,
     region_m: np.ndarray,
     road: Any,
 ) -> np.ndarray:

@@ -10,22 +10,22 @@ from polecast.core.frame import Frame
 from polecast.core.points import count_returns
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import load_scenario
-from polecast.scenarios.measured import Measured
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.stage import Stage
+from polecast.scenarios.twin_file import TwinData
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.scene import SensorScene
 
 _BANDS_M = np.array([0, 30, 50, 75, 110, 250])
 _QUANTILES = np.linspace(0, 1, 21)
 
 
 def fit_returns(
-    path: Path, measured: Measured, frames: Sequence[Frame], world_from_source: np.ndarray
-) -> Measured:
+    path: Path, measured: TwinData, frames: Sequence[Frame], world_from_source: np.ndarray
+) -> TwinData:
     """Stand our shapes in the real boxes, and match their intensity and number of returns."""
     scenario = load_scenario(path)
-    scanner = Scanner(Stage(scenario, merge([])), *scenario.lidars()[0])
+    scanner = SimulatedLidar(SensorScene(scenario, merge([])), *scenario.lidars()[0])
     counts, intensities = np.zeros((2, len(_BANDS_M) - 1)), ([], [])  # type: ignore[var-annotated]
     for index, frame in enumerate(frame for frame in frames if frame.labels):
         assert frame.labels is not None

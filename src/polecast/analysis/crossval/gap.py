@@ -9,8 +9,8 @@ import numpy as np
 from polecast.core.classes import CLASSES
 from polecast.core.geometry.boxes import Boxes
 from polecast.perception.groups import group_numbers
-from polecast.perception.levelled import Levelled
-from polecast.perception.metrics import Rules
+from polecast.perception.levelled import LevelledDataset
+from polecast.perception.metrics import MatchingRules
 from polecast.viewing.report import panels
 
 _FRAMES = 40
@@ -25,7 +25,7 @@ class _Profile:
     frames: int
 
 
-def _profile(source: Levelled, rules: Rules) -> _Profile:
+def _profile(source: LevelledDataset, rules: MatchingRules) -> _Profile:
     parts, intensities, elevations = [], [], []
     infos = [info for info in source.dataset.manifest.sensors if info.key in source.dataset.sensors]
     for index in range(0, len(source), len(source) // _FRAMES + 1):
@@ -56,7 +56,7 @@ def _profile(source: Levelled, rules: Rules) -> _Profile:
     )
 
 
-def gap_figure(sources: Mapping[str, Levelled], rules: Rules) -> Any:
+def gap_figure(sources: Mapping[str, LevelledDataset], rules: MatchingRules) -> Any:
     figure, axes = panels(7, 3, 3.8, 2.8)
     returns, length, width, height, intensity, beams, mix = axes
     profiles = {name: _profile(source, rules) for name, source in sources.items()}

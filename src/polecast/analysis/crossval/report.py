@@ -9,8 +9,8 @@ import shapely
 
 from polecast.analysis.crossval.gap import gap_figure
 from polecast.core.geometry.overlap import footprints
-from polecast.perception.levelled import Levelled
-from polecast.perception.metrics import Outcomes, Rules
+from polecast.perception.levelled import LevelledDataset
+from polecast.perception.metrics import Matches, MatchingRules
 from polecast.viewing.report import Page, panels, plain_text_plots
 
 _MISSES, _AROUND_M = 8, 9.0
@@ -22,7 +22,7 @@ class Cell:
 
     trained_on: str
     tested_on: str
-    outcomes: Outcomes
+    outcomes: Matches
     thresholds: np.ndarray
     retuned: np.ndarray  # on training frames of the tested kind
 
@@ -30,9 +30,9 @@ class Cell:
 def crossval_page(
     table: pd.DataFrame,
     cells: Sequence[Cell],
-    learnt: Mapping[str, Levelled],
-    real_test: Levelled,
-    rules: Rules,
+    learnt: Mapping[str, LevelledDataset],
+    real_test: LevelledDataset,
+    rules: MatchingRules,
     notes: Sequence[str],
 ) -> Page:
     page = Page("Simulated against real")
@@ -113,7 +113,7 @@ def crossval_page(
     return page
 
 
-def _misses(page: Page, cell: Cell, test: Levelled) -> None:
+def _misses(page: Page, cell: Cell, test: LevelledDataset) -> None:
     o = cell.outcomes
     is_found = o.score >= cell.thresholds[o.group]
     wrong = np.flatnonzero(o.is_label != is_found)

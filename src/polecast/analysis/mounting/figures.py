@@ -13,9 +13,9 @@ from polecast.analysis.mounting.study import Study
 from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera
-from polecast.sensors.camera.imager import Imager
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.stage import Stage
+from polecast.sensors.camera.simulated_camera import SimulatedCamera
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.scene import SensorScene
 from polecast.viewing.photos import photo_sheet
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.report import panels
@@ -103,7 +103,7 @@ def clouds(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Image.Ima
         1.6 * span_m,
     )
 
-    stage, actors = Stage(world.scenario, world.site.mesh), world.actors_in_frame(index)
+    stage, actors = SensorScene(world.scenario, world.site.mesh), world.actors_in_frame(index)
     columns, height = 2 if len(sets) in (2, 4) else min(len(sets), 3), _CLOUD[1] + _CAPTION
     sheet = Image.new("RGB", (columns * _CLOUD[0], -(-len(sets) // columns) * height), BACKDROP)
     draw, classes = ImageDraw.Draw(sheet), traffic.sightings.class_name[here]
@@ -125,7 +125,7 @@ def clouds(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Image.Ima
 
 
 def _view(
-    mounts: list[Mount], stage: Stage, actors: Actors, index: int, viewpoint: Viewpoint
+    mounts: list[Mount], stage: SensorScene, actors: Actors, index: int, viewpoint: Viewpoint
 ) -> Image.Image:
     """The LiDARs' merged cloud, or the cameras' own pictures."""
     clouds, photos = [], []
@@ -136,10 +136,12 @@ def _view(
             )
             small = {"width": lens.width, "height": lens.height, "K": tuple(map(tuple, lens.K))}
             photos.append(
-                Imager(stage, mount.unit, sensor.model_copy(update=small)).scan(actors, index)
+                SimulatedCamera(stage, mount.unit, sensor.model_copy(update=small)).scan(
+                    actors, index
+                )
             )
         else:
-            clouds.append(Scanner(stage, mount.unit, sensor).scan(actors, index))
+            clouds.append(SimulatedLidar(stage, mount.unit, sensor).scan(actors, index))
     if photos:
         return photo_sheet(photos, Boxes.create(), _CLOUD[0], len(photos))
     return render(join_frames(clouds), viewpoint, _CLOUD, 3)

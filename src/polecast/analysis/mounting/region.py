@@ -11,7 +11,7 @@ from numba import njit
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.site.ground import Ground
-from polecast.sensors.lidar import Scanner
+from polecast.sensors.lidar import SimulatedLidar
 
 # Coverage asks how many rays would hit a probe that stands on a cell and fills it.
 CELL_M, PROBE_M = 1.0, 1.5
@@ -96,7 +96,7 @@ def _given_outline(points_m: np.ndarray) -> Any:
     return shapely.make_valid(shapely.Polygon(points_m))
 
 
-def probe_rays(scanner: Scanner, region: Region) -> np.ndarray:
+def probe_rays(scanner: SimulatedLidar, region: Region) -> np.ndarray:
     """(C,) how many rays would reach a probe on each of the region's cells, on an empty road."""
     pose = scanner.world_from_sensor
     near_m, far_m = scanner.response.reach_m
@@ -147,7 +147,7 @@ def _trace(
                 y += 1 if dy > 0 else -1
 
 
-def blind_zone(scanner: Scanner, region: Region) -> tuple[float, float]:
+def blind_zone(scanner: SimulatedLidar, region: Region) -> tuple[float, float]:
     """The distance from the foot to the nearest ground in reach of a ray, and the area of the
     region where a whole probe is under the lowest beam."""
     pose, reach_m = scanner.world_from_sensor, scanner.response.reach_m

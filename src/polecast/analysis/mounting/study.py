@@ -8,7 +8,7 @@ from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.needs import Need
 from polecast.analysis.mounting.region import CELL_M, PROBE_M, Region
 from polecast.analysis.mounting.statistics import Estimate, estimate
-from polecast.analysis.mounting.survey import Survey, Traffic
+from polecast.analysis.mounting.survey import MountCounts, TrafficSample
 from polecast.scenarios.world import World
 
 _FEW_TRACKS = 30
@@ -18,9 +18,9 @@ _FEW_TRACKS = 30
 class Study:
     world: World
     region: Region
-    traffic: Traffic
+    traffic: TrafficSample
     mounts: list[Mount]
-    survey: Survey
+    survey: MountCounts
     needs: list[Need]
     min_points: int
 

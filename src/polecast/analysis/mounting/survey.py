@@ -20,11 +20,11 @@ from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera
 from polecast.scenarios.world import World, build_world
-from polecast.sensors.camera.counting import MOST_RAYS, PixelScanner
-from polecast.sensors.counting import Clip, count_clip
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.simulate import REHEARSAL
-from polecast.sensors.stage import Stage
+from polecast.sensors.camera.counting import MOST_RAYS, PixelCounter
+from polecast.sensors.counting import FrameBatch, count_returns_in_batch
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.scene import SensorScene
+from polecast.sensors.simulate import WARM_UP_SCENARIO
 
 _RAYS_A_CLIP = 12_000_000  # over its frames; this bounds a worker's memory
 _MOUNT_FRAMES_WORTH_A_WORKER = 4000
@@ -32,18 +32,18 @@ _MOST_CELLS = 500_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Traffic:
+class TrafficSample:
     """A sighting is one object, in one frame, inside the region."""
 
     sightings: Boxes  # (O,) in the world frame, frame by frame
     frame: np.ndarray  # (O,)
     frame_count: int
-    clips: list[Clip]
+    clips: list[FrameBatch]
     is_sighting: np.ndarray  # over all the clips' actors; the rest only get in the way
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class MountCounts:
     points: np.ndarray  # (M, O) returns of each sighting, by mount
     visibility: np.ndarray  # (M, O)
     probe_rays: np.ndarray  # (M, C) by cell of the region
@@ -65,7 +65,7 @@ class Pool:
 
 def _gather_traffic(
     world: World, region: Region, frame_count: int, mounts: Sequence[Mount]
-) -> Traffic:
+) -> TrafficSample:
     eyes_m = np.array([m.unit.world_from_sensor(m.sensor)[:2, 3] for m in mounts])
     sensors = [mount.sensor for mount in {m.model: m for m in mounts}.values()]
     rays = max(min(s.rays, MOST_RAYS) if isinstance(s, Camera) else s.rays for s in sensors)
@@ -81,7 +81,7 @@ def _gather_traffic(
             masks.append(inside[matters])
             sightings.append(actors.boxes[inside])
             frames += [index] * inside.sum()
-        clips.append(Clip.create(batch, first))
+        clips.append(FrameBatch.create(batch, first))
     if not frames:
         raise PolecastError(
             f"the region is empty: nobody is in {region.description} in these frames. "
@@ -91,7 +91,7 @@ def _gather_traffic(
         raise PolecastError(
             "that many mounts and frames would not fit in memory. Give fewer of either."
         )
-    return Traffic(
+    return TrafficSample(
         Boxes.concatenate(sightings), np.array(frames), frame_count, clips, np.concatenate(masks)
     )
 
@@ -115,11 +115,11 @@ class _Bench:
         self,
         scenario: Scenario,
         site: Mesh,
-        clips: list[Clip],
+        clips: list[FrameBatch],
         is_sighting: np.ndarray,
         region: Region,
     ) -> None:
-        self.stage = Stage(scenario, site)
+        self.stage = SensorScene(scenario, site)
         self.clips = clips
         self.is_sighting = is_sighting
         self.region = region
@@ -133,7 +133,7 @@ def survey_mounts(
     needs: Sequence[Need],
     where: Pool,
     progress: Progress,
-) -> tuple[World, Traffic, Survey]:
+) -> tuple[World, TrafficSample, MountCounts]:
     shares = len(mounts) * (frame_count + 40) / _MOUNT_FRAMES_WORTH_A_WORKER
     count = worthwhile_workers(shares) if where.workers is None else where.workers
     with Workers(count, where.scratch(), where.scheduler) as pool:
@@ -148,12 +148,12 @@ def _run(
     pool: Workers,
     world: World,
     region: Region,
-    traffic: Traffic,
+    traffic: TrafficSample,
     mounts: Sequence[Mount],
     progress: Progress,
-) -> Survey:
+) -> MountCounts:
     shape = (len(mounts), len(traffic.frame))
-    survey = Survey(
+    survey = MountCounts(
         np.empty(shape, np.int32),
         np.empty(shape, np.float32),
         np.empty((len(mounts), region.cells.sum()), np.int32),
@@ -175,11 +175,11 @@ def _try_mount(task: tuple[int, Mount, Shared[_Bench]]) -> tuple[int, tuple[obje
     k, mount, shared = task
     bench = shared.get()
     scanner = (
-        PixelScanner(bench.stage, mount.unit, mount.sensor)
+        PixelCounter(bench.stage, mount.unit, mount.sensor)
         if isinstance(mount.sensor, Camera)
-        else Scanner(bench.stage, mount.unit, mount.sensor)
+        else SimulatedLidar(bench.stage, mount.unit, mount.sensor)
     )
-    counts = [count_clip(scanner, clip) for clip in bench.clips]
+    counts = [count_returns_in_batch(scanner, clip) for clip in bench.clips]
     points, visibility = (
         np.concatenate(parts)[bench.is_sighting] for parts in zip(*counts, strict=True)
     )
@@ -192,6 +192,8 @@ def _try_mount(task: tuple[int, Mount, Shared[_Bench]]) -> tuple[int, tuple[obje
 
 
 def _rehearse() -> None:
-    world = build_world(load_scenario(REHEARSAL), 1)
-    scanner = Scanner(Stage(world.scenario, world.site.mesh), *world.scenario.lidars()[0])
-    count_clip(scanner, Clip.create([world.actors_in_frame(0)], 0))
+    world = build_world(load_scenario(WARM_UP_SCENARIO), 1)
+    scanner = SimulatedLidar(
+        SensorScene(world.scenario, world.site.mesh), *world.scenario.lidars()[0]
+    )
+    count_returns_in_batch(scanner, FrameBatch.create([world.actors_in_frame(0)], 0))

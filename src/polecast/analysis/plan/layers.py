@@ -24,7 +24,7 @@ _MESH_CELLS_A_SIDE = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class PlanLayer:
     name: str  # for the legend; empty to leave it out
     shape: Any  # areas are filled, and lines are stroked
     fill: str | None = None
@@ -37,7 +37,7 @@ class Plan:
     scenario: Scenario
     centre_m: np.ndarray  # (2,)
     radius_m: float  # from the centre to the edge of the first view
-    layers: list[Layer]  # from the bottom up
+    layers: list[PlanLayer]  # from the bottom up
     caption: str
 
 
@@ -50,12 +50,12 @@ def make_plan(world: World, radius_m: float | None) -> Plan:
     levels = site.road.levels if site.road else []
     contours, step_m = _contours(site, centre_m, reach_m)
     layers = [
-        Layer(f"contours, every {step_m:g} m", contours, stroke="#b9a482"),
+        PlanLayer(f"contours, every {step_m:g} m", contours, stroke="#b9a482"),
         *(layer for number, level in enumerate(levels) for layer in _roads(level, number > 0)),
-        Layer("your meshes", _mesh_outline(site, centre_m, reach_m), "#9b8bb4", "#5d4d7a"),
+        PlanLayer("your meshes", _mesh_outline(site, centre_m, reach_m), "#9b8bb4", "#5d4d7a"),
         *_fields_of_view(world, centre_m, reach_m),
         *_scenery(site),
-        Layer("scripted or parked", _outlines(world), "#ffffff", "#222222"),
+        PlanLayer("scripted or parked", _outlines(world), "#ffffff", "#222222"),
     ]
     facts = [f"Traffic keeps {site.road.drive_on}."] if site.road and site.road.drive_on else []
     facts.append(
@@ -65,18 +65,18 @@ def make_plan(world: World, radius_m: float | None) -> Plan:
     return Plan(scenario, centre_m, radius_m, shown, " ".join(facts))
 
 
-def _roads(level: Level, is_bridge: bool) -> Iterator[Layer]:
+def _roads(level: Level, is_bridge: bool) -> Iterator[PlanLayer]:
     if is_bridge:
-        yield Layer("bridge", level.paved, "#d9d4c8", "#222222")
-    yield Layer("pavement", level.pavement, "#d9d4c8")
-    yield Layer("carriageway", level.carriageway, "#6b7078")
+        yield PlanLayer("bridge", level.paved, "#d9d4c8", "#222222")
+    yield PlanLayer("pavement", level.pavement, "#d9d4c8")
+    yield PlanLayer("carriageway", level.carriageway, "#6b7078")
     lanes = [lane for lane in level.lane_map.lanes if not lane.in_junction]
     closed = shapely.union_all([lane.outline for lane in lanes if lane.kind == "shoulder"])
-    yield Layer("shoulder or parking", closed, "#8f949b")
+    yield PlanLayer("shoulder or parking", closed, "#8f949b")
     lines = [shapely.LineString(marking.line_m[:, :2]) for marking in level.lane_map.markings]
-    yield Layer("", shapely.GeometryCollection(lines), stroke="#c4c7cc")
+    yield PlanLayer("", shapely.GeometryCollection(lines), stroke="#c4c7cc")
     driven = [lane for lane in lanes if lane.kind in ("traffic", "cycle")]
-    yield Layer("direction of travel", _arrows(LanePoints.of(driven, 1.0)), "#ffe066")
+    yield PlanLayer("direction of travel", _arrows(LanePoints.of(driven, 1.0)), "#ffe066")
 
 
 def _arrows(points: LanePoints) -> Any:
@@ -89,24 +89,24 @@ def _arrows(points: LanePoints) -> Any:
     return shapely.geometrycollections(shapely.polygons(np.stack([corners.real, corners.imag], -1)))
 
 
-def _scenery(site: StaticSite) -> Iterator[Layer]:
+def _scenery(site: StaticSite) -> Iterator[PlanLayer]:
     def mapped(*kinds: str) -> list[Any]:
         return [feature.shape for feature in site.features if feature.kind in kinds]
 
     collection = shapely.GeometryCollection
-    yield Layer("invented building", collection(site.invented.buildings), "#e8dccb", "#b5a58c")
-    yield Layer("mapped building", collection(mapped("building")), "#c99a83", "#7a4a35")
+    yield PlanLayer("invented building", collection(site.invented.buildings), "#e8dccb", "#b5a58c")
+    yield PlanLayer("mapped building", collection(mapped("building")), "#c99a83", "#7a4a35")
     crowns = [
         feature.shape.buffer((feature.width_m or 0.6 * feature.height_m) / 2)
         for feature in site.features
         if feature.kind in ("tree", "tree_row", "shrub")
     ]
     crowns += [shape.buffer(0.4) for shape in mapped("wood", "scrub", "hedge")]
-    yield Layer("mapped tree or hedge", shapely.union_all(crowns), "#4c9a3f", opacity=0.6)
+    yield PlanLayer("mapped tree or hedge", shapely.union_all(crowns), "#4c9a3f", opacity=0.6)
     invented = [shapely.Point(xy_m).buffer(2.3) for xy_m in site.invented.trees_m]
-    yield Layer("invented street tree", shapely.union_all(invented), "#9cc78f", opacity=0.7)
+    yield PlanLayer("invented street tree", shapely.union_all(invented), "#9cc78f", opacity=0.7)
     barriers = collection(mapped("wall", "fence", "guard_rail"))
-    yield Layer("mapped wall or fence", barriers, stroke="#3b2a20")
+    yield PlanLayer("mapped wall or fence", barriers, stroke="#3b2a20")
 
 
 def _outlines(world: World) -> Any:
@@ -131,7 +131,7 @@ def _area(grid_m: np.ndarray, is_inside: np.ndarray) -> Any:
     return shapely.GeometryCollection(polygons)
 
 
-def _fields_of_view(world: World, centre_m: np.ndarray, reach_m: float) -> Iterator[Layer]:
+def _fields_of_view(world: World, centre_m: np.ndarray, reach_m: float) -> Iterator[PlanLayer]:
     scenario, grid_m = world.scenario, _grid_m(centre_m, reach_m, _CELLS_A_SIDE)
     xy_m = grid_m.reshape(-1, 2)
     points_m = np.column_stack([xy_m, world.site.ground.z_m(xy_m) + SEEN_AT_M])
@@ -139,7 +139,9 @@ def _fields_of_view(world: World, centre_m: np.ndarray, reach_m: float) -> Itera
     for k, unit in enumerate(scenario.units):
         columns = [other.name == unit.name for other, _ in scenario.mounts()]
         area = _area(grid_m, seen[:, columns].sum(axis=1) > 0)
-        yield Layer(f"seen by {unit.name}", area, UNIT_COLOURS[k % len(UNIT_COLOURS)], opacity=0.17)
+        yield PlanLayer(
+            f"seen by {unit.name}", area, UNIT_COLOURS[k % len(UNIT_COLOURS)], opacity=0.17
+        )
 
 
 def _mesh_outline(site: StaticSite, centre_m: np.ndarray, reach_m: float) -> Any:

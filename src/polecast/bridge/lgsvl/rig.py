@@ -16,7 +16,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, make_pose, transform_points
-from polecast.core.names import fold, safe_folder_name
+from polecast.core.names import normalise_name, safe_folder_name
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Unit
 
@@ -26,7 +26,7 @@ _TRUTH_TYPES = ("3dgroundtruth", "groundtruth3dsensor", "perceptionsensor3d", "3
 
 
 @dataclass(frozen=True, eq=False)
-class Mount:
+class LidarMount:
     """A LiDAR, and the ground-truth sensor that labels it."""
 
     unit: str
@@ -50,8 +50,8 @@ class CameraMount:
     lens: Lens
 
 
-def mounts_from_scenario(scenario: Scenario) -> list[Mount | CameraMount]:
-    mounts: list[Mount | CameraMount] = [
+def mounts_from_scenario(scenario: Scenario) -> list[LidarMount | CameraMount]:
+    mounts: list[LidarMount | CameraMount] = [
         CameraMount(
             u.name,
             s.name,
@@ -66,7 +66,7 @@ def mounts_from_scenario(scenario: Scenario) -> list[Mount | CameraMount]:
         prefix, pose = namespace(unit.name, sensor.name), unit.world_from_sensor(sensor)
         reach_m = sensor.resolve_model().range_m
         mounts.append(
-            Mount(
+            LidarMount(
                 unit.name,
                 sensor.name,
                 f"{prefix}/points",
@@ -80,7 +80,7 @@ def mounts_from_scenario(scenario: Scenario) -> list[Mount | CameraMount]:
     return mounts
 
 
-def mounts_from_json(path: Path, profile: Profile) -> list[Mount | CameraMount]:
+def mounts_from_json(path: Path, profile: Profile) -> list[LidarMount | CameraMount]:
     """One vehicle's sensors. Its base link stands in for the world."""
     entries = read_json(path)
     with parsing(f"{path}: the sensor list"):
@@ -89,14 +89,16 @@ def mounts_from_json(path: Path, profile: Profile) -> list[Mount | CameraMount]:
 
         def of_type(types: Sequence[str]) -> list[tuple[dict[str, Any], np.ndarray]]:
             chosen = [
-                e for e in entries if fold(str(e.get("type") or e["plugin"]["type"])) in types
+                e
+                for e in entries
+                if normalise_name(str(e.get("type") or e["plugin"]["type"])) in types
             ]
             return [
                 ({"name": e["name"], **(e.get("params") or {})}, _pose(e, by_name)) for e in chosen
             ]
 
         truths = of_type(_TRUTH_TYPES)
-        mounts: list[Mount | CameraMount] = []
+        mounts: list[LidarMount | CameraMount] = []
         for params, pose in of_type(_LIDAR_TYPES):
             topic = plain_topic(params.get("Topic", ""))
             names = folder_for(topic, params.get("Frame", ""))
@@ -107,7 +109,7 @@ def mounts_from_json(path: Path, profile: Profile) -> list[Mount | CameraMount]:
                 )
             reach_m = (float(params.get("MinDistance", 0.5)), float(params.get("MaxDistance", 100)))
             rate_hz = float(params.get("RotationFrequency", 5))
-            mount = Mount(*names, topic, pose, reach_m, rate_hz, None, pose, is_local=True)
+            mount = LidarMount(*names, topic, pose, reach_m, rate_hz, None, pose, is_local=True)
             if truths:
                 truth, at = min(truths, key=lambda t: np.abs(t[1] - mount.world_from_sensor).sum())
                 mount = _with_truth(mount, truth, at, profile)
@@ -127,7 +129,9 @@ def mounts_from_json(path: Path, profile: Profile) -> list[Mount | CameraMount]:
     return mounts
 
 
-def _with_truth(mount: Mount, params: dict[str, Any], pose: np.ndarray, profile: Profile) -> Mount:
+def _with_truth(
+    mount: LidarMount, params: dict[str, Any], pose: np.ndarray, profile: Profile
+) -> LidarMount:
     topic = plain_topic(params.get("Topic", ""))
     mount = dataclasses.replace(mount, boxes_topic=topic, world_from_boxes=pose)
     reach_m = float(params.get("MaxDistance", 100)) / (2 if profile.truth_in_a_cube else 1)

@@ -43,13 +43,13 @@ def read_image(message: Message) -> Picture:
 
 
 @dataclass(frozen=True, eq=False)
-class Optics:
+class CameraIntrinsics:
     raw: Lens
     rectified: Lens
     camera_from_rectified: np.ndarray
 
 
-def read_camera_info(message: Message) -> Optics | None:
+def read_camera_info(message: Message) -> CameraIntrinsics | None:
     """None for a camera that was never calibrated, which sends zeros."""
     matrix, distortion, projection, turn = (
         np.array(message.get(key, message.get(key.lower(), ())), dtype=float) for key in "KDPR"
@@ -65,7 +65,9 @@ def read_camera_info(message: Message) -> Optics | None:
     if turn.any():
         pose[:3, :3] = turn.reshape(3, 3).T
     rectified = projection.reshape(3, 4)[:, :3] if projection.any() else matrix
-    return Optics(Lens.create(*size, matrix, distortion), Lens.create(*size, rectified), pose)
+    return CameraIntrinsics(
+        Lens.create(*size, matrix, distortion), Lens.create(*size, rectified), pose
+    )
 
 
 def compressed_message(header: Message, colour: np.ndarray, encoded: bytes | None) -> Message:

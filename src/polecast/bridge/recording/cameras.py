@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from polecast.bridge.lgsvl.rig import CameraMount
-from polecast.bridge.messages.images import Optics
+from polecast.bridge.messages.images import CameraIntrinsics
 from polecast.bridge.recording.inbox import Event
 from polecast.bridge.recording.streams import Stream
 from polecast.bridge.recording.transforms import TransformTree
@@ -20,7 +20,7 @@ _GUESSED_VERTICAL_FOV_DEG = 60  # LGSVL's default
 _MOST_WAITING, _MOST_LENSES = 10, 512
 
 
-class Developer:
+class ImageDecoder:
     def __init__(
         self, unit: str, sensor: str, mount: CameraMount | None, tree: TransformTree
     ) -> None:
@@ -28,7 +28,7 @@ class Developer:
         self.world_from_sensor: np.ndarray | None = None  # of the latest frame, if known
         self.count, self.lens_is_guessed = 0, False
 
-    def frame(self, image: Event, optics: Optics | None) -> CameraFrame:
+    def frame(self, image: Event, optics: CameraIntrinsics | None) -> CameraFrame:
         height, width, _ = image.content.colour.shape
         root, pose = self._tree.locate(image.frame_id, image.stamp_ns)
         sent, pose = optics and optics.raw, self.mount.world_from_sensor if self.mount else pose
@@ -66,11 +66,11 @@ class Developer:
 
 class Cameras:
     def __init__(self, mounts: Sequence[CameraMount], tree: TransformTree) -> None:
-        self.developers: dict[Stream, Developer] = {}
+        self.developers: dict[Stream, ImageDecoder] = {}
         self._mounts, self._tree = {mount.topic: mount for mount in mounts}, tree
-        self._lenses: dict[str, Optics | None] = {}  # by namespace
+        self._lenses: dict[str, CameraIntrinsics | None] = {}  # by namespace
 
-    def note_lens(self, topic: str, lens: Optics | None) -> None:
+    def note_lens(self, topic: str, lens: CameraIntrinsics | None) -> None:
         if len(self._lenses) < _MOST_LENSES:
             self._lenses[topic.rpartition("/")[0] + "/"] = lens
 
@@ -79,7 +79,7 @@ class Cameras:
         stream: Stream,
         is_overdue: Callable[[float, bool], bool],
         free_unit: Callable[[str, str], str],
-    ) -> Iterator[tuple[CameraFrame, Developer, int]]:
+    ) -> Iterator[tuple[CameraFrame, ImageDecoder, int]]:
         """The pictures whose lens is known, or no longer waited for, with their epochs."""
         if not stream.waiting:
             return
@@ -90,7 +90,9 @@ class Cameras:
                 if mount
                 else folder_for(stream.topic, stream.frame_id, "camera")
             )
-            self.developers[stream] = Developer(free_unit(unit, sensor), sensor, mount, self._tree)
+            self.developers[stream] = ImageDecoder(
+                free_unit(unit, sensor), sensor, mount, self._tree
+            )
         developer, spaces = self.developers[stream], filter(stream.topic.startswith, self._lenses)
         lens = self._lenses.get(max(spaces, key=len, default=""))
         is_settled = (

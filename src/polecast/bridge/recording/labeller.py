@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polecast.bridge.lgsvl.rig import Mount
+from polecast.bridge.lgsvl.rig import LidarMount
 from polecast.bridge.messages.detections import WireBoxes
 from polecast.bridge.profiles import Profile, boxes_from_wire, swap_cloud_axes
 from polecast.bridge.recording.fit import FitCheck
 from polecast.bridge.recording.inbox import Cloud, Event
 from polecast.bridge.recording.interpolate import interpolate
-from polecast.bridge.recording.streams import SAME_INSTANT_NS, Stream
+from polecast.bridge.recording.streams import STAMP_ROUNDING_NS, Stream
 from polecast.bridge.recording.transforms import TransformTree
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
@@ -26,7 +26,7 @@ _FURTHEST_GUESS_S = 0.06
 
 
 @dataclass(frozen=True)
-class Settings:
+class PairingSettings:
     profile: Profile
     stamp_offset_s: float
     max_gap_s: float
@@ -36,7 +36,12 @@ class Settings:
 
 class Labeller:
     def __init__(
-        self, unit: str, sensor: str, mount: Mount | None, settings: Settings, tree: TransformTree
+        self,
+        unit: str,
+        sensor: str,
+        mount: LidarMount | None,
+        settings: PairingSettings,
+        tree: TransformTree,
     ) -> None:
         self.unit, self.sensor, self.mount = unit, sensor, mount
         self.intensity_max = settings.intensity_max
@@ -120,7 +125,7 @@ class Labeller:
             for side in boxes.around(epoch, instant_ns, 3)
         )
         near, far = sorted([before, after], key=lambda side: abs(side[0][0]) if side else np.inf)
-        if near and abs(near[0][0]) * 1e9 <= SAME_INSTANT_NS:
+        if near and abs(near[0][0]) * 1e9 <= STAMP_ROUNDING_NS:
             return [(0.0, near[0][1])]
         if far and abs(far[0][0] - near[0][0]) <= gap_s:
             others = sorted(near[1:] + far[1:], key=lambda sample: abs(sample[0]))

@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from polecast.bridge.lgsvl.rig import CameraMount, Mount
-from polecast.bridge.recording.cameras import Cameras, Developer
+from polecast.bridge.lgsvl.rig import CameraMount, LidarMount
+from polecast.bridge.recording.cameras import Cameras, ImageDecoder
+from polecast.bridge.recording.clock_monitor import ClockMonitor
 from polecast.bridge.recording.inbox import Event
-from polecast.bridge.recording.labeller import Labeller, Settings
-from polecast.bridge.recording.streams import SAME_INSTANT_NS, Stream, boxes_for
-from polecast.bridge.recording.timeline import Timeline
+from polecast.bridge.recording.labeller import Labeller, PairingSettings
+from polecast.bridge.recording.streams import STAMP_ROUNDING_NS, Stream, boxes_for
 from polecast.bridge.recording.transforms import TransformTree
 from polecast.bridge.topics import folder_for
 from polecast.core.frame import CameraFrame, Frame
@@ -45,16 +45,16 @@ class Recorder:
 
     def __init__(
         self,
-        settings: Settings,
-        mounts: Sequence[Mount | CameraMount],
+        settings: PairingSettings,
+        mounts: Sequence[LidarMount | CameraMount],
         pairs: Mapping[str, str],
-        sink: Callable[[Frame | CameraFrame, Labeller | Developer, int], None],
+        sink: Callable[[Frame | CameraFrame, Labeller | ImageDecoder, int], None],
     ) -> None:
         self.streams: list[Stream] = []
         self.refused = 0
         self._started_s = time.monotonic()
         self._settings, self._pairs, self._sink = settings, pairs, sink
-        self._free_mounts = [mount for mount in mounts if isinstance(mount, Mount)]
+        self._free_mounts = [mount for mount in mounts if isinstance(mount, LidarMount)]
         self._mount_count = len(self._free_mounts)
         self._labellers: dict[Stream, Labeller] = {}
         self._partners: dict[Stream, Stream | None] = {}
@@ -170,7 +170,7 @@ class Recorder:
                     "swap after a reconnection. Give each unit its own topics."
                 )
             epoch = max((s.timeline.epoch for s in self.streams), default=0)
-            stream = Stream(kind, event.topic, event.sender, Timeline(epoch))
+            stream = Stream(kind, event.topic, event.sender, ClockMonitor(epoch))
             self.streams.append(stream)
         self._gone &= {s.sender for s in self.streams}
         self._rematch()
@@ -215,7 +215,7 @@ class Recorder:
         return Labeller(self._free_unit(unit, sensor), sensor, mount, self._settings, self._tree)
 
     def _free_unit(self, unit: str, sensor: str) -> str:
-        others: list[Labeller | Developer] = [
+        others: list[Labeller | ImageDecoder] = [
             *self._labellers.values(),
             *self.cameras.developers.values(),
         ]
@@ -223,7 +223,7 @@ class Recorder:
         names = itertools.chain([unit], (f"{unit}-{k}" for k in itertools.count(2)))
         return next(name for name in names if (name.casefold(), sensor.casefold()) not in taken)
 
-    def _leader(self, stream: Stream) -> Timeline:
+    def _leader(self, stream: Stream) -> ClockMonitor:
         """Of the timelines on this stream's clock, the one in the latest epoch."""
         pairs = [pair for pair in self._partners.items() if stream in pair]
         others = [s for pair in pairs for s in pair if s]
@@ -252,7 +252,7 @@ class Recorder:
                 instant_ns = labeller.instant_ns(cloud)
                 before, after = boxes.around(epoch, instant_ns, 2) if boxes else ([], [])
                 is_exact = any(
-                    abs(e.stamp_ns - instant_ns) <= SAME_INSTANT_NS for e in before + after
+                    abs(e.stamp_ns - instant_ns) <= STAMP_ROUNDING_NS for e in before + after
                 )
                 is_passed = self._is_passed(boxes, epoch, instant_ns, before, after)
                 if not (

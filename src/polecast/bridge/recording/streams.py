@@ -8,11 +8,11 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from polecast.bridge.recording.clock_monitor import ClockMonitor
 from polecast.bridge.recording.inbox import Event
-from polecast.bridge.recording.timeline import Timeline
 
 _BOX_HISTORY = 600
-SAME_INSTANT_NS = 1000  # LGSVL's stamps pass through a double, which rounds them
+STAMP_ROUNDING_NS = 1000  # LGSVL's stamps pass through a double, which rounds them
 
 
 @dataclass(eq=False)
@@ -22,7 +22,7 @@ class Stream:
     kind: str
     topic: str
     sender: int | None
-    timeline: Timeline
+    timeline: ClockMonitor
     frame_id: str = ""
     messages: int = 0
     heard_s: float = field(default_factory=time.monotonic)

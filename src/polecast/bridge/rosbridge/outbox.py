@@ -14,7 +14,7 @@ MAX_WAITING_BYTES = 128 * 2**20
 _MOST_WAITING = 10_000
 
 
-class Wish(NamedTuple):
+class SubscriptionOptions(NamedTuple):
     """What one `subscribe` asked for."""
 
     throttle_s: float = 0.0
@@ -27,14 +27,14 @@ class Wish(NamedTuple):
 class Feed:
     """One topic's messages for one client. Its subscriptions merge, as in rosbridge."""
 
-    wishes: dict[str, Wish] = field(default_factory=dict)
+    wishes: dict[str, SubscriptionOptions] = field(default_factory=dict)
     waiting: deque[tuple[int, bytes, bool]] = field(default_factory=deque)  # order, data, is text
     due_s: float = 0.0
 
     @property
-    def wish(self) -> Wish:
-        wishes = self.wishes.values() or [Wish()]
-        return Wish(
+    def wish(self) -> SubscriptionOptions:
+        wishes = self.wishes.values() or [SubscriptionOptions()]
+        return SubscriptionOptions(
             min(wish.throttle_s for wish in wishes),
             max(wish.queue_length for wish in wishes),
             min((wish.fragment_size for wish in wishes if wish.fragment_size), default=0),

@@ -17,7 +17,7 @@ from websockets.http11 import Request, Response
 
 from polecast.bridge.rosbridge import wire
 from polecast.bridge.rosbridge.graph import Client, Graph
-from polecast.bridge.rosbridge.session import Session, Tap
+from polecast.bridge.rosbridge.session import ClientSession, Tap
 from polecast.bridge.rosbridge.sockets import QUIET_LOG
 from polecast.core.errors import PolecastError
 from polecast.core.running.address import Address
@@ -112,7 +112,7 @@ class Server:
     async def _handle(self, connection: ServerConnection) -> None:
         client = Client(next(self._numbers))
         self.graph.clients.add(client)
-        session = Session(self.graph, client, self._tap)
+        session = ClientSession(self.graph, client, self._tap)
 
         async def pump() -> None:
             with contextlib.suppress(ConnectionClosed):

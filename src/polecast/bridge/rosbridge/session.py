@@ -6,7 +6,7 @@ from typing import Protocol
 from polecast.bridge.messages.common import Message, parsing, plain_topic
 from polecast.bridge.rosbridge import rosapi, wire
 from polecast.bridge.rosbridge.graph import MAX_NAMES, STATUS_LEVELS, Client, Graph
-from polecast.bridge.rosbridge.outbox import Feed, Wish
+from polecast.bridge.rosbridge.outbox import Feed, SubscriptionOptions
 from polecast.core.errors import PolecastError
 from polecast.core.names import suggest
 
@@ -26,7 +26,7 @@ class Tap(Protocol):
         """While this is true, publishers are not read from, and TCP holds them back."""
 
 
-class Session:
+class ClientSession:
     def __init__(self, graph: Graph, client: Client, tap: Tap | None) -> None:
         self._graph, self._client, self._tap = graph, client, tap
         self._fragments = wire.Reassembler()
@@ -99,7 +99,9 @@ class Session:
         if len(feed.wishes) >= MAX_NAMES:
             raise ValueError("it is one subscription too many")
         is_new = not feed.wishes
-        feed.wishes[str(operation.get("id"))] = Wish(throttle_ms / 1000, length, size, compression)
+        feed.wishes[str(operation.get("id"))] = SubscriptionOptions(
+            throttle_ms / 1000, length, size, compression
+        )
         if is_new and topic.latched is not None:
             self._graph.publish(name, topic.latched, only=self._client)
 
@@ -156,16 +158,16 @@ class Session:
 
 
 _OPERATIONS = {
-    "advertise": Session._advertise,
-    "unadvertise": Session._unadvertise,
-    "publish": Session._publish,
-    "subscribe": Session._subscribe,
-    "unsubscribe": Session._unsubscribe,
-    "advertise_service": Session._advertise_service,
-    "unadvertise_service": Session._unadvertise_service,
-    "call_service": Session._call_service,
-    "service_response": Session._service_response,
-    "set_level": Session._set_level,
+    "advertise": ClientSession._advertise,
+    "unadvertise": ClientSession._unadvertise,
+    "publish": ClientSession._publish,
+    "subscribe": ClientSession._subscribe,
+    "unsubscribe": ClientSession._unsubscribe,
+    "advertise_service": ClientSession._advertise_service,
+    "unadvertise_service": ClientSession._unadvertise_service,
+    "call_service": ClientSession._call_service,
+    "service_response": ClientSession._service_response,
+    "set_level": ClientSession._set_level,
 }
 
 

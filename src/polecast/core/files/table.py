@@ -13,7 +13,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_text
 from polecast.core.files.units import conversion_factor
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
@@ -76,7 +76,7 @@ class Table:
     def _unusual_number(self, row: int, column: str) -> float:
         cell = self.columns[column][row]
         plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'").rstrip("°")
-        if fold(plain) in ("", "na", "null", "none"):
+        if normalise_name(plain) in ("", "na", "null", "none"):
             return math.nan
         if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", plain) and any(
             _DECIMAL_POINT.fullmatch(other) for other in self.columns[column]
@@ -102,7 +102,7 @@ def read_table(
     `text` stands for the file's content, where the caller has unpacked it.
     """
     spellings = {
-        fold(spelling): name
+        normalise_name(spelling): name
         for name, others in {**required, **(optional or {})}.items()
         for spelling in (name, *others)
     }
@@ -116,7 +116,8 @@ def read_table(
         for separator in _SEPARATORS:
             cells = _split(line.lstrip("# "), separator, path)
             names = [
-                spellings.get(fold(cell)) or spellings.get(fold(split_heading(cell)[0]))
+                spellings.get(normalise_name(cell))
+                or spellings.get(normalise_name(split_heading(cell)[0]))
                 for cell in cells
             ]
             if all(name in names for name in required):

@@ -25,8 +25,8 @@ from polecast.datasets.exporting.sample import (
 from polecast.datasets.importing.source import (
     Details,
     Photo,
-    Scan,
     Skipped,
+    SourceFrame,
     files,
     folders,
     load_json,
@@ -46,7 +46,7 @@ _NAMES = {
 _LABEL_KEYS = ("label_lidar_std_path", "label_virtuallidar_path", "label_lidar_path")
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     for side in (folder for folder in folders(root, 2) if (folder / "data_info.json").is_file()):
         with reading(side / "data_info.json"):
             records = [
@@ -58,7 +58,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 yield from _scans(side, records, skipped)
 
 
-def _scans(side: Path, records: list[dict[str, Any]], skipped: Skipped) -> Iterator[Scan]:
+def _scans(side: Path, records: list[dict[str, Any]], skipped: Skipped) -> Iterator[SourceFrame]:
     is_pole = (
         "calib_virtuallidar_to_camera_path" in records[0] or "infrastructure" in side.resolve().name
     )
@@ -69,7 +69,7 @@ def _scans(side: Path, records: list[dict[str, Any]], skipped: Skipped) -> Itera
         if not cloud.is_file():
             skipped["frames listed but absent"] += 1
             continue
-        yield Scan(
+        yield SourceFrame(
             f"infrastructure-{record.get('lidar_id')}"
             if several
             else "infrastructure"

@@ -25,8 +25,8 @@ from polecast.datasets.importing.source import (
     NO_CLOUD,
     Details,
     Photo,
-    Scan,
     Skipped,
+    SourceFrame,
     child,
     files,
     folders,
@@ -48,7 +48,7 @@ _NAMES = {
 _LABELLED_TO_M = 100.0
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     for folder in folders(root, 2):
         if not child(folder, "calib") or not (clouds := files(child(folder, "velodyne"), ".bin")):
             continue
@@ -69,7 +69,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 images.get(id),
             )
             number = int(id) if id.isdecimal() and len(id) < 10 else None
-            yield Scan(
+            yield SourceFrame(
                 "vehicle",
                 "velodyne",
                 cloud,

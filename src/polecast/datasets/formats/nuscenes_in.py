@@ -17,8 +17,8 @@ from polecast.core.geometry.pose import invert, rpy_from_rotation
 from polecast.datasets.importing.source import (
     Details,
     Photo,
-    Scan,
     Skipped,
+    SourceFrame,
     folders,
     lower_keys,
     matrix,
@@ -105,7 +105,7 @@ def _pose(record: Any) -> np.ndarray:
     )
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     for folder in (f for f in folders(root, 2) if (f / "sample_data.json").is_file()):
         tables, base = _Tables(folder), folder.absolute().parent
         lists = read_json(folder / "splits.json") if (folder / "splits.json").is_file() else {}
@@ -123,7 +123,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 scene = tables.get(
                     "scene", tables.get("sample", data["sample_token"])["scene_token"]
                 )["name"]
-                yield Scan(
+                yield SourceFrame(
                     "ego",
                     sensor["channel"].lower(),
                     cloud,

@@ -29,8 +29,8 @@ from polecast.datasets.importing.source import (
     NO_CLOUD,
     Details,
     Photo,
-    Scan,
     Skipped,
+    SourceFrame,
     files,
     folders,
     load_json,
@@ -45,7 +45,7 @@ _OCCLUSION = ("NOT_OCCLUDED", "PARTIALLY_OCCLUDED", "MOSTLY_OCCLUDED")
 _NEW_SEQUENCE_AFTER_NS = 60 * 10**9
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     """Clouds, labels and images are matched by name, wherever they lie under the root."""
     places = list(folders(root, 4))
     clouds = [
@@ -74,7 +74,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
         name = re.sub(r"^[\d._-]+", "", stem) if stamp_ns is not None else ""
         unit, _, sensor = name.partition("_")
         details = functools.partial(_details, labels.get((split, stem)), name.lower(), images)
-        yield Scan(unit, sensor, cloud, details, stamp_ns, str(sequence), split)
+        yield SourceFrame(unit, sensor, cloud, details, stamp_ns, str(sequence), split)
 
 
 def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: Skipped) -> Details:

@@ -18,8 +18,8 @@ from polecast.datasets.importing.source import (
     NO_CLOUD,
     Details,
     Photo,
-    Scan,
     Skipped,
+    SourceFrame,
     files,
     folders,
     named_boxes,
@@ -48,7 +48,7 @@ def _angles(rpy_rad: np.ndarray) -> list[float]:
     return (np.degrees(rpy_rad[[0, 2, 1]]) * (1, -1, -1) + 0.0).tolist()
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     scenarios: dict[Path, list[tuple[Path, dict[str, Path], dict[str, Path]]]] = defaultdict(list)
     for agent in folders(root, 4):
         if agent.resolve().name.lstrip("-").isdecimal() and (notes := files(agent, ".yaml")):
@@ -65,7 +65,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
             for stem in (stem for stem in notes if stem in clouds):
                 # OPV2V comes from a left-handed simulator, and V2X-Real's .bin from real sensors.
                 is_mirrored = clouds[stem].suffix.lower() == ".pcd"
-                yield Scan(
+                yield SourceFrame(
                     f"roadside{id}" if id[0] == "-" else f"vehicle-{id}",
                     "lidar",
                     clouds[stem],

@@ -13,8 +13,8 @@ from polecast.core.files.text import read_text
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.source import (
     Details,
-    Scan,
     Skipped,
+    SourceFrame,
     child,
     files,
     folders,
@@ -32,7 +32,7 @@ _CLOUD_FOLDERS = ("points", "clouds", "lidar", "pcd", "velodyne")
 _CLEARLY = 0.15
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     """`<unit>/<sensor>/` folders become units and sensors; `train/` and the like become splits."""
     if root.is_file():
         groups = [(root.parent, {root.stem: root})] * (root.suffix.lower() in CLOUD_SUFFIXES)
@@ -57,7 +57,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
         stamps = [stamp_in(stem) for stem in clouds]
         columns = _bin_columns([path for path in clouds.values() if path.suffix.lower() == ".bin"])
         for (stem, cloud), stamp_ns in zip(clouds.items(), stamps, strict=True):
-            yield Scan(
+            yield SourceFrame(
                 unit,
                 sensor,
                 cloud,

@@ -17,8 +17,8 @@ from polecast.datasets.importing.source import (
     NO_CLOUD,
     Details,
     Photo,
-    Scan,
     Skipped,
+    SourceFrame,
     child,
     files,
     folders,
@@ -32,7 +32,7 @@ from polecast.datasets.importing.source import (
 _NAMES = {"bicycle": "BicycleRider", "motorcycle": "MotorcyleRider", "other": "Unknown"}
 
 
-def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
+def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     for scene in folders(root, 2):
         labels = files(child(scene, "label"), ".json")
         if not (labels or child(scene, "camera", "calib")) or not (
@@ -47,7 +47,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[Scan]:
                 images[stem].append((lenses.get(folder.name), image))
         for stem, cloud in clouds.items():
             details = functools.partial(_details, labels.get(stem), images[stem])
-            yield Scan("unit", "lidar", cloud, details, stamp_in(stem), scene.resolve().name)
+            yield SourceFrame("unit", "lidar", cloud, details, stamp_in(stem), scene.resolve().name)
 
 
 def _photo(lens: Path, image: Path) -> Photo:

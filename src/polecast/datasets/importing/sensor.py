@@ -14,17 +14,17 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import safe_folder_name
 from polecast.core.points import full_scale, standard_points
 from polecast.datasets import writer
-from polecast.datasets.ground import fit_ground
+from polecast.datasets.ground import fit_ground_plane
 from polecast.datasets.importing.clouds import read_cloud_file
 from polecast.datasets.importing.estimates import LabelledRegion, estimate_origin_m
-from polecast.datasets.importing.source import Details, Photo, Scan, Skipped
+from polecast.datasets.importing.source import Details, Photo, Skipped, SourceFrame
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import frame_path
 
 _FARTHEST_M = 100_000
 
 
-def read_scan(scan: Scan, details: Details, stamp_ns: int, skipped: Skipped) -> Frame:
+def read_scan(scan: SourceFrame, details: Details, stamp_ns: int, skipped: Skipped) -> Frame:
     """With intensity still in the source's scale."""
     records = read_cloud_file(scan.cloud, scan.bin_columns)
     points = standard_points(records)
@@ -57,8 +57,10 @@ def _usable(boxes: Boxes, skipped: Skipped) -> Boxes:
 
 
 class ImportedSensor:
-    def __init__(self, scan: Scan, samples: Sequence[Frame], intensity_max: float | None) -> None:
-        plane = fit_ground(samples)
+    def __init__(
+        self, scan: SourceFrame, samples: Sequence[Frame], intensity_max: float | None
+    ) -> None:
+        plane = fit_ground_plane(samples)
         origin_m = (
             np.zeros(3)
             if scan.origin_is_sensor
@@ -85,7 +87,7 @@ class ImportedSensor:
         self,
         root: Path,
         frame: Frame,
-        scan: Scan,
+        scan: SourceFrame,
         details: Details,
         shift_ns: int,
         skipped: Skipped,

@@ -61,7 +61,7 @@ class Details:
 
 
 @dataclass(frozen=True, slots=True)
-class Scan:
+class SourceFrame:
     """One cloud of the source. Nothing of it is read until asked for."""
 
     unit: str

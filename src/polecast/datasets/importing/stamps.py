@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Sequence
 
-from polecast.datasets.importing.source import Scan
+from polecast.datasets.importing.source import SourceFrame
 from polecast.datasets.manifest import SEQUENCE_SPACING_NS, SequenceInfo
 
 NUMBERED_PERIOD_NS = 100_000_000
 
 
-def assign_stamps(scans: Sequence[Scan]) -> tuple[list[int], list[SequenceInfo]]:
+def assign_stamps(scans: Sequence[SourceFrame]) -> tuple[list[int], list[SequenceInfo]]:
     """Stamps as given, or 10 Hz by number. Sequences that would overlap are shifted apart."""
     members: dict[str, list[int]] = defaultdict(list)
     counts: dict[tuple[str, ...], int] = defaultdict(int)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.mesh_files.cutouts import Mask, Pieces, cut_by_corners, cut_by_texture
@@ -153,7 +153,7 @@ def _colours(part: Part) -> np.ndarray | None:
 
 
 def _materials(path: Path, part: Part, material: Material | None) -> np.ndarray:
-    surface, name = part.surface, fold(part.surface.name)
+    surface, name = part.surface, normalise_name(part.surface.name)
     if material is None:
         material = next((m for word, m in _MATERIAL_WORDS.items() if word in name), None)
     if material is not None:

@@ -21,7 +21,7 @@ _TRAIL_SPACING_M = 0.5
 _TRAIL_POINTS = 50
 
 
-class Sighting(NamedTuple):
+class FcdRow(NamedTuple):
     """One row of SUMO's output."""
 
     name: str
@@ -41,7 +41,7 @@ class BodyTracker:
         # By id: x, y, z and yaw; SUMO's own x and y; the last stride in x and y; the kerb.
         self._last: dict[int, np.ndarray] = {}
 
-    def step(self, sightings: Sequence[Sighting]) -> np.ndarray:
+    def step(self, sightings: Sequence[FcdRow]) -> np.ndarray:
         """(N, 5) rows of id, x, y, the z stood on and yaw, in order of id."""
         self._trails = {s.name: self._trails[s.name] for s in sightings if s.name in self._trails}
         rows = np.reshape(sorted(row for s in sightings for row in self._fronts(s)), (-1, 8))
@@ -81,7 +81,7 @@ class BodyTracker:
         self._last = dict(zip(ids.astype(int).tolist(), state, strict=True))
         return np.column_stack([ids, state[:, :4]])
 
-    def _fronts(self, seen: Sighting) -> Iterator[tuple[float, ...]]:
+    def _fronts(self, seen: FcdRow) -> Iterator[tuple[float, ...]]:
         """Each body's id, front x and y, yaw, speed, length, width, and the height of its lane."""
         bodies = self._bodies[seen.name]
         yaw = np.radians(90.0 - seen.angle_deg)

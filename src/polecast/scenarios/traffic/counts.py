@@ -11,7 +11,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import read_table
 from polecast.core.geometry.pose import wrap_angle
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.junction import Movement, is_junction, movements, whole_junction
 from polecast.scenarios.traffic.routes import Route, Router
@@ -32,7 +32,9 @@ _TURNS = {
     "right": ("r", "right turn"),
     "u-turn": ("u",),
 }
-_TURN_OF = {fold(name): turn for turn, others in _TURNS.items() for name in (turn, *others)}
+_TURN_OF = {
+    normalise_name(name): turn for turn, others in _TURNS.items() for name in (turn, *others)
+}
 _COUNT_COLUMN = ("count", "vehicles", "volume", "flow", "vph")
 _JUNCTION_WITHIN_M = 60.0
 # A name for an approach must fit it this well, and this much better than it fits the next.
@@ -107,7 +109,7 @@ def _approach(name: str, approaches: dict[str, list[Movement]], source: object) 
     if name in approaches:
         return name
     from_deg = {edge: np.degrees(own[0].heading_rad) + 180 for edge, own in approaches.items()}
-    if (eighths := _SIDES.get(fold(name))) is not None:
+    if (eighths := _SIDES.get(normalise_name(name))) is not None:
         off_deg = {e: _apart_deg(degrees, 45 * eighths) for e, degrees in from_deg.items()}
         least_deg = min(off_deg.values(), default=180.0)
         fitting = [edge for edge, off in off_deg.items() if off < least_deg + _CLEARLY_DEG]
@@ -126,7 +128,9 @@ def _apart_deg(a_deg: float, b_deg: float) -> float:
 
 def _movement(name: str, choices: list[Movement], source: str) -> Movement:
     fitting = [one for one in choices if _edges(one)[1] == name]
-    fitting = fitting or [one for one in choices if _turn(one, choices) == _TURN_OF.get(fold(name))]
+    fitting = fitting or [
+        one for one in choices if _turn(one, choices) == _TURN_OF.get(normalise_name(name))
+    ]
     if len(fitting) != 1:
         named = ", ".join(f"{_turn(one, choices)} (edge '{_edges(one)[1]}')" for one in choices)
         raise PolecastError(

@@ -10,7 +10,7 @@ from polecast.core.geometry.overlap import footprints
 from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX
 from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.scenarios.traffic.settings import Sampler, Traffic
+from polecast.scenarios.traffic.settings import SamplerSettings, Traffic
 
 IDS_A_FRAME = 1000
 SEEN_AT_M = 0.9
@@ -19,7 +19,7 @@ _CLEARANCE_M = 0.3
 _ON_FOOT = ("pedestrian", "cone")
 
 
-class Placer:
+class ObjectPlacer:
     """`spots` is (S, 4) x, y, ground z and yaw, and `in_view` (S, sensors), on an empty road."""
 
     def __init__(
@@ -31,7 +31,11 @@ class Placer:
         for_vehicles: np.ndarray,
         in_view: np.ndarray,
     ) -> None:
-        self._spec, self._shapes, self._eyes_m = traffic.sampler or Sampler(), shapes, eyes_m
+        self._spec, self._shapes, self._eyes_m = (
+            traffic.sampler or SamplerSettings(),
+            shapes,
+            eyes_m,
+        )
         given = traffic.mix or {}
         given = given if any(given.values()) else {**DEFAULT_MIX, **given}
         mix = {name: weight for name, weight in given.items() if weight > 0}

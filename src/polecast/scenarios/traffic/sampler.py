@@ -9,13 +9,13 @@ from polecast.core.geometry.overlap import upright
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.actors import Actors, ActorSource
-from polecast.scenarios.measured import read_measured
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.site.levels import LanePoints
-from polecast.scenarios.traffic.placer import IDS_A_FRAME, SEEN_AT_M, Placer
+from polecast.scenarios.traffic.placer import IDS_A_FRAME, SEEN_AT_M, ObjectPlacer
+from polecast.scenarios.twin_file import read_twin
 from polecast.scenarios.units import Lidar, Sensor
 
 _SPOT_SPACING_M = 1.0
@@ -36,7 +36,7 @@ class SampledTraffic:
         eyes_m = np.array([u.world_from_sensor(sensor)[:3, 3] for u, sensor in scenario.mounts()])
         spots, for_vehicles = _spots(scenario, site)
         in_view = in_view_of_sensors(scenario, site, spots[:, :3] + (0, 0, SEEN_AT_M))
-        self._placer = Placer(scenario.traffic, shapes, eyes_m, spots, for_vehicles, in_view)
+        self._placer = ObjectPlacer(scenario.traffic, shapes, eyes_m, spots, for_vehicles, in_view)
 
     def at(self, time_s: float) -> Actors:
         index = round(time_s * self._scenario.rate_hz)
@@ -56,9 +56,7 @@ class SampledTraffic:
 
 def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray]:
     """(S, 4) x, y, ground z and yaw, and (S,) whether each is for vehicles."""
-    if twins := [
-        read_measured(sensor.measured) for _, sensor in scenario.lidars() if sensor.measured
-    ]:
+    if twins := [read_twin(sensor.measured) for _, sensor in scenario.lidars() if sensor.measured]:
         return twins[0].spots, twins[0].spot_is_for_vehicles
     if site.road is None:
         rng = stream(0, "open ground")

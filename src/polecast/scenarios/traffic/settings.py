@@ -28,7 +28,7 @@ CountsOrFile = Annotated[
 Files = Annotated[tuple[File, ...], BeforeValidator(as_list), Field(min_length=1)]
 
 
-class Sampler(Strict):
+class SamplerSettings(Strict):
     objects: tuple[Count, Count] = (10, 40)
     choices: int = Field(4, ge=1, le=16)
     sizes_m: dict[ClassName, tuple[Size, tuple[Spread, Spread, Spread]]] = Field(
@@ -56,7 +56,7 @@ class Traffic(Strict):
     replay_format: str | None = None
     replay_start_s: float | None = None
     replay_offset_m: XY | None = None
-    sampler: Sampler | None = None
+    sampler: SamplerSettings | None = None
 
     @model_validator(mode="after")
     def _one_demand(self) -> Self:

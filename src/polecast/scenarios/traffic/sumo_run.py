@@ -12,7 +12,7 @@ from polecast.scenarios.seeds import stream_key
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic import jams
-from polecast.scenarios.traffic.bodies import STEP_S, Sighting
+from polecast.scenarios.traffic.bodies import STEP_S, FcdRow
 from polecast.scenarios.traffic.demand import GeneratedDemand
 from polecast.scenarios.traffic.sumo_config import seconds
 from polecast.scenarios.traffic.sumo_files import safe_network
@@ -78,7 +78,7 @@ class SumoRun:
             "end": f"{end_s:.1f}",
         }
 
-    def sightings(self, every: int = 1) -> Iterator[list[Sighting]]:
+    def sightings(self, every: int = 1) -> Iterator[list[FcdRow]]:
         """Who is on the site at each step. With a user's demand, `bodies` grows as they come."""
         empty = min(max(self._begin - self._first, 0), self._count)
         yield from ([] for _ in range(0, empty, every))
@@ -124,7 +124,7 @@ def _read_steps(output: IO[bytes]) -> Iterator[list[ET.Element]]:
                 root.remove(element)
 
 
-def _sighting(element: ET.Element) -> Sighting:
+def _sighting(element: ET.Element) -> FcdRow:
     row = element.attrib
     x_m, y_m, z_m = float(row["x"]), float(row["y"]), float(row.get("z", "nan"))
-    return Sighting(row["id"], x_m, y_m, float(row["angle"]), float(row["speed"]), z_m)
+    return FcdRow(row["id"], x_m, y_m, float(row["angle"]), float(row["speed"]), z_m)

@@ -7,16 +7,16 @@ from polecast.scenarios.units import Camera, Lidar, Unit
 from polecast.sensors.background import cast_background
 from polecast.sensors.camera.painter import pixel_rays
 from polecast.sensors.echoes import response
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.stage import Stage
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.scene import SensorScene
 
 MOST_RAYS = 250_000
 
 
-class PixelScanner(Scanner):
+class PixelCounter(SimulatedLidar):
     """Each ray stands for `weight` pixels. None is ever lost."""
 
-    def __init__(self, stage: Stage, unit: Unit, camera: Camera) -> None:
+    def __init__(self, stage: SensorScene, unit: Unit, camera: Camera) -> None:
         step = math.ceil(math.sqrt(camera.rays / MOST_RAYS))
         self.stage, self.unit, self.weight, self.sweep_s = stage, unit, step**2, 0.0
         settings = {"name": camera.name, "height_m": camera.height_m, "range_m": camera.range_m}

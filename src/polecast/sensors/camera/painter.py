@@ -19,7 +19,7 @@ from polecast.sensors.rays import Rays, bare_rays
 _BULGE = 0.55
 
 
-def pixel_ways(lens: Lens, step: int = 1) -> np.ndarray:
+def pixel_directions(lens: Lens, step: int = 1) -> np.ndarray:
     """(R, 3) float32 unit vectors, row by row, in the mount's frame."""
     ways = lens.unproject(lens.pixel_grid(step)).reshape(-1, 3) @ MOUNT_FROM_CAMERA[:3, :3].T
     ways = np.where(np.isnan(ways), (-1, 0, 0), ways)  # corners that the lens's model cannot reach
@@ -28,10 +28,10 @@ def pixel_ways(lens: Lens, step: int = 1) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def pixel_rays(lens: Lens, step: int = 1) -> Rays:
-    return bare_rays(pixel_ways(lens, step))
+    return bare_rays(pixel_directions(lens, step))
 
 
-class Layer(NamedTuple):
+class ActorLayer(NamedTuple):
     """The V pixels that show actors, and what actors do to the light on all R pixels."""
 
     pixel: np.ndarray  # (V,)
@@ -54,7 +54,7 @@ def paint(
     surface_m: np.ndarray,
     sunlit: np.ndarray,
     site: StaticScene | None = None,
-) -> Layer:
+) -> ActorLayer:
     """For each ray: what can hide an actor, what shadows fall on, and whether the sun is on it."""
     boxes, turn = actors.boxes.transformed(invert(world_from_mount)), world_from_mount[:3, :3]
     hits = shapes.cast(rays, boxes, actors.shape, actors.colour)
@@ -88,7 +88,7 @@ def paint(
         lit,
         seen.openness,
     )
-    return Layer(seen.pixel, seen.actor, seen.range_m, colour, seen.alone, shadowed, openness)
+    return ActorLayer(seen.pixel, seen.actor, seen.range_m, colour, seen.alone, shadowed, openness)
 
 
 def toward(light: Light, count: int) -> np.ndarray:

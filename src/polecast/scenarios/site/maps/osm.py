@@ -13,7 +13,7 @@ MAX_NODES = 3_000_000
 Tags = dict[str, str]
 
 
-class Node(NamedTuple):
+class OsmNode(NamedTuple):
     latitude_deg: float  # NaN where a Lanelet2 map gives only local coordinates
     longitude_deg: float
     tags: Tags
@@ -37,7 +37,7 @@ class Relation(NamedTuple):
 
 @dataclass(eq=False)
 class OsmData:
-    nodes: dict[int, Node] = field(default_factory=dict)
+    nodes: dict[int, OsmNode] = field(default_factory=dict)
     ways: dict[int, Way] = field(default_factory=dict)
     relations: dict[int, Relation] = field(default_factory=dict)
 
@@ -143,7 +143,7 @@ def _collect(elements: Iterator[dict[str, Any]], path: Path) -> OsmData:
             nodes = [unnamed.setdefault(place, 2**62 + len(unnamed)) for place in places]
         if len(nodes) == len(places):
             for node, place in zip(nodes, places, strict=True):
-                data.nodes.setdefault(node, Node(*place, {}))
+                data.nodes.setdefault(node, OsmNode(*place, {}))
         known = data.ways.get(id, Way([], {}))
         data.ways[id] = Way(nodes or known.nodes, known.tags | tags)
 
@@ -159,7 +159,7 @@ def _collect(elements: Iterator[dict[str, Any]], path: Path) -> OsmData:
                     float("nan" if v in (None, "") else v) for v in place
                 )
                 known_tags = data.nodes[id].tags if id in data.nodes else {}
-                data.nodes[id] = Node(latitude_deg, longitude_deg, known_tags | tags)
+                data.nodes[id] = OsmNode(latitude_deg, longitude_deg, known_tags | tags)
             elif element["type"] == "way":
                 add_way(id, element, tags)
             elif id not in data.relations or tags:

@@ -18,7 +18,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import read_table, split_heading
 from polecast.core.files.text import read_text
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,7 +68,7 @@ def first_rows(text: str) -> list[list[str]]:
 
 
 def folded_names(cells: Sequence[str]) -> set[str]:
-    return {fold(split_heading(cell)[0]) for cell in cells}
+    return {normalise_name(split_heading(cell)[0]) for cell in cells}
 
 
 def read_columns(
@@ -101,9 +101,9 @@ def _read_published(
     text = head(path)
     line = text.partition("\n")[0]
     separator = next((mark for mark in ";," if mark in line), None)
-    wanted = {fold(name): name for name in units}
+    wanted = {normalise_name(name): name for name in units}
     cells = headerless or line.split(separator)
-    names = [wanted.get(fold(cell), f"unused {k}") for k, cell in enumerate(cells)]
+    names = [wanted.get(normalise_name(cell), f"unused {k}") for k, cell in enumerate(cells)]
     used = [name for name in names if name in units]
     if set(units) - set(used) - set(optional) or re.search(r"[(\[{°%]", line):
         raise ValueError("The header is not the published one.")

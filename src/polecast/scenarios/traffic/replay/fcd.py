@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 from polecast.scenarios.traffic.replay import columns
 from polecast.scenarios.traffic.replay.recording import (
     RecordedTrack,
@@ -109,7 +109,7 @@ def _read_csv(path: Path, types: VehicleTypes) -> tuple[pd.DataFrame, np.ndarray
     import pandas as pd
 
     names = set().union(*map(columns.folded_names, columns.first_rows(columns.head(path))))
-    prefixes = [f"{kind}_" for kind in _KINDS if fold(f"{kind}_x") in names] or [""]
+    prefixes = [f"{kind}_" for kind in _KINDS if normalise_name(f"{kind}_x") in names] or [""]
     time = "timestep_time" if "timesteptime" in names else "time"
     units = {prefix + name: unit for prefix in prefixes for name, unit in _UNITS.items()}
     table = columns.read_columns(path, {time: columns.TEXT} | units, units)

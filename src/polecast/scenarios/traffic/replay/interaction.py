@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from polecast.core.names import counted, fold
+from polecast.core.names import counted, normalise_name
 from polecast.scenarios.traffic.replay.columns import (
     COUNT,
     TEXT,
@@ -65,7 +65,9 @@ def _read_file(path: Path, taken: set[str] | None = None) -> list[RecordedTrack]
         )
     yaw_column = next((name for name in _YAWS if rows[name].notna().any()), _YAWS[0])
     types = set(rows.agent_type.unique())
-    classes = classes_for(path, (name for name in types if fold(name) != _PERSON_OR_BICYCLE))
+    classes = classes_for(
+        path, (name for name in types if normalise_name(name) != _PERSON_OR_BICYCLE)
+    )
     if len(classes) < len(types):
         log.warning(
             "%s: does not tell pedestrians from bicycles. Those that keep up %g m/s are bicycles.",
@@ -85,7 +87,7 @@ def _read_file(path: Path, taken: set[str] | None = None) -> list[RecordedTrack]
 def _warn_of_added_columns(path: Path) -> None:
     headers = (names for names in map(folded_names, first_rows(head(path))) if "trackid" in names)
     header = next(headers, set())
-    if added := ", ".join(f"'{name}'" for name in _NOT_PUBLISHED if fold(name) in header):
+    if added := ", ".join(f"'{name}'" for name in _NOT_PUBLISHED if normalise_name(name) in header):
         log.warning("%s: is read as INTERACTION or SinD, so these are not used: %s.", path, added)
 
 

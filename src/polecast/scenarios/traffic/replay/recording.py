@@ -13,7 +13,7 @@ import numpy as np
 
 from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 from polecast.scenarios.schema import Scenario
 
 if TYPE_CHECKING:
@@ -101,15 +101,17 @@ def recorded_size_m(length_m: np.ndarray, width_m: np.ndarray) -> np.ndarray:
 
 
 def known_class(name: str) -> str | None:
-    ours = _DATASET_CLASSES.get(fold(name)) or class_of(re.sub(r"\.(?=\d)", "", name))
-    return ours if ours != "other" or fold(name) == "other" else None
+    ours = _DATASET_CLASSES.get(normalise_name(name)) or class_of(re.sub(r"\.(?=\d)", "", name))
+    return ours if ours != "other" or normalise_name(name) == "other" else None
 
 
 def classes_for(path: Path, names: Iterable[str]) -> dict[str, str]:
     """Our class for each of a file's class names. A warning names those that we do not have."""
     classes = {name: known_class(name) for name in sorted(set(names))}
     nearest = {
-        name: _NEAREST_CLASSES.get(fold(name), "other") for name in classes if not classes[name]
+        name: _NEAREST_CLASSES.get(normalise_name(name), "other")
+        for name in classes
+        if not classes[name]
     }
     if nearest:
         told = listed(f"'{name}' as {ours}" for name, ours in nearest.items())

@@ -10,7 +10,7 @@ from xml.sax.saxutils import unescape
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.names import fold
+from polecast.core.names import normalise_name
 from polecast.scenarios.traffic.replay.columns import head, opened
 from polecast.scenarios.traffic.replay.recording import known_class, listed
 
@@ -129,7 +129,7 @@ def _default(vclass: str) -> tuple[str, np.ndarray]:
 def _vclass_in_name(name: str) -> str:
     """The vClass that a name such as `pt_bus` or `cityBus2` points to, or else SUMO's default."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)
-    meant = (_WORDS.get(word, word) for word in (name.lower(), *map(fold, words)))
+    meant = (_WORDS.get(word, word) for word in (name.lower(), *map(normalise_name, words)))
     classes = (word if word in _VCLASSES else known_class(word) or "" for word in meant)
     found = [_WORDS.get(name, name) for name in classes if name]
     # In `passenger_bus`, the word that is not a car says more.

@@ -14,7 +14,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
-from polecast.datasets.exporting.sampler import Format, Sampler
+from polecast.datasets.exporting.sample_stream import ExportFormat, SampleStream
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import NAMES, given_splits, split_names
 from polecast.datasets.writer import explain_disk_errors
@@ -33,7 +33,7 @@ class Exported:
 def run_export(
     dataset: Dataset,
     out: Path,
-    format: Format,
+    format: ExportFormat,
     *,
     merge: str | None,
     min_points: int,
@@ -53,7 +53,7 @@ def run_export(
     if not len(dataset):
         raise PolecastError(f"{dataset.root} has no clouds to export.")
     ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
-    sampler = Sampler(dataset, format, merge, min_points, ground_z_m)
+    sampler = SampleStream(dataset, format, merge, min_points, ground_z_m)
     splits, kept = np.full(len(dataset), "", dtype="U5"), sampler.exported()
     if len(kept):
         splits[kept] = _splits(dataset[kept], ratio, split_by, gap_s)

@@ -12,7 +12,7 @@ from polecast.sensors.background import StaticScene
 from polecast.sensors.foreground import ShapeCasters
 
 
-class Stage:
+class SensorScene:
     def __init__(self, scenario: Scenario, site_mesh: Mesh) -> None:
         self.scenario = scenario
         near_m = scenario.units[0].foot_m

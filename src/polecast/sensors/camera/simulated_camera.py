@@ -10,22 +10,22 @@ from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera, Unit
 from polecast.sensors.background import cast_background
-from polecast.sensors.camera.painter import Layer, outline, paint, pixel_ways, toward
+from polecast.sensors.camera.painter import ActorLayer, outline, paint, pixel_directions, toward
 from polecast.sensors.camera.shading import daylight, shade
 from polecast.sensors.rays import bare_rays
-from polecast.sensors.stage import Stage, distance_m
+from polecast.sensors.scene import SensorScene, distance_m
 
 _OFF_SURFACE_M = 0.02
 _BAND_PIXELS = 530_000  # are painted at a time, so that their working arrays stay in the cache
 
 
-class Imager:
-    def __init__(self, stage: Stage, unit: Unit, sensor: Camera) -> None:
+class SimulatedCamera:
+    def __init__(self, stage: SensorScene, unit: Unit, sensor: Camera) -> None:
         self.stage, self.unit, self.sensor = stage, unit, sensor
         self.lens, self.light = sensor.lens(), daylight(stage.scenario.weather)
         self.world_from_mount, self.directions = (
             unit.world_from_mount(sensor),
-            pixel_ways(self.lens),
+            pixel_directions(self.lens),
         )
         starts = range(0, len(self.directions), _BAND_PIXELS)
         bands = [slice(start, start + _BAND_PIXELS) for start in starts]
@@ -109,7 +109,7 @@ def _compose(
     mask: np.ndarray,
     in_shade: np.ndarray,
     ways: np.ndarray,
-    layer: Layer,
+    layer: ActorLayer,
     row: np.ndarray,
 ) -> None:
     openness = layer.openness

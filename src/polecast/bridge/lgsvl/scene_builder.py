@@ -61,7 +61,7 @@ def _state(position_m: Any, yaw_rad: float, velocity_mps: Any = (0, 0, 0)) -> di
     }
 
 
-class Staging:
+class SceneBuilder:
     """`origin` is where the scenario's origin goes: Unity x, y, z and yaw; None for spawn 0."""
 
     def __init__(self, simulator: Simulator, origin: tuple[float, ...] | None) -> None:

@@ -21,7 +21,14 @@ from polecast.datasets import writer
 from polecast.datasets.exporting.sample import POSES_NAME
 from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
 from polecast.datasets.importing.sensor import ImportedSensor, read_scan
-from polecast.datasets.importing.source import NO_LABELS, Details, Scan, Skipped, numbers, reading
+from polecast.datasets.importing.source import (
+    NO_LABELS,
+    Details,
+    Skipped,
+    SourceFrame,
+    numbers,
+    reading,
+)
 from polecast.datasets.importing.stamps import assign_stamps
 from polecast.datasets.manifest import MANIFEST_NAME, Manifest
 from polecast.datasets.reader import Dataset, open_dataset
@@ -30,7 +37,7 @@ log = logging.getLogger(__name__)
 _SAMPLES = 12
 _MOST_WARNINGS = 20
 # In the order in which they are tried. Each yields nothing for a folder that is not its own.
-READERS: dict[str, Callable[[Path, Skipped], Iterator[Scan]]] = {
+READERS: dict[str, Callable[[Path, Skipped], Iterator[SourceFrame]]] = {
     "dair-v2x": dair.read,
     "nuscenes": nuscenes_in.read,
     "kitti": kitti.read,
@@ -91,7 +98,7 @@ def import_dataset(
         )
 
     boxes, problems = 0, _Problems(skipped)
-    unlabelled: list[Scan] = []
+    unlabelled: list[SourceFrame] = []
     labelled: set[tuple[str, str]] = set()
     with writer.claim_new(root):
         write_manifest()
@@ -119,7 +126,7 @@ def import_dataset(
     return Imported(open_dataset(root), format, boxes, dict(+skipped), skipped.named)
 
 
-def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str, list[Scan]]:
+def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str, list[SourceFrame]]:
     if not source.exists():
         raise PolecastError(f"{source}: no such file or folder. Check the path.")
     if format is None and (source / MANIFEST_NAME).exists():
@@ -151,10 +158,10 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
 
 
 def _learn_sensors(
-    scans: list[Scan], intensity_max: float | None, progress: Progress
+    scans: list[SourceFrame], intensity_max: float | None, progress: Progress
 ) -> dict[tuple[str, str], ImportedSensor]:
     """Each sensor's rules, from a few readable frames spread over its recording."""
-    by_sensor: dict[tuple[str, str], list[Scan]] = defaultdict(list)
+    by_sensor: dict[tuple[str, str], list[SourceFrame]] = defaultdict(list)
     for scan in scans:
         by_sensor[scan.unit, scan.sensor].append(scan)
     sensors, errors = {}, []

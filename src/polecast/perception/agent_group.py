@@ -10,7 +10,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import invert, make_pose
 from polecast.datasets.merging import instants, unplaced
 from polecast.datasets.reader import DatasetSource, as_dataset
-from polecast.perception.levelled import Levelled
+from polecast.perception.levelled import LevelledDataset
 
 
 def aligned_from_sensor(level_from_sensor: np.ndarray, world_from_sensor: np.ndarray) -> np.ndarray:
@@ -18,7 +18,7 @@ def aligned_from_sensor(level_from_sensor: np.ndarray, world_from_sensor: np.nda
     return make_pose((0, 0, 0), (0, 0, np.arctan2(ahead[1], ahead[0]))) @ level_from_sensor
 
 
-class Team:
+class AgentGroup:
     """Each unit's first LiDAR is an agent."""
 
     def __init__(self, data: DatasetSource) -> None:
@@ -31,7 +31,7 @@ class Team:
                 f"{dataset.root}: sharing needs two units or more, each with a LiDAR and a known "
                 "pose."
             )
-        self.levelled, table = Levelled(dataset), instants(dataset)
+        self.levelled, table = LevelledDataset(dataset), instants(dataset)
         self.instants = table[(table >= 0).sum(axis=1) >= 2]  # (T, agents) frames, or -1
         if not len(self.instants):
             raise PolecastError(

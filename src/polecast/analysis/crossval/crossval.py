@@ -21,8 +21,8 @@ from polecast.datasets.splits import split
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import OtherModelError
 from polecast.perception.groups import parse_groups
-from polecast.perception.levelled import Levelled
-from polecast.perception.metrics import Outcomes, Rules, rates
+from polecast.perception.levelled import LevelledDataset
+from polecast.perception.metrics import Matches, MatchingRules, rates
 from polecast.perception.train import train, tuned_thresholds
 from polecast.viewing.report import Outputs
 
@@ -58,7 +58,7 @@ def crossval(
         raise PolecastError(
             "--real-shares must lie between 0 and 1, and --iou above 0 and at most 1."
         )
-    rules = Rules(parse_groups(classes), iou, False, range_m, min_points)
+    rules = MatchingRules(parse_groups(classes), iou, False, range_m, min_points)
     parts = {"real": split(as_dataset(real)), "sim": split(as_dataset(sim))}
     for name, pair in parts.items():
         if len(pair["train"]) < 5 or not len(pair["val"]):
@@ -70,8 +70,8 @@ def crossval(
     for share in real_shares:
         fewer = real_train[: max(round(share * len(real_train)), 2 * len(real_train.sensors))]
         plans |= {f"real {share:.0%}": [fewer], f"mixed {share:.0%}": [fewer, sim_train]}
-    tests = {name: Levelled(pair["val"]) for name, pair in parts.items()}
-    tuning = {name: Levelled(split(pair["train"])["val"]) for name, pair in parts.items()}
+    tests = {name: LevelledDataset(pair["val"]) for name, pair in parts.items()}
+    tuning = {name: LevelledDataset(split(pair["train"])["val"]) for name, pair in parts.items()}
     learn = functools.partial(
         train,
         classes=classes,
@@ -97,8 +97,8 @@ def crossval(
             learn(data, folder, progress=named)
         detector = Detector.load(folder, device)
         thresholds = np.array(detector.config.thresholds)
-        if rules != Rules(rules.groups, range_m=range_m):  # for which `train` tuned them
-            own = [Levelled(split(one)["val"]) for one in data]
+        if rules != MatchingRules(rules.groups, range_m=range_m):  # for which `train` tuned them
+            own = [LevelledDataset(split(one)["val"]) for one in data]
             thresholds = np.array(tuned_thresholds(detector, own, rules))
         for on, test in tests.items():
             retuned = tuned_thresholds(detector, [tuning[on]], rules)
@@ -126,7 +126,7 @@ def crossval(
         f"labelled region, with at least {min_points} returns. The intervals cover neither the "
         "training's own chance nor other days and sites.",
     ]
-    learnt = {name: Levelled(pair["train"]) for name, pair in parts.items()}
+    learnt = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
     outputs.write("crossval.csv", table.to_csv(index=False, float_format="%.4f"))
     outputs.write(
         "report.html", crossval_page(table, cells, learnt, tests["real"], rules, notes).html()
@@ -182,7 +182,7 @@ def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress
     return warnings
 
 
-def _rows(cell: Cell, rules: Rules) -> list[dict[str, Any]]:
+def _rows(cell: Cell, rules: MatchingRules) -> list[dict[str, Any]]:
     o = cell.outcomes
     groups = (
         {name: o[o.group == k] for k, name in enumerate(rules.groups)}
@@ -212,7 +212,7 @@ def _rows(cell: Cell, rules: Rules) -> list[dict[str, Any]]:
     return rows
 
 
-def _f1_interval(outcomes: Outcomes, thresholds: np.ndarray) -> np.ndarray:
+def _f1_interval(outcomes: Matches, thresholds: np.ndarray) -> np.ndarray:
     """Neighbouring frames hold the same objects, so blocks of them are resampled."""
     frames = np.unique(outcomes.frame)
     if len(frames) < 2:

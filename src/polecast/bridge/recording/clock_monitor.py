@@ -14,7 +14,7 @@ _FOLLOW_AFTER = 50
 _OVERRUN_NS, _FAR_BEHIND_NS = 500_000_000, 10**9
 
 
-class Timeline:
+class ClockMonitor:
     """One topic's stamps. Each jump back begins a new epoch.
 
     A late message fills a hole among the stamps seen. After a jump, messages instead cover

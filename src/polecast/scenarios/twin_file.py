@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class TwinData:
     directions: np.ndarray  # (R, 3) float32
     ring: np.ndarray  # (R,) 0 where the source has none
     background: np.ndarray  # (R, 4) float32: range, its noise, intensity, chance of a return
@@ -49,18 +49,18 @@ class Measured:
             np.savez_compressed(file, format_version=FORMAT_VERSION, **vars(self))
 
 
-def read_measured(path: Path) -> Measured:
+def read_twin(path: Path) -> TwinData:
     stat = path.stat()
     return _read(path, stat.st_mtime_ns, stat.st_size)
 
 
 @functools.lru_cache(maxsize=4)
-def _read(path: Path, *_version: int) -> Measured:
+def _read(path: Path, *_version: int) -> TwinData:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             if arrays["format_version"] > FORMAT_VERSION:
                 raise PolecastError(f"{path}: is of a newer twin format. Upgrade polecast.")
-            twin = Measured(*(arrays[field.name] for field in fields(Measured)))
+            twin = TwinData(*(arrays[field.name] for field in fields(TwinData)))
         if not twin.is_sound():
             raise ValueError
     except PolecastError:

@@ -11,12 +11,12 @@ from polecast.scenarios.site.build import unit_body
 from polecast.scenarios.units import Lidar, Vehicle
 from polecast.sensors.background import StaticScene, cast_background
 from polecast.sensors.echoes import echoes
-from polecast.sensors.lidar import Scanner
-from polecast.sensors.stage import Stage
+from polecast.sensors.lidar import SimulatedLidar
+from polecast.sensors.scene import SensorScene
 
 
-class Rider(Scanner):
-    def __init__(self, stage: Stage, vehicle: Vehicle, sensor: Lidar) -> None:
+class VehicleLidar(SimulatedLidar):
+    def __init__(self, stage: SensorScene, vehicle: Vehicle, sensor: Lidar) -> None:
         self._set_up(stage, vehicle, sensor)
         poles = StaticScene(merge(map(unit_body, stage.scenario.units)), stage.site.near_m)
         self._scenes = [stage.site, poles]
@@ -35,4 +35,4 @@ class Rider(Scanner):
         here.world_from_sensor = make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor
         surfaces = cast_background(self._scenes, here.world_from_sensor, self.rays.directions)
         here.background_m, here.background = surfaces.range_m, echoes(surfaces, self.response)
-        return Scanner.scan(here, actors[~is_host], index, start_ns)
+        return SimulatedLidar.scan(here, actors[~is_host], index, start_ns)

@@ -8,11 +8,11 @@ import numpy as np
 from polecast.perception.config import ModelConfig, Preset
 from polecast.perception.loss import Targets, make_targets
 from polecast.perception.network import cell_centres_m
-from polecast.perception.pillars import Pillars, gather
+from polecast.perception.pillars import Pillars, build_pillars
 
 
 @dataclass(frozen=True, eq=False)
-class Variation:
+class Augmentation:
     preset: Preset
     yaw_rad: float
     mirror: int
@@ -24,7 +24,7 @@ class Variation:
     @classmethod
     def draw(
         cls, rng: np.random.Generator, preset: Preset, middle_m: np.ndarray, most_rad: float
-    ) -> "Variation":
+    ) -> "Augmentation":
         yaw = rng.uniform(-most_rad, most_rad)
         mirror = rng.choice([-1, 1])
         scale = rng.uniform(0.95, 1.05)
@@ -55,7 +55,7 @@ class Variation:
         points[:, 3] = (points[:, 3] ** power * np.exp(rng.normal(0, 0.4))).clip(0, 1)
         corner_m = self.corner_m if eye_m is None else self.corner_m - self.turn @ eye_m
         preset = self.preset
-        return gather(
+        return build_pillars(
             points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
         )
 

@@ -27,7 +27,7 @@ _INCOMPLETE = "frames of instants that some unit lacks"
 
 
 @dataclass(frozen=True)
-class Format:
+class ExportFormat:
     write: Callable[[Path, Instants, Dropped], None]
     ground_z_m: float | None = None  # where a levelled frame has the ground; None keeps the tilt
     takes_unlabelled: bool = False
@@ -35,11 +35,11 @@ class Format:
     only_file: str | None = None  # what it writes, if that can stand alone
 
 
-class Sampler:
+class SampleStream:
     def __init__(
         self,
         dataset: Dataset,
-        format: Format,
+        format: ExportFormat,
         merge: str | None,
         min_points: int,
         ground_z_m: float | None,

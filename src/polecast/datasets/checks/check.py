@@ -20,7 +20,7 @@ from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
 from polecast.datasets.ground import ground_plane
-from polecast.datasets.importing.run import import_dataset
+from polecast.datasets.importing.import_dataset import import_dataset
 from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
 from polecast.datasets.manifest import MANIFEST_NAME
 from polecast.datasets.reader import Dataset, open_dataset
