@@ -169,7 +169,7 @@ def talkers(model, moving, fusion, compression=32):
     scans = [
         AgentCloud.create(
             team.dataset[k],
-            team.levelled.station(k).level_from_sensor,
+            team.levelled.level_frame(k).level_from_sensor,
             team.dataset.world_from_sensor(k),
             24,
         )

@@ -69,7 +69,7 @@ def test_each_model_uses_its_own_inputs(data, tmp_path, inputs, uses):
     detector = Detector.load(polecast.train(data, tmp_path, inputs=inputs, **QUICK))
     source = LevelledDataset(data)
     detector.network.head.bias.data[0] = 0
-    pose = source.station(0).level_from_sensor
+    pose = source.level_frame(0).level_from_sensor
     same, other_cloud, other_pictures = (
         detector.candidates(source.points(cloud), data.images(pictures), pose).score
         for cloud, pictures in ((0, 0), (1, 0), (0, 1))

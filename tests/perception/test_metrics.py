@@ -12,10 +12,13 @@ import polecast
 from polecast import Boxes
 from polecast.core.geometry.overlap import paired_iou, suppress
 from polecast.datasets.labels import format_labels
-from polecast.perception.levelled import Station
+from polecast.datasets.levelling import LevelFrame
 from polecast.perception.metrics import Matches, MatchingRules, match, rates
 
-RULES, EVERYWHERE = MatchingRules({"car": ["car"], "van": ["van"]}), Station(np.eye(4), None)
+RULES, EVERYWHERE = (
+    MatchingRules({"car": ["car"], "van": ["van"]}),
+    LevelFrame(np.eye(4), None, None),
+)
 
 
 def cars(xs, name="car", **more):
@@ -71,7 +74,9 @@ def test_what_counts_neither_way():
     found = Boxes.concatenate(
         [cars([10, 20, 120, -20, -40], score=0.9), cars([30], "van", score=0.9)]
     )
-    outcomes = match(0, labels, found, Station(np.eye(4), shapely.box(0, -9, 200, 9)), RULES)
+    outcomes = match(
+        0, labels, found, LevelFrame(np.eye(4), None, shapely.box(0, -9, 200, 9)), RULES
+    )
     assert [outcomes[outcomes.group == k].counts() for k in (0, 1)] == [(1, 1, 2), (0, 1, 0)]
 
 

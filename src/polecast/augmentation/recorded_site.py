@@ -13,7 +13,7 @@ from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import footprints
 from polecast.core.geometry.pose import invert, transform_points
-from polecast.datasets.ground import ground_plane, level_from_sensor
+from polecast.datasets.levelling import required_level_frame
 from polecast.datasets.merging import merge_labels, unplaced
 from polecast.datasets.reader import Dataset
 from polecast.scenarios.actors import Actors
@@ -52,13 +52,7 @@ class RecordedSite:
         self._info, self._stamps_ns = self._infos[self._own.sensors[0]], self._own.stamps_ns
         if unplaced([self._infos[key] for key in dataset.sensors]):
             raise PolecastError(f"{dataset.root}: not every sensor's pose is known. Give --sensor.")
-        if (plane := ground_plane(dataset, self._info.key)) is None:
-            raise PolecastError(
-                f"{dataset.root}: found no ground under {self._info.key}. Set its ground_plane in "
-                "dataset.json."
-            )
-        is_exact = dataset.manifest.origin.get("source") != "import"
-        self._from_own = level_from_sensor(plane, 0.0, is_exact=is_exact)
+        self._from_own = required_level_frame(dataset, self._info.key).level_from_sensor
         self._samples = list(self._own[:: len(self._own) // _SAMPLES + 1])
         free = [
             np.column_stack([transform_points(self._from_own, f.xyz_m), f.points["intensity"]])[

@@ -36,7 +36,7 @@ class Alignment:
 
 def clouds_m(team: AgentGroup, truth: Truth) -> list[np.ndarray]:
     """Each agent's cloud in the receiver's level frame."""
-    return _clouds_m(team, truth.indices, truth.station.level_from_sensor)
+    return _clouds_m(team, truth.indices, truth.level_frame.level_from_sensor)
 
 
 def check_alignment(team: AgentGroup, truths: list[Truth], range_m: float) -> Alignment | None:
@@ -65,7 +65,7 @@ def align_team(team: AgentGroup, range_m: float, progress: Progress) -> tuple[Ag
     for done, row in enumerate(team.instants, 1):
         present = [k for k in agents if row[k] >= 0]
         indices = row[present].tolist()
-        level_from_anchor = team.levelled.station(indices[0]).level_from_sensor
+        level_from_anchor = team.levelled.level_frame(indices[0]).level_from_sensor
         world_from_level = team.dataset.world_from_sensor(indices[0]) @ invert(level_from_anchor)
         anchor, *others = (
             _standing(xyz, 2 * range_m) for xyz in _clouds_m(team, indices, level_from_anchor)

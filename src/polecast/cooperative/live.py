@@ -47,12 +47,12 @@ def run_live(trial: Trial, team: AgentGroup, model: Path, device: str, progress:
             )
             stack.callback(process.wait)
             stack.callback(process.kill)
-            station = team.levelled.station(int(np.argmax(numbers == units.index(name))))
+            level_frame = team.levelled.level_frame(int(np.argmax(numbers == units.index(name))))
             plan = {
                 "name": name,
                 "sensor": team.infos[units.index(name)].name,
                 "on_vehicle": on_vehicle[name],
-                "level_from_sensor": station.level_from_sensor.tolist(),
+                "level_from_sensor": level_frame.level_from_sensor.tolist(),
                 "peers": {other: on_vehicle[other] for other in senders.get(name, ())},
                 "listeners": [other for other, own in senders.items() if name in own],
                 "model": str(model),

@@ -12,9 +12,9 @@ from polecast.cooperative.trial import Trial, listening
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert
+from polecast.datasets.levelling import LevelFrame
 from polecast.datasets.merging import merge_labels
 from polecast.perception.agent_group import AgentGroup
-from polecast.perception.levelled import Station
 from polecast.perception.metrics import Matches, MatchingRules, match
 
 IOUS = {"30": 0.3, "50": 0.5}
@@ -29,7 +29,7 @@ class Truth:
     indices: list[int]  # its own frame, and then its senders'
     stamp_ns: int
     labels: Boxes  # `points` is the most that any one agent has
-    station: Station  # whose region is wherever any agent is labelled
+    level_frame: LevelFrame  # whose region is wherever any agent is labelled
     is_on_vehicle: bool
 
     def without_host(self, boxes: Boxes) -> Boxes:
@@ -48,10 +48,10 @@ def ground_truth(team: AgentGroup, mode: str) -> list[Truth]:
             parts = [team.levelled.labels(k) for k in indices]
             if row[units.index(name)] < 0 or any(part is None for part in parts):
                 continue
-            stations = [team.levelled.station(k) for k in indices]
+            level_frames = [team.levelled.level_frame(k) for k in indices]
             poses = [
                 dataset.world_from_sensor(k) @ invert(s.level_from_sensor)
-                for k, s in zip(indices, stations, strict=True)
+                for k, s in zip(indices, level_frames, strict=True)
             ]
             poses = [invert(poses[0]) @ pose for pose in poses]
             labels = merge_labels(
@@ -63,16 +63,16 @@ def ground_truth(team: AgentGroup, mode: str) -> list[Truth]:
                 np.fmax,
             )
             region = None
-            if all(station.region is not None for station in stations):
+            if all(level_frame.region is not None for level_frame in level_frames):
                 region = shapely.union_all(
-                    [_moved(s.region, pose) for s, pose in zip(stations, poses, strict=True)]
+                    [_moved(s.region, pose) for s, pose in zip(level_frames, poses, strict=True)]
                 )
             truth = Truth(
                 name,
                 indices,
                 int(stamps_ns[indices[0]]),
                 labels,
-                replace(stations[0], region=region),
+                replace(level_frames[0], region=region),
                 on_vehicle[name],
             )
             truths.append(replace(truth, labels=truth.without_host(labels)))
@@ -109,7 +109,7 @@ def detections(team: AgentGroup, truths: list[Truth], trial: Trial) -> list[Boxe
         if k >= 0 and truth.stamp_ns - (last_ns := stamps[truth.name][k]) < _STALE_NS:
             now = poses[truth.name, truth.stamp_ns]
             level_from_then = (
-                truth.station.level_from_sensor
+                truth.level_frame.level_from_sensor
                 @ invert(now)
                 @ poses.get((truth.name, last_ns), now)
             )
@@ -127,7 +127,7 @@ def _period_ns(truths: list[Truth]) -> float:
 
 def outcomes(truths: list[Truth], found: list[Boxes | None], rules: MatchingRules) -> Matches:
     parts = [
-        match(k, truth.labels, boxes, truth.station, rules)
+        match(k, truth.labels, boxes, truth.level_frame, rules)
         for k, (truth, boxes) in enumerate(zip(truths, found, strict=True))
         if boxes is not None
     ]

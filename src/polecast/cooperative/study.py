@@ -178,7 +178,7 @@ def _replay(team: AgentGroup, detector: Detector, trials: list[Trial], progress:
     ]
     for done, row in enumerate(team.instants, 1):
         frames = [
-            (team.dataset[int(k)], team.levelled.station(k).level_from_sensor)
+            (team.dataset[int(k)], team.levelled.level_frame(k).level_from_sensor)
             for k in row
             if k >= 0
         ]

@@ -1,4 +1,4 @@
-"""The ground under a sensor, and the level frame that stands on it."""
+"""The ground plane under a sensor, fitted by RANSAC where it is not known."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,6 @@ from polecast.datasets.reader import Dataset
 _ON_PLANE_M = 0.12
 _TRIALS, _SAMPLE = 400, 6000
 _NEAR_M = 60.0
-# Labellers draw boxes upright in a frame that is this nearly level, so it is left as it is.
-_LEVEL_ENOUGH_RAD = np.radians(3)
 
 
 def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
@@ -62,24 +60,6 @@ def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
         return np.array(info.world_from_sensor[2])
     own = dataset.select(sensor)
     return fit_ground_plane(list(own[:: len(own) // 4 + 1]))
-
-
-def level_from_sensor(plane: np.ndarray | None, ground_z_m: float, *, is_exact: bool) -> np.ndarray:
-    """A frame with z up, facing the way that the sensor faces, with the ground at this height."""
-    pose = np.eye(4)
-    if plane is None:
-        return pose
-    up = plane[:3]
-    if not is_exact and np.arccos(min(up[2], 1.0)) < _LEVEL_ENOUGH_RAD:
-        pose[2, 3] = ground_z_m + plane[3] / up[2]
-        return pose
-    # A sensor that looks straight down faces the way that its top points.
-    ahead = np.array([1.0, 0, 0]) if abs(up[0]) < 1 - 1e-9 else np.array([0, 0, -up[0]])
-    ahead = ahead - up * (ahead @ up)
-    ahead /= np.linalg.norm(ahead)
-    pose[:3, :3] = [ahead, np.cross(up, ahead), up]
-    pose[2, 3] = ground_z_m + plane[3]
-    return pose
 
 
 def moved_points(new_from_old: np.ndarray, frame: Frame) -> np.ndarray:

@@ -87,7 +87,7 @@ class Crops:
         images = [] if self._config.inputs == "lidar" else source.dataset.images(index)
         seen = ~(labels.points < LEAST_POINTS) & (self._config.inputs != "camera")
         centres_m = transform_points(
-            invert(source.station(index).level_from_sensor), labels.centre_m
+            invert(source.level_frame(index).level_from_sensor), labels.centre_m
         )
         for image in images:
             assert image.camera_from_sensor is not None
@@ -125,23 +125,24 @@ class Crops:
                 points[rng.integers(len(points), size=64), :2] if len(points) else middle_m[None]
             )
             odds = (
-                np.hypot(*spots_m.T) * frame.source.station(frame.index).is_labelled(spots_m) + 1e-6
+                np.hypot(*spots_m.T) * frame.source.level_frame(frame.index).is_labelled(spots_m)
+                + 1e-6
             )
             middle_m = spots_m[rng.choice(len(odds), p=odds.astype(float) / odds.sum(dtype=float))]
         points, boxes, group = near(points, middle_m, side_m), frame.boxes, frame.group
         other = frames[rng.integers(len(frames))]
-        station = frame.source.station(frame.index)
-        may_paste = other.source.station(other.index) is station and not frame.images
+        level_frame = frame.source.level_frame(frame.index)
+        may_paste = other.source.level_frame(other.index) is level_frame and not frame.images
         if rng.random() < _PASTE_SHARE and may_paste:  # a pasted object would be in no picture
             points, boxes, group = self._pasted(points, frame, other, middle_m, side_m, rng)
 
         variation, views = Augmentation.draw(rng, preset, middle_m, _TURN_RAD), None
         pillars = variation.pillars(points, rng)
         if self._config.inputs != "lidar":
-            varied = variation.matrix() @ station.level_from_sensor
+            varied = variation.matrix() @ level_frame.level_from_sensor
             views = make_views(frame.images, varied, variation.centres_m(), preset, self._load)
             views = recoloured(views, rng)
-        targets = variation.targets(boxes, group, station.is_labelled, self._config)
+        targets = variation.targets(boxes, group, level_frame.is_labelled, self._config)
         return Crop(pillars, views, targets)
 
     def _pasted(

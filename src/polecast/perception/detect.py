@@ -46,7 +46,7 @@ def detect(
             boxes = (
                 detector.confident(boxes) if min_score is None else boxes[boxes.score >= min_score]
             )
-            boxes = boxes.transformed(invert(source.station(index).level_from_sensor))
+            boxes = boxes.transformed(invert(source.level_frame(index).level_from_sensor))
             notes = {
                 key: value
                 for key, value in dataset.notes(index).items()

@@ -94,7 +94,7 @@ class Detector:
     def in_frame(self, source: LevelledDataset, index: int) -> Boxes:
         images = [] if self.config.inputs == "lidar" else source.dataset.images(index)
         return self.candidates(
-            source.points(index), images, source.station(index).level_from_sensor
+            source.points(index), images, source.level_frame(index).level_from_sensor
         )
 
     def boxes(self, outputs: Tensor, corner_m: np.ndarray) -> Boxes:
@@ -144,7 +144,7 @@ class Detector:
                         index,
                         labels,
                         self.in_frame(source, index),
-                        source.station(index),
+                        source.level_frame(index),
                         rules,
                     )
                 )

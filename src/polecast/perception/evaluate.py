@@ -46,11 +46,11 @@ def evaluate(
     rules = MatchingRules(groups, iou, False, range_m, min_points)
     parts: dict[str, list[Matches]] = {"bev": [], "3d": []}
     for done, (index, read) in enumerate(readers.items(), 1):
-        station, labels = labelled.station(index), labelled.labels(index) or Boxes.create()
-        boxes = (read() or Boxes.create()).transformed(station.level_from_sensor)
+        level_frame, labels = labelled.level_frame(index), labelled.labels(index) or Boxes.create()
+        boxes = (read() or Boxes.create()).transformed(level_frame.level_from_sensor)
         for kind, outcomes in parts.items():
             outcomes.append(
-                match(index, labels, boxes, station, replace(rules, in_3d=kind == "3d"))
+                match(index, labels, boxes, level_frame, replace(rules, in_3d=kind == "3d"))
             )
         progress("Frames", done, len(readers))
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import overlapping, upright
+from polecast.datasets.levelling import LevelFrame
 from polecast.perception.groups import Groups, group_numbers
-from polecast.perception.levelled import Station
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def rates(hits: int, detections: int, labels: int) -> dict[str, float]:
 
 
 def match(
-    frame: int, labels: Boxes, detections: Boxes, station: Station, rules: MatchingRules
+    frame: int, labels: Boxes, detections: Boxes, level_frame: LevelFrame, rules: MatchingRules
 ) -> Matches:
     """Detections, best first, each take the free label of their group that they overlap most.
 
@@ -101,7 +101,7 @@ def match(
         return (
             (group >= 0)
             & (np.hypot(rows[:, 0], rows[:, 1]) <= rules.range_m)
-            & station.is_labelled(rows[:, :2])
+            & level_frame.is_labelled(rows[:, :2])
         )
 
     counted = in_scope(truth, truth_group) & ~(labels.points < rules.min_points)

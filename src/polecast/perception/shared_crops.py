@@ -102,10 +102,10 @@ class SharedCrops:
             clouds, eyes_m = [np.concatenate(moved)], eyes_m[:1]
 
         variation = Augmentation.draw(rng, config.preset, middle_m, np.pi)
-        level_from_aligned = team.levelled.station(row[agents[0]]).level_from_sensor @ invert(
+        level_from_aligned = team.levelled.level_frame(row[agents[0]]).level_from_sensor @ invert(
             team.aligned_from_sensor(int(row[agents[0]]))
         )
-        station = team.levelled.station(row[agents[0]])
+        level_frame = team.levelled.level_frame(row[agents[0]])
         return SharedCrop(
             [
                 variation.pillars(cloud, rng, eye_m)
@@ -116,7 +116,7 @@ class SharedCrops:
             variation.targets(
                 boxes,
                 group,
-                lambda xy_m: station.is_labelled(xy_m @ level_from_aligned[:2, :2].T),
+                lambda xy_m: level_frame.is_labelled(xy_m @ level_from_aligned[:2, :2].T),
                 config,
             ),
         )

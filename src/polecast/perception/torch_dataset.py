@@ -41,6 +41,6 @@ class TorchDataset(torch.utils.data.Dataset):
             "boxes": torch.from_numpy(upright(labels)[kept]).float(),
             "classes": torch.from_numpy(group[kept]),
             "level_from_sensor": torch.from_numpy(
-                self._source.station(index).level_from_sensor.copy()
+                self._source.level_frame(index).level_from_sensor.copy()
             ),
         }

@@ -1,4 +1,4 @@
-"""Each actor's returns over many frames, as `SimulatedLidar.scan` would count them, without clouds."""
+"""Each actor's returns over many frames, counted without making point clouds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -16,8 +16,8 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
-from polecast.datasets.ground import ground_plane, level_from_sensor
 from polecast.datasets.importing.estimates import estimate_origin_m
+from polecast.datasets.levelling import required_level_frame
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, with_clouds
 from polecast.datasets.splits import split
@@ -135,17 +135,11 @@ def _stand(
         raise PolecastError(
             f"{dataset.root}: this sensor moves, or has empty clouds. A twin needs a fixed pole."
         )
-    if (plane := ground_plane(dataset, info.key)) is None:
-        raise PolecastError(
-            f"{dataset.root}: found no ground under {info.key}. Set its ground_plane in "
-            "dataset.json."
-        )
+    level = required_level_frame(dataset, info.key)
     origin_m = np.array(
-        info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], plane)
+        info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], level.plane)
     )
-    world_from_source = level_from_sensor(
-        plane, 0.0, is_exact=dataset.manifest.origin.get("source") != "import"
-    )
+    world_from_source = level.level_from_sensor.copy()
     world_from_source[:2, 3] -= transform_points(world_from_source, origin_m)[:2]
     return world_from_source, transform_points(world_from_source, origin_m)
 

@@ -31,12 +31,12 @@ def _profile(source: LevelledDataset, rules: MatchingRules) -> _Profile:
     for index in range(0, len(source), len(source) // _FRAMES + 1):
         if (labels := source.labels(index)) is None:
             continue
-        points, station = source.points(index), source.station(index)
+        points, level_frame = source.points(index), source.level_frame(index)
         xy_m = labels.centre_m[:, :2]
         parts.append(
             labels[
                 (np.hypot(*xy_m.T) <= rules.range_m)
-                & station.is_labelled(xy_m)
+                & level_frame.is_labelled(xy_m)
                 & ~(labels.points < 1)
             ]
         )

@@ -31,7 +31,7 @@ class ClockMonitor:
         self._behind_for = self._in_order_for = 0
         self.old_end_ns = 0  # no topic's stamps of the epoch before lie beyond this
 
-    def admit(self, event: Event, leader: "Timeline") -> list[tuple[int, Event]]:
+    def admit(self, event: Event, leader: "ClockMonitor") -> list[tuple[int, Event]]:
         """The messages that are now settled, each with its epoch.
 
         `leader` is in the latest epoch, of the topics that share this one's clock.

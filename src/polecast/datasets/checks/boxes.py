@@ -9,7 +9,7 @@ from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
 from polecast.datasets.checks.findings import Findings
-from polecast.datasets.ground import level_from_sensor
+from polecast.datasets.levelling import LevelFrame
 
 _SKIN_M, _ROAD_M = 0.08, 0.2
 _ENOUGH_POINTS = 15
@@ -36,12 +36,10 @@ def _alternatives(boxes: Boxes) -> dict[str, Boxes]:
 class BoxCheck:
     """One sensor's boxes. `sweep_s` is how long objects move after their labels' instant."""
 
-    def __init__(
-        self, name: str, plane: np.ndarray | None, sweep_s: float, findings: Findings
-    ) -> None:
+    def __init__(self, name: str, level: LevelFrame, sweep_s: float, findings: Findings) -> None:
         self._name, self._sweep_s, self._findings = name, sweep_s, findings
-        self._level = level_from_sensor(plane, 0.0, is_exact=True)
-        self._has_ground = plane is not None
+        self._level = level.level_from_sensor
+        self._has_ground = level.plane is not None
         self._better: Counter[str] = Counter()
         self._worse: Counter[str] = Counter()
         self._judged = self._empty = self._unexplained = 0

@@ -19,9 +19,9 @@ from polecast.datasets.checks.boxes import BoxCheck
 from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
-from polecast.datasets.ground import ground_plane
 from polecast.datasets.importing.import_dataset import import_dataset
 from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
+from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import MANIFEST_NAME
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.datasets.splits import NAMES, split_names
@@ -118,15 +118,15 @@ def _check_frames(
 
 
 def _box_check(dataset: Dataset, key: str, findings: Findings) -> BoxCheck:
-    plane, scenario = None, dataset.manifest.scenario or {}
+    level, scenario = LevelFrame(np.eye(4)), dataset.manifest.scenario or {}
     with contextlib.suppress(PolecastError):  # an unreadable cloud is reported with the frames
-        plane = ground_plane(dataset, key)
+        level = level_frame(dataset, key, is_exact=True)
     smears = any(
         sensor.get("motion_during_sweep") and f"{unit['name']}/{sensor['name']}" == key
         for unit in scenario.get("units", ())
         for sensor in unit["sensors"]
     )
-    return BoxCheck(key, plane, 1 / scenario["rate_hz"] if smears else 0.0, findings)
+    return BoxCheck(key, level, 1 / scenario["rate_hz"] if smears else 0.0, findings)
 
 
 class _Statistics:

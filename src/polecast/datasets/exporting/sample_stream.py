@@ -18,7 +18,7 @@ from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress
 from polecast.datasets.exporting.camera import Pinhole, pinhole
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample
-from polecast.datasets.ground import ground_plane, level_from_sensor
+from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_frames, unplaced
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import GAP
@@ -77,11 +77,10 @@ class SampleStream:
                     "needs. Give --sensor, or more --frames."
                 )
             self.table = self.table[whole]
-        is_exact = dataset.manifest.origin.get("source") != "import"
         self._level = [
             np.eye(4)
             if ground_z_m is None
-            else level_from_sensor(ground_plane(dataset, info.key), ground_z_m, is_exact=is_exact)
+            else level_frame(dataset, info.key, ground_z_m=ground_z_m).level_from_sensor
             for info in infos
         ]
 

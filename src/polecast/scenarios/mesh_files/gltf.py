@@ -12,8 +12,8 @@ from polecast.core.errors import PolecastError
 from polecast.scenarios.mesh_files.gltf_file import GltfFile
 from polecast.scenarios.mesh_files.gltf_materials import read_surface
 from polecast.scenarios.mesh_files.parts import (
+    FaceMaterial,
     Part,
-    Surface,
     check_faces,
     check_triangle_count,
     warn,
@@ -154,7 +154,7 @@ def _instances(file: GltfFile, node: dict[str, Any]) -> np.ndarray:
 
 
 def _primitive(
-    file: GltfFile, primitive: dict[str, Any], weights: tuple, surface: Surface
+    file: GltfFile, primitive: dict[str, Any], weights: tuple, surface: FaceMaterial
 ) -> Part | None:
     attributes, mode = primitive["attributes"], primitive.get("mode", _TRIANGLES)
     if mode not in range(_FAN + 1):

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from polecast.scenarios.mesh_files.gltf_file import GltfFile
-from polecast.scenarios.mesh_files.parts import Surface, warn_of_texture
+from polecast.scenarios.mesh_files.parts import FaceMaterial, warn_of_texture
 from polecast.scenarios.mesh_files.textures import CLAMP, MIRROR, REPEAT, Texture
 
 
-def read_surface(file: GltfFile, index: int | None) -> Surface:
+def read_surface(file: GltfFile, index: int | None) -> FaceMaterial:
     if index is None:
-        return Surface(is_linear=True)
+        return FaceMaterial(is_linear=True)
     material = file.item("materials", index)
     extensions = material.get("extensions", {})
     if (model := extensions.get("KHR_materials_pbrSpecularGlossiness")) is not None:
@@ -24,7 +24,7 @@ def read_surface(file: GltfFile, index: int | None) -> Surface:
     if rgba.shape not in ((3,), (4,)) or mode not in ("OPAQUE", "MASK", "BLEND"):
         raise ValueError(f"materials[{index}] has a wrong colour factor or alphaMode")
     transmission = extensions.get("KHR_materials_transmission", {})
-    return Surface(
+    return FaceMaterial(
         name=str(material.get("name") or f"materials[{index}]"),
         colour=rgba[:3],
         colour_texture=_texture(file, texture, slice(3)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_text
-from polecast.scenarios.mesh_files.parts import Surface, find_file, warn, warn_of_texture
+from polecast.scenarios.mesh_files.parts import FaceMaterial, find_file, warn, warn_of_texture
 from polecast.scenarios.mesh_files.textures import CLAMP, FLIP_V, REPEAT, Texture, read_image
 
 _DEFAULT_KD = "0.4"
@@ -44,7 +44,7 @@ class Library:
             if keyword in fields
         ]
 
-    def surface(self, name: str) -> Surface | None:
+    def surface(self, name: str) -> FaceMaterial | None:
         if name not in self._materials:
             return None
         path, fields = self._materials[name]
@@ -60,7 +60,7 @@ def material_name(text: str) -> str:
     return " ".join(re.sub(r"\s#(\s.*)?$", "", text).split())
 
 
-def _surface(path: Path, name: str, fields: dict[str, str], read: Callable) -> Surface:
+def _surface(path: Path, name: str, fields: dict[str, str], read: Callable) -> FaceMaterial:
     colour_texture = _texture(path, fields.get("map_kd"), read, is_alpha=False)
     alpha_texture = _texture(path, fields.get("map_d"), read, is_alpha=True)
     if "map_d" not in fields:
@@ -81,7 +81,7 @@ def _surface(path: Path, name: str, fields: dict[str, str], read: Callable) -> S
             warn(path, f"'d -halo' of the material '{name}' is read as a plain d.")
     else:
         alpha = 1 - float(fields.get("tr", "0").split()[0])
-    return Surface(
+    return FaceMaterial(
         name=name,
         colour=np.ones(3) if is_replaced else colour,
         colour_texture=colour_texture,

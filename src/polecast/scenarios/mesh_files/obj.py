@@ -12,8 +12,8 @@ from polecast.core.files.text import read_text
 from polecast.scenarios.mesh_files.mtl import Library, material_name
 from polecast.scenarios.mesh_files.parts import (
     UNTEXTURED,
+    FaceMaterial,
     Part,
-    Surface,
     find_file,
     mean_colour,
     warn,
@@ -69,7 +69,7 @@ def read(path: Path) -> list[Part]:
         is_coloured = has_colour[faces].any()
         surface = surfaces[name]
         if surface.colour is None and is_mapped and not is_coloured:
-            surface = Surface(name, UNTEXTURED)
+            surface = FaceMaterial(name, UNTEXTURED)
         uv_sets = {}
         if is_mapped and (surface.colour_texture or surface.alpha_texture):
             index = vt[corners[chosen]]
@@ -186,7 +186,7 @@ def _renumbered(faces: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _surfaces(
     path: Path, statements: Iterable[tuple[str, str]], names: Iterable[str]
-) -> dict[str, Surface]:
+) -> dict[str, FaceMaterial]:
     files = _libraries(path, [rest for keyword, rest in statements if keyword == "mtllib"])
     for missing in (name for name, file in files.items() if file is None):
         warn(path, f"its material library '{missing}' is missing. Put that file beside it.")
@@ -195,7 +195,7 @@ def _surfaces(
     for name, surface in surfaces.items():
         if surface is None and name and all(files.values()):
             warn(path, f"no material library defines '{name}', so it has no colour.")
-    return {name: surface or Surface(name) for name, surface in surfaces.items()}
+    return {name: surface or FaceMaterial(name) for name, surface in surfaces.items()}
 
 
 def _libraries(path: Path, statements: list[str]) -> dict[str, Path | None]:

@@ -16,7 +16,7 @@ UNTEXTURED = np.full(3, 100 / 255)  # the grey of OBJ and PLY faces that have UV
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class FaceMaterial:
     """A material as a file defines it. Each factor multiplies its texture."""
 
     name: str = ""
@@ -35,7 +35,7 @@ class Surface:
 class Part:
     vertices: np.ndarray  # (V, 3)
     faces: np.ndarray  # (F, 3)
-    surface: Surface = field(default_factory=Surface)
+    surface: FaceMaterial = field(default_factory=FaceMaterial)
     uv: dict[int, np.ndarray] = field(default_factory=dict)  # (F, 3, 2) for each UV set
     face_colour: np.ndarray | None = None  # (F, 3) from 0 to 1
     corner_alpha: np.ndarray | None = None  # (F, 3)

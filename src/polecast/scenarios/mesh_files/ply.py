@@ -11,8 +11,8 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.scenarios.mesh_files.parts import (
     UNTEXTURED,
+    FaceMaterial,
     Part,
-    Surface,
     check_triangle_count,
     find_file,
     mean_colour,
@@ -78,7 +78,7 @@ def read(path: Path) -> list[Part]:
     else:
         vertex_uv = vertex.table(_UV_NAMES)
         uv_sets = {} if vertex_uv is None else {0: vertex_uv[faces]}
-    plain = Surface(colour=UNTEXTURED if uv_sets and colour is None else None)
+    plain = FaceMaterial(colour=UNTEXTURED if uv_sets and colour is None else None)
     if not texture_names:
         return [Part(vertices, faces, plain, face_colour=colour)]
 
@@ -92,7 +92,7 @@ def read(path: Path) -> list[Part]:
             if (rgba := read_image(find_file(path.parent, name))) is None:
                 warn_of_texture(path, name)
             else:
-                surface = Surface(
+                surface = FaceMaterial(
                     f"texture {number}", colour_texture=Texture(rgba[..., :3], FLIP_V)
                 )
                 face_colour = None if uv_sets else face_colour

@@ -16,14 +16,14 @@ _JOINED_M = 2.0
 
 
 @dataclass(eq=False)
-class Link:
+class GraphLink:
     """An edge in one direction of travel. Pedestrians have two links for each edge."""
 
     edge: Any
     lanes: list[Any]  # those that this class may use
     is_forward: bool = True
-    after: list["Link"] = field(default_factory=list, repr=False)
-    before: list["Link"] = field(default_factory=list, repr=False)
+    after: list["GraphLink"] = field(default_factory=list, repr=False)
+    before: list["GraphLink"] = field(default_factory=list, repr=False)
 
     def __post_init__(self) -> None:
         step = 1 if self.is_forward else -1
@@ -42,13 +42,13 @@ class Link:
         return self.start is other.end and self.end is other.start
 
 
-def links_for(net: Any, sumo_class: str) -> list[Link]:
+def links_for(net: Any, sumo_class: str) -> list[GraphLink]:
     return _walking_links(net) if sumo_class == "pedestrian" else _driving_links(net, sumo_class)
 
 
-def _driving_links(net: Any, sumo_class: str) -> list[Link]:
+def _driving_links(net: Any, sumo_class: str) -> list[GraphLink]:
     links = {
-        edge: Link(edge, lanes)
+        edge: GraphLink(edge, lanes)
         for edge in net.getEdges(withInternal=False)
         if (lanes := [lane for lane in edge.getLanes() if lane.allows(sumo_class)])
     }
@@ -59,7 +59,7 @@ def _driving_links(net: Any, sumo_class: str) -> list[Link]:
     return list(links.values())
 
 
-def _walking_links(net: Any) -> list[Link]:
+def _walking_links(net: Any) -> list[GraphLink]:
     from scipy.cluster.hierarchy import DisjointSet
 
     links = []
@@ -68,7 +68,7 @@ def _walking_links(net: Any) -> list[Link]:
         lanes = [lane for lane in edge.getLanes() if lane.allows("pedestrian")]
         lanes.sort(key=lambda lane: set(lane.getPermissions()) != {"pedestrian"})
         if lanes and is_footway(lanes[0]):
-            links += [Link(edge, lanes[:1]), Link(edge, lanes[:1], is_forward=False)]
+            links += [GraphLink(edge, lanes[:1]), GraphLink(edge, lanes[:1], is_forward=False)]
     # An edge's two ends, as (edge, whether it is the far end), joined by corners and crossings.
     ends = DisjointSet(itertools.product(net.getEdges(), (False, True)))
     for edge in net.getEdges():
@@ -78,7 +78,7 @@ def _walking_links(net: Any) -> list[Link]:
             if "walkingarea" in (edge.getFunction(), other.getFunction()):
                 ends.merge((edge, True), (other, False))
     has_areas = any(edge.getFunction() == "walkingarea" for edge in net.getEdges())
-    leaving: dict[Any, list[Link]] = {}
+    leaving: dict[Any, list[GraphLink]] = {}
     for link in links:
         leaving.setdefault(link.start, []).append(link)
     for link in links:
@@ -94,14 +94,14 @@ def _walking_links(net: Any) -> list[Link]:
     return links
 
 
-def _join(first: Link, second: Link) -> None:
+def _join(first: GraphLink, second: GraphLink) -> None:
     first.after.append(second)
     second.before.append(first)
 
 
 def shortest_paths(
-    first: Link, may_use: Callable[[Link], bool], *, backward: bool = False
-) -> Iterator[list[Link]]:
+    first: GraphLink, may_use: Callable[[GraphLink], bool], *, backward: bool = False
+) -> Iterator[list[GraphLink]]:
     """The path from `first` to each link that it reaches, shortest first."""
     order = itertools.count()
     heap, done = [(0.0, next(order), [first])], set()

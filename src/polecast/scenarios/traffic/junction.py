@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from polecast.core.geometry.pose import wrap_angle
-from polecast.scenarios.traffic.graph import Link, shortest_paths
+from polecast.scenarios.traffic.graph import GraphLink, shortest_paths
 
 # Nodes with less road than this between them are parts of one junction.
 _SAME_JUNCTION_M = 12.0
@@ -21,7 +21,7 @@ _STRAIGHT_DEG, _U_TURN_DEG = 40.0, 155.0
 class Movement:
     """From one approach to one exit. On a plain road, these are the same link."""
 
-    links: list[Link]
+    links: list[GraphLink]
 
     @property
     def heading_rad(self) -> float:
@@ -70,7 +70,7 @@ def whole_junction(net: Any, nodes: Iterable[Any]) -> set[Any]:
     return whole
 
 
-def movements(links: list[Link], nodes: set[Any]) -> list[Movement]:
+def movements(links: list[GraphLink], nodes: set[Any]) -> list[Movement]:
     """Every movement along these links, from outside `nodes` to outside them."""
     usable = set(links)
     return [
@@ -82,7 +82,7 @@ def movements(links: list[Link], nodes: set[Any]) -> list[Movement]:
     ]
 
 
-def distances_m(links: list[Link], spot_m: np.ndarray) -> np.ndarray:
+def distances_m(links: list[GraphLink], spot_m: np.ndarray) -> np.ndarray:
     """(N,) from the spot to each link, or to the middle of a junction at its end."""
     spot = shapely.Point(spot_m)
     nodes = shapely.multipoints([[link.start.getCoord(), link.end.getCoord()] for link in links])

@@ -8,7 +8,7 @@ import shapely
 
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.road import Road
-from polecast.scenarios.traffic.graph import Link, links_for, shortest_paths
+from polecast.scenarios.traffic.graph import GraphLink, links_for, shortest_paths
 from polecast.scenarios.traffic.junction import Movement, distances_m, movements, whole_junction
 
 # The roads at a spot are the nearest one and those up to this much further away.
@@ -83,7 +83,7 @@ class Router:
             if route.clearance_m >= min(_TOO_NEAR_M, 0.4 * best_m)
         ]
 
-    def route(self, movement: Movement, at_spot: list[Link], spot_m: np.ndarray) -> Route:
+    def route(self, movement: Movement, at_spot: list[GraphLink], spot_m: np.ndarray) -> Route:
         """The movement, with roads before and after it that do not come back to the spot."""
         first, last = movement.links[0], movement.links[-1]
         before = self._lead(first, set(at_spot), backward=True)
@@ -93,7 +93,7 @@ class Router:
         weight *= _STRAIGHT_WEIGHT if movement.turn == "straight" else 1
         return self._trimmed(path, spot_m, 1 if self._walks else weight)
 
-    def _lead(self, link: Link, avoided: set[Link], *, backward: bool) -> list[Link]:
+    def _lead(self, link: GraphLink, avoided: set[GraphLink], *, backward: bool) -> list[GraphLink]:
         """The shortest path onward from `link` that gets far away, or else the furthest."""
         best, best_m = [link], -1.0
         for path in shortest_paths(link, lambda other: other not in avoided, backward=backward):
@@ -104,7 +104,7 @@ class Router:
                 break
         return best[1:]
 
-    def _trimmed(self, path: list[Link], spot_m: np.ndarray, weight: float) -> Route:
+    def _trimmed(self, path: list[GraphLink], spot_m: np.ndarray, weight: float) -> Route:
         samples = [
             (k, along_m)
             for k, link in enumerate(path)

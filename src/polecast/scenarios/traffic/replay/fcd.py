@@ -20,7 +20,7 @@ from polecast.scenarios.traffic.replay.recording import (
     rows_by_track,
     yaw_behind_front,
 )
-from polecast.scenarios.traffic.replay.sumo_types import VehicleTypes, parse_xml
+from polecast.scenarios.traffic.replay.sumo_types import FcdVehicleTypes, parse_xml
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 def read(source: Source) -> list[RecordedTrack]:
     path, text = source.path, columns.head(source.path)
-    types = VehicleTypes(path)
+    types = FcdVehicleTypes(path)
     rows, steps_s = _read_xml(path) if text.lstrip().startswith("<") else _read_csv(path, types)
     if (rows.kind == "container").any():
         log.warning("%s: its containers are not replayed.", path)
@@ -104,7 +104,7 @@ def _read_xml(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
     return rows.join(labels), np.unique(steps_s)
 
 
-def _read_csv(path: Path, types: VehicleTypes) -> tuple[pd.DataFrame, np.ndarray]:
+def _read_csv(path: Path, types: FcdVehicleTypes) -> tuple[pd.DataFrame, np.ndarray]:
     """SUMO writes one set of columns for all. Its tool xml2csv writes a set for each kind."""
     import pandas as pd
 
@@ -135,7 +135,7 @@ def _read_csv(path: Path, types: VehicleTypes) -> tuple[pd.DataFrame, np.ndarray
     return rows, np.unique(times_s.astype(float))
 
 
-def _is_person(rows: pd.DataFrame, type_names: pd.Series, types: VehicleTypes) -> np.ndarray:
+def _is_person(rows: pd.DataFrame, type_names: pd.Series, types: FcdVehicleTypes) -> np.ndarray:
     """A person is on an edge and a vehicle on a lane, unless the simulation has no lanes."""
     walking = [name for name in type_names.unique() if types[name][0] == "pedestrian"]
     off_lanes = (rows.edge != "") & (rows.lane == "") & (rows.lane != "").any()

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
 from polecast.core.names import normalise_name
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.site.georeference import Georeference
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,11 +24,6 @@ _DATASET_CLASSES = {"truckbus": "truck", "pedestrain": "pedestrian"}  # SinD's o
 _NEAREST_CLASSES = {"tricycle": "motorcycle", "moped": "motorcycle"}
 _MOST_NAMED = 10
 log = logging.getLogger(__name__)
-
-
-class Georeference(Protocol):
-    def world_from_degrees(self, lat_deg: np.ndarray, lon_deg: np.ndarray) -> np.ndarray:
-        """(N, 2) x and y in the world frame."""
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def type_files(path: Path) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-class VehicleTypes:
+class FcdVehicleTypes:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._defined = {name: _default(vclass) for name, vclass in _BUILT_IN_TYPES.items()}

@@ -10,8 +10,9 @@ from polecast.scenarios.schema import MAX_DURATION_S, Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.catalogue import TOWING_SHAPE
 from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.site.georeference import Georeference
 from polecast.scenarios.traffic.replay.formats import PLAIN, find_format
-from polecast.scenarios.traffic.replay.recording import Georeference, RecordedTrack, Source
+from polecast.scenarios.traffic.replay.recording import RecordedTrack, Source
 from polecast.scenarios.traffic.scripted import Track, make_body
 
 _LARGEST_KEPT_ID = 10**9
