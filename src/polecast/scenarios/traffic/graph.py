@@ -38,7 +38,7 @@ class GraphLink:
         position_m = length_m * (share if self.is_forward else 1 - share)
         return max(0.0, min(max(position_m, 0.1), length_m - 0.1))
 
-    def is_reverse_of(self, other: "Link") -> bool:
+    def is_reverse_of(self, other: "GraphLink") -> bool:
         return self.start is other.end and self.end is other.start
 
 
