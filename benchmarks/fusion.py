@@ -3,7 +3,7 @@
 python benchmarks/fusion.py -o DIR                  the first
 python benchmarks/fusion.py -o DIR --real DATA      the second; DATA holds `dair-v2x-c`
 
-Each takes one core. Running it again carries on where it stopped.
+Each takes one core. Running it again resumes where it stopped.
 """
 
 import argparse
@@ -40,11 +40,11 @@ def simulated(out: Path) -> None:
     ]
     unit = {"name": "pole", "position_m": [13.5, 13.5], "sensors": sensors}
     scenario = polecast.load_scenario("crossroads", {"rate_hz": 0.5, "units": [unit]})
-    learnt = polecast.generate(scenario, out / "sim", frames=40, seed=range(101, 111), workers=1)
+    training = polecast.generate(scenario, out / "sim", frames=40, seed=range(101, 111), workers=1)
     unseen = polecast.generate(scenario, out / "unseen", frames=30, seed=[201, 202], workers=1)
     for inputs in ("fused", "camera", "lidar"):
         model = polecast.train(
-            learnt,
+            training,
             out / inputs,
             inputs=inputs,
             classes=["vehicle", "cyclist", "pedestrian"],
@@ -59,20 +59,20 @@ def real(data: Path, out: Path) -> None:
     if not (out / "dair").exists():
         polecast.import_dataset(data / "dair-v2x-c/infrastructure-side", out / "dair")
     parts = polecast.split(polecast.open_dataset(out / "dair"))
-    learnt = polecast.split(parts["train"])
+    training = polecast.split(parts["train"])
     copies = [out / f"inserted-{seed}" for seed in range(4)]
     for seed, folder in enumerate(copies):
         if not folder.exists():
-            polecast.augment(learnt["train"], folder, seed=seed, objects=(6, 14))
+            polecast.augment(training["train"], folder, seed=seed, objects=(6, 14))
     for inputs in ("lidar", "camera"):
         test = parts["val"]
         if inputs == "camera":
             test = test[[k for k in range(len(test)) if test.images(k)]]
-        for name, sets in (("real", [learnt["train"]]), ("with inserted objects", copies)):
+        for name, sets in (("real", [training["train"]]), ("with inserted objects", copies)):
             model = polecast.train(
                 sets,
                 out / f"{inputs}-{name.split()[0]}",
-                val=learnt["val"],
+                val=training["val"],
                 inputs=inputs,
                 classes=["vehicle"],
                 steps=REAL_STEPS,

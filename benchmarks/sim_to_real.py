@@ -3,7 +3,7 @@
 python benchmarks/sim_to_real.py DATA -o DIR [--part twin|crossroads]
 
 DATA holds the folders `dair-v2x-c` and `tumtraf`. The two parts take one core each, so they can
-run side by side. Running it again carries on where it stopped.
+run side by side. Running it again resumes where it stopped.
 """
 
 import argparse
@@ -49,15 +49,15 @@ def with_twin(pole: polecast.Dataset, tumtraf: polecast.Dataset, out: Path) -> N
     )
     table = polecast.crossval(pole, sim, out / "crossval", steps=TWIN_STEPS, overwrite=True)
     print(table.to_string(index=False, float_format="%.3f"), *table.attrs["answer"], sep="\n")
-    score("The twin's model on TUMTraf", out / "crossval/models/sim", tumtraf, ["vehicle"])
+    score("The digital twin's model on TUMTraf", out / "crossval/models/sim", tumtraf, ["vehicle"])
 
 
 def without_twin(pole: polecast.Dataset, tumtraf: polecast.Dataset, out: Path) -> None:
     scenario = polecast.load_scenario("crossroads", {"rate_hz": 0.5})
-    learnt = polecast.generate(scenario, out / "sim", frames=25, seed=range(101, 113), workers=1)
+    training = polecast.generate(scenario, out / "sim", frames=25, seed=range(101, 113), workers=1)
     unseen = polecast.generate(scenario, out / "unseen", frames=20, seed=[201, 202], workers=1)
     classes = ["car", "van", "large=truck+trailer+bus", "cyclist", "pedestrian"]
-    model = polecast.train(learnt, out / "model", classes=classes, steps=CROSSROADS_STEPS)
+    model = polecast.train(training, out / "model", classes=classes, steps=CROSSROADS_STEPS)
     score("Unseen seeds of the crossroads", model, unseen, classes)
     score("No twin, on DAIR-V2X's test frames", model, polecast.split(pole)["val"], ["vehicle"])
     score("No twin, on TUMTraf", model, tumtraf, ["vehicle"])

@@ -35,7 +35,7 @@ def data(tmp_path_factory):
     return polecast.generate(SCENE, tmp_path_factory.mktemp("data"), frames=60)
 
 
-def test_it_learns_and_detects_in_the_sensors_own_frame(data, tmp_path):
+def test_it_learns_and_detects_in_the_sensor_frame(data, tmp_path):
     model = polecast.train(data, tmp_path / "model", steps=220, **QUICK)
     unseen = polecast.generate(SCENE, tmp_path / "unseen", frames=6, seed=1)
     found = polecast.detect(model, unseen, tmp_path / "found")
@@ -150,7 +150,7 @@ def test_without_torch_the_package_can_still_be_listed():
     assert result.stdout == "in\n" and "PolecastError: this needs torch" in result.stderr
 
 
-def test_a_model_is_not_passed_off_as_one_of_mended_labels(tmp_path):
+def test_a_model_is_not_passed_off_as_one_of_corrected_labels(tmp_path):
     data = polecast.generate(SCENE, tmp_path / "data", frames=6)
     polecast.train(data, tmp_path / "model", steps=1, **QUICK)
     path = sorted(data.root.glob("*/*/*.txt"))[2]

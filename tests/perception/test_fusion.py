@@ -40,7 +40,7 @@ def data(tmp_path_factory):
     return polecast.generate(scene, tmp_path_factory.mktemp("data"), frames=10)
 
 
-def test_pictures_stay_aligned_with_the_varied_cloud(data):
+def test_pictures_stay_aligned_with_the_augmented_cloud(data):
     config = ModelConfig(
         preset=PRESETS["small"], classes={"other": ["other"]}, range_m=25, inputs="fused"
     )

@@ -52,7 +52,7 @@ def test_suppression_equals_the_plain_loop(seed):
 
 
 def test_average_precision_sorts_across_frames():
-    # By score: hit, false, hit, false, hit; of four labels.
+    # By score: true, false, true, false and true positives, with four labels.
     # Precision 1, 2/3 and 3/5 at recalls 1/4 to 3/4.
     first = match(0, cars([10, 20]), cars([10, 50, 20], score=[0.9, 0.8, 0.5]), EVERYWHERE, RULES)
     second = match(1, cars([10, 20]), cars([10.5, 10], score=[0.7, 0.6]), EVERYWHERE, RULES)
@@ -69,7 +69,7 @@ def test_a_perfect_detector_scores_one_with_few_labels():
     assert match(0, cars([10]), cars([10], score=0.3), EVERYWHERE, RULES).average_precision() == 1
 
 
-def test_what_counts_neither_way():
+def test_ignored_labels_and_detections():
     labels = cars([10, 20, 30, 120, -20], points=[50, 2, 50, 50, 50])
     found = Boxes.concatenate(
         [cars([10, 20, 120, -20, -40], score=0.9), cars([30], "van", score=0.9)]

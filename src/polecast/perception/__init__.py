@@ -1,1 +1,1 @@
-"""Detecting road users, and scoring detections. Only the detector needs torch."""
+"""This package detects road users and scores detections. Only the detector needs torch."""

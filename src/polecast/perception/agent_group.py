@@ -14,17 +14,22 @@ from polecast.perception.levelled import LevelledDataset
 
 
 def aligned_from_sensor(level_from_sensor: np.ndarray, world_from_sensor: np.ndarray) -> np.ndarray:
+    """Return the sensor's pose in its level frame, after that is turned to the world's axes."""
     ahead = (world_from_sensor @ invert(level_from_sensor))[:2, 0]
     return make_pose((0, 0, 0), (0, 0, np.arctan2(ahead[1], ahead[0]))) @ level_from_sensor
 
 
 class AgentGroup:
-    """Each unit's first LiDAR is an agent."""
+    """The agents of one dataset, which are the units' first LiDARs, and their common instants."""
 
     def __init__(self, data: DatasetSource) -> None:
         dataset = as_dataset(data)
-        firsts = {key.split("/")[0]: k for k, key in reversed(list(enumerate(dataset.sensors)))}
-        self.dataset = dataset = dataset[np.isin(dataset.sensor_numbers(), list(firsts.values()))]
+        first_lidars = {
+            key.split("/")[0]: k for k, key in reversed(list(enumerate(dataset.sensors)))
+        }
+        self.dataset = dataset = dataset[
+            np.isin(dataset.sensor_numbers(), list(first_lidars.values()))
+        ]
         self.infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
         if len(self.infos) < 2 or unplaced(self.infos):
             raise PolecastError(

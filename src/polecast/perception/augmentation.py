@@ -1,10 +1,14 @@
-"""One crop's random change of scene. Turning and mirroring about a sensor keep its view true."""
+"""Data augmentation: a random rotation, flip and scale of one training crop.
+
+The scene is rotated and flipped about the sensor, so occlusions stay physically correct.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from polecast.perception.columns import INTENSITY, LENGTH, SIZE, YAW
 from polecast.perception.config import ModelConfig, Preset
 from polecast.perception.loss import Targets, make_targets
 from polecast.perception.network import cell_centres_m
@@ -18,42 +22,50 @@ class Augmentation:
     mirror: int
     scale: float
     lift_m: float
-    turn: np.ndarray  # (2, 2) all that is done to x and y
-    corner_m: np.ndarray  # of the crop, once varied
+    xy_transform: np.ndarray  # (2, 2) the rotation, flip and scale of x and y
+    corner_m: np.ndarray  # the crop's lowest x and y, after augmentation
 
     @classmethod
     def draw(
-        cls, rng: np.random.Generator, preset: Preset, middle_m: np.ndarray, most_rad: float
+        cls, rng: np.random.Generator, preset: Preset, middle_m: np.ndarray, max_yaw_rad: float
     ) -> "Augmentation":
-        yaw = rng.uniform(-most_rad, most_rad)
+        yaw = rng.uniform(-max_yaw_rad, max_yaw_rad)
         mirror = rng.choice([-1, 1])
         scale = rng.uniform(0.95, 1.05)
-        turn = (
+        xy_transform = (
             scale
             * np.array([[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]])
             * (1, mirror)
         )
-        corner_m = turn @ middle_m - preset.crop_cells * preset.cell_m / 2
-        return cls(preset, yaw, mirror, scale, rng.normal(0, 0.07), turn, corner_m)
+        corner_m = xy_transform @ middle_m - preset.crop_cells * preset.cell_m / 2
+        return cls(preset, yaw, mirror, scale, rng.normal(0, 0.07), xy_transform, corner_m)
 
     def matrix(self) -> np.ndarray:
-        varied = np.diag([1, 1, self.scale, 1.0])
-        varied[:2, :2], varied[2, 3] = self.turn, self.lift_m
-        return varied
+        """Return the (4, 4) transform from the level frame to the augmented frame."""
+        transform = np.diag([1, 1, self.scale, 1.0])
+        transform[:2, :2], transform[2, 3] = self.xy_transform, self.lift_m
+        return transform
 
     def centres_m(self) -> np.ndarray:
         return cell_centres_m(self.corner_m, (self.preset.crop_cells,) * 2, self.preset.cell_m)
 
     def pillars(
-        self, points: np.ndarray, rng: np.random.Generator, eye_m: np.ndarray | None = None
+        self, points: np.ndarray, rng: np.random.Generator, origin_m: np.ndarray | None = None
     ) -> Pillars:
-        """Thinned, and of another brightness. `eye_m` is their origin, if it is not the crop's."""
+        """Transform the points, drop some, jitter their intensity, and gather them in pillars.
+
+        `origin_m` is the x and y of the points' origin, if that differs from the crop's origin.
+        """
         points = points[rng.random(len(points)) < min(rng.uniform(0.5, 1.5), 1)]
-        points[:, :2] = points[:, :2] @ self.turn.T.astype(np.float32)
+        points[:, :2] = points[:, :2] @ self.xy_transform.T.astype(np.float32)
         points[:, 2] = points[:, 2] * self.scale + self.lift_m
         power = np.float32(np.exp(rng.normal(0, 0.3)))
-        points[:, 3] = (points[:, 3] ** power * np.exp(rng.normal(0, 0.4))).clip(0, 1)
-        corner_m = self.corner_m if eye_m is None else self.corner_m - self.turn @ eye_m
+        points[:, INTENSITY] = (points[:, INTENSITY] ** power * np.exp(rng.normal(0, 0.4))).clip(
+            0, 1
+        )
+        corner_m = (
+            self.corner_m if origin_m is None else self.corner_m - self.xy_transform @ origin_m
+        )
         preset = self.preset
         return build_pillars(
             points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
@@ -66,18 +78,19 @@ class Augmentation:
         is_labelled: Callable[[np.ndarray], np.ndarray],
         config: ModelConfig,
     ) -> Targets:
+        """Transform (N, 7) upright boxes like the points, and make their training targets."""
         boxes = np.column_stack(
             [
-                boxes[:, :2] @ self.turn.T,
+                boxes[:, :2] @ self.xy_transform.T,
                 boxes[:, 2] * self.scale + self.lift_m,
-                boxes[:, 3:6] * self.scale,
-                self.mirror * boxes[:, 6] + self.yaw_rad,
+                boxes[:, SIZE] * self.scale,
+                self.mirror * boxes[:, YAW] + self.yaw_rad,
             ]
         )
         centres_m, half_m = self.centres_m(), self.preset.crop_cells * self.preset.cell_m / 2
-        counted = is_labelled(centres_m @ np.linalg.inv(self.turn).T)
+        counted = is_labelled(centres_m @ np.linalg.inv(self.xy_transform).T)
         counted &= np.linalg.norm(centres_m, axis=2) < (config.range_m + 10) * self.scale
-        here = (np.abs(boxes[:, :2] - self.corner_m - half_m) < half_m + boxes[:, 3:4] / 2).all(
-            axis=1
-        )
-        return make_targets(boxes[here], group[here], centres_m, counted, len(config.classes))
+        in_crop = (
+            np.abs(boxes[:, :2] - self.corner_m - half_m) < half_m + boxes[:, [LENGTH]] / 2
+        ).all(axis=1)
+        return make_targets(boxes[in_crop], group[in_crop], centres_m, counted, len(config.classes))

@@ -1,4 +1,7 @@
-"""Image features, sampled into the bird's-eye grid at several heights."""
+"""The camera branch samples image features into the bird's-eye grid at several heights.
+
+This is bilinear sampling without a depth estimate, as in Simple-BEV (Harley et al., 2023).
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -49,18 +52,20 @@ class CameraBranch(nn.Module):
         super().__init__()
         width = preset.image_channels
         self.backbone = _Timm(backbone) if backbone else _Small(width)
-        self.pyramid = nn.ModuleList(nn.Conv2d(own, width, 1) for own in self.backbone.widths)
+        self.pyramid = nn.ModuleList(
+            nn.Conv2d(channels, width, 1) for channels in self.backbone.widths
+        )
         self._channels = width * len(preset.image_heights_m) + VIEW_FEATURES
         self.join = layer(self._channels, preset.channels[0], 1)
 
     def load_backbone(self, path: Path) -> None:
-        """From a timm classifier's weights, of which the head is not needed."""
+        """Load the backbone from a timm classifier's weights, and ignore the classifier's head."""
         assert isinstance(self.backbone, _Timm)
         body = self.backbone.body
         try:
             # timm's feature extractors flatten `stages.0` into `stages_0`.
-            given = {key.replace("_", "."): value for key, value in load_file(path).items()}
-            body.load_state_dict({key: given[key.replace("_", ".")] for key in body.state_dict()})
+            weights = {key.replace("_", "."): value for key, value in load_file(path).items()}
+            body.load_state_dict({key: weights[key.replace("_", ".")] for key in body.state_dict()})
         except (OSError, SafetensorError, KeyError, RuntimeError):
             raise PolecastError(
                 f"{path}: not the safetensors weights of timm's {self.backbone.name}. Give that "
@@ -84,27 +89,29 @@ class CameraBranch(nn.Module):
             for lateral, level in zip(self.pyramid, levels, strict=True)
         )
         assert isinstance(sampled, Tensor)
-        sees = (places[:, None, ..., 0].abs() <= 1).float()
+        visible = (places[:, None, ..., 0].abs() <= 1).float()
         counts = torch.tensor([len(views.images) for views in batch], device=device)
-        owner = torch.repeat_interleave(torch.arange(len(batch), device=device), counts)
+        sample_of_image = torch.repeat_interleave(torch.arange(len(batch), device=device), counts)
 
         def mean_by_sample(values: Tensor, weights: Tensor) -> Tensor:
             total, weight = (
-                part.new_zeros(len(batch), *part.shape[1:]).index_add(0, owner, part)
+                part.new_zeros(len(batch), *part.shape[1:]).index_add(0, sample_of_image, part)
                 for part in (values, weights)
             )
             return total / weight.clamp(min=1)
 
-        sees_any = sees.view(-1, heights, rows, columns).amax(1, keepdim=True)
-        features = mean_by_sample(sampled, sees).reshape(len(batch), -1, rows, columns)
-        sight = mean_by_sample(maps.permute(0, 3, 1, 2) * sees_any, sees_any)
+        visible_at_any_height = visible.view(-1, heights, rows, columns).amax(1, keepdim=True)
+        features = mean_by_sample(sampled, visible).reshape(len(batch), -1, rows, columns)
+        sight = mean_by_sample(
+            maps.permute(0, 3, 1, 2) * visible_at_any_height, visible_at_any_height
+        )
         return self.join(
             torch.cat([features, sight], dim=1).contiguous(memory_format=torch.channels_last)
         )
 
 
 class Gate(nn.Module):
-    """The cameras weigh each of the LiDAR's channels, and then the two are joined."""
+    """Camera features weight each LiDAR channel, and then the two are concatenated and mixed."""
 
     def __init__(self, channels: int) -> None:
         super().__init__()

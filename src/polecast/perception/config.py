@@ -1,4 +1,4 @@
-"""A model's `config.json`, format 1, and the presets."""
+"""This module defines the presets and a model's `config.json` (format 1)."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,10 +18,12 @@ _Side = Annotated[int, Field(ge=32, le=4096)]
 
 
 class Preset(BaseModel):
+    """The sizes of a network and its training settings."""
+
     cell_m: float = Field(gt=0.01, le=5)
     pillar_points: int = Field(ge=1, le=128)
     pillar_channels: int = Field(ge=4, le=1024, multiple_of=4)
-    # Of each stage, which halves the grid.
+    # The channels of each backbone stage. Each stage halves the grid.
     channels: list[Annotated[int, Field(ge=4, le=2048)]] = Field(min_length=1, max_length=4)
     blocks: int = Field(ge=1, le=16)
     kernel: int = Field(ge=3, le=31)
@@ -63,12 +65,14 @@ PRESETS = {
 
 
 class ModelConfig(BaseModel):
+    """The contents of a model's `config.json`."""
+
     format_version: int = FORMAT_VERSION
     preset: Preset
     classes: dict[str, list[str]] = Field(min_length=1)
     range_m: float = Field(gt=0, le=500)
     inputs: str = Field("lidar", pattern=f"^({'|'.join(INPUTS)})$")
-    image_backbone: str | None = None  # timm's name for it; None is our own small one
+    image_backbone: str | None = None  # timm's name for it; None is the built-in small backbone
     sharing: bool = False  # whether it has learnt merged clouds, and has codecs and fusers
     training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
     thresholds: list[float] | None = None  # one for each class; absent until training has ended

@@ -1,4 +1,7 @@
-"""Training samples: class-balanced crops, with objects pasted in and the scene varied."""
+"""This module draws training samples: class-balanced crops with data augmentation.
+
+Objects are pasted from other frames by ground-truth sampling (SECOND, Yan et al., 2018).
+"""
 
 import functools
 import math
@@ -16,6 +19,7 @@ from polecast.core.running.progress import Progress
 from polecast.datasets.images import CameraImage
 from polecast.datasets.labels import read_labels
 from polecast.perception.augmentation import Augmentation
+from polecast.perception.columns import SIZE, YAW
 from polecast.perception.config import ModelConfig
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import LevelledDataset
@@ -23,11 +27,11 @@ from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, Pillars
 from polecast.perception.views import Views, load_picture, make_views, recoloured
 
-LEAST_POINTS = 3
-_LEAST_PIXELS = 12  # once the picture is at the network's size
+MIN_POINTS = 3
+_MIN_PIXELS = 12  # once the picture is at the network's size
 CACHED_FRAMES, _CACHED_PIXELS = 1500, 600_000_000
-_ANYWHERE_SHARE, _PASTE_SHARE, _MOST_PASTED = 0.2, 0.3, 3
-_TURN_RAD = np.pi / 4
+_ANYWHERE_SHARE, _PASTE_SHARE, _MAX_PASTED = 0.2, 0.3, 3
+_MAX_YAW_RAD = np.pi / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class _Frame:
     source: LevelledDataset
     index: int
     boxes: np.ndarray  # (N, 7)
-    group: np.ndarray  # (N,) -1 for those too faint to learn from
+    group: np.ndarray  # (N,) -1 for objects with too few points or pixels to learn from
     images: list[CameraImage]
 
 
@@ -85,7 +89,7 @@ class Crops:
         group = group_numbers(self._config.classes, labels.class_name)
         kept = (group >= 0) & (np.hypot(*labels.centre_m[:, :2].T) < self._config.range_m + 20)
         images = [] if self._config.inputs == "lidar" else source.dataset.images(index)
-        seen = ~(labels.points < LEAST_POINTS) & (self._config.inputs != "camera")
+        seen = ~(labels.points < MIN_POINTS) & (self._config.inputs != "camera")
         centres_m = transform_points(
             invert(source.level_frame(index).level_from_sensor), labels.centre_m
         )
@@ -94,10 +98,13 @@ class Crops:
             pixels = image.lens.project(transform_points(image.camera_from_sensor, centres_m))
             shown = image.lens.holds(pixels)
             if (path := image.path.with_suffix(".txt")).exists():
-                own = read_labels(path)
+                image_labels = read_labels(path)
                 shrunk = math.prod(self._config.preset.image_size) / math.prod(image.lens.size)
                 shown &= ~np.isin(
-                    labels.id, own.id[(own.points * shrunk < _LEAST_PIXELS) & (own.id >= 0)]
+                    labels.id,
+                    image_labels.id[
+                        (image_labels.points * shrunk < _MIN_PIXELS) & (image_labels.id >= 0)
+                    ],
                 )
             seen |= shown
         return _Frame(source, index, upright(labels)[kept], np.where(seen, group, -1)[kept], images)
@@ -114,7 +121,7 @@ class Crops:
         frames = self._frames[which]
         objects = self._objects[which]
         side_m = preset.crop_cells * preset.cell_m
-        weights = np.sqrt([len(rows) for rows in objects])  # rare classes rise, but not to a par
+        weights = np.sqrt([len(rows) for rows in objects])  # this partly balances rare classes
         rows = objects[rng.choice(len(objects), p=weights / weights.sum())]
         number, k = rows[rng.integers(len(rows))]
         frame = frames[number]
@@ -124,11 +131,16 @@ class Crops:
             spots_m = (
                 points[rng.integers(len(points), size=64), :2] if len(points) else middle_m[None]
             )
-            odds = (
+            weights_by_spot = (
                 np.hypot(*spots_m.T) * frame.source.level_frame(frame.index).is_labelled(spots_m)
                 + 1e-6
             )
-            middle_m = spots_m[rng.choice(len(odds), p=odds.astype(float) / odds.sum(dtype=float))]
+            middle_m = spots_m[
+                rng.choice(
+                    len(weights_by_spot),
+                    p=weights_by_spot.astype(float) / weights_by_spot.sum(dtype=float),
+                )
+            ]
         points, boxes, group = near(points, middle_m, side_m), frame.boxes, frame.group
         other = frames[rng.integers(len(frames))]
         level_frame = frame.source.level_frame(frame.index)
@@ -136,13 +148,15 @@ class Crops:
         if rng.random() < _PASTE_SHARE and may_paste:  # a pasted object would be in no picture
             points, boxes, group = self._pasted(points, frame, other, middle_m, side_m, rng)
 
-        variation, views = Augmentation.draw(rng, preset, middle_m, _TURN_RAD), None
-        pillars = variation.pillars(points, rng)
+        augmentation, views = Augmentation.draw(rng, preset, middle_m, _MAX_YAW_RAD), None
+        pillars = augmentation.pillars(points, rng)
         if self._config.inputs != "lidar":
-            varied = variation.matrix() @ level_frame.level_from_sensor
-            views = make_views(frame.images, varied, variation.centres_m(), preset, self._load)
+            grid_from_sensor = augmentation.matrix() @ level_frame.level_from_sensor
+            views = make_views(
+                frame.images, grid_from_sensor, augmentation.centres_m(), preset, self._load
+            )
             views = recoloured(views, rng)
-        targets = variation.targets(boxes, group, level_frame.is_labelled, self._config)
+        targets = augmentation.targets(boxes, group, level_frame.is_labelled, self._config)
         return Crop(pillars, views, targets)
 
     def _pasted(
@@ -154,21 +168,24 @@ class Crops:
         side_m: float,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, ...]:
-        """Objects keep their places, where this sensor really saw them so."""
+        """Paste objects at their original positions, so that their returns suit this sensor."""
         free = (other.group >= 0) & (np.abs(other.boxes[:, :2] - middle_m) < side_m / 2).all(axis=1)
         free[overlapping(other.boxes, frame.boxes)[0]] = False
-        chosen = rng.permutation(np.flatnonzero(free))[:_MOST_PASTED]
+        chosen = rng.permutation(np.flatnonzero(free))[:_MAX_PASTED]
         rows = other.boxes[chosen]
-        boxes = Boxes.create("", rows[:, :3], rows[:, 3:6], rows[:, 6:] * (0, 0, 1))
-        theirs = near(self._points(other), middle_m, side_m)
-        ours, added = (boxes.contains(cloud[:, :3], 0.05).any(axis=0) for cloud in (points, theirs))
+        boxes = Boxes.create("", rows[:, :3], rows[:, SIZE], rows[:, YAW:] * (0, 0, 1))
+        other_points = near(self._points(other), middle_m, side_m)
+        covered, added = (
+            boxes.contains(cloud[:, :3], 0.05).any(axis=0) for cloud in (points, other_points)
+        )
         return (
-            np.concatenate([points[~ours], theirs[added]]),
+            np.concatenate([points[~covered], other_points[added]]),
             np.concatenate([frame.boxes, rows]),
             np.append(frame.group, other.group[chosen]),
         )
 
 
 def near(points: np.ndarray, middle_m: np.ndarray, side_m: float) -> np.ndarray:
+    """Return a copy of the points that can fall in a square crop at any rotation."""
     x, y = np.float32(middle_m[0]), np.float32(middle_m[1])
     return points[(points[:, 0] - x) ** 2 + (points[:, 1] - y) ** 2 < (0.75 * side_m) ** 2]

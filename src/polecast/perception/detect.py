@@ -1,4 +1,4 @@
-"""`detect`: a model's boxes, as a dataset in the input's own frames."""
+"""`detect` runs a trained model and writes its detections as a dataset."""
 
 import os
 from dataclasses import replace
@@ -23,7 +23,25 @@ def detect(
     device: str = "cpu",
     progress: Progress = silent,
 ) -> Dataset:
-    """Boxes above the model's tuned thresholds, or above `min_score`, with `score` filled."""
+    """Run a trained detector on every LiDAR frame of a dataset.
+
+    Args:
+        model: The model folder that `train` wrote.
+        dataset: The input dataset, or its folder.
+        out: The folder for the new dataset.
+        min_score: The lowest score to keep, from 0 to 1. By default, each class uses the model's
+            tuned threshold.
+        device: The torch device, such as `cpu` or `cuda`.
+        progress: A function that is called with a task's name, the count done and the total.
+
+    Returns:
+        A dataset with the input's point clouds. Its labels are the detections, in each sensor's
+            frame, with `score` filled.
+
+    Raises:
+        PolecastError: The model or dataset cannot be read, training has not ended, the model needs
+            images that the dataset lacks, `out` cannot be used, or an argument is invalid.
+    """
     if min_score is not None and not 0 <= min_score <= 1:
         raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
     detector, source, root = (

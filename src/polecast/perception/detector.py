@@ -1,4 +1,4 @@
-"""A trained model: loading it, and finding boxes in a levelled cloud."""
+"""This module loads a trained model and detects boxes in a levelled point cloud."""
 
 import os
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress
 from polecast.core.geometry.pose import wrap_angle
 from polecast.datasets.images import CameraImage
+from polecast.perception.columns import IOU_LOGIT, SIZE, YAW
 from polecast.perception.config import WEIGHTS_NAME, ModelConfig, read_config
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import LevelledDataset
@@ -23,8 +24,8 @@ from polecast.perception.network import STRIDE, Network, cell_centres_m, decode,
 from polecast.perception.pillars import build_pillars
 from polecast.perception.views import make_views
 
-LEAST_SCORE = 0.05
-_MOST_CANDIDATES, MOST_IOU = 500, 0.1
+MIN_SCORE = 0.05
+_MAX_CANDIDATES, MOST_IOU = 500, 0.1
 _IOU_WEIGHT = 0.5
 
 
@@ -45,6 +46,8 @@ def grid_over(xy_m: np.ndarray, cell_m: float) -> tuple[np.ndarray, tuple[int, i
 
 
 class Detector:
+    """A network with its configuration, and the decoding of its outputs into boxes."""
+
     def __init__(self, config: ModelConfig, device: str = "cpu") -> None:
         self.config = config
         self.network = Network(config).to(find_device(device))
@@ -53,6 +56,7 @@ class Detector:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], device: str = "cpu") -> "Detector":
+        """Load a model folder whose training has ended."""
         detector, path = cls(read_config(Path(folder)), device), Path(folder, WEIGHTS_NAME)
         if len(detector.config.thresholds or ()) != len(detector.config.classes):
             raise PolecastError(
@@ -73,7 +77,10 @@ class Detector:
         images: Sequence[CameraImage] = (),
         level_from_sensor: np.ndarray | None = None,
     ) -> Boxes:
-        """Boxes down to the least score. Each has its group's first class, and the group's name."""
+        """Return all boxes that score at least `MIN_SCORE`, in the level frame.
+
+        Each box has its group's first class, and the group's name in `source_class` if it differs.
+        """
         config, preset = self.config, self.config.preset
         xyzi = xyzi[np.hypot(xyzi[:, 0], xyzi[:, 1]) < config.range_m + 5]
         extent_m = (
@@ -92,52 +99,55 @@ class Detector:
         return self.boxes(self.network.eval()([pillars], views)[0].cpu(), corner_m)
 
     def in_frame(self, source: LevelledDataset, index: int) -> Boxes:
+        """Return the candidates of one frame of a dataset, in the level frame."""
         images = [] if self.config.inputs == "lidar" else source.dataset.images(index)
         return self.candidates(
             source.points(index), images, source.level_frame(index).level_from_sensor
         )
 
     def boxes(self, outputs: Tensor, corner_m: np.ndarray) -> Boxes:
-        """The candidates in the network's output for one grid."""
+        """Decode the network's output for one grid, and apply non-maximum suppression."""
         config, preset = self.config, self.config.preset
-        heat = outputs[: len(config.classes)].contiguous().sigmoid()
-        group, u, v = (peaks(heat) & (heat > LEAST_SCORE / 2)).nonzero().T
-        got = outputs[len(config.classes) :, u, v].T
-        # Re-ranking: a box that expects to fit badly falls behind.
+        heatmap = outputs[: len(config.classes)].contiguous().sigmoid()
+        group, u, v = (peaks(heatmap) & (heatmap > MIN_SCORE / 2)).nonzero().T
+        box_outputs = outputs[len(config.classes) :, u, v].T
+        # The predicted IoU rectifies the score, as in AFDetV2 (Hu et al., 2022).
         scores = (
-            heat[group, u, v] ** (1 - _IOU_WEIGHT) * got[:, 10].sigmoid() ** _IOU_WEIGHT
+            heatmap[group, u, v] ** (1 - _IOU_WEIGHT)
+            * box_outputs[:, IOU_LOGIT].sigmoid() ** _IOU_WEIGHT
         ).numpy()
-        places_m = (torch.stack([u, v], dim=1) + 0.5) * STRIDE * preset.cell_m + torch.from_numpy(
+        centres_m = (torch.stack([u, v], dim=1) + 0.5) * STRIDE * preset.cell_m + torch.from_numpy(
             corner_m
         )
-        boxes = decode(got.double(), places_m).numpy()
-        best = np.argsort(-scores, kind="stable")[:_MOST_CANDIDATES]
+        boxes = decode(box_outputs.double(), centres_m).numpy()
+        best = np.argsort(-scores, kind="stable")[:_MAX_CANDIDATES]
         best = best[
-            (scores[best] >= LEAST_SCORE) & (np.hypot(*boxes[best, :2].T) <= config.range_m + 2)
+            (scores[best] >= MIN_SCORE) & (np.hypot(*boxes[best, :2].T) <= config.range_m + 2)
         ]
         best = best[suppress(boxes[best], scores[best], MOST_IOU)]
         names = [list(config.classes)[k] for k in group.numpy()[best]]
         return Boxes.create(
             [config.classes[name][0] for name in names],
             boxes[best, :3],
-            boxes[best, 3:6],
-            wrap_angle(boxes[best, 6:]) * (0, 0, 1),
+            boxes[best, SIZE],
+            wrap_angle(boxes[best, YAW:]) * (0, 0, 1),
             score=scores[best],
             source_class=[name * (name != config.classes[name][0]) for name in names],
         )
 
     def confident(self, boxes: Boxes) -> Boxes:
+        """Keep the boxes whose score reaches the tuned threshold of their class."""
         thresholds = np.array(self.config.thresholds)
         return boxes[
             boxes.score >= thresholds[group_numbers(self.config.classes, boxes.class_name)]
         ]
 
     def outcomes(
-        self, source: LevelledDataset, rules: MatchingRules, most_frames: int | None = None
+        self, source: LevelledDataset, rules: MatchingRules, max_frames: int | None = None
     ) -> Matches:
-        """Every candidate against the labels, in frames spread over the source."""
+        """Match the candidates to the labels, in frames that are spread evenly over the source."""
         parts = []
-        for index in source.spread(most_frames).tolist():
+        for index in source.spread(max_frames).tolist():
             if (labels := source.labels(index)) is not None:
                 parts.append(
                     match(

@@ -1,4 +1,4 @@
-"""`evaluate`: a dataset of detections against a dataset of labels."""
+"""`evaluate` scores detections against ground-truth labels."""
 
 import itertools
 import logging
@@ -33,16 +33,37 @@ def evaluate(
     min_points: int = 5,
     progress: Progress = silent,
 ) -> pd.DataFrame:
-    """A row for each class, kind of IoU (`bev`, `3d`) and range band, the whole range first.
+    """Compute precision, recall, F1 and average precision (AP R40) by class and range.
 
-    `detections` is a dataset, whose frames alone are scored; or a list of `Boxes`, one for each
-    labelled frame of `truth`, in the sensor's frame. `classes` defaults to the model's.
+    Boxes are compared in the level frame, and only inside the labelled region.
+
+    Args:
+        detections: A dataset or its folder, of which only the frames present are scored; or a list
+            with one `Boxes` for each labelled frame of `truth`, in the sensor's frame.
+        truth: The dataset with the ground-truth labels, or its folder.
+        classes: The classes to score. Each is a class, `vehicle`, `cyclist`, or a group written as
+            `NAME=class+class`. The default is the model's classes if they are known, and otherwise
+            all classes.
+        iou: The lowest IoU of a true positive, above 0 and at most 1.
+        range_m: The horizontal distance from the sensor, in metres, within which objects count.
+        min_points: A label with fewer returns is ignored, and so is a detection that matches it.
+        progress: A function that is called with a task's name, the count done and the total.
+
+    Returns:
+        A table with a row for each class, kind of IoU (`bev`, `3d`) and range band, with the whole
+            range first. Its columns are `class`, `iou_kind`, `from_m`, `to_m`, `labels`,
+            `detections`, `precision`, `recall`, `f1` and `ap`. `attrs["frames"]` counts the frames
+            that were scored.
+
+    Raises:
+        PolecastError: A dataset cannot be read, the datasets share no labelled frame, the list has
+            the wrong length, or an argument is invalid.
     """
     labelled = LevelledDataset(truth)
     if not (0 < iou <= 1 and range_m > 0):
         raise PolecastError("--iou must be above 0 and at most 1, and --range above 0.")
-    readers, own_groups = _found(detections, labelled)
-    groups = parse_groups(classes) if classes else own_groups or parse_groups(CLASSES)
+    readers, model_groups = _detection_readers(detections, labelled)
+    groups = parse_groups(classes) if classes else model_groups or parse_groups(CLASSES)
     rules = MatchingRules(groups, iou, False, range_m, min_points)
     parts: dict[str, list[Matches]] = {"bev": [], "3d": []}
     for done, (index, read) in enumerate(readers.items(), 1):
@@ -57,13 +78,15 @@ def evaluate(
     edges = [edge for edge in _BAND_EDGES_M if edge < range_m] + [range_m]
     rows = []
     for (number, name), (kind, outcomes) in itertools.product(enumerate(groups), parts.items()):
-        own = Matches.concatenate(outcomes)
-        own = own[own.group == number]
+        matches = Matches.concatenate(outcomes)
+        matches = matches[matches.group == number]
         for near_m, far_m in (
-            dict.fromkeys([(0, range_m), *itertools.pairwise(edges)]) if len(own.group) else ()
+            dict.fromkeys([(0, range_m), *itertools.pairwise(edges)]) if len(matches.group) else ()
         ):
-            band = own[(own.range_m >= near_m) & ((own.range_m < far_m) | (far_m == range_m))]
-            hits, count, labels_count = band.counts()
+            band = matches[
+                (matches.range_m >= near_m) & ((matches.range_m < far_m) | (far_m == range_m))
+            ]
+            true_positives, count, labels_count = band.counts()
             row = {
                 "class": name,
                 "iou_kind": kind,
@@ -72,7 +95,9 @@ def evaluate(
                 "labels": labels_count,
                 "detections": count,
             }
-            rows.append(row | rates(hits, count, labels_count) | {"ap": band.average_precision()})
+            rows.append(
+                row | rates(true_positives, count, labels_count) | {"ap": band.average_precision()}
+            )
     table = pd.DataFrame(
         rows,
         columns=[
@@ -92,10 +117,10 @@ def evaluate(
     return table.astype({"ap": np.float64})
 
 
-def _found(
+def _detection_readers(
     detections: DatasetSource | Sequence[Boxes], labelled: LevelledDataset
 ) -> tuple[dict[int, Callable[[], Boxes | None]], Groups | None]:
-    """How to get the detections of each labelled frame that has any, and the model's classes."""
+    """Return a reader of the detections of each frame to be scored, and the model's classes."""
     truth, indices = labelled.dataset, labelled.labelled()
     if not isinstance(detections, Dataset | str | os.PathLike):
         given = list(detections)
@@ -104,18 +129,22 @@ def _found(
                 f"give one Boxes for each of the {len(indices):,} labelled frames of {truth.root}."
             )
         return {index: partial(given.__getitem__, k) for k, index in enumerate(indices)}, None
-    found = as_dataset(detections)
-    theirs, ours = {key: k for k, key in enumerate(_keys(found))}, _keys(truth)
-    shared = {index: theirs[ours[index]] for index in indices if ours[index] in theirs}
+    detected = as_dataset(detections)
+    detection_indices, truth_keys = {key: k for k, key in enumerate(_keys(detected))}, _keys(truth)
+    shared = {
+        index: detection_indices[truth_keys[index]]
+        for index in indices
+        if truth_keys[index] in detection_indices
+    }
     if not shared:
         raise PolecastError(
-            f"{found.root} and {truth.root} share no labelled frame. Detect on the latter; a "
+            f"{detected.root} and {truth.root} share no labelled frame. Detect on the latter; a "
             "frame needs its .pcd beside its .txt."
         )
     if lacking := len(indices) - len(shared):
-        log.warning("%s lacks %d labelled frames, which are not scored.", found.root, lacking)
-    groups = found.manifest.origin.get("detect", {}).get("classes")
-    return {index: partial(found.labels, k) for index, k in shared.items()}, groups
+        log.warning("%s lacks %d labelled frames, which are not scored.", detected.root, lacking)
+    groups = detected.manifest.origin.get("detect", {}).get("classes")
+    return {index: partial(detected.labels, k) for index, k in shared.items()}, groups
 
 
 def _keys(dataset: Dataset) -> list[tuple[str, int]]:

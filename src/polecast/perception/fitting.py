@@ -1,4 +1,4 @@
-"""The training loop, and the model folder that lets it resume."""
+"""This module runs the training loop, and keeps the checkpoints from which it resumes."""
 
 import math
 import time
@@ -19,10 +19,11 @@ _WARM_UP_SHARE = 0.08
 
 
 class OtherModelError(PolecastError):
-    pass
+    """The folder holds a model that was trained on other data or with other settings."""
 
 
 def is_finished(folder: Path, config: ModelConfig) -> bool:
+    """Return whether the folder holds this model, fully trained. Refuse any other contents."""
     if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
         return False
     if not (folder / CONFIG_NAME).exists():
@@ -38,11 +39,13 @@ def is_finished(folder: Path, config: ModelConfig) -> bool:
 
 
 def begin(config: ModelConfig, folder: Path) -> None:
+    """Create the model folder and write its configuration."""
     folder.mkdir(parents=True, exist_ok=True)
     _write(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
 
 
 def finish(network: torch.nn.Module, config: ModelConfig, folder: Path) -> None:
+    """Write the final weights and configuration, and delete the checkpoints."""
     _save(folder / WEIGHTS_NAME, network.state_dict())
     begin(config, folder)
     for checkpoint in folder.glob(_CHECKPOINT.format("*")):
@@ -57,13 +60,16 @@ def fit(
     seed: int,
     folder: Path,
     progress: Progress,
-    stage: str = "detector",
+    phase: str = "detector",
 ) -> None:
-    """`loss` draws a batch with the generator that it is given, and scores it."""
+    """Train with AdamW (Loshchilov and Hutter, 2019), a linear warm-up and cosine decay.
+
+    `loss` draws a batch with the generator that it is given, and returns the batch's loss.
+    """
     optimiser = torch.optim.AdamW(
         network.train().parameters(), weight_decay=0.01, betas=(0.9, 0.99), foreach=True
     )
-    checkpoint, saved_s = folder / _CHECKPOINT.format(stage), time.monotonic()
+    checkpoint, saved_s = folder / _CHECKPOINT.format(phase), time.monotonic()
     for step in range(
         _restore(checkpoint, network, optimiser) if checkpoint.exists() else 0, steps
     ):
@@ -76,11 +82,11 @@ def fit(
         optimiser.step()
         if time.monotonic() - saved_s > _SAVE_EVERY_S or step + 1 == steps:
             state = {f"network/{name}": value for name, value in network.state_dict().items()}
-            for k, own in optimiser.state_dict()["state"].items():
-                state |= {f"{k}/{name}": value for name, value in own.items()}
+            for k, moments in optimiser.state_dict()["state"].items():
+                state |= {f"{k}/{name}": value for name, value in moments.items()}
             _save(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
             saved_s = time.monotonic()
-        progress("Steps" if stage == "detector" else f"Steps of {stage}", step + 1, steps)
+        progress("Steps" if phase == "detector" else f"Steps of {phase}", step + 1, steps)
 
 
 def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:
@@ -90,19 +96,19 @@ def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:
 def _restore(checkpoint: Path, network: torch.nn.Module, optimiser: torch.optim.Optimizer) -> int:
     parts: dict[str, dict[str, torch.Tensor]] = {}
     for key, value in load_file(checkpoint).items():
-        owner, name = key.split("/")
-        parts.setdefault(owner, {})[name] = value
+        prefix, name = key.split("/")
+        parts.setdefault(prefix, {})[name] = value
     network.load_state_dict(parts["network"])
     # Moments must be laid out as their weights are.
     for k, weight in enumerate(network.parameters()):
-        own = parts.get(str(k), {})
+        moments = parts.get(str(k), {})
         optimiser.state[weight] = {
-            n: v if n == "step" else torch.empty_like(weight).copy_(v) for n, v in own.items()
+            n: v if n == "step" else torch.empty_like(weight).copy_(v) for n, v in moments.items()
         }
     return int(parts["run"]["steps"])
 
 
 def _write(path: Path, data: bytes) -> None:
-    waiting = path.with_name(f".{path.name}.partial")
-    waiting.write_bytes(data)
-    waiting.replace(path)
+    temporary = path.with_name(f".{path.name}.partial")
+    temporary.write_bytes(data)
+    temporary.replace(path)

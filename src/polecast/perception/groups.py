@@ -1,4 +1,4 @@
-"""The classes that a model tells apart, each a group of ours."""
+"""This module defines the classes that a model detects, each a group of polecast's classes."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ _NAMED = {
 
 
 def parse_groups(texts: Sequence[str]) -> Groups:
-    """Each text is a class, `vehicle`, `cyclist`, or `NAME=class+class`."""
+    """Parse texts that are each a class, `vehicle`, `cyclist`, or `NAME=class+class`."""
     groups: Groups = {}
     for text in as_list(texts):
         name, equals, members = text.partition("=")
@@ -34,6 +34,6 @@ def parse_groups(texts: Sequence[str]) -> Groups:
 
 
 def group_numbers(groups: Groups, class_names: np.ndarray) -> np.ndarray:
-    """(N,) each class's position among the groups, or -1."""
+    """Return the (N,) index of each class's group, or -1 for a class that is in no group."""
     number = {member: k for k, members in enumerate(groups.values()) for member in members}
     return np.array([number.get(name, -1) for name in class_names.tolist()], dtype=int)

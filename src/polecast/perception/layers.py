@@ -3,16 +3,22 @@
 from torch import Tensor, nn
 
 
-def layer(into: int, out: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+def layer(in_channels: int, out_channels: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+    """Return a convolution followed by batch normalisation and a ReLU."""
     return nn.Sequential(
-        nn.Conv2d(into, out, kernel, stride, (kernel - 1) // 2 * (kernel % 2), bias=False),
-        nn.BatchNorm2d(out),
+        nn.Conv2d(
+            in_channels, out_channels, kernel, stride, (kernel - 1) // 2 * (kernel % 2), bias=False
+        ),
+        nn.BatchNorm2d(out_channels),
         nn.ReLU(inplace=True),
     )
 
 
 class Block(nn.Module):
-    """A residual 3 x 3 convolution, with a wide depthwise one beside it for long vehicles."""
+    """A residual block (He et al., 2016) with a 3 x 3 convolution.
+
+    If `kernel` is given, a parallel large-kernel depthwise convolution covers long vehicles.
+    """
 
     def __init__(self, channels: int, kernel: int | None) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""A dataset as detectors see it: z up from the ground, and x the way the sensor faces."""
+"""This module presents a dataset in the level frame: z up from the ground, and x forward."""
 
 import logging
 
@@ -13,6 +13,8 @@ log = logging.getLogger(__name__)
 
 
 class LevelledDataset:
+    """A dataset whose points and labels are given in each sensor's level frame."""
+
     def __init__(self, source: DatasetSource) -> None:
         self.dataset = dataset = as_dataset(source)
         self.sensor_numbers = dataset.sensor_numbers()
@@ -28,11 +30,15 @@ class LevelledDataset:
     def labelled(self) -> list[int]:
         return [k for k in range(len(self)) if self.dataset.is_labelled(k)]
 
-    def spread(self, most: int | None) -> np.ndarray:
-        """About that many frames' indices, evenly over each sensor's."""
-        step = max(-(-len(self) // (most or len(self) or 1)), 1)
-        own = (np.flatnonzero(self.sensor_numbers == k) for k in range(len(self._level_frames)))
-        return np.sort(np.concatenate([np.empty(0, int), *(indices[::step] for indices in own)]))
+    def spread(self, max_frames: int | None) -> np.ndarray:
+        """Return the indices of about `max_frames` frames, spaced evenly for each sensor."""
+        step = max(-(-len(self) // (max_frames or len(self) or 1)), 1)
+        by_sensor = (
+            np.flatnonzero(self.sensor_numbers == k) for k in range(len(self._level_frames))
+        )
+        return np.sort(
+            np.concatenate([np.empty(0, int), *(indices[::step] for indices in by_sensor)])
+        )
 
     def level_frame(self, index: int) -> LevelFrame:
         return self._level_frames[self.sensor_numbers[index]]

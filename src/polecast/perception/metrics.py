@@ -1,4 +1,7 @@
-"""Precision, recall, F1 and AP R40, with detections sorted across all frames."""
+"""This module matches detections to labels, and computes precision, recall, F1 and AP.
+
+AP R40 samples 40 recall levels (Simonelli et al., 2019). Detections are sorted across all frames.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +16,8 @@ from polecast.perception.groups import Groups, group_numbers
 
 @dataclass(frozen=True)
 class MatchingRules:
+    """The rules that decide which boxes count, and when a detection matches a label."""
+
     groups: Groups
     iou: float = 0.5
     in_3d: bool = False
@@ -22,14 +27,17 @@ class MatchingRules:
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """A row for each hit, false alarm and miss. A hit has its label's range."""
+    """A table with a row for each true positive, false positive and false negative.
+
+    A true positive has the range of its label.
+    """
 
     frame: np.ndarray
     group: np.ndarray
     range_m: np.ndarray
-    score: np.ndarray  # NaN for a miss
-    is_label: np.ndarray  # a hit or a miss
-    box: np.ndarray  # (N, 7) the label; for a false alarm, the detection
+    score: np.ndarray  # NaN for a false negative
+    is_label: np.ndarray  # a true positive or a false negative
+    box: np.ndarray  # (N, 7) the label; for a false positive, the detection
 
     @classmethod
     def concatenate(cls, parts: Sequence["Matches"]) -> "Matches":
@@ -44,19 +52,26 @@ class Matches:
         return Matches(*(column[which] for column in vars(self).values()))
 
     def counts(self, threshold: float | np.ndarray = -np.inf) -> tuple[int, int, int]:
-        """Hits, detections and labels. `threshold` is one score, or one for each group."""
+        """Count the true positives, detections and labels.
+
+        `threshold` is one score, or an array with one score for each group.
+        """
         kept = self.score >= (
             threshold[self.group] if isinstance(threshold, np.ndarray) else threshold
         )
         return int((kept & self.is_label).sum()), int(kept.sum()), int(self.is_label.sum())
 
     def curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each distinct score, falling, with the precision and recall down to it."""
-        found = np.flatnonzero(~np.isnan(self.score))
-        found = found[np.argsort(-self.score[found], kind="stable")]
-        scores, hits = self.score[found], np.cumsum(self.is_label[found])
+        """Return each distinct score in descending order, with the precision and recall there."""
+        detected = np.flatnonzero(~np.isnan(self.score))
+        detected = detected[np.argsort(-self.score[detected], kind="stable")]
+        scores, true_positives = self.score[detected], np.cumsum(self.is_label[detected])
         last = np.flatnonzero(np.append(np.diff(scores) != 0, True)[: len(scores)])
-        return scores[last], hits[last] / (last + 1), hits[last] / max(self.is_label.sum(), 1)
+        return (
+            scores[last],
+            true_positives[last] / (last + 1),
+            true_positives[last] / max(self.is_label.sum(), 1),
+        )
 
     def average_precision(self) -> float:
         """The mean, over recalls 1/40 to 1, of the best precision at that recall or beyond."""
@@ -76,23 +91,25 @@ class Matches:
         return float(scores[best : best + 2].mean())
 
 
-def rates(hits: int, detections: int, labels: int) -> dict[str, float]:
+def rates(true_positives: int, detections: int, labels: int) -> dict[str, float]:
+    """Return precision, recall and F1. A rate whose denominator is zero is NaN."""
     return {
-        "precision": hits / detections if detections else np.nan,
-        "recall": hits / labels if labels else np.nan,
-        "f1": 2 * hits / (detections + labels) if detections + labels else np.nan,
+        "precision": true_positives / detections if detections else np.nan,
+        "recall": true_positives / labels if labels else np.nan,
+        "f1": 2 * true_positives / (detections + labels) if detections + labels else np.nan,
     }
 
 
 def match(
     frame: int, labels: Boxes, detections: Boxes, level_frame: LevelFrame, rules: MatchingRules
 ) -> Matches:
-    """Detections, best first, each take the free label of their group that they overlap most.
+    """Match each detection, by descending score, to the free label that it overlaps most.
 
-    A label that is out of the region or range, or has too few points, counts neither way.
+    The two must be in the same group. A label is ignored if it is outside the region or range, or
+    has too few points.
     """
-    truth, found = upright(labels), upright(detections)
-    truth_group, found_group = (
+    truth, detected = upright(labels), upright(detections)
+    truth_group, detected_group = (
         group_numbers(rules.groups, b.class_name) for b in (labels, detections)
     )
     scores = np.nan_to_num(detections.score, nan=1.0)
@@ -105,20 +122,20 @@ def match(
         )
 
     counted = in_scope(truth, truth_group) & ~(labels.points < rules.min_points)
-    i, j, iou = overlapping(found, truth, in_3d=rules.in_3d)
-    fits = (iou >= rules.iou - 1e-9) & (found_group[i] == truth_group[j])
+    i, j, iou = overlapping(detected, truth, in_3d=rules.in_3d)
+    fits = (iou >= rules.iou - 1e-9) & (detected_group[i] == truth_group[j])
     i, j, iou = i[fits], j[fits], iou[fits]
-    truth_score, is_taken = np.full(len(truth), np.nan), np.zeros(len(found), dtype=bool)
+    truth_score, is_taken = np.full(len(truth), np.nan), np.zeros(len(detected), dtype=bool)
     for k in np.lexsort((-iou, ~counted[j], i, -scores[i])):
         if not is_taken[i[k]] and np.isnan(truth_score[j[k]]):
             truth_score[j[k]], is_taken[i[k]] = scores[i[k]], True
-    false = ~is_taken & in_scope(found, found_group)
-    rows = np.concatenate([truth[counted], found[false]])
+    is_false_positive = ~is_taken & in_scope(detected, detected_group)
+    rows = np.concatenate([truth[counted], detected[is_false_positive]])
     return Matches(
         np.full(len(rows), frame),
-        np.concatenate([truth_group[counted], found_group[false]]),
+        np.concatenate([truth_group[counted], detected_group[is_false_positive]]),
         np.hypot(rows[:, 0], rows[:, 1]),
-        np.concatenate([truth_score[counted], scores[false]]),
+        np.concatenate([truth_score[counted], scores[is_false_positive]]),
         np.arange(len(rows)) < counted.sum(),
         rows,
     )

@@ -1,4 +1,8 @@
-"""Pillars with attention, a large-kernel bird's-eye backbone, and a centre head."""
+"""The detector's network: a pillar encoder, a bird's-eye backbone and a centre head.
+
+The encoder follows PointPillars (Lang et al., 2019), with self-attention (Vaswani et al., 2017)
+added. The head follows CenterPoint (Yin et al., 2021).
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,15 +13,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from polecast.perception.camera_branch import CameraBranch, Gate
+from polecast.perception.columns import BOX_OUTPUTS, COS_2YAW, COS_YAW, LOG_SIZE, SIN_2YAW, SIN_YAW
 from polecast.perception.config import ModelConfig
 from polecast.perception.layers import Block, layer
 from polecast.perception.pillars import MAP_FEATURES, POINT_FEATURES, Pillars
 from polecast.perception.sharing import Sharing
 from polecast.perception.views import Views
 
-STRIDE = 2  # cells to one of the head's
-# x and y offsets, z, three log sizes, sine and cosine of twice the yaw and of the yaw, and IoU.
-BOX_OUTPUTS = 11
+STRIDE = 2  # pillar cells along one side of a cell of the head
 
 
 class PillarEncoder(nn.Module):
@@ -31,14 +34,18 @@ class PillarEncoder(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         embedded = self.embed(points).relu()
-        count, most, channels = embedded.shape
-        parts = self.attend(embedded).view(count, most, 3, self.heads, channels // self.heads)
+        count, max_points, channels = embedded.shape
+        parts = self.attend(embedded).view(count, max_points, 3, self.heads, channels // self.heads)
         query, key, value = parts.permute(2, 0, 3, 1, 4)
         weights = (query @ key.transpose(-1, -2) * query.shape[-1] ** -0.5).softmax(-1)
-        return (embedded + (weights @ value).transpose(1, 2).reshape(count, most, channels)).amax(1)
+        return (
+            embedded + (weights @ value).transpose(1, 2).reshape(count, max_points, channels)
+        ).amax(1)
 
 
 class Network(nn.Module):
+    """The whole detector. Models store its parameters by name, so the names must not change."""
+
     def __init__(self, config: ModelConfig) -> None:
         super().__init__()
         preset, classes, self._inputs = config.preset, len(config.classes), config.inputs
@@ -73,7 +80,7 @@ class Network(nn.Module):
         return self.head(self.features(batch, views))
 
     def features(self, batch: Sequence[Pillars], views: Sequence[Views] = ()) -> Tensor:
-        """What the head is given."""
+        """Return the bird's-eye features that are the input of the head."""
         stages: Any = self.stages
         (first, *blocks), *later = stages
         grid = self.camera(views) if self._inputs == "camera" else first(self._scatter(batch))
@@ -100,22 +107,22 @@ class Network(nn.Module):
 
 
 def cell_centres_m(corner_m: np.ndarray, shape: Sequence[int], cell_m: float) -> np.ndarray:
-    """(rows, columns, 2) of the head's grid, over pillars of this shape."""
+    """Return the (rows, columns, 2) cell centres of the head, for a pillar grid of this shape."""
     steps_m = [(np.arange(side // STRIDE) + 0.5) * STRIDE * cell_m for side in shape]
     return np.stack(np.meshgrid(*steps_m, indexing="ij"), axis=2) + corner_m
 
 
-def decode(outputs: Tensor, places_m: Tensor) -> Tensor:
-    """(N, BOX_OUTPUTS) at (N, 2) places, as (N, 7) upright boxes.
+def decode(outputs: Tensor, centres_m: Tensor) -> Tensor:
+    """Decode (N, BOX_OUTPUTS) outputs at (N, 2) cell centres into (N, 7) upright boxes.
 
-    Twice the yaw gives the axis, which a box shows plainly; the yaw itself only picks the front.
+    Twice the yaw gives the box's axis, which is easy to see. The yaw itself only selects the front.
     """
-    axis = torch.atan2(outputs[:, 6], outputs[:, 7]) / 2
-    is_reversed = axis.sin() * outputs[:, 8] + axis.cos() * outputs[:, 9] < 0
-    sizes = outputs[:, 3:6].clamp(-3, 3.5).exp()
+    axis = torch.atan2(outputs[:, SIN_2YAW], outputs[:, COS_2YAW]) / 2
+    is_reversed = axis.sin() * outputs[:, SIN_YAW] + axis.cos() * outputs[:, COS_YAW] < 0
+    sizes = outputs[:, LOG_SIZE].clamp(-3, 3.5).exp()
     return torch.cat(
         [
-            places_m + outputs[:, :2],
+            centres_m + outputs[:, :2],
             outputs[:, 2:3],
             sizes,
             (axis + torch.pi * is_reversed)[:, None],
@@ -124,8 +131,10 @@ def decode(outputs: Tensor, places_m: Tensor) -> Tensor:
     )
 
 
-def peaks(heat: Tensor) -> Tensor:
-    """The cells that are the highest of their 3 x 3. By slices, which is faster than pooling."""
-    wide = functional.pad(heat, (1, 1, 1, 1))
-    wide = torch.maximum(torch.maximum(wide[:, :-2], wide[:, 1:-1]), wide[:, 2:])
-    return heat >= torch.maximum(torch.maximum(wide[..., :-2], wide[..., 1:-1]), wide[..., 2:])
+def peaks(heatmap: Tensor) -> Tensor:
+    """Mark the cells that are the maximum of their 3 x 3 window. Slices are faster than pooling."""
+    maxima = functional.pad(heatmap, (1, 1, 1, 1))
+    maxima = torch.maximum(torch.maximum(maxima[:, :-2], maxima[:, 1:-1]), maxima[:, 2:])
+    return heatmap >= torch.maximum(
+        torch.maximum(maxima[..., :-2], maxima[..., 1:-1]), maxima[..., 2:]
+    )

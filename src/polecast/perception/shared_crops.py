@@ -1,4 +1,4 @@
-"""Training samples for sharing: one place as several agents see it, some of them late."""
+"""This module draws cooperative training samples: one place seen by several agents, with delays."""
 
 import functools
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from polecast.datasets.merging import merge_labels
 from polecast.perception.agent_group import AgentGroup
 from polecast.perception.augmentation import Augmentation
 from polecast.perception.config import ModelConfig
-from polecast.perception.crops import CACHED_FRAMES, LEAST_POINTS, near
+from polecast.perception.crops import CACHED_FRAMES, MIN_POINTS, near
 from polecast.perception.groups import group_numbers
 from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, Pillars
@@ -26,41 +26,44 @@ _POSE_ERROR_M = 0.05
 class _View:
     """One agent's frame, along the world's axes, from the ground under the agent."""
 
-    foot_m: np.ndarray  # (3,) in the world
+    ground_m: np.ndarray  # (3,) in the world
     points: np.ndarray
     labels: Boxes
 
 
 @dataclass(frozen=True, eq=False)
 class SharedCrop:
-    apart: list[Pillars]  # the receiver's first; or, for early fusion, one of them all
+    clouds: list[Pillars]  # the receiver's comes first; early fusion has one merged cloud
     on_vehicle: list[bool]
     delays_s: list[float]
     targets: Targets
 
 
 class SharedCrops:
-    def __init__(self, teams: Sequence[AgentGroup], config: ModelConfig) -> None:
-        self._teams, self._config = teams, config
+    def __init__(self, agent_groups: Sequence[AgentGroup], config: ModelConfig) -> None:
+        self._agent_groups, self._config = agent_groups, config
         self._view = functools.lru_cache(2 * CACHED_FRAMES)(self._read)
 
-    def _read(self, team: AgentGroup, index: int) -> _View:
-        frame, pose = team.dataset[index], team.aligned_from_sensor(index)
+    def _read(self, agent_group: AgentGroup, index: int) -> _View:
+        frame, pose = agent_group.dataset[index], agent_group.aligned_from_sensor(index)
         points = np.column_stack(
             [transform_points(pose, frame.xyz_m), frame.points["intensity"]]
         ).astype(np.float32)
         kept = (points[:, 2] < HIGHEST_M + 0.5) & (
             np.hypot(points[:, 0], points[:, 1]) < self._config.range_m + 5
         )
-        foot_m = (frame.world_from_sensor @ invert(pose))[:3, 3]
-        return _View(foot_m, points[kept], (frame.labels or Boxes.create()).transformed(pose))
+        ground_m = (frame.world_from_sensor @ invert(pose))[:3, 3]
+        return _View(ground_m, points[kept], (frame.labels or Boxes.create()).transformed(pose))
 
-    def draw(self, rng: np.random.Generator, most: int, *, merged: bool) -> SharedCrop:
-        config, team = self._config, self._teams[int(rng.integers(len(self._teams)))]
-        row = team.instants[rng.integers(len(team.instants))]
-        agents = rng.permutation(np.flatnonzero(row >= 0))[:most]
-        views = [self._view(team, int(row[a])) for a in agents]
-        shifts_m = [(view.foot_m - views[0].foot_m) * (1, 1, 0) for view in views]
+    def draw(self, rng: np.random.Generator, max_agents: int, *, merged: bool) -> SharedCrop:
+        config, agent_group = (
+            self._config,
+            self._agent_groups[int(rng.integers(len(self._agent_groups)))],
+        )
+        row = agent_group.instants[rng.integers(len(agent_group.instants))]
+        agents = rng.permutation(np.flatnonzero(row >= 0))[:max_agents]
+        views = [self._view(agent_group, int(row[a])) for a in agents]
+        shifts_m = [(view.ground_m - views[0].ground_m) * (1, 1, 0) for view in views]
         labels = merge_labels(
             [
                 replace(
@@ -74,12 +77,12 @@ class SharedCrops:
         )
         group = group_numbers(config.classes, labels.class_name)
         boxes = upright(labels)[group >= 0]
-        group = np.where(labels.points < LEAST_POINTS, -1, group)[group >= 0]
+        group = np.where(labels.points < MIN_POINTS, -1, group)[group >= 0]
 
         side_m, middle_m = config.preset.crop_cells * config.preset.cell_m, np.zeros(2)
         if len(seen := np.flatnonzero((group >= 0) & (np.hypot(*boxes[:, :2].T) < config.range_m))):
-            odds = np.bincount(group[seen])[group[seen]] ** -0.5
-            middle_m = boxes[rng.choice(seen, p=odds / odds.sum()), :2]
+            weights = np.bincount(group[seen])[group[seen]] ** -0.5
+            middle_m = boxes[rng.choice(seen, p=weights / weights.sum()), :2]
         middle_m = middle_m + rng.uniform(-0.4, 0.4, 2) * side_m
         is_late = rng.random() < _LATE_SHARE
         delays_s = [
@@ -90,30 +93,30 @@ class SharedCrops:
             _earlier(view, middle_m - shift_m[:2], side_m, delay_s)
             for view, shift_m, delay_s in zip(views, shifts_m, delays_s, strict=True)
         ]
-        eyes_m = [
+        origins_m = [
             shift_m[:2] + rng.normal(0, _POSE_ERROR_M, 2) * (k > 0)
             for k, shift_m in enumerate(shifts_m)
         ]
         if merged:
             moved = [
-                cloud + np.array([*eye_m, 0, 0], np.float32)
-                for cloud, eye_m in zip(clouds, eyes_m, strict=True)
+                cloud + np.array([*origin_m, 0, 0], np.float32)
+                for cloud, origin_m in zip(clouds, origins_m, strict=True)
             ]
-            clouds, eyes_m = [np.concatenate(moved)], eyes_m[:1]
+            clouds, origins_m = [np.concatenate(moved)], origins_m[:1]
 
-        variation = Augmentation.draw(rng, config.preset, middle_m, np.pi)
-        level_from_aligned = team.levelled.level_frame(row[agents[0]]).level_from_sensor @ invert(
-            team.aligned_from_sensor(int(row[agents[0]]))
-        )
-        level_frame = team.levelled.level_frame(row[agents[0]])
+        augmentation = Augmentation.draw(rng, config.preset, middle_m, np.pi)
+        level_from_aligned = agent_group.levelled.level_frame(
+            row[agents[0]]
+        ).level_from_sensor @ invert(agent_group.aligned_from_sensor(int(row[agents[0]])))
+        level_frame = agent_group.levelled.level_frame(row[agents[0]])
         return SharedCrop(
             [
-                variation.pillars(cloud, rng, eye_m)
-                for cloud, eye_m in zip(clouds, eyes_m, strict=True)
+                augmentation.pillars(cloud, rng, origin_m)
+                for cloud, origin_m in zip(clouds, origins_m, strict=True)
             ],
-            [bool(team.infos[a].on_vehicle) for a in agents],
+            [bool(agent_group.infos[a].on_vehicle) for a in agents],
             delays_s,
-            variation.targets(
+            augmentation.targets(
                 boxes,
                 group,
                 lambda xy_m: level_frame.is_labelled(xy_m @ level_from_aligned[:2, :2].T),

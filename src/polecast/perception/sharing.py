@@ -1,4 +1,9 @@
-"""Intermediate fusion: codecs that shrink bird's-eye features, and three ways to join them."""
+"""Intermediate fusion: codecs compress bird's-eye features, and fusers combine them.
+
+The fusers use the element-wise maximum (F-Cooper, Chen et al., 2019), attention across agents
+(OPV2V, Xu et al., 2022), or a small transformer that knows each agent's type and delay (after
+V2X-ViT, Xu et al., 2022).
+"""
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +16,10 @@ _HEADS = 4
 
 
 class Codec(nn.Module):
-    """The ratio is of bytes: four for each value of a feature, and one for each of its code."""
+    """An autoencoder that compresses features by `ratio`.
+
+    The ratio compares bytes: a feature value has four, and a code value has one.
+    """
 
     def __init__(self, channels: int, ratio: int) -> None:
         super().__init__()
@@ -28,7 +36,7 @@ class Codec(nn.Module):
         )
 
     def encode(self, features: Tensor) -> Tensor:
-        """Whole numbers from 0 to 255, through whose rounding gradients pass."""
+        """Quantise to 0 to 255, with a straight-through gradient (Bengio et al., 2013)."""
         levels = 127.5 * ((self.shrink(features) / 4).tanh() + 1)
         return levels + (levels.round() - levels).detach()
 
@@ -55,7 +63,7 @@ class Fuser(nn.Module):
             layer(channels, channels // 2), nn.Conv2d(channels // 2, channels, 1)
         )
         self.head = nn.Conv2d(channels, outputs, 1)
-        # Each added part starts as nothing, so training starts from the lone detector.
+        # Each added part starts at zero, so training starts from the single-agent detector.
         for last in (
             self.refine[-1],
             *((self.who[-1], self.feed[-1]) if kind == "transformer" else ()),
@@ -109,7 +117,7 @@ class Sharing(nn.Module):
 def trait_rows(on_vehicle: list[bool], delays_s: list[float]) -> Tensor:
     """Whether each agent is the receiver, whether it is on a vehicle, and how late it is."""
     rows = [
-        (k == 0, own, 5 * min(abs(s), 0.5))
-        for k, (own, s) in enumerate(zip(on_vehicle, delays_s, strict=True))
+        (k == 0, is_on_vehicle, 5 * min(abs(s), 0.5))
+        for k, (is_on_vehicle, s) in enumerate(zip(on_vehicle, delays_s, strict=True))
     ]
     return torch.tensor(rows, dtype=torch.float32)

@@ -1,4 +1,4 @@
-"""Our datasets, for users' own torch models."""
+"""This module presents a polecast dataset to a user's PyTorch model."""
 
 from collections.abc import Sequence
 
@@ -12,10 +12,24 @@ from polecast.perception.levelled import LevelledDataset
 
 
 class TorchDataset(torch.utils.data.Dataset):
-    """The labelled frames, levelled. Sizes vary, so give a `DataLoader` `collate_fn=list`.
+    """A PyTorch dataset of the labelled frames, in the level frame (z up from the ground).
 
-    An item has `points` (P, 4: x, y, z, intensity), `boxes` (N, 7: centre, length, width, height,
-    yaw), `classes` (N,) as indices into `.classes`, and `level_from_sensor` (4, 4).
+    An item is a dictionary of tensors: `points` (P, 4: x, y, z in metres, and intensity), `boxes`
+    (N, 7: centre, length, width and height in metres, and yaw in radians), `classes` (N,) as
+    indices into `.classes`, and `level_from_sensor` (4, 4). Their sizes vary, so give a
+    `DataLoader` `collate_fn=list`.
+
+    Args:
+        dataset: The dataset, or its folder.
+        classes: The classes to keep. Each is a class, `vehicle`, `cyclist`, or a group written as
+            `NAME=class+class`.
+        min_points: Labels with fewer returns are left out.
+
+    Attributes:
+        classes: The names of the classes or groups, in the order of their indices.
+
+    Raises:
+        PolecastError: The dataset cannot be read, or a class is unknown or in two groups.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""`train`: seeded and resumable, with thresholds tuned on frames that it did not learn from."""
+"""`train` trains a detector, and tunes its score thresholds on held-out frames."""
 
 import hashlib
 import os
@@ -53,13 +53,34 @@ def train(
     device: str = "cpu",
     progress: Progress = silent,
 ) -> Path:
-    """Train on one dataset or a list of them, into the model folder `out`. The same call resumes.
+    """Train a 3D object detector. Training is seeded, and the same call resumes it.
 
-    Without `val`, each dataset is split 4:1 and thresholds are tuned on the fifths left out.
-    `classes` defaults to those that are labelled. `inputs` is `lidar`, `camera` or `fused`.
-    `image_weights` is a local safetensors file for the timm model `image_backbone`.
-    With `sharing` it also learns merged clouds, and then, for half as many steps again, to share
-    features.
+    Args:
+        datasets: One dataset or folder, or a list of them, which are sampled equally.
+        out: The model folder to write.
+        val: The dataset on which score thresholds are tuned. By default, each dataset is split 4:1
+            and the held-out fifths are used.
+        classes: The classes to detect. Each is a class, `vehicle`, `cyclist`, or a group written as
+            `NAME=class+class`. The default is the classes that are labelled.
+        preset: The size of the network, `small` or `large`.
+        inputs: What the network uses: `lidar`, `camera` or `fused`.
+        image_weights: A local safetensors file with the weights of `image_backbone`.
+        image_backbone: The name of a timm model. The default is `efficientnet_b4` with the large
+            preset or `image_weights`, and otherwise a small built-in network.
+        sharing: Whether to train for cooperative perception too. The model then also learns merged
+            clouds, and learns to share features for half as many steps again.
+        steps: The number of optimiser steps.
+        range_m: The horizontal detection range in metres, at most 500.
+        seed: The random seed of training, 0 or more.
+        device: The torch device, such as `cpu` or `cuda`.
+        progress: A function that is called with a task's name, the count done and the total.
+
+    Returns:
+        The model folder.
+
+    Raises:
+        PolecastError: The data lacks the frames, labels or images needed, `out` holds other files
+            or another model, or an argument is invalid.
     """
     sources: Any = datasets if isinstance(datasets, list | tuple) else [datasets]
     folder, opened = Path(out), [with_clouds(one) for one in sources]
@@ -76,7 +97,7 @@ def train(
         raise PolecastError(
             "there are too few frames to keep some for tuning. Add frames, or give --val."
         )
-    learning = [LevelledDataset(pair["train"]) for pair in parts]
+    training = [LevelledDataset(pair["train"]) for pair in parts]
     tuning = [LevelledDataset(pair["val"]) for pair in (parts if val is None else parts[:1])]
     inputs, preset = match_name(inputs, INPUTS, "input"), match_name(preset, PRESETS, "preset")
     if inputs == "lidar" and (image_weights or image_backbone):
@@ -90,25 +111,25 @@ def train(
         inputs=inputs,
         sharing=sharing,
         image_backbone=image_backbone,
-        classes=parse_groups(classes or _labelled_classes(learning)),
+        classes=parse_groups(classes or _labelled_classes(training)),
         range_m=range_m,
-        training={"steps": steps, "seed": seed, "data": data_digest(learning + tuning)},
+        training={"steps": steps, "seed": seed, "data": data_digest(training + tuning)},
     )
     if is_finished(folder, config):
         return folder
     torch.manual_seed(seed)
-    detector, crops = Detector(config, device), Crops(learning, config, progress)
+    detector, crops = Detector(config, device), Crops(training, config, progress)
     shared = SharedCrops([AgentGroup(pair["train"]) for pair in parts], config) if sharing else None
     if image_weights:
         detector.network.camera.load_backbone(Path(image_weights))
     begin(config, folder)
 
     def loss(rng: np.random.Generator) -> torch.Tensor:
-        together = config.preset.batch // 2 if shared else 0
-        drawn = [crops.draw(rng) for _ in range(config.preset.batch - together)]
+        merged_count = config.preset.batch // 2 if shared else 0
+        drawn = [crops.draw(rng) for _ in range(config.preset.batch - merged_count)]
         while shared and len(drawn) < config.preset.batch:
             crop = shared.draw(rng, rng.integers(2, 4).item(), merged=True)
-            drawn.append(Crop(crop.apart[0], None, crop.targets))
+            drawn.append(Crop(crop.clouds[0], None, crop.targets))
         pillars, views, targets = zip(*drawn, strict=True)
         return detection_loss(detector.network(pillars, views), targets)
 
@@ -127,6 +148,7 @@ def train(
 def tuned_thresholds(
     detector: Detector, sources: Sequence[LevelledDataset], rules: MatchingRules
 ) -> list[float]:
+    """Return the score threshold that gives the best F1 for each group."""
     outcomes = Matches.concatenate(
         [detector.outcomes(one, rules, _TUNING_FRAMES) for one in sources]
     )
@@ -150,7 +172,7 @@ def _labelled_classes(sources: Sequence[LevelledDataset]) -> list[str]:
 
 
 def data_digest(sources: Sequence[LevelledDataset]) -> str:
-    """Of the stamps, every label, and a few of the clouds."""
+    """Return a hash of the time stamps, every label, and a few of the point clouds."""
     digest = hashlib.sha256()
     for source in sources:
         digest.update(source.dataset.stamps_ns.tobytes())

@@ -1,4 +1,4 @@
-"""The second stage of training: codecs and fusers, on a detector that stays as it is."""
+"""The second phase of training fits the codecs and fusers while the detector is frozen."""
 
 from pathlib import Path
 
@@ -28,24 +28,26 @@ def fit_sharing(
         fuser.get_submodule("head").load_state_dict(network.head.state_dict())
 
     def loss(rng: np.random.Generator) -> torch.Tensor:
-        most = 2 + (rng.random() < _THREE_AGENTS_SHARE)
-        drawn = [crops.draw(rng, most, merged=False) for _ in range(batch)]
-        count = min(len(crop.apart) for crop in drawn)
+        max_agents = 2 + (rng.random() < _THREE_AGENTS_SHARE)
+        drawn = [crops.draw(rng, max_agents, merged=False) for _ in range(batch)]
+        count = min(len(crop.clouds) for crop in drawn)
         with torch.no_grad():
             features = network.features(
-                [one for crop in drawn for one in crop.apart[:count]]
+                [one for crop in drawn for one in crop.clouds[:count]]
             ).unflatten(0, (batch, count))
-            # A code should keep what the sender's own head would make of the objects that it sees.
+            # A code should keep the features where the sender's head detects objects.
             outputs = network.head(features.flatten(0, 1)).unflatten(0, (batch, count))
-            matters = (
+            importance = (
                 outputs[:, :, :classes].sigmoid().amax(2, keepdim=True).sqrt() + _BACKGROUND_WEIGHT
             )
-        received, faithful = [], features.new_zeros(())
+        received, reconstruction_loss = [], features.new_zeros(())
         for k, ratio in enumerate(rng.permutation(np.resize(COMPRESSIONS, batch)).tolist()):
             codec = sharing.codec(ratio)
             decoded = codec.decode(codec.encode(features[k]))
             error = (decoded - features[k]).square().mean(1, keepdim=True)
-            faithful = faithful + (error * matters[k]).sum() / matters[k].sum() / batch
+            reconstruction_loss = (
+                reconstruction_loss + (error * importance[k]).sum() / importance[k].sum() / batch
+            )
             received.append(torch.cat([features[k, :1], decoded[1:]]))
         stack = torch.stack(received).permute(0, 1, 3, 4, 2).contiguous()
         present = torch.from_numpy(
@@ -57,6 +59,6 @@ def fit_sharing(
         ).to(stack.device)
         targets = [crop.targets for crop in drawn]
         fused = torch.cat([fuser(stack, present, traits) for fuser in sharing.fusers])
-        return detection_loss(fused, targets * len(sharing.fusers)) + 2 * faithful
+        return detection_loss(fused, targets * len(sharing.fusers)) + 2 * reconstruction_loss
 
-    fit(sharing, loss, _LEARNING_RATE, steps, seed, folder, progress, stage="sharing")
+    fit(sharing, loss, _LEARNING_RATE, steps, seed, folder, progress, phase="sharing")

@@ -1,4 +1,4 @@
-"""Cameras' pictures, and where the cells of a bird's-eye grid lie in them."""
+"""This module loads camera images, and projects the cells of a bird's-eye grid into them."""
 
 import io
 from collections.abc import Callable, Sequence
@@ -43,7 +43,10 @@ def make_views(
     preset: Preset,
     load: Callable[[Path, tuple[int, int]], np.ndarray] = load_picture,
 ) -> Views:
-    """`grid_from_sensor` holds whatever was done to the cloud, so the pictures stay aligned."""
+    """Project the grid into each camera that sees it.
+
+    `grid_from_sensor` includes the cloud's augmentation, so the images stay aligned with it.
+    """
     columns_m = np.stack([np.insert(centres_m, 2, z_m, axis=2) for z_m in preset.image_heights_m])
     pictures, places, maps = [], [], []
     for image in images:
@@ -52,8 +55,8 @@ def make_views(
         pixels = image.lens.project(transform_points(camera_from_grid, columns_m))
         if (inside := image.lens.holds(pixels)).any():
             place = 2 * (pixels + 0.5) / image.lens.size - 1
-            eye_m = (grid_from_sensor @ invert(image.camera_from_sensor))[:3, 3]
-            sight_m = np.insert(centres_m, 2, 0, axis=2) - eye_m
+            origin_m = (grid_from_sensor @ invert(image.camera_from_sensor))[:3, 3]
+            sight_m = np.insert(centres_m, 2, 0, axis=2) - origin_m
             pictures.append(load(image.path, preset.image_size))
             places.append(np.where(inside[..., None], place, _OUTSIDE))
             maps.append(sight_m / np.linalg.norm(sight_m, axis=2, keepdims=True) * (1, 1, 3))
@@ -65,7 +68,7 @@ def make_views(
 
 
 def recoloured(views: Views, rng: np.random.Generator) -> Views:
-    """With another brightness, contrast and tint."""
+    """Apply colour jitter: a random brightness, contrast and tint."""
     levels = (np.arange(256) / 255) ** np.exp(rng.normal(0, 0.15)) * np.exp(rng.normal(0, 0.1))
     table = (255 * levels * np.exp(rng.normal(0, 0.04, (3, 1)))).clip(0, 255).astype(int)
     images = [
