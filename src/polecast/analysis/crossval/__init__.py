@@ -1,1 +1,1 @@
-"""Does a model trained on simulated data work on real data?"""
+"""This package measures how well a model trained on simulated data works on real data."""

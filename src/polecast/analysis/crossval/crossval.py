@@ -1,4 +1,4 @@
-"""`crossval`: one network and one budget, trained and tested on real and simulated data."""
+"""`crossval` trains the same network on real and simulated data, and tests it on both."""
 
 import functools
 import logging
@@ -48,10 +48,37 @@ def crossval(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> pd.DataFrame:
-    """Train on real, simulated and mixed data, and test each on both. The same call resumes.
+    """Train on real, simulated and mixed data, and test each model on real and simulated data.
 
-    Each of `real_shares` adds a real and a mixed model with that share of the real frames.
-    It writes `crossval.csv`, `report.html` and `models/` into `out`.
+    Each dataset is split 4:1 into training and test frames. The same call resumes the work.
+
+    Args:
+        real: The real dataset, or its folder.
+        sim: The simulated dataset, or its folder.
+        out: The folder for `crossval.csv`, `report.html` and `models/`.
+        classes: The classes to detect. Each is a class, `vehicle`, `cyclist`, or a group written as
+            `NAME=class+class`.
+        real_shares: Fractions between 0 and 1. Each adds a real and a mixed model that use that
+            fraction of the real training frames.
+        preset: The size of the network, `small` or `large`.
+        steps: The number of optimiser steps for each model.
+        iou: The lowest bird's-eye IoU of a true positive, above 0 and at most 1.
+        range_m: The horizontal distance from the sensor, in metres, within which objects count.
+        min_points: A label with fewer returns is ignored, and so is a detection that matches it.
+        seed: The random seed of training, 0 or more.
+        device: The torch device, such as `cpu` or `cuda`.
+        overwrite: Whether to replace existing results, and models whose data or settings have
+            changed.
+        progress: A function that is called with a task's name, the count done and the total.
+
+    Returns:
+        A table with the columns `trained_on`, `tested_on`, `class`, `labels`, `precision`,
+            `recall`, `f1`, `f1_low` and `f1_high` (the 95% interval), `f1_retuned` and `ap`.
+            `attrs["answer"]` holds the summary sentences.
+
+    Raises:
+        PolecastError: There are too few frames, test frames leak into training or into the digital
+            twin, results exist and `overwrite` is false, or an argument is invalid.
     """
     outputs = Outputs(out, ("crossval.csv", "report.html"), overwrite)
     if not all(0 < share < 1 for share in real_shares) or not 0 < iou <= 1:
@@ -72,7 +99,7 @@ def crossval(
         plans |= {f"real {share:.0%}": [fewer], f"mixed {share:.0%}": [fewer, sim_train]}
     tests = {name: LevelledDataset(pair["val"]) for name, pair in parts.items()}
     tuning = {name: LevelledDataset(split(pair["train"])["val"]) for name, pair in parts.items()}
-    learn = functools.partial(
+    train_model = functools.partial(
         train,
         classes=classes,
         preset=preset,
@@ -89,17 +116,17 @@ def crossval(
 
         folder = Path(out, "models", name.replace(" ", "-").rstrip("%"))
         try:
-            learn(data, folder, progress=named)
+            train_model(data, folder, progress=named)
         except OtherModelError:
             if not overwrite:
                 raise
             shutil.rmtree(folder)
-            learn(data, folder, progress=named)
+            train_model(data, folder, progress=named)
         detector = Detector.load(folder, device)
         thresholds = np.array(detector.config.thresholds)
         if rules != MatchingRules(rules.groups, range_m=range_m):  # for which `train` tuned them
-            own = [LevelledDataset(split(one)["val"]) for one in data]
-            thresholds = np.array(tuned_thresholds(detector, own, rules))
+            held_out = [LevelledDataset(split(one)["val"]) for one in data]
+            thresholds = np.array(tuned_thresholds(detector, held_out, rules))
         for on, test in tests.items():
             retuned = tuned_thresholds(detector, [tuning[on]], rules)
             outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
@@ -107,59 +134,60 @@ def crossval(
 
     table = pd.DataFrame([row for cell in cells for row in _rows(cell, rules)])
     f1 = {(r.trained_on, r.tested_on): r for r in table[table["class"] == "all"].itertuples()}
-    ours = f1["sim", "real"]
+    sim_to_real = f1["sim", "real"]
     table.attrs["answer"] = [
-        f"Trained on simulated data alone, F1 on the real test frames is {ours.f1:.3f} "
-        f"({ours.f1_low:.3f} to {ours.f1_high:.3f}).",
-        f"With its thresholds retuned on real training frames, it is {ours.f1_retuned:.3f}. "
+        f"Trained on simulated data alone, F1 on the real test frames is {sim_to_real.f1:.3f} "
+        f"({sim_to_real.f1_low:.3f} to {sim_to_real.f1_high:.3f}).",
+        f"With its thresholds retuned on real training frames, it is {sim_to_real.f1_retuned:.3f}. "
         f"Trained on real data it is {f1['real', 'real'].f1:.3f}, and on both, "
         f"{f1['mixed', 'real'].f1:.3f}. "
         f"The test is {len(tests['real'].spread(_MOST_TEST_FRAMES))} frames with "
-        f"{ours.labels:,} labels.",
+        f"{sim_to_real.labels:,} labels.",
         *warnings,
     ]
     notes = [
         f"Each dataset is split 4:1 by sequence or time. Each model is the {preset} preset, "
         f"trained for {steps:,} steps on four fifths of its training part, with thresholds tuned "
         "on the rest. Mixed training draws equally from both.",
-        f"A hit needs a bird's-eye IoU of {iou:g}. Labels count within {range_m:g} m, in the "
+        f"A true positive needs a bird's-eye IoU of {iou:g}. "
+        f"Labels count within {range_m:g} m, in the "
         f"labelled region, with at least {min_points} returns. The intervals cover neither the "
-        "training's own chance nor other days and sites.",
+        "randomness of training nor other days and sites.",
     ]
-    learnt = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
+    trained = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
     outputs.write("crossval.csv", table.to_csv(index=False, float_format="%.4f"))
     outputs.write(
-        "report.html", crossval_page(table, cells, learnt, tests["real"], rules, notes).html()
+        "report.html", crossval_page(table, cells, trained, tests["real"], rules, notes).html()
     )
     return table
 
 
 def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress) -> list[str]:
-    """Gives warnings of the leaks that a cut in time cannot avoid."""
-    prints: dict[tuple[str, str], list[Any]] = {}
+    """Refuse data leakage, and return warnings for leaks that a split in time cannot avoid."""
+    fingerprints: dict[tuple[str, str], list[Any]] = {}
     for name, pair in parts.items():
         for part, dataset in pair.items():
-            own = prints[name, part] = []
+            part_prints = fingerprints[name, part] = []
             for frame in dataset:
-                own.append(
+                part_prints.append(
                     fingerprint(
                         dataset, frame, f"{name} {frame.unit}/{frame.sensor}/{frame.stamp_ns}"
                     )
                 )
-                progress(f"Leaks ({name} {part})", len(own), len(dataset))
+                progress(f"Leaks ({name} {part})", len(part_prints), len(dataset))
     twin_frames = set(parts["sim"]["train"].manifest.origin.get("twin_frames", ()))
-    if used := sum(one.digest.hex() in twin_frames for one in prints["real", "val"]):
+    if used := sum(one.digest.hex() in twin_frames for one in fingerprints["real", "val"]):
         raise PolecastError(
             f"the twin was built from {used} of the real test frames. Build it without "
             "--all-frames."
         )
     findings = Findings()
-    for learnt in parts:
+    for trained in parts:
         for tested in parts:
             find_leaks(
-                prints[learnt, "train"],
-                prints[tested, "val"],
-                f"{learnt} training and {tested} test",
+                fingerprints[trained, "train"],
+                fingerprints[tested, "val"],
+                f"{trained} training and {tested} test",
                 findings,
             )
     warnings = []
@@ -169,10 +197,12 @@ def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress
                 f"{finding.count} {finding.message}, such as {finding.examples[0]}. Remove them, "
                 "or record for longer."
             )
-        warnings.append(f"There are {finding.count} {finding.message}, which flatters that cell.")
-    learnt_part, tested_part = parts["real"].values()
-    is_untracked = all(track[0] == -1 for one in prints["real", "val"] for track in one.tracks)
-    if is_untracked and set(learnt_part.sequence_numbers()) & set(tested_part.sequence_numbers()):
+        warnings.append(f"There are {finding.count} {finding.message}, which inflates that score.")
+    training_part, tested_part = parts["real"].values()
+    is_untracked = all(
+        track[0] == -1 for one in fingerprints["real", "val"] for track in one.tracks
+    )
+    if is_untracked and set(training_part.sequence_numbers()) & set(tested_part.sequence_numbers()):
         warnings.append(
             "The real labels have no track ids, and one recording is cut in time, so its test "
             "frames may show the same objects as its training frames."
@@ -183,16 +213,16 @@ def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress
 
 
 def _rows(cell: Cell, rules: MatchingRules) -> list[dict[str, Any]]:
-    o = cell.outcomes
+    matches = cell.outcomes
     groups = (
-        {name: o[o.group == k] for k, name in enumerate(rules.groups)}
+        {name: matches[matches.group == k] for k, name in enumerate(rules.groups)}
         if len(rules.groups) > 1
         else {}
     )
     rows = []
-    for name, own in {"all": o, **groups}.items():
-        hits, found, labels = own.counts(cell.thresholds)
-        low, high = _f1_interval(own, cell.thresholds)
+    for name, subset in {"all": matches, **groups}.items():
+        true_positives, detections, labels = subset.counts(cell.thresholds)
+        low, high = _f1_interval(subset, cell.thresholds)
         row = {
             "trained_on": cell.trained_on,
             "tested_on": cell.tested_on,
@@ -201,19 +231,19 @@ def _rows(cell: Cell, rules: MatchingRules) -> list[dict[str, Any]]:
         }
         rows.append(
             row
-            | rates(hits, found, labels)
+            | rates(true_positives, detections, labels)
             | {
                 "f1_low": low,
                 "f1_high": high,
-                "f1_retuned": rates(*own.counts(cell.retuned))["f1"],
-                "ap": own.average_precision(),
+                "f1_retuned": rates(*subset.counts(cell.retuned))["f1"],
+                "ap": subset.average_precision(),
             }
         )
     return rows
 
 
 def _f1_interval(outcomes: Matches, thresholds: np.ndarray) -> np.ndarray:
-    """Neighbouring frames hold the same objects, so blocks of them are resampled."""
+    """Return a 95% interval by the block bootstrap, since nearby frames hold the same objects."""
     frames = np.unique(outcomes.frame)
     if len(frames) < 2:
         return np.full(2, np.nan)
@@ -221,9 +251,9 @@ def _f1_interval(outcomes: Matches, thresholds: np.ndarray) -> np.ndarray:
     counts = np.array(
         [outcomes[np.isin(outcomes.frame, block)].counts(thresholds) for block in blocks]
     )
-    hits, found, labels = (
+    true_positives, detections, labels = (
         counts[np.random.default_rng(0).integers(len(blocks), size=(_RESAMPLES, len(blocks)))]
         .sum(axis=1)
         .T
     )
-    return np.percentile(2 * hits / np.maximum(found + labels, 1), [2.5, 97.5])
+    return np.percentile(2 * true_positives / np.maximum(detections + labels, 1), [2.5, 97.5])

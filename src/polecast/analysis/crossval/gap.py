@@ -1,4 +1,4 @@
-"""An audit of the gap: simulated beside real, on the training frames."""
+"""This module plots the domain gap: statistics of simulated and real training frames."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.geometry.boxes import Boxes
+from polecast.perception.columns import INTENSITY
 from polecast.perception.groups import group_numbers
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import MatchingRules
@@ -20,7 +21,7 @@ _FRAMES = 40
 class _Profile:
     boxes: Boxes  # of every class, in scope
     wanted: np.ndarray  # (N,) bool: of the classes being detected
-    intensity: np.ndarray  # on those
+    intensity: np.ndarray  # of the returns inside the wanted boxes
     elevation_deg: np.ndarray
     frames: int
 
@@ -41,7 +42,7 @@ def _profile(source: LevelledDataset, rules: MatchingRules) -> _Profile:
             ]
         )
         wanted = parts[-1][group_numbers(rules.groups, parts[-1].class_name) >= 0]
-        intensities.append(points[wanted.contains(points[:, :3]).any(axis=0), 3])
+        intensities.append(points[wanted.contains(points[:, :3]).any(axis=0), INTENSITY])
         x, y, z = (
             source.dataset[index].xyz_m[::3] - (infos[source.sensor_numbers[index]].origin_m or 0)
         ).T
@@ -57,35 +58,38 @@ def _profile(source: LevelledDataset, rules: MatchingRules) -> _Profile:
 
 
 def gap_figure(sources: Mapping[str, LevelledDataset], rules: MatchingRules) -> Any:
+    """Plot each source's returns, box sizes, intensity, beam elevations and class mix."""
     figure, axes = panels(7, 3, 3.8, 2.8)
     returns, length, width, height, intensity, beams, mix = axes
     profiles = {name: _profile(source, rules) for name, source in sources.items()}
-    classes = [c for c in CLASSES if any(c in p.boxes.class_name for p in profiles.values())]
-    for k, (name, p) in enumerate(profiles.items()):
-        own = p.boxes[p.wanted]
-        band = (np.hypot(*own.centre_m[:, :2].T) // 10).astype(int)
+    classes = [
+        c for c in CLASSES if any(c in profile.boxes.class_name for profile in profiles.values())
+    ]
+    for k, (name, profile) in enumerate(profiles.items()):
+        boxes = profile.boxes[profile.wanted]
+        band = (np.hypot(*boxes.centre_m[:, :2].T) // 10).astype(int)
         returns.plot(
             10 * np.unique(band) + 5,
-            [np.median(own.points[band == b]) for b in np.unique(band)],
+            [np.median(boxes.points[band == b]) for b in np.unique(band)],
             "o-",
             label=name,
         )
         for axis, ax in enumerate((length, width, height)):
-            ax.ecdf(own.size_m[:, axis])
-        if len(p.intensity):
-            intensity.ecdf(p.intensity[:: len(p.intensity) // 5000 + 1])
+            ax.ecdf(boxes.size_m[:, axis])
+        if len(profile.intensity):
+            intensity.ecdf(profile.intensity[:: len(profile.intensity) // 5000 + 1])
         beams.hist(
-            p.elevation_deg,
+            profile.elevation_deg,
             300,
-            weights=np.full(len(p.elevation_deg), 3 / p.frames),
+            weights=np.full(len(profile.elevation_deg), 3 / profile.frames),
             histtype="step",
         )
         mix.barh(
             np.arange(len(classes)) + 0.4 * k - 0.2,
-            [100 * (p.boxes.class_name == c).mean() for c in classes],
+            [100 * (profile.boxes.class_name == c).mean() for c in classes],
             0.4,
         )
-    returns.set(title="Median returns an object", xlabel="range, m", yscale="log")
+    returns.set(title="Median returns per object", xlabel="range, m", yscale="log")
     returns.yaxis.set_major_formatter("{x:g}")
     returns.minorticks_off()
     returns.legend()
@@ -96,6 +100,6 @@ def gap_figure(sources: Mapping[str, LevelledDataset], rules: MatchingRules) -> 
         (intensity, "Intensity on objects"),
     ):
         ax.set(title=title, ylabel="share below")
-    beams.set(title="Beams: returns a frame", xlabel="elevation, degrees")
+    beams.set(title="Beams: returns per frame", xlabel="elevation, degrees")
     mix.set(title="Class mix, %", yticks=range(len(classes)), yticklabels=classes)
     return figure

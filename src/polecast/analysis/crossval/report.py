@@ -1,4 +1,4 @@
-"""A cross-validation's report."""
+"""This module builds the HTML report of a cross-validation."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules
 from polecast.viewing.report import Page, panels, plain_text_plots
 
-_MISSES, _AROUND_M = 8, 9.0
+_MAX_ERRORS, _AROUND_M = 8, 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +30,12 @@ class Cell:
 def crossval_page(
     table: pd.DataFrame,
     cells: Sequence[Cell],
-    learnt: Mapping[str, LevelledDataset],
+    training: Mapping[str, LevelledDataset],
     real_test: LevelledDataset,
     rules: MatchingRules,
     notes: Sequence[str],
 ) -> Page:
+    """Build the page with F1 scores, precision-recall curves, errors and the domain gap."""
     page = Page("Simulated against real")
     page.answer(table.attrs["answer"])
     page.section(
@@ -70,17 +71,17 @@ def crossval_page(
             )
         axes[0].legend(loc="lower left")
         page.picture(figure, "Precision-recall curves")
-        _misses(
+        _show_errors(
             page,
             next(c for c in cells if (c.trained_on, c.tested_on) == ("sim", "real")),
             real_test,
         )
         page.section(
-            "The gap",
-            "Training frames only. Where the two colours part, the simulation teaches something "
+            "The domain gap",
+            "Training frames only. Where the two colours differ, the simulation teaches something "
             "untrue.",
         )
-        page.picture(gap_figure(learnt, rules), "Simulated beside real")
+        page.picture(gap_figure(training, rules), "Simulated beside real")
     page.section("All figures")
     shown = table[
         [
@@ -113,29 +114,30 @@ def crossval_page(
     return page
 
 
-def _misses(page: Page, cell: Cell, test: LevelledDataset) -> None:
-    o = cell.outcomes
-    is_found = o.score >= cell.thresholds[o.group]
-    wrong = np.flatnonzero(o.is_label != is_found)
+def _show_errors(page: Page, cell: Cell, test: LevelledDataset) -> None:
+    matches = cell.outcomes
+    is_detected = matches.score >= cell.thresholds[matches.group]
+    wrong = np.flatnonzero(matches.is_label != is_detected)
     page.section(
         "What the simulated model gets wrong on real frames",
-        f"{(o.is_label & ~is_found).sum()} misses (red) and {(~o.is_label & is_found).sum()} "
-        "false alarms (orange), "
-        "from above, each place once. Hits are green, and darker points are higher.",
+        f"{(matches.is_label & ~is_detected).sum()} false negatives (red) and "
+        f"{(~matches.is_label & is_detected).sum()} "
+        "false positives (orange), "
+        "from above, each place once. True positives are green, and darker points are higher.",
     )
     wrong = wrong[
         np.unique(
-            np.column_stack([np.round(o.box[wrong, :2] / 6), o.is_label[wrong]]),
+            np.column_stack([np.round(matches.box[wrong, :2] / 6), matches.is_label[wrong]]),
             axis=0,
             return_index=True,
         )[1]
     ]
     if not len(wrong):
         return
-    wrong = wrong[:: -(-len(wrong) // _MISSES)]
+    wrong = wrong[:: -(-len(wrong) // _MAX_ERRORS)]
     figure, axes = panels(len(wrong), 4, 2.8, 2.9)
     for ax, k in zip(axes, wrong, strict=True):
-        (x, y), points = o.box[k, :2], test.points(int(o.frame[k]))
+        (x, y), points = matches.box[k, :2], test.points(int(matches.frame[k]))
         points = points[
             (np.abs(points[:, :2] - (x, y)) < _AROUND_M).all(axis=1) & (points[:, 2] < 4.5)
         ]
@@ -149,14 +151,19 @@ def _misses(page: Page, cell: Cell, test: LevelledDataset) -> None:
             vmax=2,
             linewidths=0,
         )
-        for j in np.flatnonzero((o.frame == o.frame[k]) & (o.is_label | is_found)):
-            colour = "orange" if not o.is_label[j] else "green" if is_found[j] else "red"
-            ax.plot(*shapely.get_coordinates(footprints(o.box[j : j + 1])).T, color=colour, lw=1)
-        title = f"{'Miss' if o.is_label[k] else 'False alarm'} at {o.range_m[k]:.0f} m"
+        for j in np.flatnonzero(
+            (matches.frame == matches.frame[k]) & (matches.is_label | is_detected)
+        ):
+            colour = "orange" if not matches.is_label[j] else "green" if is_detected[j] else "red"
+            ax.plot(
+                *shapely.get_coordinates(footprints(matches.box[j : j + 1])).T, color=colour, lw=1
+            )
+        kind = "False negative" if matches.is_label[k] else "False positive"
+        title = f"{kind} at {matches.range_m[k]:.0f} m"
         ax.set(
             title=title,
             xlim=(x - _AROUND_M, x + _AROUND_M),
             ylim=(y - _AROUND_M, y + _AROUND_M),
             aspect=1,
         )
-    page.picture(figure, "Misses and false alarms")
+    page.picture(figure, "False negatives and false positives")
