@@ -1,19 +1,24 @@
 """Embree's 8-ray packets, called from compiled code.
 
-embreex ships Embree but casts one ray at a time. Neighbouring rays take nearly the same way
-through a BVH, so a packet is faster. Layouts and constants are Embree 4's C API.
+embreex ships Embree but casts one ray at a time. Neighbouring rays take nearly the same path
+through a bounding volume hierarchy, so a packet is faster (Wald et al., 2001; Embree is by Wald
+et al., 2014). The memory layouts and the constants are those of Embree 4's C API.
 """
 
 import ctypes
 import functools
+import logging
 import weakref
 from ctypes import c_char_p, c_size_t, c_uint, c_void_p
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import njit
 
 from polecast.core.errors import PolecastError
+
+log = logging.getLogger(__name__)
 
 _ROBUST = 1 << 2  # no ray slips between two triangles that share an edge
 _TRIANGLES, _INDEX_BUFFER, _VERTEX_BUFFER, _UINT3, _FLOAT3 = 0, 0, 1, 0x5003, 0x9003
@@ -39,12 +44,34 @@ _SIGNATURES: dict[str, list[Any]] = {
 }
 
 
+def _library_paths(extension: Path) -> list[Path]:
+    """List the files that may export Embree's functions, given embreex's `rtcore` extension."""
+    # Linux and macOS also search the libraries that the extension links to, but Windows does not.
+    # The Windows wheel holds the DLL beside the package, and its build may add a hash to the name.
+    return [extension, *sorted((extension.parents[1] / "embreex.libs").glob("embree4*.dll"))]
+
+
+def _load_library(extension: Path) -> ctypes.CDLL | None:
+    for path in _library_paths(extension):
+        try:
+            library = ctypes.CDLL(str(path))
+        except OSError:
+            continue
+        if all(hasattr(library, name) for name in _SIGNATURES):
+            return library
+    return None
+
+
 @functools.cache
 def _embree() -> tuple[Any, int] | None:
     from embreex import rtcore
 
-    library = ctypes.CDLL(rtcore.__file__)  # Linux and macOS also search what it links to
-    if not all(hasattr(library, name) for name in _SIGNATURES):
+    library = _load_library(Path(rtcore.__file__))
+    if library is None:
+        log.warning(
+            "Embree's ray packets could not be loaded, so rays are cast one at a time, which is "
+            "slower. Reinstalling embreex from its wheel may fix this."
+        )
         return None
     for name, (result, *arguments) in _SIGNATURES.items():
         getattr(library, name).restype, getattr(library, name).argtypes = result, arguments
@@ -53,10 +80,13 @@ def _embree() -> tuple[Any, int] | None:
 
 
 def packets_available() -> bool:
+    """Return whether ray packets can be cast. If not, the first call in a process warns."""
     return _embree() is not None
 
 
 class PacketCaster:
+    """A `Caster` that sends eight rays at a time to Embree."""
+
     def __init__(self, vertices: np.ndarray, faces: np.ndarray) -> None:
         embree = _embree()
         assert embree is not None
@@ -106,8 +136,10 @@ def _cast(
             for axis in range(3):
                 floats[_ORIGIN + axis, lane] = origins[k, axis]
                 # Embree sorts a packet by sign but takes a tiny negative as positive, and misses.
-                way = directions[k, axis]
-                floats[_DIRECTION + axis, lane] = way if abs(way) > _TINY else np.float32(0)
+                component = directions[k, axis]
+                floats[_DIRECTION + axis, lane] = (
+                    component if abs(component) > _TINY else np.float32(0)
+                )
         intersect(valid, scene, packet, options)
         for lane in range(_LANES):
             k = np.uint64(first + lane)
