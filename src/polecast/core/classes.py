@@ -1,4 +1,4 @@
-"""The classes of road user, and other people's names and ids for them."""
+"""The classes of road user, and the conversion of other sources' class names and track ids."""
 
 import functools
 import hashlib
@@ -47,7 +47,7 @@ _CLASS_OF = {name: name for name in CLASSES} | {
 
 @functools.lru_cache(maxsize=1024)
 def class_of(source_name: str) -> str:
-    """Our class for a name that a simulator or a dataset uses."""
+    """Return polecast's class for a name that a simulator or a dataset uses."""
     # nuScenes' names go from the general to the particular, as in vehicle.bus.rigid.
     name = source_name.split(".")[1] if "." in source_name.strip(".") else source_name
     return _CLASS_OF.get(normalise_name(name), "other")

@@ -2,4 +2,4 @@
 
 
 class PolecastError(Exception):
-    """Bad input or a failed step. The message names the file, the field and the mend."""
+    """The input is bad, or a step failed. The message names the file, the field and the fix."""

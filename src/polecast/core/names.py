@@ -1,4 +1,4 @@
-"""Names as people type them, and names that are safe as folders."""
+"""Matching of the names that users type, and validation of folder names."""
 
 import difflib
 import functools

@@ -1,4 +1,4 @@
-"""Libraries that come with an extra."""
+"""Importing of optional dependencies, with a message that says how to install them."""
 
 import importlib
 from collections.abc import Sequence
@@ -20,10 +20,10 @@ def require(module: str, extra: str) -> Any:
         ) from None
     except (ImportError, OSError, RuntimeError) as error:
         packages = _SYSTEM_PACKAGES.get(module)
-        mend = f"On Debian or Ubuntu: apt-get install {packages}" if packages else "Reinstall it."
+        fix = f"On Debian or Ubuntu: apt-get install {packages}" if packages else "Reinstall it."
         if "torchvision::" in str(error):
-            mend = "Install torch and torchvision from the same build: both CPU or both CUDA."
-        raise PolecastError(f"{module} is installed but cannot load: {error}. {mend}") from None
+            fix = "Install torch and torchvision from the same build: both CPU or both CUDA."
+        raise PolecastError(f"{module} is installed but cannot load: {error}. {fix}") from None
 
 
 def stand_in(name: str, modules: Sequence[str], extra: str) -> type | None:

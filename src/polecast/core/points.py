@@ -1,4 +1,4 @@
-"""Other people's point records, brought to ours."""
+"""Conversion of other sources' point records to polecast's fields."""
 
 from collections.abc import Iterable
 
@@ -19,9 +19,8 @@ _SKIN_M = 0.03
 
 
 def standard_points(records: np.ndarray) -> np.ndarray:
-    """Our fields of any records with x, y and z, without NaN and zero returns.
-
-    Intensity keeps the source's scale, and is 0 where there is none.
+    """Convert records with x, y and z to polecast's fields, and drop NaN and zero returns.
+    Intensity keeps the source's scale, and is 0 if the source has none.
     """
     have = {name.lower(): name for name in records.dtype.names or ()}
     source = {axis: have[axis] for axis in "xyz"}

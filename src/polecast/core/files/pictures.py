@@ -1,4 +1,4 @@
-"""Pictures as bytes, and seen again through another lens."""
+"""Encoding, decoding and resampling of images."""
 
 import functools
 import io
@@ -45,14 +45,16 @@ def suffix_of(data: bytes) -> str:
 def resample(
     colour: np.ndarray, lens: Lens, new_lens: Lens, old_from_new: np.ndarray
 ) -> np.ndarray:
-    """What a camera in the same place, turned by a rotation, would show. The rest is black."""
+    """Warp an image to another lens and orientation. Pixels with no source are black."""
     from scipy.ndimage import map_coordinates
 
-    places = _places(lens, new_lens, np.round(old_from_new, 9).tobytes())
-    return np.dstack([map_coordinates(colour[..., c], places, order=1) for c in range(3)])
+    source_px = _source_pixels(lens, new_lens, np.round(old_from_new, 9).tobytes())
+    return np.dstack([map_coordinates(colour[..., c], source_px, order=1) for c in range(3)])
 
 
 @functools.lru_cache(maxsize=4)
-def _places(lens: Lens, new_lens: Lens, rotation: bytes) -> np.ndarray:
-    ways = new_lens.unproject(new_lens.pixel_grid()) @ np.frombuffer(rotation).reshape(3, 3).T
-    return np.nan_to_num(lens.project(ways), nan=-9).astype(np.float32).transpose(2, 0, 1)[::-1]
+def _source_pixels(lens: Lens, new_lens: Lens, rotation: bytes) -> np.ndarray:
+    directions = new_lens.unproject(new_lens.pixel_grid()) @ np.frombuffer(rotation).reshape(3, 3).T
+    return (
+        np.nan_to_num(lens.project(directions), nan=-9).astype(np.float32).transpose(2, 0, 1)[::-1]
+    )

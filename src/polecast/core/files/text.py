@@ -90,9 +90,13 @@ def read_json(path: Path) -> Any:
 
 def _depth(node: Any) -> int:
     depth, level = 0, [node]
-    while level := [own for own in level if isinstance(own, dict | list)]:
+    while level := [parent for parent in level if isinstance(parent, dict | list)]:
         depth += 1
-        level = [item for own in level for item in (own.values() if isinstance(own, dict) else own)]
+        level = [
+            item
+            for parent in level
+            for item in (parent.values() if isinstance(parent, dict) else parent)
+        ]
     return depth
 
 
@@ -138,8 +142,8 @@ def parse_yaml(text: str, source: object) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        mend = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
-        raise PolecastError(f"{source}{line}: not valid YAML: {error.problem}.{mend}") from None
+        fix = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise PolecastError(f"{source}{line}: not valid YAML: {error.problem}.{fix}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise PolecastError(f"{source}: not valid YAML: {error}") from None
 
@@ -197,7 +201,9 @@ _NumpyLoader.add_multi_constructor("tag:yaml.org,2002:python/", _numpy_value)
 
 
 def read_numpy_yaml(path: Path) -> Any:
-    """A machine's YAML, quickly. Malformed values raise `ValueError` and its kin."""
+    """Read YAML that may hold numpy values. A malformed value raises `ValueError` or a similar
+    error.
+    """
     text = read_text(path)
     try:
         _check_size(text, path, _NumpyLoader)

@@ -1,4 +1,4 @@
-"""Pydantic models whose errors name the file, the field and the mend."""
+"""Validation by Pydantic, with errors that name the file, the field and the fix."""
 
 from typing import Any, TypeVar
 

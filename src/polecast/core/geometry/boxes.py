@@ -16,19 +16,36 @@ EDGES = np.array([(a, a | bit) for a in range(8) for bit in (1, 2, 4) if not a &
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
-    """N boxes in one frame of reference. What is unknown is NaN. Build them with `create`."""
+    """N labelled 3D boxes in one frame of reference.
 
-    id: np.ndarray  # (N,) int64 track id; -1 if untracked
-    class_name: np.ndarray  # (N,) str
-    centre_m: np.ndarray  # (N, 3)
-    size_m: np.ndarray  # (N, 3) length, width, height
-    rpy_rad: np.ndarray  # (N, 3) roll, pitch, yaw
-    velocity_mps: np.ndarray  # (N, 3) over the ground, along this frame's axes
-    angular_velocity_radps: np.ndarray  # (N, 3) likewise
-    points: np.ndarray  # (N,) the object's returns; float, so that it can be unknown
-    visibility: np.ndarray  # (N,) 0 to 1
-    score: np.ndarray  # (N,) a detector's confidence
-    source_class: np.ndarray  # (N,) str: the class as its source named it, or ""
+    Build them with `create`. An unknown value is NaN.
+
+    Attributes:
+        class_name: The (N,) class names.
+        centre_m: The (N, 3) centres, in metres.
+        size_m: The (N, 3) length, width and height, in metres.
+        rpy_rad: The (N, 3) roll, pitch and yaw, in radians.
+        id: The (N,) track ids, with -1 for an untracked object.
+        velocity_mps: The (N, 3) velocities over the ground, in m/s along the axes of the boxes'
+            frame of reference.
+        angular_velocity_radps: The (N, 3) angular velocities, in rad/s about the same axes.
+        points: The (N,) numbers of LiDAR returns, as floats so that they can be NaN.
+        visibility: The (N,) visible share of each object, from 0 to 1.
+        score: The (N,) confidence scores of a detector.
+        source_class: The (N,) class names that the data's source used, or empty strings.
+    """
+
+    id: np.ndarray
+    class_name: np.ndarray
+    centre_m: np.ndarray
+    size_m: np.ndarray
+    rpy_rad: np.ndarray
+    velocity_mps: np.ndarray
+    angular_velocity_radps: np.ndarray
+    points: np.ndarray
+    visibility: np.ndarray
+    score: np.ndarray
+    source_class: np.ndarray
 
     @classmethod
     def create(
@@ -46,7 +63,28 @@ class Boxes:
         score: ArrayLike = np.nan,
         source_class: ArrayLike = "",
     ) -> "Boxes":
-        """One box for each centre. Other values broadcast; with no arguments, no boxes."""
+        """Create one box for each centre. The other arguments are broadcast to all boxes.
+
+        Args:
+            class_name: The (N,) class names.
+            centre_m: The (N, 3) centres, in metres.
+            size_m: The (N, 3) length, width and height, in metres.
+            rpy_rad: The (N, 3) roll, pitch and yaw, in radians.
+            id: The (N,) track ids, with -1 for an untracked object.
+            velocity_mps: The (N, 3) velocities over the ground, in m/s along the axes of the boxes'
+                frame of reference.
+            angular_velocity_radps: The (N, 3) angular velocities, in rad/s about the same axes.
+            points: The (N,) numbers of LiDAR returns, as floats so that they can be NaN.
+            visibility: The (N,) visible share of each object, from 0 to 1.
+            score: The (N,) confidence scores of a detector.
+            source_class: The (N,) class names that the data's source used, or empty strings.
+
+        Returns:
+            The boxes. With no arguments, there are none.
+
+        Raises:
+            ValueError: An argument cannot be broadcast to the number of centres.
+        """
         centres = np.array(centre_m, dtype=np.float64).reshape(-1, 3)
 
         def column(values: ArrayLike, dtype: type, *tail: int) -> np.ndarray:
@@ -72,6 +110,14 @@ class Boxes:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Boxes"]) -> "Boxes":
+        """Join several sets of boxes.
+
+        Args:
+            parts: The sets, all in the same frame of reference.
+
+        Returns:
+            All the boxes, in the given order.
+        """
         if not parts:
             return cls.create()
         return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
@@ -86,16 +132,32 @@ class Boxes:
         return Boxes(*(getattr(self, f.name)[which] for f in fields(self)))
 
     def rotations(self) -> np.ndarray:
-        """(N, 3, 3): each box's axes as columns."""
+        """Compute the rotation matrix of each box.
+
+        Returns:
+            An (N, 3, 3) array whose columns are each box's axes in the frame of reference.
+        """
         return rotation_from_rpy(self.rpy_rad)
 
     def corners_m(self) -> np.ndarray:
-        """(N, 8, 3). The last four are at the front."""
+        """Compute the corners of each box.
+
+        Returns:
+            An (N, 8, 3) array in metres, in the boxes' frame of reference. The last four corners
+            are at the front.
+        """
         local = UNIT_CORNERS * self.size_m[:, None]
         return local @ self.rotations().transpose(0, 2, 1) + self.centre_m[:, None]
 
     def transformed(self, new_from_old: np.ndarray) -> "Boxes":
-        """The same boxes in another frame of reference."""
+        """Express the boxes in another frame of reference.
+
+        Args:
+            new_from_old: The (4, 4) rigid transform into the new frame, in metres.
+
+        Returns:
+            New boxes, with their poses and velocities in the new frame.
+        """
         rotation = new_from_old[:3, :3]
         return replace(
             self,
@@ -106,14 +168,30 @@ class Boxes:
         )
 
     def contains(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> np.ndarray:
-        """(N, P) bool: which of the (P, 3) points lie in each box, grown by the margin."""
+        """Test which points lie in each box.
+
+        Args:
+            xyz_m: The (P, 3) points, in metres in the boxes' frame of reference.
+            margin_m: The distance in metres by which each face is moved outward first.
+
+        Returns:
+            An (N, P) array that is true where the box contains the point.
+        """
         inside = np.zeros((len(self), len(xyz_m)), dtype=bool)
         for k, members in enumerate(self.members(xyz_m, margin_m)):
             inside[k, members] = True
         return inside
 
     def members(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> list[np.ndarray]:
-        """For each box, the indices of the (P, 3) points in it, once it is grown by the margin."""
+        """List the points that lie in each box.
+
+        Args:
+            xyz_m: The (P, 3) points, in metres in the boxes' frame of reference.
+            margin_m: The distance in metres by which each face is moved outward first.
+
+        Returns:
+            One array of indices into `xyz_m` for each box.
+        """
         from polecast.core.geometry.containment import points_in_boxes
 
         rotations, half_m = self.rotations(), self.size_m / 2 + margin_m

@@ -15,17 +15,41 @@ _WIDEST_TANGENT = 20.0
 
 @dataclass(frozen=True)
 class Lens:
-    """Build one with `create`."""
+    """A camera's intrinsic calibration. Build one with `create`.
+
+    The model is OpenCV's: a pinhole with radial and tangential distortion (Brown, 1966).
+
+    Attributes:
+        width: The image's width, in pixels.
+        height: The image's height, in pixels.
+        matrix: The nine values of `K`, row by row.
+        distortion: Up to 12 of OpenCV's coefficients, in the order k1, k2, p1, p2, k3 to k6 and s1
+            to s4. It is empty for no distortion.
+    """
 
     width: int
     height: int
-    matrix: tuple[float, ...]  # K, row by row
-    distortion: tuple[float, ...]  # k1, k2, p1, p2, k3, k4, k5, k6, s1 to s4; empty for none
+    matrix: tuple[float, ...]
+    distortion: tuple[float, ...]
 
     @classmethod
     def create(cls, width: int, height: int, K: ArrayLike, distortion: ArrayLike = ()) -> "Lens":
-        """Raises `ValueError` for what no camera can have."""
-        matrix, given = np.array(K, dtype=float), np.ravel(np.array(distortion, dtype=float))
+        """Validate an intrinsic calibration and create its lens.
+
+        Args:
+            width: The image's width, in pixels.
+            height: The image's height, in pixels.
+            K: The (3, 3) camera matrix `[[fx, s, cx], [0, fy, cy], [0, 0, 1]]`, in pixels.
+            distortion: Up to 12 of OpenCV's coefficients, in the order k1, k2, p1, p2, k3 to k6 and
+                s1 to s4. It is empty for no distortion.
+
+        Returns:
+            The lens.
+
+        Raises:
+            ValueError: The size, the matrix or the distortion is not valid.
+        """
+        matrix, coefficients = np.array(K, dtype=float), np.ravel(np.array(distortion, dtype=float))
         if not (width > 0 and height > 0 and width * height <= MAX_PIXELS):
             raise ValueError(f"width and height must make 1 to {MAX_PIXELS:,} pixels.")
         if matrix.size != 9 or not np.isfinite(matrix).all():
@@ -33,9 +57,9 @@ class Lens:
         fx, _, _, below, fy, _, *last = matrix.ravel()
         if min(fx, fy) < 1 or not np.allclose([below, *last], [0, 0, 0, 1]):
             raise ValueError("K must be [[fx, s, cx], [0, fy, cy], [0, 0, 1]], in pixels.")
-        if given[12:].any() or not np.isfinite(given).all():
+        if coefficients[12:].any() or not np.isfinite(coefficients).all():
             raise ValueError("distortion takes up to 12 of OpenCV's coefficients, from k1, k2, p1.")
-        kept = given[:12].tolist() if given.any() else []
+        kept = coefficients[:12].tolist() if coefficients.any() else []
         return cls(int(width), int(height), tuple(matrix.ravel().tolist()), tuple(kept))
 
     @classmethod
@@ -47,6 +71,7 @@ class Lens:
 
     @property
     def K(self) -> np.ndarray:
+        """The (3, 3) camera matrix, in pixels."""
         return np.reshape(self.matrix, (3, 3))
 
     def resized(self, width: int, height: int) -> "Lens":
@@ -56,7 +81,16 @@ class Lens:
         return Lens.create(width, height, scaling @ self.K, self.distortion)
 
     def project(self, xyz_m: np.ndarray) -> np.ndarray:
-        """(..., 3) in the camera's frame to (..., 2) pixels; NaN where the lens cannot see."""
+        """Project points into the image.
+
+        Args:
+            xyz_m: The (..., 3) points, in metres in the camera's frame (x right, y down, z
+                forward).
+
+        Returns:
+            The (..., 2) pixel coordinates, which may lie outside the image. They are NaN for a
+            point behind the camera or beyond the range of the distortion model.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             xy = xyz_m[..., :2] / np.where(xyz_m[..., 2:] > 1e-9, xyz_m[..., 2:], np.nan)
         if self.distortion:
@@ -65,7 +99,15 @@ class Lens:
         return xy @ self.K[:2, :2].T + self.K[:2, 2]
 
     def unproject(self, pixels: np.ndarray) -> np.ndarray:
-        """(..., 2) pixels to (..., 3) points at a depth of 1; NaN where no ray lands."""
+        """Compute the ray through each pixel.
+
+        Args:
+            pixels: The (..., 2) column and row coordinates. Whole numbers are pixel centres.
+
+        Returns:
+            The (..., 3) points at z = 1 in the camera's frame, or NaN where no ray reaches the
+            pixel.
+        """
         (fx, skew, cx), (_, fy, cy), _ = self.K
         y = (pixels[..., 1] - cy) / fy
         x = (pixels[..., 0] - cx - skew * y) / fx
@@ -79,6 +121,7 @@ class Lens:
         return np.stack(np.meshgrid(us, vs), axis=-1)
 
     def holds(self, pixels: np.ndarray) -> np.ndarray:
+        """Return whether each of the (..., 2) pixel positions lies inside the image."""
         return np.asarray(((pixels >= -0.5) & (pixels < np.subtract(self.size, 0.5))).all(axis=-1))
 
     @property
@@ -92,8 +135,10 @@ class Lens:
         return self.unproject(np.concatenate([*edges, *(edge[:, ::-1] for edge in edges)]) * last)
 
 
-def _distorted(x: np.ndarray, y: np.ndarray, given: Sequence[float]) -> tuple[np.ndarray, ...]:
-    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = (*given, *[0.0] * 12)[:12]
+def _distorted(
+    x: np.ndarray, y: np.ndarray, coefficients: Sequence[float]
+) -> tuple[np.ndarray, ...]:
+    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = (*coefficients, *[0.0] * 12)[:12]
     r2 = x * x + y * y
     radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
     return (
@@ -103,31 +148,33 @@ def _distorted(x: np.ndarray, y: np.ndarray, given: Sequence[float]) -> tuple[np
 
 
 @functools.lru_cache(maxsize=16)
-def _radial_table(given: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _radial_table(coefficients: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     """True and distorted radii, up to where the polynomial folds back into the picture."""
     true = np.tan(np.linspace(0, np.arctan(_WIDEST_TANGENT), 20_000))
-    radial_only = [k * (n in (0, 1, 4, 5, 6, 7)) for n, k in enumerate(given)]
-    bent = _distorted(true, 0 * true, radial_only)[0]
-    count = np.argmin(np.append(np.diff(bent) > 0, False)) + 1
-    return true[:count], bent[:count]
+    radial_only = [k * (n in (0, 1, 4, 5, 6, 7)) for n, k in enumerate(coefficients)]
+    distorted = _distorted(true, 0 * true, radial_only)[0]
+    count = np.argmin(np.append(np.diff(distorted) > 0, False)) + 1
+    return true[:count], distorted[:count]
 
 
-def _fold_tangent(given: tuple[float, ...]) -> float:
-    return float(_radial_table(given)[0][-1])
+def _fold_tangent(coefficients: tuple[float, ...]) -> float:
+    return float(_radial_table(coefficients)[0][-1])
 
 
-def _undistorted(x: np.ndarray, y: np.ndarray, given: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+def _undistorted(
+    x: np.ndarray, y: np.ndarray, coefficients: tuple[float, ...]
+) -> tuple[np.ndarray, ...]:
     """The radial part is inverted by its table, which cannot diverge. The rest is iterated."""
-    true, bent = _radial_table(given)
-    aim_x, aim_y = x, y
+    true, distorted = _radial_table(coefficients)
+    target_x, target_y = x, y
     for _ in range(30):
-        radius = np.hypot(aim_x, aim_y) + 1e-15
-        scale = np.interp(radius, bent, true, right=np.nan) / radius
-        found = aim_x * scale, aim_y * scale
-        got_x, got_y = _distorted(*found, given)
-        if not (np.abs(got_x - x) + np.abs(got_y - y) > 1e-6).any():
+        radius = np.hypot(target_x, target_y) + 1e-15
+        scale = np.interp(radius, distorted, true, right=np.nan) / radius
+        found = target_x * scale, target_y * scale
+        actual_x, actual_y = _distorted(*found, coefficients)
+        if not (np.abs(actual_x - x) + np.abs(actual_y - y) > 1e-6).any():
             break
-        aim_x, aim_y = aim_x + x - got_x, aim_y + y - got_y
+        target_x, target_y = target_x + x - actual_x, target_y + y - actual_y
     return found
 
 

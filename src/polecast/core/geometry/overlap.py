@@ -5,28 +5,33 @@ import shapely
 
 from polecast.core.geometry.boxes import Boxes
 
+_Z, _LENGTH, _HEIGHT, _YAW = 2, 3, 5, 6  # columns of a row
 _SQUARE = np.array([(0.5, 0.5), (-0.5, 0.5), (-0.5, -0.5), (0.5, -0.5)])
 
 
 def upright(boxes: Boxes) -> np.ndarray:
+    """Return the boxes as (N, 7) rows, without their roll and pitch."""
     return np.column_stack([boxes.centre_m, boxes.size_m, boxes.rpy_rad[:, 2]])
 
 
 def footprints(rows: np.ndarray) -> np.ndarray:
-    along, across = (_SQUARE * rows[:, None, 3:5]).transpose(2, 0, 1)
-    c, s = np.cos(rows[:, 6:]), np.sin(rows[:, 6:])
+    """Return the bird's-eye-view polygon of each row."""
+    along, across = (_SQUARE * rows[:, None, _LENGTH:_HEIGHT]).transpose(2, 0, 1)
+    c, s = np.cos(rows[:, _YAW:]), np.sin(rows[:, _YAW:])
     return shapely.polygons(
         np.stack([c * along - s * across, s * along + c * across], axis=-1) + rows[:, None, :2]
     )
 
 
 def paired_iou(a: np.ndarray, b: np.ndarray, *, in_3d: bool = False) -> np.ndarray:
-    """(N,) each row of `a` with the same row of `b`: from above, or by volume."""
+    """Return the (N,) IoU of corresponding rows, in the bird's-eye view or in 3D."""
     shared = shapely.area(shapely.intersection(footprints(a), footprints(b)))
-    sizes = slice(3, 6 if in_3d else 5)
+    sizes = slice(_LENGTH, _YAW if in_3d else _HEIGHT)
     if in_3d:
-        top = np.minimum(a[:, 2] + a[:, 5] / 2, b[:, 2] + b[:, 5] / 2)
-        shared = shared * (top - np.maximum(a[:, 2] - a[:, 5] / 2, b[:, 2] - b[:, 5] / 2)).clip(0)
+        top = np.minimum(a[:, _Z] + a[:, _HEIGHT] / 2, b[:, _Z] + b[:, _HEIGHT] / 2)
+        shared = shared * (
+            top - np.maximum(a[:, _Z] - a[:, _HEIGHT] / 2, b[:, _Z] - b[:, _HEIGHT] / 2)
+        ).clip(0)
     return shared / (a[:, sizes].prod(axis=1) + b[:, sizes].prod(axis=1) - shared).clip(1e-12)
 
 
@@ -44,7 +49,7 @@ def suppress(rows: np.ndarray, scores: np.ndarray, most_iou: float) -> np.ndarra
     rank, (i, j) = np.argsort(order), shapely.STRtree(outlines).query(outlines, "intersects")
     i, j = i[rank[i] < rank[j]], j[rank[i] < rank[j]]
     # In each round, the boxes that no better one touches any more are kept, and try their
-    # neighbours. Pairs of beaten boxes, which are most pairs, are never measured.
+    # neighbours. Pairs of suppressed boxes, which are most pairs, are never measured.
     kept = np.ones(len(rows), dtype=bool)
     while len(i):
         sure = ~np.isin(i, j)

@@ -1,4 +1,4 @@
-"""Addresses as people give them."""
+"""Parsing of network addresses."""
 
 from typing import NamedTuple
 from urllib.parse import urlsplit

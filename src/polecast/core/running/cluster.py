@@ -1,4 +1,4 @@
-"""A Dask cluster, as an executor whose workers are known to share our storage."""
+"""A Dask cluster, as an executor whose workers share the caller's storage."""
 
 import logging
 import time
@@ -38,9 +38,9 @@ class Cluster:
     def slots(self) -> int:
         """How many tasks can run now. Workers may come and go."""
         if time.monotonic() - self._slots[1] > _RECOUNT_S and self._client.status == "running":
-            had, count = self._slots[0], sum(self._client.nthreads().values())
+            previous, count = self._slots[0], sum(self._client.nthreads().values())
             self._slots = count, time.monotonic()
-            if had and not count:
+            if previous and not count:
                 log.warning("the scheduler has no workers left. This goes on when one joins.")
         return max(self._slots[0], 1)
 
@@ -52,19 +52,19 @@ class Cluster:
         token = folder / uuid.uuid4().hex
         token.touch()
         try:
-            answers = self._client.run(_probe, token, on_error="return")
+            results = self._client.run(_probe, token, on_error="return")
         except (
             Exception
         ) as error:  # whatever a worker without polecast raises as it unpacks the call
-            answers = {"of the cluster": error}
-        for worker, answer in answers.items():
-            if isinstance(answer, OSError) and not isinstance(answer, ConnectionError):
+            results = {"of the cluster": error}
+        for worker, result in results.items():
+            if isinstance(result, OSError) and not isinstance(result, ConnectionError):
                 raise PolecastError(
                     f"the worker {worker} cannot write in {folder.parent}. Give an output folder "
                     "that every machine mounts at the same path."
                 )
-            if answer != __version__ and not isinstance(answer, ConnectionError):
-                found = answer if isinstance(answer, str) else "none that works"
+            if result != __version__ and not isinstance(result, ConnectionError):
+                found = result if isinstance(result, str) else "none that works"
                 raise PolecastError(
                     f"the worker {worker} needs polecast {__version__}, and has {found}. Install "
                     "it there."

@@ -1,4 +1,4 @@
-"""How long work reports on itself. The library never prints."""
+"""The callback by which long work reports its progress. The library never prints."""
 
 from collections.abc import Callable
 

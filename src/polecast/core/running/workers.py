@@ -28,7 +28,7 @@ _ONE_THREAD_EACH = dict.fromkeys(
 
 
 def worthwhile_workers(shares: float) -> int:
-    """For work that is worth starting this many processes, within the cores that we may use."""
+    """Limit a useful number of processes to between 1 and the number of available cores."""
     import loky
 
     return int(max(1, min(shares, loky.cpu_count())))
@@ -45,11 +45,11 @@ class Shared(Generic[T]):
             return _build(self.recipe)
 
 
-@functools.lru_cache(maxsize=2)  # tasks of two sequences mingle where one ends
+@functools.lru_cache(maxsize=2)  # tasks of two sequences overlap where one ends
 def _build(recipe: Path) -> Any:
     if not recipe.exists():
         raise PolecastError(f"a worker cannot see {recipe.parent}. Mount it on every machine.")
-    build, arguments = pickle.loads(recipe.read_bytes())  # our own file, in a private folder
+    build, arguments = pickle.loads(recipe.read_bytes())  # `share` wrote it, in a private folder
     return build(*arguments)
 
 
@@ -107,11 +107,11 @@ class Workers:
         recipe.write_bytes(pickle.dumps((build, arguments), pickle.HIGHEST_PROTOCOL))
         return Shared(recipe)
 
-    def warm_up(self, rehearse: Callable[[], object]) -> None:
+    def warm_up(self, load_code: Callable[[], object]) -> None:
         """Have local workers start, and load their code, while the caller prepares."""
         if self._executor is not None and not self._cluster:
             for _ in range(self._count):
-                self._executor.submit(rehearse)
+                self._executor.submit(load_code)
 
     def run(self, function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
         """Results as they finish. Tasks are drawn only as needed, so any number fits in memory."""
@@ -119,7 +119,7 @@ class Workers:
             yield from map(function, tasks)
             return
         pending: set[Future[R]] = set()
-        death = self._cluster.lost if self._cluster else BrokenExecutor
+        worker_lost = self._cluster.lost if self._cluster else BrokenExecutor
 
         def collect(per_slot: int) -> Iterator[R]:
             nonlocal pending
@@ -134,7 +134,7 @@ class Workers:
             yield from collect(0)
         except CancelledError:
             raise PolecastError("the scheduler has gone. Start it, and run this again.") from None
-        except death:
+        except worker_lost:
             raise PolecastError(
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None
