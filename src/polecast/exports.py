@@ -66,10 +66,32 @@ def export_dataset(
     ground_z_m: float | None = None,
     progress: Progress = silent,
 ) -> Exported:
-    """Write a dataset into the new folder `out`; or, for `mcap`, into a file of that ending.
+    """Write a dataset in another format.
 
-    `merge` is `unit` or `all`. `ground_z_m` levels any format, with the ground at that height.
-    `split` defaults to the splits that came with an import, or else to 4:1.
+    Args:
+        dataset: A dataset, or its folder.
+        out: A new or empty folder. For `mcap`, it may be a new `.mcap` file.
+        format: `kitti`, `openpcdet`, `dair-v2x`, `openlabel`, `tumtraf`, `opv2v`, `nuscenes`,
+            `sustechpoints` or `mcap`.
+        merge: `unit` joins the point clouds of each unit at each instant, and `all` joins those of
+            all units. None keeps them apart.
+        min_points: A label with fewer LiDAR returns than this, after merging, is left out.
+        split: The relative sizes of `train`, `val` and `test`. The default is the splits that came
+            with an import, or else 4:1.
+        split_by: `sequence`, `time` or `auto`. `time` cuts each sequence, and `auto` uses whole
+            sequences if they come near the ratio.
+        gap_s: The seconds that are left out before each cut in time. The default is 2 s, or in
+            total a tenth of a short sequence.
+        ground_z_m: The z of the ground in the exported frame, in metres. Giving it levels the
+            clouds in any format. The default is the format's convention.
+        progress: A function that is called with the task's name, the steps done and their total.
+
+    Returns:
+        The counts of what was written and what was left out.
+
+    Raises:
+        PolecastError: `out` is not empty, an argument is not valid, no frame suits the format, or
+            the sensors to be joined have no poses in one world.
     """
     return run_export(
         as_dataset(dataset),

@@ -34,7 +34,7 @@ SENSOR = rotation(4, 25, 40, degrees=True)
 
 @pytest.fixture(scope="module")
 def dataset(tmp_path_factory):
-    return polecast.generate(SCENE, tmp_path_factory.mktemp("ours"), frames=10)
+    return polecast.generate(SCENE, tmp_path_factory.mktemp("native"), frames=10)
 
 
 def assert_boxes(centres, sizes, turns, xyz, dataset, ground_z=None):
@@ -261,18 +261,19 @@ def test_mcap_with_two_readers(dataset, tmp_path):
     "format", [name for name in FORMATS if name not in ("mcap", "openpcdet", "tumtraf")]
 )
 def test_what_we_export_we_recognise_and_import(dataset, tmp_path, format):
-    export_dataset(dataset, tmp_path / "theirs", format=format, split=[1])
-    result = polecast.import_dataset(tmp_path / "theirs", tmp_path / "ours")
+    export_dataset(dataset, tmp_path / "exported", format=format, split=[1])
+    result = polecast.import_dataset(tmp_path / "exported", tmp_path / "native")
     assert (result.format, len(result.dataset), result.skipped) == (format, 10, {})
-    for ours, expected in zip(result.dataset, dataset, strict=True):
-        assert ours.labels.class_name[0] == "car"
-        assert ours.labels.points.tolist() == expected.labels.points[:2].tolist()
+    for native, expected in zip(result.dataset, dataset, strict=True):
+        assert native.labels.class_name[0] == "car"
+        assert native.labels.points.tolist() == expected.labels.points[:2].tolist()
         np.testing.assert_allclose(
-            ours.points["intensity"], expected.points["intensity"], atol=1 / 255
+            native.points["intensity"], expected.points["intensity"], atol=1 / 255
         )
         if format not in ("kitti", "sustechpoints"):  # these have no poses
             in_world = [
-                f.labels.transformed(f.world_from_sensor).corners_m()[:2] for f in (ours, expected)
+                f.labels.transformed(f.world_from_sensor).corners_m()[:2]
+                for f in (native, expected)
             ]
             np.testing.assert_allclose(*in_world, atol=1e-4)
 
@@ -298,8 +299,8 @@ def test_merging(tmp_path, merge, clouds):
         {"name": "one", "position_m": [0, 0], "sensors": sensors},
         {"name": "two", "position_m": [0, 14], "sensors": sensors[:1]},
     ]
-    ours = polecast.generate({"actors": ACTORS[:1], "units": units}, tmp_path / "a", frames=1)
-    export_dataset(ours, tmp_path / "b", format="openpcdet", merge=merge)
+    native = polecast.generate({"actors": ACTORS[:1], "units": units}, tmp_path / "a", frames=1)
+    export_dataset(native, tmp_path / "b", format="openpcdet", merge=merge)
     merged = polecast.Boxes.create(
         "",
         *np.reshape((tmp_path / "b/labels/000000.txt").read_text().split()[:6], (2, 3)).astype(
@@ -309,7 +310,7 @@ def test_merging(tmp_path, merge, clouds):
     )
     assert len(list(tmp_path.glob("b/points/*"))) == clouds
     assert merged.contains(np.load(tmp_path / "b/points/000000.npy")[:, :3]).sum() == sum(
-        f.labels.points[0] for f in ours[: 4 - clouds]
+        f.labels.points[0] for f in native[: 4 - clouds]
     )
     assert len((tmp_path / "b/labels/000000.txt").read_text().splitlines()) == 1
 
@@ -345,9 +346,9 @@ def test_nothing_is_overwritten_or_left_half_done(tmp_path):
 
 def test_memory_is_flat_at_ten_times_the_frames(tmp_path):
     def peak(frames):
-        ours = polecast.generate(SCENE, tmp_path / f"a{frames}", frames=frames)
+        native = polecast.generate(SCENE, tmp_path / f"a{frames}", frames=frames)
         tracemalloc.start()
-        export_dataset(ours, tmp_path / f"b{frames}", format="nuscenes")
+        export_dataset(native, tmp_path / f"b{frames}", format="nuscenes")
         polecast.import_dataset(tmp_path / f"b{frames}", tmp_path / f"c{frames}")
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()

@@ -32,7 +32,7 @@ SCENE = flat(
 def dataset(tmp_path_factory):
     return polecast.generate(
         with_camera(SCENE, width=960, height=540, **CAMERA),
-        tmp_path_factory.mktemp("ours"),
+        tmp_path_factory.mktemp("native"),
         frames=5,
     )
 

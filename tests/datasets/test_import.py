@@ -151,7 +151,7 @@ def test_one_intensity_rule_and_counts_of_what_is_skipped(tmp_path):
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_ground_and_labels_of_a_plain_folder(tmp_path, labelled):
-    ours = polecast.generate(
+    native = polecast.generate(
         flat([box([12, 3])], pitch_deg=35, roll_deg=5, ideal=False), tmp_path / "a", frames=2
     )
     for path in [tmp_path / "a/dataset.json", *([] if labelled else tmp_path.glob("a/*/*/*.txt"))]:
@@ -168,7 +168,7 @@ def test_ground_and_labels_of_a_plain_folder(tmp_path, labelled):
     )
     assert info.basis["labelled_region_m"] == ("estimated" if labelled else "unknown")
     assert (
-        dataset[1].points.tobytes() == ours[1].points.tobytes()
+        dataset[1].points.tobytes() == native[1].points.tobytes()
         and (dataset[1].labels is not None) == labelled
     )
 
@@ -207,10 +207,10 @@ def test_text_as_people_save_it(tmp_path, format, encoding):
             else node
         )
 
-    ours = polecast.generate(
+    native = polecast.generate(
         flat([box([12, 3], yaw=33)], pitch_deg=20, azimuth_step_deg=2), tmp_path / "a", frames=1
     )
-    polecast.export_dataset(ours, tmp_path / "b", format=format)
+    polecast.export_dataset(native, tmp_path / "b", format=format)
     clean = import_dataset(tmp_path / "b", tmp_path / "clean").dataset[0]
     for path in (
         path for path in (tmp_path / "b").rglob("*") if path.suffix in (".txt", ".json", ".yaml")
@@ -333,9 +333,9 @@ def test_real_dair_geometry(real, real_data):
         world = np.array([np.mean(o["world_8_points"], axis=0) for o in objects])
         for side in ("infrastructure", "vehicle"):
             k = frames[pair[f"{side}_pointcloud_path"].split("/")[-1]]
-            ours = dataset.labels(k).transformed(dataset.world_from_sensor(k)).centre_m
+            native = dataset.labels(k).transformed(dataset.world_from_sensor(k)).centre_m
             assert (
-                np.median(np.linalg.norm(ours[:, None, :2] - world[:, :2], axis=2).min(axis=1))
+                np.median(np.linalg.norm(native[:, None, :2] - world[:, :2], axis=2).min(axis=1))
                 < 0.3
             )
 

@@ -1,1 +1,1 @@
-"""Frames on disk."""
+"""Reading, writing, importing, exporting and checking of datasets."""

@@ -1,4 +1,4 @@
-"""The ground plane under a sensor, fitted by RANSAC where it is not known."""
+"""Ground plane estimation by RANSAC (Fischler and Bolles, 1981), where the plane is not known."""
 
 from collections.abc import Sequence
 
@@ -58,8 +58,8 @@ def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
         return np.array(info.ground_plane)
     if dataset.manifest.scenario and info.world_from_sensor:
         return np.array(info.world_from_sensor[2])
-    own = dataset.select(sensor)
-    return fit_ground_plane(list(own[:: len(own) // 4 + 1]))
+    frames = dataset.select(sensor)
+    return fit_ground_plane(list(frames[:: len(frames) // 4 + 1]))
 
 
 def moved_points(new_from_old: np.ndarray, frame: Frame) -> np.ndarray:

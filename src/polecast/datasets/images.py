@@ -24,17 +24,37 @@ _CM_PER_M = 100
 
 @dataclass(frozen=True, eq=False)
 class CameraImage:
-    """A stored picture, which `read` loads. Its camera has x right, y down and z forward."""
+    """A stored image, which `read` loads. The camera's frame has x right, y down and z forward.
+
+    Attributes:
+        unit: The name of the roadside unit or vehicle that carries the sensor.
+        camera: The camera's name within its unit.
+        stamp_ns: The timestamp, in nanoseconds.
+        path: The image file.
+        lens: The camera's intrinsic calibration.
+        world_from_camera: The (4, 4) rigid pose in metres, or the identity if it is unknown.
+        camera_from_sensor: The (4, 4) extrinsic calibration from the LiDAR's frame to the camera's,
+            in metres. It is None unless the image was listed for a point cloud.
+    """
 
     unit: str
     camera: str
     stamp_ns: int
     path: Path
     lens: Lens
-    world_from_camera: np.ndarray  # (4, 4), rigid; the identity where none is known
-    camera_from_sensor: np.ndarray | None = None  # from the cloud that it goes with, if any
+    world_from_camera: np.ndarray
+    camera_from_sensor: np.ndarray | None = None
 
     def read(self) -> CameraFrame:
+        """Load the image, with its labels, depth and mask where they exist.
+
+        Returns:
+            The camera's frame.
+
+        Raises:
+            PolecastError: A file is unreadable, or the image's size differs from the lens's.
+        """
+
         def beside(suffix: str) -> np.ndarray | None:
             path = self.path.with_suffix(suffix)
             return decode(read_bytes(path), path, None) if path.exists() else None
@@ -46,7 +66,7 @@ class CameraImage:
         if colour.shape[1::-1] != self.lens.size:
             raise PolecastError(
                 f"{self.path}: is {colour.shape[1]} x {colour.shape[0]}, but its camera is "
-                f"{self.lens.width} x {self.lens.height}. Mend dataset.json, or the picture."
+                f"{self.lens.width} x {self.lens.height}. Correct dataset.json or the picture."
             )
         if depth_cm is not None:
             depth_m = np.where(depth_cm, depth_cm / np.float32(_CM_PER_M), np.inf).astype(
@@ -82,7 +102,7 @@ def lens_fields(lens: Lens) -> dict[str, Any]:
 def read_notes(path: Path) -> dict[str, Any]:
     notes = read_json(path) if path.exists() else {}
     if not isinstance(notes, dict):
-        raise PolecastError(f"{path}: expected a JSON object. Mend or remove it.")
+        raise PolecastError(f"{path}: expected a JSON object. Fix or remove it.")
     return notes
 
 

@@ -50,7 +50,7 @@ def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
 
 
 def read_labels(path: Path) -> Boxes:
-    """Read by column name. A class that is not ours becomes `other` and keeps its name."""
+    """Read a label file by column name. An unknown class becomes `other` and keeps its name."""
     optional = [name for name in [*HEADER.split()[1:], "source_class"] if name not in _REQUIRED]
     table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()))
 
@@ -76,8 +76,8 @@ def read_labels(path: Path) -> Boxes:
         visibility=visibility,
         score=score,
         source_class=[
-            unquote(source) if source != "nan" else "" if ours else name
-            for source, ours, name in zip(sources, known, given, strict=True)
+            unquote(source) if source != "nan" else "" if known_class else name
+            for source, known_class, name in zip(sources, known, given, strict=True)
         ],
     )
 

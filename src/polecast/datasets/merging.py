@@ -1,4 +1,4 @@
-"""Several sensors' frames of one instant, as one."""
+"""Merging of the point clouds and labels that several sensors have at one instant."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -61,7 +61,7 @@ def merge_labels(parts: Sequence[Boxes], returns: np.ufunc = np.add) -> Boxes:
     """Each object once, with its returns joined. Sensors need not agree on ids."""
     merged = parts[0] if parts else Boxes.create()
     for boxes in parts[1:]:
-        twin = np.full(len(boxes), -1)
+        match = np.full(len(boxes), -1)
         if len(merged):
             apart_m = np.linalg.norm(boxes.centre_m[:, None, :2] - merged.centre_m[:, :2], axis=2)
             same_id = (boxes.id[:, None] == merged.id) & (merged.id >= 0) & (apart_m < 3)
@@ -70,11 +70,11 @@ def merge_labels(parts: Sequence[Boxes], returns: np.ufunc = np.add) -> Boxes:
                 apart_m < 0.9 * width_m
             )
             cost = np.where(same_id, -1.0, np.where(same_place, apart_m, np.inf))
-            twin = np.where(np.isfinite(cost.min(axis=1)), cost.argmin(axis=1), -1)
+            match = np.where(np.isfinite(cost.min(axis=1)), cost.argmin(axis=1), -1)
         points, visibility = merged.points.copy(), merged.visibility.copy()
-        returns.at(points, twin[twin >= 0], boxes.points[twin >= 0])
-        np.fmax.at(visibility, twin[twin >= 0], boxes.visibility[twin >= 0])
-        new = boxes[twin < 0]
+        returns.at(points, match[match >= 0], boxes.points[match >= 0])
+        np.fmax.at(visibility, match[match >= 0], boxes.visibility[match >= 0])
+        new = boxes[match < 0]
         new = replace(new, id=np.where(np.isin(new.id, merged.id), -1, new.id))
         merged = Boxes.concatenate([replace(merged, points=points, visibility=visibility), new])
     return merged

@@ -149,11 +149,11 @@ def _binary_points(header: PcdHeader, body: bytes) -> np.ndarray:
     from pypcd4 import PointCloud
 
     names, sizes, kinds, counts = (" ".join(map(str, c)) for c in zip(*header.fields, strict=True))
-    mended = (
+    clean_header = (
         f"FIELDS {names}\nSIZE {sizes}\nTYPE {kinds}\nCOUNT {counts}\n"
         f"WIDTH {header.points}\nPOINTS {header.points}\nDATA {header.encoding}\n"
     )
-    stream: Any = io.BytesIO(mended.encode() + body)
+    stream: Any = io.BytesIO(clean_header.encode() + body)
     return np.atleast_1d(PointCloud.from_fileobj(stream).pc_data)
 
 

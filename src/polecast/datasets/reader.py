@@ -20,6 +20,8 @@ from polecast.datasets.pcd import read_pcd
 
 _CLOUD_NAME = re.compile(r"[0-8][0-9]{18}\.pcd")
 SAME_INSTANT_NS = 50_000_000
+# The columns of an index: the timestamp, and the position in `manifest.sensors`.
+STAMP, SENSOR = 0, 1
 
 
 def frame_path(root: Path, sensor_key: str, stamp_ns: int, suffix: str) -> Path:
@@ -46,7 +48,7 @@ class Pictures(Sequence[CameraImage]):
 
     @property
     def stamps_ns(self) -> np.ndarray:
-        return self._index[:, 0].copy()
+        return self._index[:, STAMP].copy()
 
     def __getitem__(self, which: Any) -> Any:
         if not isinstance(which, int | np.integer):
@@ -55,7 +57,15 @@ class Pictures(Sequence[CameraImage]):
 
 
 class Dataset(Sequence[Frame]):
-    """Clouds in order of stamp, then sensor. Each is read from disk only when asked for."""
+    """A sequence of LiDAR frames, ordered by timestamp and then by sensor.
+
+    Get one from `open_dataset`. A frame is read from disk only when it is indexed. A slice, a mask
+    or an array of indices gives another `Dataset`.
+
+    Attributes:
+        root: The dataset's folder.
+        manifest: The contents of `dataset.json`.
+    """
 
     root: Path
     manifest: Manifest
@@ -65,15 +75,17 @@ class Dataset(Sequence[Frame]):
         root: Path,
         manifest: Manifest,
         index: np.ndarray,
-        album: dict[int, dict[int, str]],
-        shots: np.ndarray,
+        picture_names: dict[int, dict[int, str]],
+        picture_index: np.ndarray,
     ) -> None:
         self.root = root
         self.manifest = manifest
         self._index = index  # (N, 2) int64: stamp, position in manifest.sensors
-        self._shots = shots  # likewise, of the pictures
-        self._album = album  # all of the folder's pictures, by that position and stamp
-        self._album_stamps: dict[int, list[int]] = {}
+        self._picture_index = picture_index  # likewise, of the pictures
+        self._picture_names = (
+            picture_names  # all of the folder's pictures, by that position and stamp
+        )
+        self._picture_stamps: dict[int, list[int]] = {}
 
     def __repr__(self) -> str:
         return f"<Dataset {self.root}: {len(self)} frames from {', '.join(self.sensors)}>"
@@ -90,16 +102,16 @@ class Dataset(Sequence[Frame]):
     def __getitem__(self, which: slice | np.ndarray) -> "Dataset": ...
     def __getitem__(self, which: Any) -> "Frame | Dataset":
         if not isinstance(which, int | np.integer):
-            index, stamps = self._index[which], self._shots[:, 0]
-            first, last = index[:, 0].min(initial=2**62), index[:, 0].max(initial=-(2**62))
+            index, stamps = self._index[which], self._picture_index[:, STAMP]
+            first, last = index[:, STAMP].min(initial=2**62), index[:, STAMP].max(initial=-(2**62))
             during = (stamps >= first - SAME_INSTANT_NS) & (stamps <= last + SAME_INSTANT_NS)
-            return self._part(index, self._shots[during])
+            return self._part(index, self._picture_index[during])
         k = int(which)
         sensor = self._sensor(k)
         return Frame(
             sensor.unit,
             sensor.name,
-            int(self._index[k, 0]),
+            int(self._index[k, STAMP]),
             self.world_from_sensor(k),
             read_pcd(self._path(k, ".pcd")),
             self.labels(k),
@@ -107,16 +119,26 @@ class Dataset(Sequence[Frame]):
 
     @property
     def sensors(self) -> list[str]:
-        """`unit/sensor` for each sensor that has frames here."""
-        return [self.manifest.sensors[k].key for k in np.unique(self._index[:, 1])]
+        """The `unit/sensor` name of each LiDAR that has frames here."""
+        return [self.manifest.sensors[k].key for k in np.unique(self._index[:, SENSOR])]
 
     @property
     def stamps_ns(self) -> np.ndarray:
-        """(N,) int64, one for each frame."""
-        return self._index[:, 0].copy()
+        """The (N,) int64 timestamps of the frames, in nanoseconds."""
+        return self._index[:, STAMP].copy()
 
     def labels(self, index: int) -> Boxes | None:
-        """A frame's labels, without reading its cloud. None if it is unlabelled."""
+        """Read a frame's labels without reading its point cloud.
+
+        Args:
+            index: The frame's position in this dataset.
+
+        Returns:
+            The boxes in the sensor's frame, or None if the frame is unlabelled.
+
+        Raises:
+            PolecastError: The label file is malformed.
+        """
         path = self._path(index, ".txt")
         return read_labels(path) if path.exists() else None
 
@@ -124,29 +146,49 @@ class Dataset(Sequence[Frame]):
         return self._path(index, ".txt").exists()
 
     def notes(self, index: int) -> dict[str, Any]:
-        """What a frame's `<stamp>.json` says, if it has one."""
+        """Read a frame's metadata from its `<stamp>.json`.
+
+        Args:
+            index: The frame's position in this dataset.
+
+        Returns:
+            The file's contents, or an empty dictionary if there is no file.
+
+        Raises:
+            PolecastError: The file does not hold a JSON object.
+        """
         return read_notes(self._path(index, ".json"))
 
     @property
     def cameras(self) -> list[str]:
-        """`unit/sensor` for each camera that has pictures here."""
-        return [self.manifest.sensors[k].key for k in np.unique(self._shots[:, 1])]
+        """The `unit/sensor` name of each camera that has pictures here."""
+        return [self.manifest.sensors[k].key for k in np.unique(self._picture_index[:, SENSOR])]
 
     @property
     def pictures(self) -> Pictures:
         """Every camera's pictures. A slice of a dataset keeps those of its stretch of time."""
-        return Pictures(self, self._shots)
+        return Pictures(self, self._picture_index)
 
     def images(self, index: int) -> list[CameraImage]:
-        """The pictures that go with a cloud: those it names, or else its unit's within 50 ms.
+        """List the camera images that belong to a point cloud.
 
-        After them come those of units that have no LiDAR of their own.
+        These are the images that the frame names, or else the nearest within 50 ms from each camera
+        of its unit. The images of units that have no LiDAR follow.
+
+        Args:
+            index: The frame's position in this dataset.
+
+        Returns:
+            The images, each with its `camera_from_sensor` transform.
+
+        Raises:
+            PolecastError: A named image is missing, or a calibration is unusable.
         """
-        own, stamp_ns, images = self._sensor(index), int(self._index[index, 0]), []
+        lidar, stamp_ns, images = self._sensor(index), int(self._index[index, STAMP]), []
         given = self.notes(index).get("images")
-        for k in self._cameras_for(own):
-            info, names = self.manifest.sensors[k], self._album[k]
-            named = given if info.unit == own.unit else None
+        for k in self._cameras_for(lidar):
+            info, names = self.manifest.sensors[k], self._picture_names[k]
+            named = given if info.unit == lidar.unit else None
             if named is not None and info.name in named:
                 name = Path(str(named[info.name])).name
                 if not name[:19].isdecimal() or int(name[:19]) not in names:
@@ -156,7 +198,9 @@ class Dataset(Sequence[Frame]):
                     )
                 images.append(self._image(int(name[:19]), k))
             elif named is None and names and self.manifest.origin.get("source") != "import":
-                stamps = self._album_stamps.get(k) or self._album_stamps.setdefault(k, list(names))
+                stamps = self._picture_stamps.get(k) or self._picture_stamps.setdefault(
+                    k, list(names)
+                )
                 after = bisect.bisect(stamps, stamp_ns)
                 nearest = min(
                     stamps[max(after - 1, 0) : after + 1], key=lambda s: abs(s - stamp_ns)
@@ -168,25 +212,45 @@ class Dataset(Sequence[Frame]):
     def _cameras_for(self, lidar: SensorInfo) -> list[int]:
         infos = self.manifest.sensors
         with_lidar = {info.unit for info in infos if info.type == "lidar"}
-        posed = [k for k in self._album if infos[k].world_from_sensor is not None]
+        posed = [k for k in self._picture_names if infos[k].world_from_sensor is not None]
         is_placed = lidar.world_from_sensor and not lidar.has_local_pose
         return [k for k in posed if infos[k].unit == lidar.unit] + [
             k for k in posed if is_placed and infos[k].unit not in with_lidar
         ]
 
     def _image(self, stamp_ns: int, k: int) -> CameraImage:
-        return stored_image(self.root, self.manifest.sensors[k], stamp_ns, self._album[k][stamp_ns])
+        return stored_image(
+            self.root, self.manifest.sensors[k], stamp_ns, self._picture_names[k][stamp_ns]
+        )
 
     def sensor_numbers(self) -> np.ndarray:
-        """(N,) each frame's position in `sensors`."""
-        return np.unique(self._index[:, 1], return_inverse=True)[1]
+        """Find the sensor of each frame.
+
+        Returns:
+            An (N,) array of positions in `sensors`.
+        """
+        return np.unique(self._index[:, SENSOR], return_inverse=True)[1]
 
     def sequence_numbers(self) -> np.ndarray:
-        """(N,) each frame's position in the manifest's sequences."""
-        return self._sequences(self._index[:, 0])
+        """Find the sequence of each frame.
+
+        Returns:
+            An (N,) array of positions in `manifest.sequences`.
+        """
+        return self._sequences(self._index[:, STAMP])
 
     def world_from_sensor(self, index: int) -> np.ndarray:
-        """A frame's pose, without reading its cloud. The identity where none is known."""
+        """Read a frame's pose without reading its point cloud.
+
+        Args:
+            index: The frame's position in this dataset.
+
+        Returns:
+            The (4, 4) pose of the sensor in the world, in metres, or the identity if it is unknown.
+
+        Raises:
+            PolecastError: The stored pose is not a 4 x 4 matrix.
+        """
         path = self._path(index, ".json")
         try:
             pose = (
@@ -197,15 +261,34 @@ class Dataset(Sequence[Frame]):
             raise PolecastError(f"{path}: world_from_sensor must be 4 rows of 4 numbers.") from None
 
     def sequence_of(self, stamp_ns: int) -> str:
-        """The name of the sequence that a stamp falls in."""
+        """Find the sequence that contains a timestamp.
+
+        Args:
+            stamp_ns: The timestamp, in nanoseconds.
+
+        Returns:
+            The sequence's name.
+        """
         starts = [sequence.start_ns for sequence in self.manifest.sequences]
         return self.manifest.sequences[max(bisect.bisect_right(starts, stamp_ns) - 1, 0)].name
 
     def select(
         self, sensor: str | None = None, *, sequence: str | None = None, stamp_ns: int | None = None
     ) -> "Dataset":
-        """The frames of one `unit/sensor` or whole unit, one sequence, one stamp, or all three."""
-        both = np.concatenate([self._index, self._shots])
+        """Select the frames and pictures that meet all the given conditions.
+
+        Args:
+            sensor: A `unit/sensor` name, or a unit's name for all its sensors.
+            sequence: A sequence's name.
+            stamp_ns: An exact timestamp, in nanoseconds.
+
+        Returns:
+            A dataset with the selection. No file is copied.
+
+        Raises:
+            PolecastError: The dataset has no such sensor or sequence.
+        """
+        both = np.concatenate([self._index, self._picture_index])
         (stamps, sensors), keep = both.T, np.ones(len(both), dtype=bool)
         if sensor is not None:
             names = [name for info in self.manifest.sensors for name in (info.key, info.unit)]
@@ -220,17 +303,27 @@ class Dataset(Sequence[Frame]):
             keep &= self._sequences(stamps) == names.index(match_name(sequence, names, "sequence"))
         if stamp_ns is not None:
             keep &= stamps == stamp_ns
-        return self._part(self._index[keep[: len(self)]], self._shots[keep[len(self) :]])
+        return self._part(self._index[keep[: len(self)]], self._picture_index[keep[len(self) :]])
 
     def first(self, frames: int) -> "Dataset":
-        """Each LiDAR's first frames, with the pictures of that time; with none, each camera's."""
+        """Select the first frames of each LiDAR, with the pictures of that time.
+
+        Args:
+            frames: The number of frames for each LiDAR, or for each camera if there is no LiDAR.
+
+        Returns:
+            A dataset with the selection.
+
+        Raises:
+            PolecastError: `frames` is less than 1.
+        """
         if frames < 1:
             raise PolecastError(f"frames is {frames}. Give 1 or more.")
-        sensors = (self._index if len(self) else self._shots)[:, 1]
+        sensors = (self._index if len(self) else self._picture_index)[:, SENSOR]
         keep = np.zeros(len(sensors), dtype=bool)
         for k in np.unique(sensors):
             keep[np.flatnonzero(sensors == k)[:frames]] = True
-        return self[keep] if len(self) else self._part(self._index, self._shots[keep])
+        return self[keep] if len(self) else self._part(self._index, self._picture_index[keep])
 
     def derived_manifest(self, command: str, settings: dict[str, Any]) -> Manifest:
         """For a dataset that a command makes from this one. An import stays known as one."""
@@ -245,31 +338,47 @@ class Dataset(Sequence[Frame]):
         ]
         return self.manifest.model_copy(update={"origin": origin, "sensors": sensors})
 
-    def _part(self, index: np.ndarray, shots: np.ndarray) -> "Dataset":
-        return Dataset(self.root, self.manifest, index, self._album, shots)
+    def _part(self, index: np.ndarray, picture_index: np.ndarray) -> "Dataset":
+        return Dataset(self.root, self.manifest, index, self._picture_names, picture_index)
 
     def _sequences(self, stamps_ns: np.ndarray) -> np.ndarray:
         starts = [sequence.start_ns for sequence in self.manifest.sequences[1:]]
         return np.searchsorted(np.array(starts, np.int64), stamps_ns, side="right")
 
     def _sensor(self, index: int) -> SensorInfo:
-        return self.manifest.sensors[int(self._index[index, 1])]
+        return self.manifest.sensors[int(self._index[index, SENSOR])]
 
     def _path(self, index: int, suffix: str) -> Path:
-        return frame_path(self.root, self._sensor(index).key, int(self._index[index, 0]), suffix)
+        return frame_path(
+            self.root, self._sensor(index).key, int(self._index[index, STAMP]), suffix
+        )
 
 
 def open_dataset(path: str | os.PathLike[str]) -> Dataset:
-    """Open a dataset folder. Only `dataset.json` and the file names are read."""
+    """Open a dataset folder. Only `dataset.json` and the file names are read.
+
+    Args:
+        path: The folder that holds `dataset.json`.
+
+    Returns:
+        The dataset.
+
+    Raises:
+        PolecastError: The folder is not a polecast dataset, or its format is too new.
+    """
     root = Path(path)
     manifest = read_manifest(root)
     folders = {k: root / info.key for k, info in enumerate(manifest.sensors)}
-    album = {
+    picture_names = {
         k: list_pictures(folders[k]) for k, s in enumerate(manifest.sensors) if s.type == "camera"
     }
-    clouds = _ordered({k: list_stamps(folder) for k, folder in folders.items() if k not in album})
-    shots = _ordered({k: np.array(list(names), np.int64) for k, names in album.items()})
-    return Dataset(root, manifest, clouds, album, shots)
+    clouds = _ordered(
+        {k: list_stamps(folder) for k, folder in folders.items() if k not in picture_names}
+    )
+    picture_index = _ordered(
+        {k: np.array(list(names), np.int64) for k, names in picture_names.items()}
+    )
+    return Dataset(root, manifest, clouds, picture_names, picture_index)
 
 
 DatasetSource = Dataset | str | os.PathLike[str]
@@ -280,6 +389,7 @@ def as_dataset(source: DatasetSource) -> Dataset:
 
 
 def with_clouds(source: DatasetSource) -> Dataset:
+    """Open a dataset, and raise an error if it has no point clouds."""
     dataset = as_dataset(source)
     if not len(dataset):
         raise PolecastError(f"{dataset.root} has no clouds. Give a dataset with a LiDAR's frames.")
@@ -287,6 +397,8 @@ def with_clouds(source: DatasetSource) -> Dataset:
 
 
 def _ordered(stamps: dict[int, np.ndarray]) -> np.ndarray:
-    parts = [np.column_stack([own, np.full(len(own), k)]) for k, own in stamps.items()]
+    parts = [
+        np.column_stack([stamps_ns, np.full(len(stamps_ns), k)]) for k, stamps_ns in stamps.items()
+    ]
     index = np.concatenate([np.empty((0, 2), np.int64), *parts])
-    return index[np.argsort(index[:, 0], kind="stable")]
+    return index[np.argsort(index[:, STAMP], kind="stable")]

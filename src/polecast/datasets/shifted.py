@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import STAMP, Dataset
 
 
 class ShiftedDataset(Dataset):
@@ -14,8 +14,10 @@ class ShiftedDataset(Dataset):
 
     def world_from_sensor(self, index: int) -> np.ndarray:
         pose = super().world_from_sensor(index)
-        pose[:3, 3] += self._shifts_m.get((self._sensor(index).key, int(self._index[index, 0])), 0)
+        pose[:3, 3] += self._shifts_m.get(
+            (self._sensor(index).key, int(self._index[index, STAMP])), 0
+        )
         return pose
 
-    def _part(self, index: np.ndarray, shots: np.ndarray) -> Dataset:
-        return ShiftedDataset(super()._part(index, shots), self._shifts_m)
+    def _part(self, index: np.ndarray, picture_index: np.ndarray) -> Dataset:
+        return ShiftedDataset(super()._part(index, picture_index), self._shifts_m)

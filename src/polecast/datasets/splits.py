@@ -22,11 +22,23 @@ def split(
     by: str = "auto",
     gap_s: float | None = None,
 ) -> dict[str, Dataset]:
-    """`train` and `val`, and with a third number `test`. All sensors of an instant stay together.
+    """Split a dataset for training, validation and testing.
 
-    `by` is `sequence`, `time`, or `auto`: whole sequences where they come near the ratio.
-    By time, each sequence is cut, and `gap_s` is left out before each cut. That defaults to 2 s,
-    or in all to a tenth of a shorter sequence.
+    All the frames of one instant stay in the same split.
+
+    Args:
+        dataset: A dataset, or its folder.
+        ratio: The relative sizes of `train`, `val` and, with a third number, `test`.
+        by: `sequence`, `time` or `auto`. `time` cuts each sequence, and `auto` uses whole sequences
+            if they come near the ratio.
+        gap_s: The seconds that are left out before each cut in time. The default is 2 s, or in
+            total a tenth of a short sequence.
+
+    Returns:
+        The datasets, by the name of their split.
+
+    Raises:
+        PolecastError: An argument is not valid, or there are too few sequences to split by.
     """
     dataset = as_dataset(dataset)
     names = split_names(dataset, ratio, by, gap_s)
@@ -65,9 +77,9 @@ def split_names(
 
     parts, stamps = np.zeros(len(dataset), int), dataset.stamps_ns
     for k in range(len(sizes)):
-        own = sequence == k
-        times, which = np.unique(stamps[own], return_inverse=True)
-        parts[own] = _cut_in_time(times, cuts, gap_s)[which]
+        in_sequence = sequence == k
+        times, which = np.unique(stamps[in_sequence], return_inverse=True)
+        parts[in_sequence] = _cut_in_time(times, cuts, gap_s)[which]
     return names[parts]
 
 

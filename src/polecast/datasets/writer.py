@@ -43,8 +43,8 @@ def explain_disk_errors(root: Path) -> Iterator[None]:
         yield
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = "Free some space; every finished frame is kept" if full else "Choose another folder"
-        raise _DiskError(f"{root}: cannot write: {error.strerror or error}. {mend}.") from None
+        fix = "Free some space; every finished frame is kept" if full else "Choose another folder"
+        raise _DiskError(f"{root}: cannot write: {error.strerror or error}. {fix}.") from None
 
 
 def existing_manifest(root: Path) -> Manifest | None:
@@ -101,7 +101,9 @@ def claim_new(root: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def claim_derived(root: Path) -> Iterator[None]:
-    """Like `claim_new`, for a copy: if bad input stops it, nothing is left to refuse its mend."""
+    """Claim a new folder, and remove the partial output if bad input stops the work. The command
+    can then be run again once the input is fixed.
+    """
     with claim_new(root):
         try:
             yield
@@ -114,8 +116,8 @@ def claim_derived(root: Path) -> Iterator[None]:
 
 
 def write_manifest(root: Path, manifest: Manifest) -> None:
-    with whole_file(root, root / MANIFEST_NAME) as waiting:
-        waiting.write_bytes(manifest.to_json().encode())
+    with whole_file(root, root / MANIFEST_NAME) as temporary:
+        temporary.write_bytes(manifest.to_json().encode())
     with explain_disk_errors(root):
         for sensor in manifest.sensors:
             (root / sensor.key).mkdir(parents=True, exist_ok=True)
@@ -123,17 +125,17 @@ def write_manifest(root: Path, manifest: Manifest) -> None:
 
 @contextlib.contextmanager
 def whole_file(root: Path, path: Path) -> Iterator[Path]:
-    """A place to write, which becomes `path` once the block ends well."""
+    """Yield a temporary path, which is renamed to `path` if the block succeeds."""
     with explain_disk_errors(root):
-        waiting = scratch_folder(root) / uuid.uuid4().hex
-        yield waiting
+        temporary = scratch_folder(root) / uuid.uuid4().hex
+        yield temporary
         path.parent.mkdir(parents=True, exist_ok=True)
-        waiting.replace(path)
+        temporary.replace(path)
 
 
 def write_notes(root: Path, image: Path, notes: dict[str, Any]) -> None:
-    with whole_file(root, image.with_suffix(".json")) as waiting:
-        waiting.write_bytes(json.dumps(notes).encode())
+    with whole_file(root, image.with_suffix(".json")) as temporary:
+        temporary.write_bytes(json.dumps(notes).encode())
 
 
 def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -> None:
@@ -164,10 +166,10 @@ def write_image(
 ) -> Path:
     """Like `write_frame`, for a camera. Gives the picture's path."""
     files = {".json": json.dumps(notes).encode()} if notes else {}
-    for own, data in (files | image_files(frame, suffix)).items():
-        path = frame_path(root, f"{frame.unit}/{frame.sensor}", frame.stamp_ns, own)
-        with whole_file(root, path) as waiting:
-            waiting.write_bytes(data)
+    for file_suffix, data in (files | image_files(frame, suffix)).items():
+        path = frame_path(root, f"{frame.unit}/{frame.sensor}", frame.stamp_ns, file_suffix)
+        with whole_file(root, path) as temporary:
+            temporary.write_bytes(data)
     return path
 
 

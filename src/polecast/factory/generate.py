@@ -54,16 +54,32 @@ def generate(
     scheduler: str | None = None,
     progress: Progress = silent,
 ) -> Dataset:
-    """Simulate a scenario into the dataset folder `out`, keeping the frames already there.
+    """Simulate a scenario into a dataset folder.
 
-    `frames` is the number for each sensor and seed; by default, the scenario's whole duration.
-    Several seeds become several sequences. `workers` defaults to what the work is worth;
-    with `scheduler`, a Dask cluster's workers take their place.
+    Frames that are already there are kept, so the same call resumes an interrupted run.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` takes.
+        out: A new or empty folder, or one that holds an earlier run of this scenario.
+        frames: The number of frames for each sensor and seed. The default is the scenario's whole
+            duration.
+        seed: A seed, or several, each of which becomes a sequence. The default is the scenario's.
+        workers: The number of processes. By default, it depends on the amount of work and the
+            cores.
+        scheduler: A Dask scheduler's address or JSON file, whose workers replace the local ones.
+        progress: A function that is called with the task's name, the steps done and their total.
+
+    Returns:
+        The dataset.
+
+    Raises:
+        PolecastError: The scenario is not valid, `out` holds other data or is in use, the disk is
+            too small, or a worker fails.
     """
     root, scenario = Path(out).absolute(), load_scenario(scenario)
     count = scenario.frame_count(frames)
-    variants = [load_scenario(scenario, {"seed": s}) for s in _seeds(scenario, seed)]
-    manifest = describe(scenario, [variant.seed for variant in variants])
+    seeded = [load_scenario(scenario, {"seed": s}) for s in _seeds(scenario, seed)]
+    manifest = describe(scenario, [one_seed.seed for one_seed in seeded])
     with writer.claim(root) as existing:
         manifest = continued(root, existing, manifest) if existing else manifest
         missing = _missing(root, manifest, scenario, count)
@@ -76,8 +92,8 @@ def generate(
             writer.explain_disk_errors(root),
             Workers(workers, writer.scratch_folder(root), scheduler) as pool,
         ):
-            pool.warm_up(_rehearse)
-            done, batches = 0, _batches(pool, root, manifest, variants, missing, progress)
+            pool.warm_up(_warm_up)
+            done, batches = 0, _batches(pool, root, manifest, seeded, missing, progress)
             for written in pool.run(_write_batch, batches):
                 done += written
                 progress("Frames", done, int(pairs.sum()))
@@ -132,27 +148,27 @@ def _batches(
     pool: Workers,
     root: Path,
     manifest: Manifest,
-    variants: list[Scenario],
+    seeded: list[Scenario],
     missing: np.ndarray,
     progress: Progress,
 ) -> Iterator[_Batch]:
-    for scenario, sequence, lacking in zip(variants, manifest.sequences, missing, strict=True):
+    for scenario, sequence, lacking in zip(seeded, manifest.sequences, missing, strict=True):
         if not lacking.any():
             continue
         rates_hz = np.array([scenario.rate_of(sensor) for _, sensor in scenario.sensors()])
         indices, columns = np.nonzero(lacking)
         last = (indices * scenario.rate_hz / rates_hz[columns]).max()
         world = build_world(scenario, math.ceil(last - 1e-6) + 1, progress)
-        # Only now, so that a scenario with a bad file leaves nothing that would refuse its mend.
+        # The manifest is written late, so the command can be run again once a bad file is fixed.
         writer.write_manifest(root, manifest)
         sensors = pool.share(mount_sensors, scenario, world.site.mesh)
         for rate_hz in np.unique(rates_hz).tolist():
-            own = lacking & (rates_hz == rate_hz)
-            indices = np.flatnonzero(own.any(axis=1))
+            due = lacking & (rates_hz == rate_hz)
+            indices = np.flatnonzero(due.any(axis=1))
             step = max(1, _PAIRS_PER_TASK // (rates_hz == rate_hz).sum())
             for first in range(0, len(indices), step):
                 chosen = indices[first : first + step].tolist()
-                frames = [(index, world.actors_at(index / rate_hz), own[index]) for index in chosen]
+                frames = [(index, world.actors_at(index / rate_hz), due[index]) for index in chosen]
                 yield _Batch(root, sensors, sequence.start_ns, frames)
 
 
@@ -172,5 +188,5 @@ def _write_batch(batch: _Batch) -> int:
     return sum(int(lacking.sum()) for *_, lacking in batch.frames)
 
 
-def _rehearse() -> None:
+def _warm_up() -> None:
     next(simulate(WARM_UP_SCENARIO))

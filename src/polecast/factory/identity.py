@@ -29,6 +29,7 @@ MAX_SEQUENCES = 10_000
 
 
 def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
+    """Build the manifest of the dataset that a scenario and its seeds generate."""
     hashes = {str(path): _digest(path, scenario) for path in scenario.files()}
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
     origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}

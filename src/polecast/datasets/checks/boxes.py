@@ -1,4 +1,4 @@
-"""Whether boxes sit on their points."""
+"""Checks that the 3D boxes fit their points."""
 
 from collections import Counter
 from dataclasses import replace
@@ -87,9 +87,9 @@ class BoxCheck:
             self._better[name] += better
             self._worse[name] += worse
             votes[name] = (better, worse)
-        if cure := _verdict(votes, judged, least=3):
+        if correction := _verdict(votes, judged, least=3):
             self._findings.add(
-                "misfit-boxes", f"frames whose boxes would fit far better {cure}", where
+                "misfit-boxes", f"frames whose boxes would fit far better {correction}", where
             )
 
     def finish(self) -> None:

@@ -28,6 +28,9 @@ from polecast.datasets.splits import NAMES, split_names
 
 _RANGE_EDGES_M = (30, 60, 100)
 _RANGE_NAMES = ("0-30", "30-60", "60-100", "100+")
+# The columns of the sums that `_Statistics` keeps for each class.
+_COUNT, _SIZE, _SIZE_SQUARED = 0, slice(1, 4), slice(4, 7)
+_WITH_5_POINTS, _BANDS = 7, slice(8, None)
 
 
 def check(
@@ -35,9 +38,19 @@ def check(
     split: Sequence[float] | None = None,
     progress: Progress = silent,
 ) -> Audit:
-    """Audit each dataset, in any format that `import` reads, and compare every pair for leaks.
+    """Audit datasets for faults, and look for data leakage between them and between their splits.
 
-    Splits that came with an import are compared too, or else those that `split` would make.
+    Args:
+        *datasets: Datasets, or folders in any format that `import_dataset` reads.
+        split: The ratio of a split to test for leakage, such as `(4, 1)`. By default, the splits
+            that came with an import are tested.
+        progress: A function that is called with the task's name, the steps done and their total.
+
+    Returns:
+        The findings and the statistics.
+
+    Raises:
+        PolecastError: A folder holds no dataset, or `split` is not valid.
     """
     findings, statistics = Findings(), {}
     everything: list[tuple[str, list[Fingerprint]]] = []
@@ -55,8 +68,8 @@ def check(
         for a, b in itertools.combinations([s for s in NAMES if s in by_split], 2):
             find_leaks(by_split[a], by_split[b], f"{a} and {b} of {name}", findings)
         everything.append((name, [one for part in by_split.values() for one in part]))
-    for (a, ours), (b, theirs) in itertools.combinations(everything, 2):
-        find_leaks(ours, theirs, f"{a} and {b}", findings)
+    for (a, prints_a), (b, prints_b) in itertools.combinations(everything, 2):
+        find_leaks(prints_a, prints_b, f"{a} and {b}", findings)
     return Audit(
         sorted(findings.all.values(), key=lambda finding: not finding.is_fault), statistics
     )
@@ -121,12 +134,12 @@ def _box_check(dataset: Dataset, key: str, findings: Findings) -> BoxCheck:
     level, scenario = LevelFrame(np.eye(4)), dataset.manifest.scenario or {}
     with contextlib.suppress(PolecastError):  # an unreadable cloud is reported with the frames
         level = level_frame(dataset, key, is_exact=True)
-    smears = any(
+    has_motion_distortion = any(
         sensor.get("motion_during_sweep") and f"{unit['name']}/{sensor['name']}" == key
         for unit in scenario.get("units", ())
         for sensor in unit["sensors"]
     )
-    return BoxCheck(key, level, 1 / scenario["rate_hz"] if smears else 0.0, findings)
+    return BoxCheck(key, level, 1 / scenario["rate_hz"] if has_motion_distortion else 0.0, findings)
 
 
 class _Statistics:
@@ -151,15 +164,17 @@ class _Statistics:
         classes = {}
         for name in (name for name in CLASSES if name in self._sums):
             sums = self._sums[name]
-            mean = sums[1:4] / sums[0]
+            mean = sums[_SIZE] / sums[_COUNT]
             classes[name] = {
-                "boxes": int(sums[0]),
-                "with_5_points": int(sums[7]),
+                "boxes": int(sums[_COUNT]),
+                "with_5_points": int(sums[_WITH_5_POINTS]),
                 "mean_size_m": mean.round(3).tolist(),
-                "size_deviation_m": np.sqrt((sums[4:7] / sums[0] - mean**2).clip(0))
+                "size_deviation_m": np.sqrt((sums[_SIZE_SQUARED] / sums[_COUNT] - mean**2).clip(0))
                 .round(3)
                 .tolist(),
-                "by_range_m": dict(zip(_RANGE_NAMES, sums[8:].astype(int).tolist(), strict=True)),
+                "by_range_m": dict(
+                    zip(_RANGE_NAMES, sums[_BANDS].astype(int).tolist(), strict=True)
+                ),
             }
         frames = self._frames
         mean_points = round(frames["points"] / max(frames["frames"], 1))

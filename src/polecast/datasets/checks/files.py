@@ -21,7 +21,7 @@ def check_files(dataset: Dataset, findings: Findings) -> None:
         except PolecastError as error:
             findings.add("unreadable-file", "files that cannot be read", error)
     for info in (info for info in manifest.sensors if info.type == "lidar"):
-        own = dataset.select(info.key)
+        frames = dataset.select(info.key)
         names = {f"{stamp:019d}" for stamp in list_stamps(root / info.key)}
         if not names:
             findings.add("no-frames", "sensors with no frames", root / info.key)
@@ -30,18 +30,18 @@ def check_files(dataset: Dataset, findings: Findings) -> None:
                 findings.add("misnamed-file", "clouds not named by a stamp of 19 digits", path)
             elif path.suffix == ".txt" and path.stem not in names:
                 findings.add("unpaired-file", "label files with no cloud", path)
-        for index, stamp_ns in enumerate(own.stamps_ns.tolist()):
+        for index, stamp_ns in enumerate(frames.stamps_ns.tolist()):
             cloud = frame_path(root, info.key, stamp_ns, ".pcd")
             try:
-                if not own.is_labelled(index) and own.notes(index).get("labelled", True):
+                if not frames.is_labelled(index) and frames.notes(index).get("labelled", True):
                     findings.add(
                         "unpaired-file", "clouds with no label file, not marked unlabelled", cloud
                     )
-                own.images(index)
+                frames.images(index)
             except PolecastError as error:
                 findings.add("unreadable-file", "files that cannot be read", error)
         if manifest.origin.get("stamps") != "numbered":
-            _check_gaps(own, info.key, info.rate_hz, findings)
+            _check_gaps(frames, info.key, info.rate_hz, findings)
     _check_ends(dataset, findings)
 
 
@@ -54,26 +54,26 @@ def _check_ends(dataset: Dataset, findings: Findings) -> None:
         here = sequences == sequence
         span_ns = np.ptp(stamps[here])
         for number in np.unique(sensors[here]):
-            own = stamps[here & (sensors == number)]
-            lacking_ns = span_ns - np.ptp(own)
+            sensor_stamps = stamps[here & (sensors == number)]
+            lacking_ns = span_ns - np.ptp(sensor_stamps)
             if lacking_ns > (0 if is_fault else _RAGGED_NS):
                 where = f"{dataset.root / dataset.sensors[number]}: {lacking_ns / 1e9:.2f} s"
                 message = "sensors that start later or stop sooner than the others"
                 findings.add("stamp-gap", message, where, is_fault=is_fault)
 
 
-def _check_gaps(own: Dataset, key: str, rate_hz: float | None, findings: Findings) -> None:
-    stamps = own.stamps_ns
-    within = np.flatnonzero(np.diff(own.sequence_numbers()) == 0)
+def _check_gaps(frames: Dataset, key: str, rate_hz: float | None, findings: Findings) -> None:
+    stamps = frames.stamps_ns
+    within = np.flatnonzero(np.diff(frames.sequence_numbers()) == 0)
     gaps_ns = np.diff(stamps)[within]
     if not len(gaps_ns):
         return
-    is_generated = own.manifest.origin.get("source") == "generate"
+    is_generated = frames.manifest.origin.get("source") == "generate"
     period_ns = (
         1e9 / rate_hz if rate_hz and is_generated else np.percentile(gaps_ns, 50, method="lower")
     )
     for k in within[gaps_ns > _GAP_PERIODS * period_ns]:
         where = (
-            f"{own.root / key}: {(stamps[k + 1] - stamps[k]) / 1e9:.2f} s after {stamps[k]:019d}"
+            f"{frames.root / key}: {(stamps[k + 1] - stamps[k]) / 1e9:.2f} s after {stamps[k]:019d}"
         )
         findings.add("stamp-gap", "gaps in a sensor's stamps", where)

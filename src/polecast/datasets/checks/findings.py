@@ -32,12 +32,26 @@ class Findings:
 
 @dataclass(frozen=True)
 class Audit:
+    """The result of `check`.
+
+    Attributes:
+        findings: The faults, followed by the notes. Each has a `kind`, a `message`, `is_fault`, a
+            `count` and a few `examples`.
+        statistics: The frame, class, size and range statistics, by the dataset's name.
+    """
+
     findings: list[Finding]
-    statistics: dict[str, Any]  # by dataset
+    statistics: dict[str, Any]
 
     @property
     def faults(self) -> list[Finding]:
+        """The findings that are faults and not only notes."""
         return [finding for finding in self.findings if finding.is_fault]
 
     def to_data(self) -> dict[str, Any]:
+        """Convert the audit to plain data for JSON.
+
+        Returns:
+            A dictionary with the keys `ok`, `findings` and `statistics`.
+        """
         return {"ok": not self.faults, **asdict(self)}

@@ -1,4 +1,4 @@
-"""Frames and objects that two sets share."""
+"""Detection of data leakage: the frames and objects that two sets share."""
 
 import hashlib
 from dataclasses import dataclass
@@ -21,7 +21,9 @@ class Fingerprint:
     digest: bytes  # of the points, in any order
     objects: np.ndarray  # (N, 5) x, y and size of those with returns
     tracks: frozenset[tuple[object, ...]]
-    sketch: np.ndarray | None  # of the occupied voxels, where there are no labels
+    sketch: (
+        np.ndarray | None
+    )  # a MinHash (Broder, 1997) of the occupied voxels, where there are no labels
 
 
 def cloud_digest(xyz_m: np.ndarray) -> bytes:
@@ -72,29 +74,31 @@ def find_leaks(
     tree = KDTree([_summary(one) for one in labelled]) if labelled else None
     unlabelled = [one for one in a if one.sketch is not None and len(one.sketch)]
     for one in b:
-        if twin := by_digest.get(one.digest):
+        if duplicate := by_digest.get(one.digest):
             findings.add(
-                "identical-frames", f"identical frames in {between}", f"{twin.where} = {one.where}"
+                "identical-frames",
+                f"identical frames in {between}",
+                f"{duplicate.where} = {one.where}",
             )
             continue
         if tree and len(one.objects):
             nearest = np.ravel(tree.query(_summary(one), k=min(_CANDIDATES, len(labelled)))[1])
-            twin = next(
+            duplicate = next(
                 (labelled[k] for k in nearest if _same_objects(one.objects, labelled[k].objects)),
                 None,
             )
         elif one.sketch is not None:
-            twin = next((other for other in unlabelled if _same_voxels(one, other)), None)
-        if twin:
+            duplicate = next((other for other in unlabelled if _same_voxels(one, other)), None)
+        if duplicate:
             findings.add(
                 "near-identical-frames",
                 f"near-identical frames in {between}",
-                f"{twin.where} ~ {one.where}",
+                f"{duplicate.where} ~ {one.where}",
             )
-    ours, theirs = (frozenset().union(*(one.tracks for one in side)) for side in (a, b))
+    tracks_a, tracks_b = (frozenset().union(*(one.tracks for one in side)) for side in (a, b))
     shared = {
         f"{name} {id}" if id != -1 else f"an untracked {name} of size {size}"
-        for id, name, size in ours & theirs
+        for id, name, size in tracks_a & tracks_b
     }
     for what in sorted(shared):
         findings.add("shared-tracks", f"objects that are in both {between}", what)

@@ -1,1 +1,1 @@
-"""Our datasets into other people's formats."""
+"""Export of polecast datasets to other formats."""

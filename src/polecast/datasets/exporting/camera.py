@@ -30,9 +30,9 @@ class Pinhole:
         if (source := self.source) is None:
             return _blank(suffix)
         assert source.camera_from_sensor is not None
-        turn = source.camera_from_sensor[:3, :3] @ self.camera_from_cloud[:3, :3].T
-        if self.lens != source.lens or not np.allclose(turn, np.eye(3), atol=1e-6):
-            return encode(resample(source.read().colour, source.lens, self.lens, turn), suffix)
+        rotation = source.camera_from_sensor[:3, :3] @ self.camera_from_cloud[:3, :3].T
+        if self.lens != source.lens or not np.allclose(rotation, np.eye(3), atol=1e-6):
+            return encode(resample(source.read().colour, source.lens, self.lens, rotation), suffix)
         return (
             read_bytes(source.path)
             if source.path.suffix == suffix
@@ -62,17 +62,19 @@ class Pinhole:
     def levelled(self) -> "Pinhole | None":
         """Turned to look along the cloud's x, as KITTI's does. None if it looks too far away."""
         assert self.source is not None
-        turn = CAMERA_FROM_CLOUD[:3, :3] @ self.camera_from_cloud[:3, :3].T
-        if turn[2, 2] < np.cos(np.radians(55)):
+        rotation = CAMERA_FROM_CLOUD[:3, :3] @ self.camera_from_cloud[:3, :3].T
+        if rotation[2, 2] < np.cos(np.radians(55)):
             return None
-        ways = self.source.lens.outline() @ turn.T
-        tangents = (ways[:, :2] / ways[:, 2:].clip(1e-3)).clip(-_WIDEST_TANGENT, _WIDEST_TANGENT)
+        directions = self.source.lens.outline() @ rotation.T
+        tangents = (directions[:, :2] / directions[:, 2:].clip(1e-3)).clip(
+            -_WIDEST_TANGENT, _WIDEST_TANGENT
+        )
         low = np.nanmin(tangents, axis=0)
         span = np.nanmax(tangents, axis=0) - np.nanmin(tangents, axis=0)
         focal = min(self.lens.K[0, 0], (_LARGEST_SIDE - 1) / span.max())
         width, height = np.ceil(focal * span).astype(int) + 1
         pose = CAMERA_FROM_CLOUD.copy()
-        pose[:3, 3] = turn @ self.camera_from_cloud[:3, 3]
+        pose[:3, 3] = rotation @ self.camera_from_cloud[:3, 3]
         matrix = np.round([[focal, 0, -focal * low[0]], [0, focal, -focal * low[1]], [0, 0, 1]], 3)
         return Pinhole(self.name, Lens.create(width, height, matrix), pose, self.source)
 

@@ -24,10 +24,20 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Exported:
+    """The result of `export_dataset`.
+
+    Attributes:
+        path: The folder or file that was written.
+        frames: The number of frames in each split.
+        boxes: The number of boxes that passed `min_points`, including any of a class that the
+            format lacks.
+        dropped: The number of items that were left out, by their description.
+    """
+
     path: Path
-    frames: dict[str, int]  # by split
+    frames: dict[str, int]
     boxes: int
-    dropped: dict[str, int]  # by what it was
+    dropped: dict[str, int]
 
 
 def run_export(
@@ -53,26 +63,26 @@ def run_export(
     if not len(dataset):
         raise PolecastError(f"{dataset.root} has no clouds to export.")
     ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
-    sampler = SampleStream(dataset, format, merge, min_points, ground_z_m)
-    splits, kept = np.full(len(dataset), "", dtype="U5"), sampler.exported()
+    stream = SampleStream(dataset, format, merge, min_points, ground_z_m)
+    splits, kept = np.full(len(dataset), "", dtype="U5"), stream.exported()
     if len(kept):
         splits[kept] = _splits(dataset[kept], ratio, split_by, gap_s)
     with (
         _whole_folder(out, only_file) as folder,
         made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
     ):
-        format.write(folder, sampler.samples(splits, poses, progress), sampler.dropped)
-        if not sampler.frames:
+        format.write(folder, stream.samples(splits, poses, progress), stream.dropped)
+        if not stream.frames:
             raise PolecastError(
                 f"{dataset.root} has no labelled frames{' in common' * format.is_cooperative}. "
                 "Only sustechpoints and mcap take unlabelled ones."
             )
-    if (blank := sampler.dropped.pop(BLANK, 0)) and dataset.cameras:
+    if (blank := stream.dropped.pop(BLANK, 0)) and dataset.cameras:
         log.warning("%d frames have no picture that this format takes, and got a blank one.", blank)
-    sampler.dropped["pictures that go with no exported cloud"] = len(dataset.pictures) - len(
-        sampler.pictures
+    stream.dropped["pictures that go with no exported cloud"] = len(dataset.pictures) - len(
+        stream.pictures
     )
-    return Exported(out, dict(sampler.frames), sampler.boxes, dict(+sampler.dropped))
+    return Exported(out, dict(stream.frames), stream.boxes, dict(+stream.dropped))
 
 
 def _splits(

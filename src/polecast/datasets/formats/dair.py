@@ -55,10 +55,12 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                 if "pointcloud_path" in record
             ]
             if records:
-                yield from _scans(side, records, skipped)
+                yield from _source_frames(side, records, skipped)
 
 
-def _scans(side: Path, records: list[dict[str, Any]], skipped: Skipped) -> Iterator[SourceFrame]:
+def _source_frames(
+    side: Path, records: list[dict[str, Any]], skipped: Skipped
+) -> Iterator[SourceFrame]:
     is_pole = (
         "calib_virtuallidar_to_camera_path" in records[0] or "infrastructure" in side.resolve().name
     )

@@ -114,17 +114,19 @@ def _boxes(path: Path, lidar_from_rectified: np.ndarray, skipped: Skipped) -> Bo
         if any(len(row) not in (15, 16) for row in objects):
             raise ValueError("a row must have 15 values, or 16 with a score")
         values = numbers([[*row[8:], "nan"][:8] for row in objects]).reshape(-1, 8)
-    height, turn = values[:, 0], values[:, 6]
-    c, s, zero = np.cos(turn), np.sin(turn), 0 * turn
+    height, width, length, *bottom_m, rotation_y, score = values.T
+    c, s, zero = np.cos(rotation_y), np.sin(rotation_y), 0 * rotation_y
     axes = np.array([[c, s, zero], [zero, zero, zero - 1], [-s, c, zero]]).transpose(
         2, 0, 1
     )  # length, width, up
     return named_boxes(
         [row[0] for row in objects],
-        transform_points(lidar_from_rectified, values[:, 3:6] - np.outer(height / 2, (0, 1, 0))),
-        values[:, 2::-1],
+        transform_points(
+            lidar_from_rectified, np.column_stack(bottom_m) - np.outer(height / 2, (0, 1, 0))
+        ),
+        np.column_stack([length, width, height]),
         rpy_from_rotation(lidar_from_rectified[:3, :3] @ axes),
-        score=values[:, 7],
+        score=score,
     )
 
 
@@ -160,9 +162,9 @@ def _calibration_text(lens: camera.Pinhole) -> str:
 
 
 def _label_text(boxes: Boxes, lens: camera.Pinhole) -> str:
-    feet = transform_points(lens.camera_from_cloud, boxes.centre_m - boxes.size_m * (0, 0, 0.5))
-    turn = wrap_angle(-boxes.rpy_rad[:, 2] - np.pi / 2)
-    alpha = wrap_angle(turn - np.arctan2(feet[:, 0], feet[:, 2]))
+    bottom_m = transform_points(lens.camera_from_cloud, boxes.centre_m - boxes.size_m * (0, 0, 0.5))
+    rotation_y = wrap_angle(-boxes.rpy_rad[:, 2] - np.pi / 2)
+    alpha = wrap_angle(rotation_y - np.arctan2(bottom_m[:, 0], bottom_m[:, 2]))
     pixels, truncation = lens.boxes_px(boxes)
     lines = []
     for k, name in enumerate(boxes.class_name.tolist()):
@@ -174,7 +176,7 @@ def _label_text(boxes: Boxes, lens: camera.Pinhole) -> str:
             f"{alpha[k]:.4f}",
         ]
         words += [f"{v:.2f}" for v in pixels[k]] + [
-            f"{v:.6f}" for v in (*boxes.size_m[k, ::-1], *feet[k], turn[k])
+            f"{v:.6f}" for v in (*boxes.size_m[k, ::-1], *bottom_m[k], rotation_y[k])
         ]
         lines.append(
             " ".join(words + [f"{boxes.score[k]:.4f}"] * bool(np.isfinite(boxes.score[k]))) + "\n"

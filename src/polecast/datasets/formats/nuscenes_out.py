@@ -120,12 +120,12 @@ class _Writer:
         self._clouds.add(scene, {"token": _token("cloud", id), **timed, **links, **file})
         for view in sample.cameras:
             channel = f"CAM_{view.name.upper()}"
-            self.channels[channel], own = None, _token(channel, id)
+            self.channels[channel], picture_token = None, _token(channel, id)
             filename = f"samples/{channel}/{sample.id}.jpg"
             made(self._root / filename).write_bytes(view.picture(".jpg"))
             pose = make_pose((0, 0, -GROUND_Z_M)) @ np.linalg.inv(view.camera_from_cloud)
             lens = {
-                "token": own,
+                "token": picture_token,
                 "sensor_token": _token(channel),
                 "camera_intrinsic": view.lens.K.tolist(),
             }
@@ -137,10 +137,10 @@ class _Writer:
                 "height": view.lens.height,
             }
             record = {
-                "token": own,
+                "token": picture_token,
                 **timed,
                 **links,
-                "calibrated_sensor_token": own,
+                "calibrated_sensor_token": picture_token,
                 **file,
                 **picture,
             }

@@ -123,9 +123,12 @@ def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: S
                 skipped["images without a calibration to this LiDAR"] += 1
         boxes, given_in = _boxes(frame.get("objects") or {}, data.get("objects") or {}, skipped)
         lidars = [n for n, s in data.get("streams", {}).items() if s.get("type") == "lidar"]
-        own = lidars[0] if sensor not in systems and len(lidars) == 1 else sensor
-        if own in systems and not set(given_in) <= {"", own}:
-            poses = {name: _between(systems, own, name or own) for name in dict.fromkeys(given_in)}
+        lidar_system = lidars[0] if sensor not in systems and len(lidars) == 1 else sensor
+        if lidar_system in systems and not set(given_in) <= {"", lidar_system}:
+            poses = {
+                name: _between(systems, lidar_system, name or lidar_system)
+                for name in dict.fromkeys(given_in)
+            }
             moved = [boxes[k : k + 1].transformed(poses[name]) for k, name in enumerate(given_in)]
             boxes = Boxes.concatenate(moved)
         return Details(boxes, pose, photos)
@@ -154,10 +157,10 @@ def _between(systems: dict[str, Any], lidar: str, other: str) -> np.ndarray:
             found[parent], name = link @ found[name], parent
         return found
 
-    ours, theirs = ancestors(lidar), ancestors(other)
-    if (shared := next((name for name in ours if name in theirs), None)) is None:
+    from_lidar, from_other = ancestors(lidar), ancestors(other)
+    if (shared := next((name for name in from_lidar if name in from_other), None)) is None:
         raise ValueError(f"no matrix4x4 leads from the coordinate_system '{other}' to '{lidar}'")
-    return np.linalg.inv(ours[shared]) @ theirs[shared]
+    return np.linalg.inv(from_lidar[shared]) @ from_other[shared]
 
 
 def _boxes(
@@ -187,11 +190,11 @@ def _boxes(
         given_in.append((cuboid.get("coordinate_system") or "").lower())
         velocity = extras.get("velocity") or ()
         velocities.append(numbers(velocity) if len(velocity) == 3 else np.full(3, np.nan))
-    table = np.reshape(rows, (-1, 11))
-    rpy = rpy_from_rotation(Rotation.from_quat(table[:, 3:7]).as_matrix())
-    score = np.where(table[:, 10] < 0, np.nan, table[:, 10])
+    centre_m, quaternion, size_m, score = np.split(np.reshape(rows, (-1, 11)), [3, 7, 10], axis=1)
+    rpy = rpy_from_rotation(Rotation.from_quat(quaternion).as_matrix())
+    score = np.where(score < 0, np.nan, score).ravel()
     return named_boxes(
-        names, table[:, :3], table[:, 7:10], rpy, id=ids, velocity_mps=velocities, score=score
+        names, centre_m, size_m, rpy, id=ids, velocity_mps=velocities, score=score
     ), given_in
 
 
@@ -245,8 +248,8 @@ def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, An
             "val": np.concatenate([boxes.centre_m[k], quaternions[k], boxes.size_m[k]]).tolist(),
             "coordinate_system": stream,
             "attributes": {
-                group: [{"name": n, "val": v} for n, v in own.items()]
-                for group, own in attributes.items()
+                group: [{"name": n, "val": v} for n, v in values.items()]
+                for group, values in attributes.items()
             },
         }
         declared[uid] = {"name": f"{kind}_{uid[:8]}", "type": kind}

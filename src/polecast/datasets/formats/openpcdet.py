@@ -52,7 +52,7 @@ def list_in_split(root: Path, sample: Sample, boxes: int, dropped: Dropped) -> N
 def write_config(
     root: Path,
     name: str,
-    own: dict[str, Any],
+    format_config: dict[str, Any],
     range_m: Sequence[float],
     voxel_m: Sequence[float],
     flips: list[str],
@@ -60,7 +60,7 @@ def write_config(
     for split in ("train", "val"):
         made(root / "ImageSets" / f"{split}.txt").touch()
     features = ["x", "y", "z", "intensity"]
-    config = own | {
+    config = format_config | {
         "DATA_PATH": f"../data/{name}",
         "POINT_CLOUD_RANGE": list(range_m),
         "DATA_SPLIT": {"train": "train", "test": "val"},

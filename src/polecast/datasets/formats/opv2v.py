@@ -44,7 +44,7 @@ def _pose(position: Any, roll_yaw_pitch_deg: Any) -> np.ndarray:
 
 
 def _angles(rpy_rad: np.ndarray) -> list[float]:
-    """Our right-handed attitude as their left-handed roll, yaw and pitch."""
+    """Convert right-handed roll, pitch and yaw to OPV2V's left-handed roll, yaw and pitch."""
     return (np.degrees(rpy_rad[[0, 2, 1]]) * (1, -1, -1) + 0.0).tolist()
 
 
@@ -83,7 +83,7 @@ def _details(path: Path, is_mirrored: bool, skipped: Skipped) -> Details:
     with reading(path):
         data = lower_keys(read_numpy_yaml(path))
         given = np.array(data["lidar_pose"], dtype=object)
-        theirs = numbers(given) if given.shape == (4, 4) else _pose(given[:3], given[3:])
+        source_pose = numbers(given) if given.shape == (4, 4) else _pose(given[:3], given[3:])
         vehicles = data.get("vehicles") or {}
         objects = list(vehicles.values())
         # `center` is added without rotation.
@@ -118,7 +118,7 @@ def _details(path: Path, is_mirrored: bool, skipped: Skipped) -> Details:
                     photos.append(Photo(name, image, numbers(lens["intrinsic"]), from_lidar))
                 elif image:
                     skipped["images whose calibration's convention is not known"] += 1
-    world_from_sensor = flip @ theirs @ flip
+    world_from_sensor = flip @ source_pose @ flip
     return Details(boxes.transformed(invert(world_from_sensor)), world_from_sensor, photos)
 
 
@@ -158,7 +158,7 @@ def _cords(pose: np.ndarray) -> list[float]:
 
 def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
     pose = sample.frame.world_from_sensor
-    own = _cords(pose)
+    lidar_pose = _cords(pose)
     boxes, vehicles = sample.labels.transformed(pose), {}
     for k, key in enumerate(sample.track_keys()):
         if boxes.class_name[k] not in _VEHICLES:  # OpenCOOD would take it for a car
@@ -183,9 +183,9 @@ def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
         }
     return {
         **cameras,
-        "lidar_pose": own,
-        "true_ego_pos": own.copy(),
-        "predicted_ego_pos": own.copy(),
+        "lidar_pose": lidar_pose,
+        "true_ego_pos": lidar_pose.copy(),
+        "predicted_ego_pos": lidar_pose.copy(),
         "ego_speed": 0.0,
         "vehicles": vehicles,
     }

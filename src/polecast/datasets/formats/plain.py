@@ -1,4 +1,4 @@
-"""A folder of clouds, with our label files, OpenPCDet's, or none."""
+"""Reading of a folder of point clouds, with polecast's labels, OpenPCDet's, or none."""
 
 import contextlib
 import functools
@@ -73,7 +73,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
 
 
 def _is_openpcdet(labels: Iterable[Path]) -> bool:
-    """By the first file that has anything. Theirs have no header, so an empty one is whole."""
+    """By the first file that has anything. OpenPCDet's have no header, and may be empty."""
     with contextlib.suppress(PolecastError):
         return bool(next((_rows(path) for path in labels if path.stat().st_size), None))
     return False
@@ -93,7 +93,8 @@ def _details(path: Path | None, is_openpcdet: bool, skipped: Skipped) -> Details
     with reading(path):  # OpenPCDet's: the centre, the size, the yaw and the class
         values = numbers([row[:7] for row in rows]).reshape(-1, 7)
     names = [row[7] for row in rows]
-    return Details(named_boxes(names, values[:, :3], values[:, 3:6], values[:, 6:] * (0, 0, 1)))
+    centre_m, size_m, yaw_rad = np.split(values, [3, 6], axis=1)
+    return Details(named_boxes(names, centre_m, size_m, yaw_rad * (0, 0, 1)))
 
 
 def _bin_columns(paths: list[Path]) -> int:
@@ -103,7 +104,7 @@ def _bin_columns(paths: list[Path]) -> int:
     sizes = np.array([path.stat().st_size for path in paths])
     fitting = [count for count in (4, 5, 3, 6) if (sizes % (4 * count) == 0).mean() > 0.5] or [4]
     values = np.fromfile(paths[int(sizes.argmax())], "<f4", 600_000)
-    # Misses, as NaN or as zeros, tell nothing.
+    # Rays with no return, as NaN or as zeros, tell nothing.
     known = np.ma.masked_where(~np.isfinite(values) | (values == 0), values.clip(-1e15, 1e15))
     if known.count() < 120:  # too few to judge, and a truncated file fits three by chance
         ring = values[4::5]

@@ -100,7 +100,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             }
             write_json(scene / "calib" / "camera" / f"{view.name}.json", lens)
         label_path = made(scene / "label" / f"{name}.json")
-        # The transpose of Rx(a) Ry(b) Rz(c) is our own order, with each angle negated.
+        # The transpose of Rx(a) Ry(b) Rz(c) is polecast's order, with each angle negated.
         angles = -rpy_from_rotation(boxes.rotations().transpose(0, 2, 1))
         parts = {"position": boxes.centre_m, "scale": boxes.size_m, "rotation": angles}
         objects = [

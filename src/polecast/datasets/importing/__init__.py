@@ -1,1 +1,1 @@
-"""Other people's datasets into ours."""
+"""Import of datasets from other formats."""

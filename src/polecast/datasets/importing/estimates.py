@@ -1,4 +1,4 @@
-"""What sources leave unsaid: where the sensor really is, and where objects are labelled."""
+"""Estimates of a sensor's origin and labelled region, for sources that give neither."""
 
 import logging
 from collections.abc import Sequence
@@ -32,10 +32,12 @@ def _where_rays_repeat(a_m: np.ndarray, b_m: np.ndarray, plane: np.ndarray) -> n
     b_m = b_m[np.isin(np.round(np.degrees(np.arctan2(b_m[:, 1], b_m[:, 0]))), bearings)]
 
     def apart_rad(height_m: float) -> float:
-        ours, theirs = (xyz - (height_m - plane[3]) * plane[:3] for xyz in (moved_m, b_m))
-        ours, theirs = (xyz / np.linalg.norm(xyz, axis=1, keepdims=True) for xyz in (ours, theirs))
-        tree = KDTree(theirs, balanced_tree=False, compact_nodes=False)
-        return float(np.median(tree.query(ours, distance_upper_bound=0.05)[0].clip(0, 0.05)))
+        moved_rays, other_rays = (xyz - (height_m - plane[3]) * plane[:3] for xyz in (moved_m, b_m))
+        moved_rays, other_rays = (
+            xyz / np.linalg.norm(xyz, axis=1, keepdims=True) for xyz in (moved_rays, other_rays)
+        )
+        tree = KDTree(other_rays, balanced_tree=False, compact_nodes=False)
+        return float(np.median(tree.query(moved_rays, distance_upper_bound=0.05)[0].clip(0, 0.05)))
 
     heights_m = np.arange(1.0, 12.5, 0.2)
     angles_rad = np.array([apart_rad(height_m) for height_m in heights_m])
@@ -51,10 +53,10 @@ def _where_nothing_overlaps(xyz_m: np.ndarray, plane: np.ndarray) -> np.ndarray:
     def overlap(origin_m: np.ndarray) -> float:
         """How often the next return by direction lies at another depth."""
         ranges_m = np.linalg.norm(xyz_m - origin_m, axis=1).clip(1e-6)
-        ways = (xyz_m - origin_m) / ranges_m[:, None]
-        beside = KDTree(ways, balanced_tree=False, compact_nodes=False).query(ways[::3], k=2)[1][
-            :, 1
-        ]
+        directions = (xyz_m - origin_m) / ranges_m[:, None]
+        beside = KDTree(directions, balanced_tree=False, compact_nodes=False).query(
+            directions[::3], k=2
+        )[1][:, 1]
         return float((np.abs(np.log(ranges_m[beside] / ranges_m[::3])) > 0.15).mean())
 
     up = plane[:3]

@@ -20,7 +20,7 @@ from polecast.core.version import __version__
 from polecast.datasets import writer
 from polecast.datasets.exporting.sample import POSES_NAME
 from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
-from polecast.datasets.importing.sensor import ImportedSensor, read_scan
+from polecast.datasets.importing.sensor import ImportedSensor, read_source_frame
 from polecast.datasets.importing.source import (
     NO_LABELS,
     Details,
@@ -36,7 +36,7 @@ from polecast.datasets.reader import Dataset, open_dataset
 log = logging.getLogger(__name__)
 _SAMPLES = 12
 _MOST_WARNINGS = 20
-# In the order in which they are tried. Each yields nothing for a folder that is not its own.
+# In the order in which they are tried. Each yields nothing for a folder in another format.
 READERS: dict[str, Callable[[Path, Skipped], Iterator[SourceFrame]]] = {
     "dair-v2x": dair.read,
     "nuscenes": nuscenes_in.read,
@@ -56,11 +56,21 @@ _OTHER_NAMES = {
 
 @dataclass(frozen=True)
 class Imported:
+    """The result of `import_dataset`.
+
+    Attributes:
+        dataset: The new dataset.
+        format: The name of the source's format.
+        boxes: The number of imported boxes.
+        skipped: The number of items that were skipped, by their description.
+        examples: The first few files under each description, where they are known.
+    """
+
     dataset: Dataset
     format: str
     boxes: int
-    skipped: dict[str, int]  # by what it was
-    examples: dict[str, list[str]]  # the first few files of those kinds that have any
+    skipped: dict[str, int]
+    examples: dict[str, list[str]]
 
 
 def import_dataset(
@@ -71,13 +81,32 @@ def import_dataset(
     intensity_max: float | None = None,
     progress: Progress = silent,
 ) -> Imported:
-    """Import a dataset's root or side, or a folder of clouds, into the new folder `out`."""
+    """Convert a dataset in another format into a polecast dataset.
+
+    A frame that cannot be read is skipped and counted.
+
+    Args:
+        path: A dataset's root, the folder of one of its sides, or a folder of point clouds.
+        out: A new or empty folder.
+        format: `dair-v2x`, `nuscenes`, `kitti`, `sustechpoints`, `opv2v`, `openlabel` or `plain`.
+            By default, the format is detected.
+        intensity_max: The source's intensity that becomes 1. By default, it is estimated for each
+            sensor.
+        progress: A function that is called with the task's name, the steps done and their total.
+
+    Returns:
+        The new dataset, with the counts of what was imported and skipped.
+
+    Raises:
+        PolecastError: `path` holds no readable dataset, `out` is not empty, or an argument is not
+            valid.
+    """
     source, root, skipped = Path(path), Path(out), Skipped()
     if intensity_max is not None and not 0 < intensity_max < math.inf:
         raise PolecastError(f"--intensity-max is {intensity_max}. Give a number above 0.")
     writer.require_room(root)
-    format, scans = _recognise(source, format, skipped)
-    stamps, sequences = assign_stamps(scans)
+    format, source_frames = _recognise(source, format, skipped)
+    stamps, sequences = assign_stamps(source_frames)
     shifts_ns = {sequence.name: sequence.stamp_shift_ns for sequence in sequences}
     origin = {
         "source": "import",
@@ -85,8 +114,12 @@ def import_dataset(
         "name": source.resolve().name,
         "versions": {"polecast": __version__},
     }
-    origin["stamps"] = "numbered" if any(scan.stamp_ns is None for scan in scans) else "given"
-    sensors = _learn_sensors(scans, intensity_max, progress)
+    origin["stamps"] = (
+        "numbered"
+        if any(source_frame.stamp_ns is None for source_frame in source_frames)
+        else "given"
+    )
+    sensors = _learn_sensors(source_frames, intensity_max, progress)
     exported = _exported_origins(source / POSES_NAME)
 
     def write_manifest() -> None:
@@ -103,20 +136,29 @@ def import_dataset(
     with writer.claim_new(root):
         write_manifest()
         try:
-            for done, (scan, stamp_ns) in enumerate(zip(scans, stamps, strict=True), 1):
+            for done, (source_frame, stamp_ns) in enumerate(
+                zip(source_frames, stamps, strict=True), 1
+            ):
                 details, frame = Details(), None
                 with problems.counted("unreadable labels or calibrations (kept unlabelled)"):
-                    details = scan.details(skipped)
+                    details = source_frame.details(skipped)
                     if details.labels is not None:
-                        labelled.add((scan.unit, scan.sensor))
-                    elif scan.split != "test":
-                        unlabelled.append(scan)
+                        labelled.add((source_frame.unit, source_frame.sensor))
+                    elif source_frame.split != "test":
+                        unlabelled.append(source_frame)
                 with problems.counted("unreadable clouds"):
-                    frame = read_scan(scan, details, stamp_ns, skipped)
-                if frame and (sensor := sensors.get((scan.unit, scan.sensor))):
-                    sensor.write(root, frame, scan, details, shifts_ns[scan.sequence], skipped)
+                    frame = read_source_frame(source_frame, details, stamp_ns, skipped)
+                if frame and (sensor := sensors.get((source_frame.unit, source_frame.sensor))):
+                    sensor.write(
+                        root,
+                        frame,
+                        source_frame,
+                        details,
+                        shifts_ns[source_frame.sequence],
+                        skipped,
+                    )
                     boxes += len(frame.labels or ())
-                progress("Frames", done, len(scans))
+                progress("Frames", done, len(source_frames))
         finally:  # what was imported before a Ctrl-C keeps its poses
             skipped.name(NO_LABELS, [s.cloud for s in unlabelled if (s.unit, s.sensor) in labelled])
             for sensor in sensors.values():
@@ -136,7 +178,7 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
     if format is not None:
         format = match_name(format, [*READERS, *_OTHER_NAMES], "format")
     for name in READERS if format is None else [_OTHER_NAMES.get(format, format)]:
-        scans = [
+        source_frames = [
             replace(
                 s,
                 unit=safe_folder_name(s.unit) or "pole",
@@ -144,8 +186,8 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
             )
             for s in READERS[name](source, skipped)
         ]
-        if scans:
-            return name, scans
+        if source_frames:
+            return name, source_frames
         if +skipped:
             counts = ", ".join(f"{count} {what}" for what, count in (+skipped).items())
             raise PolecastError(
@@ -158,27 +200,27 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
 
 
 def _learn_sensors(
-    scans: list[SourceFrame], intensity_max: float | None, progress: Progress
+    source_frames: list[SourceFrame], intensity_max: float | None, progress: Progress
 ) -> dict[tuple[str, str], ImportedSensor]:
     """Each sensor's rules, from a few readable frames spread over its recording."""
     by_sensor: dict[tuple[str, str], list[SourceFrame]] = defaultdict(list)
-    for scan in scans:
-        by_sensor[scan.unit, scan.sensor].append(scan)
+    for source_frame in source_frames:
+        by_sensor[source_frame.unit, source_frame.sensor].append(source_frame)
     sensors, errors = {}, []
-    for done, (key, own) in enumerate(by_sensor.items(), 1):
+    for done, (key, sensor_frames) in enumerate(by_sensor.items(), 1):
         samples: list[Frame] = []
-        step = -(-len(own) // _SAMPLES)
+        step = -(-len(sensor_frames) // _SAMPLES)
         for first in range(step):  # later rounds only if none could be read
-            for scan in own[first::step]:
+            for source_frame in sensor_frames[first::step]:
                 details = Details()
                 with contextlib.suppress(PolecastError):
-                    details = scan.details(Skipped())
+                    details = source_frame.details(Skipped())
                 try:
-                    samples.append(read_scan(scan, details, 0, Skipped()))
+                    samples.append(read_source_frame(source_frame, details, 0, Skipped()))
                 except PolecastError as error:
                     errors.append(error)
             if samples:
-                sensors[key] = ImportedSensor(own[0], samples, intensity_max)
+                sensors[key] = ImportedSensor(sensor_frames[0], samples, intensity_max)
                 break
         progress("Sensors", done, len(by_sensor))
     if not sensors:
@@ -187,7 +229,7 @@ def _learn_sensors(
 
 
 def _exported_origins(path: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-    """If this is our export: each stream's first pose, and where its rays start."""
+    """Return each stream's first pose and ray origin, if polecast exported the source."""
     firsts: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     if path.is_file():
         with reading(path), path.open("rb") as lines:

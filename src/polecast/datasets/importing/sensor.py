@@ -1,4 +1,4 @@
-"""One imported LiDAR: its rules, learnt from a few frames, and the writing of its frames."""
+"""Estimation of an imported LiDAR's properties, and the writing of its frames."""
 
 import shutil
 from collections.abc import Sequence
@@ -24,28 +24,31 @@ from polecast.datasets.reader import frame_path
 _FARTHEST_M = 100_000
 
 
-def read_scan(scan: SourceFrame, details: Details, stamp_ns: int, skipped: Skipped) -> Frame:
-    """With intensity still in the source's scale."""
-    records = read_cloud_file(scan.cloud, scan.bin_columns)
+def read_source_frame(
+    source_frame: SourceFrame, details: Details, stamp_ns: int, skipped: Skipped
+) -> Frame:
+    """Read one frame of the source. Its intensity keeps the source's scale."""
+    records = read_cloud_file(source_frame.cloud, source_frame.bin_columns)
     points = standard_points(records)
     if (
         len(points)
         and (far_m := np.median(np.abs(points["x"]) + np.abs(points["y"]))) > _FARTHEST_M
     ):
         raise PolecastError(
-            f"{scan.cloud}: its points lie {far_m / 1000:,.0f} km from the origin, too far for "
-            "32-bit floats to keep centimetres. Give them in the sensor's frame, not on the map."
+            f"{source_frame.cloud}: its points lie {far_m / 1000:,.0f} km from the origin, "
+            "too far for 32-bit floats to keep centimetres. "
+            "Give them in the sensor's frame, not on the map."
         )
     if len(points) < len(records):
         names = {name.lower(): name for name in records.dtype.names or ()}
         zeros = int(np.all([records[names[axis]] == 0 for axis in "xyz"], axis=0).sum())
         skipped["zero returns"] += zeros
         skipped["NaN rows"] += len(records) - len(points) - zeros
-    if scan.is_left_handed:
+    if source_frame.is_left_handed:
         points["y"] *= -1
     pose = np.eye(4) if details.world_from_sensor is None else details.world_from_sensor
     labels = details.labels if details.labels is None else _usable(details.labels, skipped)
-    return Frame(scan.unit, scan.sensor, stamp_ns, pose, points, labels)
+    return Frame(source_frame.unit, source_frame.sensor, stamp_ns, pose, points, labels)
 
 
 def _usable(boxes: Boxes, skipped: Skipped) -> Boxes:
@@ -58,26 +61,26 @@ def _usable(boxes: Boxes, skipped: Skipped) -> Boxes:
 
 class ImportedSensor:
     def __init__(
-        self, scan: SourceFrame, samples: Sequence[Frame], intensity_max: float | None
+        self, source_frame: SourceFrame, samples: Sequence[Frame], intensity_max: float | None
     ) -> None:
         plane = fit_ground_plane(samples)
         origin_m = (
             np.zeros(3)
-            if scan.origin_is_sensor
+            if source_frame.origin_is_sensor
             else estimate_origin_m([frame.xyz_m for frame in samples], plane)
         )
         self.info = SensorInfo(
-            unit=scan.unit,
-            name=scan.sensor,
-            on_vehicle=scan.unit.startswith("vehicle") or None,
+            unit=source_frame.unit,
+            name=source_frame.sensor,
+            on_vehicle=source_frame.unit.startswith("vehicle") or None,
             intensity_max=intensity_max
             or full_scale(frame.points["intensity"] for frame in samples),
             ground_plane=None if plane is None else plane.round(6).tolist(),
             origin_m=(origin_m.round(2) + 0.0).tolist(),
             basis={
                 "ground_plane": "unknown" if plane is None else "estimated",
-                "origin_m": "given" if scan.origin_is_sensor else "estimated",
-                "labelled_region_m": "given" if scan.labelled_all_round else "unknown",
+                "origin_m": "given" if source_frame.origin_is_sensor else "estimated",
+                "labelled_region_m": "given" if source_frame.labelled_all_round else "unknown",
             },
         )
         self.cameras: dict[str, SensorInfo] = {}
@@ -87,7 +90,7 @@ class ImportedSensor:
         self,
         root: Path,
         frame: Frame,
-        scan: SourceFrame,
+        source_frame: SourceFrame,
         details: Details,
         shift_ns: int,
         skipped: Skipped,
@@ -103,8 +106,8 @@ class ImportedSensor:
         if details.labelled_region_m is not None and self.info.labelled_region_m is None:
             self._set_region(details.labelled_region_m, "given")
 
-        notes: dict[str, Any] = {"source": scan.cloud.name} | (
-            {"split": scan.split} if scan.split else {}
+        notes: dict[str, Any] = {"source": source_frame.cloud.name} | (
+            {"split": source_frame.split} if source_frame.split else {}
         )
         if details.world_from_sensor is not None:
             notes |= _differing(self.info, world_from_sensor=details.world_from_sensor.tolist())
@@ -127,10 +130,14 @@ class ImportedSensor:
             self._set_region(outline, "estimated")
 
     def restore_origin(self, exported: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Levelling moved the cloud's origin. A sensor knows its own stream by the pose."""
+        """Restore the ray origin that an export's levelling moved. Streams are matched by pose."""
         pose = self.info.world_from_sensor
-        own_m = [at_m for theirs, at_m in exported if pose and np.allclose(pose, theirs, 0, 0.01)]
-        if not (origins_m := own_m or [at_m for _, at_m in exported]):
+        matching_m = [
+            at_m
+            for exported_pose, at_m in exported
+            if pose and np.allclose(pose, exported_pose, 0, 0.01)
+        ]
+        if not (origins_m := matching_m or [at_m for _, at_m in exported]):
             return
         if np.ptp(origins_m, axis=0).max() < 0.1:
             self.info.origin_m = (origins_m[0].round(2) + 0.0).tolist()
@@ -167,8 +174,8 @@ class ImportedSensor:
             distortion=list(photo.distortion),
         )
         path = frame_path(root, camera.key, stamp_ns, photo.path.suffix.lower())
-        with writer.whole_file(root, path) as waiting:
-            shutil.copyfile(photo.path, waiting)
+        with writer.whole_file(root, path) as temporary:
+            shutil.copyfile(photo.path, temporary)
         if notes:
             writer.write_notes(root, path, notes)
         return name, path

@@ -80,7 +80,7 @@ class SourceFrame:
 
 @contextlib.contextmanager
 def reading(path: object) -> Iterator[None]:
-    """Turn whatever a malformed file trips over into an error that names it."""
+    """Turn the exceptions that a malformed file causes into an error that names the file."""
     try:
         yield
     except KeyError as error:
@@ -89,7 +89,7 @@ def reading(path: object) -> Iterator[None]:
         ) from None
     except (TypeError, ValueError, AttributeError, IndexError, OverflowError) as error:
         raise PolecastError(
-            f"{path}: is malformed ({str(error)[:150]}). Mend or remove it."
+            f"{path}: is malformed ({str(error)[:150]}). Fix or remove it."
         ) from None
 
 
@@ -167,7 +167,7 @@ def image_sets(root: Path, names: Sequence[str]) -> dict[str, str]:
 
 
 def stamp_in(stem: str) -> int | None:
-    """Nanoseconds, if a file's name starts with a clock time or is one of our stamps."""
+    """Return the timestamp in nanoseconds with which a file's name starts, if any."""
     if match := re.match(r"(\d{9,10})([._-])(\d{1,9})(?!\d)", stem):
         # No unit of time has seven or eight digits: those are nanoseconds with no leading zeros.
         is_unpadded = match[2] != "." and len(match[3]) > 6
