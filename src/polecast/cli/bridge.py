@@ -1,4 +1,4 @@
-"""record, serve and drive."""
+"""The commands that use rosbridge: `record`, `serve` and `drive`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -14,22 +14,25 @@ if TYPE_CHECKING:
     from polecast.live.record import Recording
 
 _DEFAULT_PROFILE = "lgsvl-2020.06"
-_PROFILE_HELP = "The sender's conventions: lgsvl-<release>, ros, unity or unity-boxes."
+_PROFILE_HELP = "Use these message conventions: lgsvl-<release>, ros, unity or unity-boxes."
 Listen = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Be the rosbridge server here.")
+    str | None, typer.Option(metavar="HOST:PORT", help="Run a rosbridge server at this address.")
 ]
 Connect = Annotated[
-    str | None, typer.Option(metavar="URL", help="Join the rosbridge at this address.")
+    str | None, typer.Option(metavar="URL", help="Connect to the rosbridge server at this URL.")
 ]
 ProfileName = Annotated[str, typer.Option("--profile", metavar="NAME", help=_PROFILE_HELP)]
 Origins = Annotated[
     list[str] | None,
-    typer.Option("--allow-origin", metavar="URL", help="Let in web pages from this origin."),
+    typer.Option(
+        "--allow-origin", metavar="URL", help="Accept connections from web pages of this origin."
+    ),
 ]
 StampOffset = Annotated[
     float,
     typer.Option(
-        metavar="S", help="Seconds from a cloud's stamp to its instant on the boxes' clock."
+        metavar="S",
+        help="Add these seconds to a point cloud's timestamp to match the clock of the boxes.",
     ),
 ]
 
@@ -39,30 +42,43 @@ def record(
     listen: Listen = None,
     connect: Connect = None,
     bag: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A ROS 1 bag, ROS 2 bag or MCAP file.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Read this ROS 1 bag, ROS 2 bag or MCAP file."),
     ] = None,
     profile: ProfileName = _DEFAULT_PROFILE,
     anchor: Annotated[
-        str | None, typer.Option(metavar="WHERE", help="bottom or centre, against the profile.")
+        str | None,
+        typer.Option(
+            metavar="WHERE",
+            help="Take a box's position as its bottom or centre, whatever the profile says.",
+        ),
     ] = None,
     topic: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Only this topic, or the pair CLOUDS=BOXES."),
+        typer.Option(
+            metavar="NAME", help="Record only this topic, or the pair of topics CLOUDS=BOXES."
+        ),
     ] = None,
     sensors: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE", help="A unit's LGSVL sensor JSON, for its mounts."),
+        typer.Option(
+            metavar="FILE", help="Read a unit's sensor poses from this LGSVL sensor JSON."
+        ),
     ] = None,
     scenario: Annotated[
         str | None,
-        typer.Option("--scenario", metavar="SCENARIO", help="A scenario, for its mounts."),
+        typer.Option(
+            "--scenario", metavar="SCENARIO", help="Read the sensor poses from this scenario."
+        ),
     ] = None,
     stamp_offset: StampOffset = 0.0,
     max_gap: Annotated[
-        float, typer.Option(metavar="S", help="The longest gap between boxes to interpolate over.")
+        float,
+        typer.Option(metavar="S", help="Interpolate boxes over gaps of at most this many seconds."),
     ] = 0.5,
     intensity_max: Annotated[
-        float | None, typer.Option(metavar="V", help="The sent intensity that becomes 1.")
+        float | None,
+        typer.Option(metavar="V", help="Scale intensities so that this value becomes 1."),
     ] = None,
     frames: Annotated[
         int | None, typer.Option(metavar="N", help="Stop after this many clouds of each sensor.")
@@ -72,7 +88,7 @@ def record(
     ] = None,
     allow_origins: Origins = None,
 ) -> None:
-    """Record clouds and boxes from LGSVL, a rosbridge or a bag, as synchronized pairs."""
+    """Record synchronized point clouds and boxes from LGSVL, a rosbridge or a bag."""
     with common.show_progress() as progress:
         recording = polecast.record(
             out,
@@ -123,19 +139,27 @@ def _print_counts(recording: "Recording") -> None:
 
 def serve(
     source: Annotated[
-        str, typer.Argument(metavar="SCENARIO|DIR", help="A scenario, or a dataset folder.")
+        str, typer.Argument(metavar="SCENARIO|DIR", help="Play this scenario or dataset folder.")
     ],
     listen: Listen = None,
     connect: Connect = None,
     speed: Annotated[
-        float, typer.Option(metavar="X", help="Times real time; 0 for as fast as can be.")
+        float,
+        typer.Option(
+            metavar="X", help="Play at this multiple of real time. 0 is as fast as possible."
+        ),
     ] = 1.0,
     frames: common.Frames = None,
-    loop: Annotated[bool, typer.Option("--loop", help="Play again and again.")] = False,
-    wait: Annotated[bool, typer.Option(help="Start with the first subscriber.")] = True,
+    loop: Annotated[
+        bool, typer.Option("--loop", help="Repeat the playback until it is stopped.")
+    ] = False,
+    wait: Annotated[
+        bool, typer.Option(help="Wait for the first subscriber before playing.")
+    ] = True,
     profile: ProfileName = _DEFAULT_PROFILE,
     ros: Annotated[
-        int, typer.Option(metavar="1|2", help="Whose stamps and type names to send.")
+        int,
+        typer.Option(metavar="1|2", help="Send the timestamps and type names of this ROS version."),
     ] = 1,
     labels: Annotated[bool, typer.Option(help="Send the boxes too.")] = True,
     overrides: common.Overrides = None,
@@ -163,36 +187,51 @@ def serve(
 def drive(
     scenario: common.ScenarioArgument,
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", metavar="DIR", help="The dataset folder.")
+        Path | None,
+        typer.Option("--out", "-o", metavar="DIR", help="Write the dataset into this folder."),
     ] = None,
-    scene: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The LGSVL map to load.")
-    ] = None,
+    scene: Annotated[str | None, typer.Option(metavar="NAME", help="Load this LGSVL map.")] = None,
     write_sensors: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write each unit's sensor JSON here.")
     ] = None,
     simulator: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="LGSVL's API.")
+        str, typer.Option(metavar="HOST:PORT", help="Connect to LGSVL's API at this address.")
     ] = "127.0.0.1:8181",
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where LGSVL reaches our rosbridge.")
+        str,
+        typer.Option(
+            metavar="HOST:PORT", help="Run the rosbridge server for LGSVL at this address."
+        ),
     ] = "127.0.0.1:9090",
     origin: Annotated[
         str | None,
         typer.Option(
-            metavar="X,Y,Z,YAW", help="The scenario's origin in Unity. Default: the first spawn."
+            metavar="X,Y,Z,YAW",
+            help="Put the scenario's origin at this pose in Unity. Default: the first spawn point.",
         ),
     ] = None,
     vehicle: Annotated[
         list[str] | None,
-        typer.Option(metavar="UNIT=NAME", help="A unit's stored vehicle. Default: its name."),
+        typer.Option(
+            metavar="UNIT=NAME",
+            help="Use this stored LGSVL vehicle for a unit. Default: the unit's name.",
+        ),
     ] = None,
     traffic: Annotated[
-        str, typer.Option(metavar="HOW", help="lanes: LGSVL drives it. waypoints: it follows SUMO.")
+        str,
+        typer.Option(
+            metavar="HOW",
+            help="With lanes, LGSVL drives the traffic. With waypoints, the traffic follows SUMO.",
+        ),
     ] = "lanes",
     frames: common.Frames = None,
     profile: Annotated[
-        str | None, typer.Option(metavar="NAME", help="lgsvl-<release>. Default: as it reports.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help=".>Use the conventions of lgsvl-<release>. Default: the release that LGSVL "
+            "reports.",
+        ),
     ] = None,
     stamp_offset: StampOffset = 0.0,
     overrides: common.Overrides = None,

@@ -1,4 +1,4 @@
-"""calibrate and augment."""
+"""The commands for camera calibration and data augmentation: `calibrate` and `augment`."""
 
 import shlex
 from pathlib import Path
@@ -19,25 +19,40 @@ def _folder(help: str) -> Any:
 def calibrate(
     source: Annotated[
         Path,
-        typer.Argument(metavar="CAMERA.json|DIR", help="A camera, or a dataset to open in a page."),
+        typer.Argument(
+            metavar="CAMERA.json|DIR",
+            help="Calibrate this camera file, or open this dataset in a web page.",
+        ),
     ],
     out: Annotated[
-        Path, typer.Option("--out", "-o", metavar="FILE", help="The mended camera's JSON.")
+        Path,
+        typer.Option(
+            "--out", "-o", metavar="FILE", help="Write the corrected calibration to this JSON file."
+        ),
     ],
     keypoints: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A CSV with the columns x, y, z, u and v.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Read 3D-2D correspondences from this CSV, with columns x, y, z, u and v.",
+        ),
     ] = None,
     sensor: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The dataset's camera. Default: the first.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Calibrate this camera of the dataset. Default: the first."
+        ),
     ] = None,
-    apply: Annotated[bool, typer.Option("--apply", help="Saving also mends the dataset.")] = False,
+    apply: Annotated[
+        bool, typer.Option("--apply", help="Also apply the saved calibration to the dataset.")
+    ] = False,
     listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="Where the page is.")
+        str, typer.Option(metavar="HOST:PORT", help="Serve the web page at this address.")
     ] = "127.0.0.1:0",
     browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Mend a knocked camera's pose, from keypoints or by dragging box corners in a page."""
+    """Refine a camera's extrinsic calibration, from keypoints or in a web page."""
     if not source.is_dir():
         if keypoints is None:
             raise PolecastError(
@@ -74,37 +89,67 @@ def augment(
     out: common.OutFolder,
     objects: Annotated[
         str | None,
-        typer.Option(metavar="LEAST:MOST", help="Objects to place in each instant. Default: 3:8."),
+        typer.Option(
+            metavar="LEAST:MOST", help="Insert this many objects at each instant. Default: 3:8."
+        ),
     ] = None,
     road: Annotated[
         str | None,
-        typer.Option(metavar="X,Y,X,Y...", help="Where to place them. Default: the labels' lanes."),
+        typer.Option(
+            metavar="X,Y,X,Y...",
+            help="Insert objects inside this outline, in metres. Default: the lanes that the "
+            "labels show.",
+        ),
     ] = None,
     trajectories: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A CSV of time_s, id, x and y to follow.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Move the objects along this CSV, with columns time_s, id, x and y.",
+        ),
     ] = None,
     sun: Annotated[
-        str | None, typer.Option(metavar="AZIMUTH,ELEVATION", help="In degrees. Default: overcast.")
+        str | None,
+        typer.Option(
+            metavar="AZIMUTH,ELEVATION",
+            help="Light the objects from this sun position, in degrees. Default: overcast.",
+        ),
     ] = None,
     effect: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME[=AMOUNT]", help="night, rain, fog or your own, in order."),
+        typer.Option(
+            metavar="NAME[=AMOUNT]",
+            help="Apply these image effects in order: night, rain, fog or a custom one.",
+        ),
     ] = None,
-    masks: Annotated[Path | None, _folder("A foreground mask for each picture.")] = None,
-    depths: Annotated[Path | None, _folder("A relative depth map for each picture.")] = None,
-    mask_model: Annotated[Path | None, _folder("Local SAM weights.")] = None,
-    depth_model: Annotated[Path | None, _folder("Local Depth Anything weights.")] = None,
+    masks: Annotated[
+        Path | None, _folder("Read a foreground mask for each image from this folder.")
+    ] = None,
+    depths: Annotated[
+        Path | None, _folder("Read a relative depth map for each image from this folder.")
+    ] = None,
+    mask_model: Annotated[
+        Path | None,
+        _folder("Compute the masks with the Segment Anything (SAM) weights in this folder."),
+    ] = None,
+    depth_model: Annotated[
+        Path | None, _folder("Estimate depth with the Depth Anything weights in this folder.")
+    ] = None,
     sensor: common.OneSensor = None,
     frames: common.FirstFrames = None,
-    seed: Annotated[int, typer.Option(metavar="S", help="The placement's seed.")] = 0,
+    seed: Annotated[
+        int, typer.Option(metavar="S", help="Use this random seed to place the objects.")
+    ] = 0,
     overrides: Annotated[
         list[str] | None,
         typer.Option(
-            "--set", metavar="KEY=VALUE", help="A scenario's key, such as traffic.mix.bus=0.2."
+            "--set",
+            metavar="KEY=VALUE",
+            help="Override a scenario key, such as traffic.mix.bus=0.2.",
         ),
     ] = None,
 ) -> None:
-    """Insert simulated road users into a recording's clouds, pictures and labels."""
+    """Insert simulated road users into a recording (data augmentation)."""
     from polecast.scenarios.load import parse_override
 
     counts: Any = objects and common.parse_numbers(objects.replace(":", ","), "--objects", 2)

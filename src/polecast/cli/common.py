@@ -22,12 +22,16 @@ ScenarioArgument = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A YAML file, a road file, or one of: crossroads, t-junction, roundabout, highway, "
-        "campus, truck-occlusion.",
+        help="Use this YAML file, road file or built-in scenario: crossroads, t-junction, "
+        "roundabout, highway, campus, truck-occlusion.",
     ),
 ]
-DatasetArgument = Annotated[Path, typer.Argument(metavar="DIR", help="A dataset folder.")]
-OutFolder = Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write.")]
+DatasetArgument = Annotated[
+    Path, typer.Argument(metavar="DIR", help="Read the dataset in this folder.")
+]
+OutFolder = Annotated[
+    Path, typer.Option("--out", "-o", metavar="DIR", help="Write the output into this folder.")
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Option(
@@ -38,11 +42,15 @@ Overrides = Annotated[
 ]
 Frames = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Frames for each sensor. Default: the scenario's duration."),
+    typer.Option(
+        metavar="N", help="Use this many frames for each sensor. Default: the scenario's duration."
+    ),
 ]
 WorkerCount = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Processes. Default: as many cores as the work is worth."),
+    typer.Option(
+        metavar="N", help="Run this many processes. Default: chosen from the work and the cores."
+    ),
 ]
 Scheduler = Annotated[
     str | None,
@@ -52,10 +60,10 @@ Scheduler = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 FirstFrames = Annotated[
-    int | None, typer.Option(metavar="N", help="Only each sensor's first frames.")
+    int | None, typer.Option(metavar="N", help="Use only the first N frames of each sensor.")
 ]
 OneSensor = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor.")
+    str | None, typer.Option(metavar="NAME", help="Use only this unit or unit/sensor.")
 ]
 _LOG_EVERY_S = 5.0
 

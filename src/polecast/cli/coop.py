@@ -1,4 +1,4 @@
-"""coop."""
+"""The command for cooperative perception: `coop`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,52 +17,82 @@ def _seconds(help: str) -> Any:
 
 def coop(
     folder: common.DatasetArgument,
-    model: Annotated[Path, typer.Option(metavar="DIR", help="A model from `train --sharing`.")],
+    model: Annotated[
+        Path, typer.Option(metavar="DIR", help="Use this model, which `train --sharing` wrote.")
+    ],
     out: common.OutFolder,
     mode: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="i2i, v2i, v2v. Default: all that the data has."),
+        typer.Option(
+            metavar="A,B",
+            help="Evaluate these modes of cooperation: i2i, v2i, v2v (i is infrastructure, v is "
+            "vehicle). Default: all that the data has.",
+        ),
     ] = None,
     fusion: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="none, late, early, max, attention, transformer."),
+        typer.Option(
+            metavar="A,B",
+            help="Compare these fusion methods: none, late, early, max, attention, transformer.",
+        ),
     ] = None,
     compression: Annotated[
-        int, typer.Option(metavar="8|32|64", help="How much features are shrunk.")
+        int, typer.Option(metavar="8|32|64", help="Compress the shared features by this factor.")
     ] = 32,
     link: Annotated[
-        str, typer.Option(metavar="NAME", help="wifi or ideal: latency by size.")
+        str,
+        typer.Option(
+            metavar="NAME", help="Use this model of latency by message size: wifi or ideal."
+        ),
     ] = "wifi",
-    delay: Annotated[float, _seconds("Added to every message's latency.")] = 0.0,
-    jitter: Annotated[float, _seconds("The mean of a further, random wait.")] = 0.005,
-    loss: Annotated[float, typer.Option(metavar="X", help="The share of messages lost.")] = 0.0,
+    delay: Annotated[float, _seconds("Add these seconds to every message's latency.")] = 0.0,
+    jitter: Annotated[float, _seconds("Add a random delay with this mean, in seconds.")] = 0.005,
+    loss: Annotated[
+        float, typer.Option(metavar="X", help="Lose this share of the messages, from 0 to 1.")
+    ] = 0.0,
     link_range: Annotated[
-        float, typer.Option(metavar="M", help="How far the link reaches.")
+        float, typer.Option(metavar="M", help="Limit the communication range to this many metres.")
     ] = 300.0,
     pose_error: Annotated[
-        str, typer.Option(metavar="M,DEG", help="Deviations of each agent's pose.")
+        str,
+        typer.Option(
+            metavar="M,DEG",
+            help="Add noise to each agent's pose, with these standard deviations in metres and "
+            "degrees.",
+        ),
     ] = "0,0",
     compute: Annotated[
-        float, _seconds("An agent's time for a frame on the simulated clock.")
+        float, _seconds("Assume that an agent needs these seconds to process a frame.")
     ] = 0.06,
-    window: Annotated[float, _seconds("The age of the oldest message worth fusing.")] = 0.3,
+    window: Annotated[
+        float, _seconds("Fuse only messages that are at most this many seconds old.")
+    ] = 0.3,
     delays: Annotated[
-        str, typer.Option(metavar="S,S", help="For the plot against delay; '' for none.")
+        str,
+        typer.Option(
+            metavar="S,S",
+            help="Plot accuracy against these delays, in seconds. Give '' for no plot.",
+        ),
     ] = "0.1,0.2,0.4",
     live: Annotated[
         bool, typer.Option("--live", help="Run the online agents as processes on a rosbridge.")
     ] = False,
     align: Annotated[
-        bool, typer.Option("--align", help="First correct the agents' positions by their clouds.")
+        bool,
+        typer.Option(
+            "--align", help="First correct the agents' positions by registering their point clouds."
+        ),
     ] = False,
     classes: Classes = None,
     min_points: MinPoints = 5,
     frames: common.FirstFrames = None,
-    seed: Annotated[int, typer.Option(metavar="S", help="The link's seed.")] = 0,
+    seed: Annotated[
+        int, typer.Option(metavar="S", help="Use this random seed for the communication link.")
+    ] = 0,
     device: Device = "cpu",
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Measure what sharing between units gains, offline and under real delay."""
+    """Evaluate cooperative perception, offline and with communication delay."""
     require("torch", "train")
     error_m, error_deg, *_ = *common.parse_numbers(pose_error, "--pose-error", 2), 0.0
     with common.show_progress() as progress:

@@ -1,4 +1,4 @@
-"""import, export and check."""
+"""The commands that convert and audit datasets: `import`, `export` and `check`."""
 
 import json
 from pathlib import Path
@@ -10,27 +10,35 @@ import polecast
 from polecast.cli import common
 from polecast.core.names import counted
 
-_SPLIT_HELP = "Train to val, or 8:1:1 with test. Default: an import's own, or 4:1."
+_SPLIT_HELP = (
+    "Split into train:val or train:val:test, such as 8:1:1. Default: the splits of "
+    "an imported dataset, or else 4:1."
+)
 
 
 def import_(
     path: Annotated[
         Path,
-        typer.Argument(metavar="PATH", help="A dataset's root or side, or a folder of clouds."),
+        typer.Argument(
+            metavar="PATH",
+            help="Import this dataset's root or side, or this folder of point clouds.",
+        ),
     ],
     out: common.OutFolder,
     format: Annotated[
         str | None,
         typer.Option(
             metavar="F",
-            help="dair-v2x, openlabel, kitti, sustechpoints, opv2v, nuscenes or plain.",
+            help="Read this format: dair-v2x, openlabel, kitti, sustechpoints, opv2v, nuscenes "
+            "or plain. Default: detected.",
         ),
     ] = None,
     intensity_max: Annotated[
-        float | None, typer.Option(metavar="V", help="The source's intensity that becomes 1.")
+        float | None,
+        typer.Option(metavar="V", help="Scale intensities so that this value becomes 1."),
     ] = None,
 ) -> None:
-    """Import a dataset in one of the field's formats."""
+    """Import a dataset from DAIR-V2X, KITTI, nuScenes or another format."""
     with common.show_progress() as progress:
         result = polecast.import_dataset(
             path, out, format=format, intensity_max=intensity_max, progress=progress
@@ -55,18 +63,24 @@ def import_(
 def export(
     folder: common.DatasetArgument,
     out: Annotated[
-        Path, typer.Option("--out", "-o", metavar="OUT", help="A new folder, or a .mcap file.")
+        Path,
+        typer.Option(
+            "--out", "-o", metavar="OUT", help="Write into this new folder or .mcap file."
+        ),
     ],
     format: Annotated[
         str,
         typer.Option(
             metavar="F",
-            help="kitti, openpcdet, dair-v2x, openlabel, tumtraf, "
-            "opv2v, nuscenes, sustechpoints or mcap.",
+            help="Write this format: kitti, openpcdet, dair-v2x, openlabel, tumtraf, opv2v, "
+            "nuscenes, sustechpoints or mcap.",
         ),
     ],
     merge: Annotated[
-        str | None, typer.Option(metavar="unit|all", help="One cloud for each unit, or for all.")
+        str | None,
+        typer.Option(
+            metavar="unit|all", help="Merge the point clouds of each unit, or of all units."
+        ),
     ] = None,
     sensor: common.OneSensor = None,
     frames: common.FirstFrames = None,
@@ -74,9 +88,14 @@ def export(
         int, typer.Option(metavar="N", help="Leave out labels with fewer returns.")
     ] = 1,
     split: Annotated[str | None, typer.Option(metavar="RATIO", help=_SPLIT_HELP)] = None,
-    split_by: Annotated[str, typer.Option(metavar="HOW", help="sequence, time or auto.")] = "auto",
+    split_by: Annotated[
+        str, typer.Option(metavar="HOW", help="Split by sequence or by time, or let auto choose.")
+    ] = "auto",
     gap: Annotated[
-        float | None, typer.Option(metavar="S", help="Seconds left out between blocks of time.")
+        float | None,
+        typer.Option(
+            metavar="S", help="Leave out these seconds between splits that are cut in time."
+        ),
     ] = None,
     ground_z: Annotated[
         float | None, typer.Option(metavar="M", help="Level the clouds, with the ground at this z.")
@@ -105,15 +124,17 @@ def check(
     folders: Annotated[
         list[Path],
         typer.Argument(
-            metavar="DIR...", help="Datasets in any format. Several are compared for leaks."
+            metavar="DIR...",
+            help="Check these datasets, in any format. Several are compared for data leakage.",
         ),
     ],
     split: Annotated[
-        str | None, typer.Option(metavar="RATIO", help="Look for leaks in this split, such as 4:1.")
+        str | None,
+        typer.Option(metavar="RATIO", help="Look for data leakage in this split, such as 4:1."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Audit datasets. The exit code is 1 if there are faults."""
+    """Check datasets for faults and data leakage. A fault gives exit code 1."""
     with common.show_progress() as progress:
         audit = polecast.check(*folders, split=_ratio(split), progress=progress)
     if as_json:

@@ -1,4 +1,4 @@
-"""twin, train, detect, evaluate and crossval."""
+"""The commands `twin`, `train`, `detect`, `evaluate` and `crossval`."""
 
 import shlex
 from pathlib import Path
@@ -12,23 +12,43 @@ from polecast.core.names import counted
 from polecast.core.optional import require
 
 Classes = Annotated[
-    str | None, typer.Option(metavar="A,B", help="Classes, vehicle, cyclist, or NAME=car+van.")
+    str | None,
+    typer.Option(
+        metavar="A,B",
+        help="Use these classes or groups: a class name, vehicle, cyclist, or NAME=car+van.",
+    ),
 ]
 PresetName = Annotated[
-    str, typer.Option("--preset", metavar="NAME", help="small for a CPU, large for a GPU.")
+    str,
+    typer.Option(
+        "--preset",
+        metavar="NAME",
+        help="Choose the model's size: small for a CPU, large for a GPU.",
+    ),
 ]
-Steps = Annotated[int, typer.Option(metavar="N", help="Training steps.")]
+Steps = Annotated[int, typer.Option(metavar="N", help="Train for this many steps.")]
 Range = Annotated[
-    float, typer.Option("--range", metavar="M", help="How far from the sensor objects count.")
+    float,
+    typer.Option(
+        "--range", metavar="M", help="Count only objects within this many metres of the sensor."
+    ),
 ]
-Seed = Annotated[int, typer.Option(metavar="S", help="The training's seed.")]
-Device = Annotated[str, typer.Option(metavar="NAME", help="cpu or cuda.")]
-Iou = Annotated[float, typer.Option(metavar="X", help="The overlap that makes a hit.")]
+Seed = Annotated[int, typer.Option(metavar="S", help="Use this random seed for training.")]
+Device = Annotated[str, typer.Option(metavar="NAME", help="Run on this device: cpu or cuda.")]
+Iou = Annotated[
+    float,
+    typer.Option(
+        metavar="X",
+        help="Count a detection as a true positive from this intersection over union (IoU).",
+    ),
+]
 MinPoints = Annotated[
-    int, typer.Option(metavar="N", min=0, help="Labels with fewer returns count neither way.")
+    int,
+    typer.Option(metavar="N", min=0, help="Ignore labels with fewer LiDAR returns when scoring."),
 ]
 Sensor = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Only this unit or unit/sensor of the real data.")
+    str | None,
+    typer.Option(metavar="NAME", help="Use only this unit or unit/sensor of the real data."),
 ]
 
 
@@ -39,15 +59,20 @@ def twin(
     road: Annotated[
         str | None,
         typer.Option(
-            metavar="X,Y,X,Y...", help="The road's corners or outline. Needed without labels."
+            metavar="X,Y,X,Y...",
+            help="Give the road's corners or outline, in metres. It is needed if there are no "
+            "labels.",
         ),
     ] = None,
     all_frames: Annotated[
         bool,
-        typer.Option("--all-frames", help="Use the test frames too. crossval then refuses it."),
+        typer.Option(
+            "--all-frames",
+            help="Use the test frames too. crossval then refuses data from this digital twin.",
+        ),
     ] = False,
 ) -> None:
-    """Turn a real recording from a fixed pole into a scenario."""
+    """Build a digital twin, as a scenario, from a fixed LiDAR's recording."""
     with common.show_progress() as progress:
         path = polecast.make_twin(
             folder,
@@ -62,36 +87,52 @@ def twin(
 
 def train(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="DIR...", help="Labelled datasets, drawn from equally.")
+        list[Path],
+        typer.Argument(
+            metavar="DIR...", help="Train on these labelled datasets, which are sampled equally."
+        ),
     ],
     out: common.OutFolder,
     val: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Tune thresholds here. Default: a fifth of the data."),
+        typer.Option(
+            metavar="DIR",
+            help="Tune the score thresholds on this validation set. Default: a fifth of the data.",
+        ),
     ] = None,
     sensor: common.OneSensor = None,
     classes: Classes = None,
     preset: PresetName = "small",
-    inputs: Annotated[str, typer.Option(metavar="WHAT", help="lidar, camera or fused.")] = "lidar",
+    inputs: Annotated[
+        str,
+        typer.Option(metavar="WHAT", help="Choose the detector's input: lidar, camera or fused."),
+    ] = "lidar",
     image_weights: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Local safetensors weights for the image backbone."),
+        typer.Option(
+            metavar="FILE", help="Initialise the image backbone from this local safetensors file."
+        ),
     ] = None,
     image_backbone: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="A timm model. With weights, the default is efficientnet_b4."
+            metavar="NAME",
+            help="Use this timm model as the image backbone. With weights, the default is "
+            "efficientnet_b4.",
         ),
     ] = None,
     sharing: Annotated[
-        bool, typer.Option("--sharing", help="Also learn to share between units, for `coop`.")
+        bool,
+        typer.Option(
+            "--sharing", help="Also train feature sharing for cooperative perception (`coop`)."
+        ),
     ] = False,
     steps: Steps = 3000,
     range_m: Range = 100.0,
     seed: Seed = 0,
     device: Device = "cpu",
 ) -> None:
-    """Train a 3D detector. Run it again to resume."""
+    """Train a 3D object detector. Run it again to resume."""
     require("torch", "train")
     with common.show_progress() as progress:
         names = classes.split(",") if classes else None
@@ -115,17 +156,21 @@ def train(
 
 
 def detect(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A folder that `train` wrote.")],
+    model: Annotated[
+        Path,
+        typer.Argument(metavar="MODEL", help="Use the model in this folder, which `train` wrote."),
+    ],
     folder: common.DatasetArgument,
     out: common.OutFolder,
     sensor: common.OneSensor = None,
     frames: common.FirstFrames = None,
     min_score: Annotated[
-        float | None, typer.Option(metavar="X", help="In place of the tuned thresholds.")
+        float | None,
+        typer.Option(metavar="X", help="Use this score threshold in place of the tuned ones."),
     ] = None,
     device: Device = "cpu",
 ) -> None:
-    """Write a model's detections as a dataset."""
+    """Run a trained detector, and write its detections as a dataset."""
     require("torch", "train")
     with common.show_progress() as progress:
         found = polecast.detect(
@@ -141,9 +186,11 @@ def detect(
 
 def evaluate(
     detections: Annotated[
-        Path, typer.Argument(metavar="DETECTIONS", help="A dataset with scores.")
+        Path, typer.Argument(metavar="DETECTIONS", help="Score the detections in this dataset.")
     ],
-    truth: Annotated[Path, typer.Argument(metavar="TRUTH", help="The labelled dataset.")],
+    truth: Annotated[
+        Path, typer.Argument(metavar="TRUTH", help="Read the ground truth from this dataset.")
+    ],
     classes: Classes = None,
     iou: Iou = 0.5,
     range_m: Range = 100.0,
@@ -170,10 +217,14 @@ def evaluate(
 
 
 def crossval(
-    real: Annotated[Path, typer.Option(metavar="DIR", help="The real, labelled dataset.")],
-    sim: Annotated[Path, typer.Option(metavar="DIR", help="The simulated dataset.")],
+    real: Annotated[
+        Path, typer.Option(metavar="DIR", help="Read the real, labelled data from this dataset.")
+    ],
+    sim: Annotated[
+        Path, typer.Option(metavar="DIR", help="Read the simulated data from this dataset.")
+    ],
     out: Annotated[
-        Path, typer.Option("--out", "-o", metavar="DIR", help="The folder to write.")
+        Path, typer.Option("--out", "-o", metavar="DIR", help="Write the output into this folder.")
     ] = Path("crossval"),
     sensor: Sensor = None,
     classes: Classes = "vehicle",
@@ -190,7 +241,7 @@ def crossval(
     device: Device = "cpu",
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Find out whether simulated data works on the real road."""
+    """Measure the sim-to-real gap: train on simulated data and test on real data."""
     require("torch", "train")
     with common.show_progress() as progress:
         table = polecast.crossval(

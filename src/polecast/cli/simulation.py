@@ -1,4 +1,4 @@
-"""init, generate and view."""
+"""The commands that create and show simulated data: `init`, `generate` and `view`."""
 
 import shlex
 import time
@@ -17,11 +17,14 @@ def init(
     source: Annotated[
         str,
         typer.Argument(
-            metavar="[SCENARIO]", help="The built-in scenario or road file to start from."
+            metavar="[SCENARIO]", help="Start from this built-in scenario or road file."
         ),
     ] = "crossroads",
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", metavar="FILE", help="Default: scenario.yaml.")
+        Path | None,
+        typer.Option(
+            "--out", "-o", metavar="FILE", help="Write this file. Default: scenario.yaml."
+        ),
     ] = None,
 ) -> None:
     """Write a commented scenario file to edit."""
@@ -38,19 +41,25 @@ def generate(
     out: Annotated[
         Path | None,
         typer.Option(
-            "--out", "-o", metavar="DIR", help="The dataset folder. Default: out/SCENARIO."
+            "--out",
+            "-o",
+            metavar="DIR",
+            help="Write the dataset into this folder. Default: out/SCENARIO.",
         ),
     ] = None,
     frames: common.Frames = None,
     seed: Annotated[
         list[str] | None,
-        typer.Option(metavar="S", help="A seed, or several (1,2,5 or 1:20) as sequences."),
+        typer.Option(
+            metavar="S",
+            help="Use this random seed. Several (1,2,5 or 1:20) give one sequence each.",
+        ),
     ] = None,
     workers: common.WorkerCount = None,
     scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
 ) -> None:
-    """Simulate a scenario into PCD/label pairs. Run it again to resume."""
+    """Simulate a scenario into a labelled dataset. Run it again to resume."""
     started_s = time.monotonic()
     out = out or Path("out", Path(scenario).name.split(".")[0])
     with common.show_progress() as progress:
@@ -85,7 +94,7 @@ def _is_scenario(path: Path) -> bool:
 
 def view(
     folder: Annotated[
-        Path, typer.Argument(metavar="DIR|SCENARIO", help="A dataset folder, or a scenario.")
+        Path, typer.Argument(metavar="DIR|SCENARIO", help="Draw this dataset folder or scenario.")
     ],
     out: Annotated[
         Path | None,
@@ -93,19 +102,23 @@ def view(
             "--out",
             "-o",
             metavar="FILE",
-            help="A .png; a dataset's .gif or .webp; a scenario's .html. Default: NAME.png.",
+            help="Write this file: a .png, a dataset's .gif or .webp, or a scenario's .html. "
+            "Default: NAME.png.",
         ),
     ] = None,
-    frame: Annotated[int, typer.Option(metavar="N", help="The first instant to show.")] = 0,
+    frame: Annotated[
+        int, typer.Option(metavar="N", help="Start at the instant with this number.")
+    ] = 0,
     frames: Annotated[
-        int | None, typer.Option(metavar="N", help="Instants in an animation. Default: 100.")
+        int | None, typer.Option(metavar="N", help="Animate this many instants. Default: 100.")
     ] = None,
     sensor: common.OneSensor = None,
     sequence: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Only this sequence.")
+        str | None, typer.Option(metavar="NAME", help="Use only this sequence.")
     ] = None,
     radius: Annotated[
-        float | None, typer.Option(metavar="M", help="Metres from the middle to the edge.")
+        float | None,
+        typer.Option(metavar="M", help="Show this many metres from the centre to the edge."),
     ] = None,
     window: Annotated[
         bool, typer.Option("--window", help="Open an Open3D window instead.")

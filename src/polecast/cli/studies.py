@@ -1,4 +1,4 @@
-"""sweep and place."""
+"""The commands that study sensor placement: `sweep` and `place`."""
 
 import math
 from pathlib import Path
@@ -15,34 +15,49 @@ _MOST_STEPS = 10_000
 
 def _axis(what: str) -> Any:
     return typer.Option(
-        metavar="FROM:TO:STEP", help=f"{what}: a range with both ends, or a list such as 4,6.5."
+        metavar="FROM:TO:STEP", help=f"{what}. Give an inclusive range, or a list such as 4,6.5."
     )
 
 
-Height = Annotated[str | None, _axis("Metres")]
-Pitch = Annotated[str | None, _axis("Degrees down")]
-Yaw = Annotated[str | None, _axis("Degrees left of +x")]
+Height = Annotated[str | None, _axis("Try these heights, in metres")]
+Pitch = Annotated[str | None, _axis("Try these pitch angles, in degrees down")]
+Yaw = Annotated[str | None, _axis("Try these yaw angles, in degrees left of +x")]
 Models = Annotated[
-    list[str] | None, typer.Option(metavar="NAME", help="LiDAR models, such as vlp16,vlp32c.")
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Try these LiDAR models, such as vlp16,vlp32c."),
 ]
 Sensor = Annotated[
     str | None,
-    typer.Option(metavar="NAME", help="The unit or unit/sensor to vary. Default: the first."),
+    typer.Option(metavar="NAME", help="Vary this unit or unit/sensor. Default: the first."),
 ]
-Radius = Annotated[float, typer.Option(metavar="M", help="How far the default region reaches.")]
+Radius = Annotated[
+    float,
+    typer.Option(metavar="M", help="Give the default region of interest this radius, in metres."),
+]
 Outline = Annotated[
     str | None,
-    typer.Option(metavar="X,Y,X,Y...", help="The region: two opposite corners, or an outline."),
+    typer.Option(
+        metavar="X,Y,X,Y...",
+        help="Give the region of interest as two opposite corners or an outline, in metres.",
+    ),
 ]
 MinPoints = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Returns or pixels that count as seen. Default: 5 or 400."),
+    typer.Option(
+        metavar="N",
+        help="Count an object as seen from this many returns or pixels. Default: 5 or 400.",
+    ),
 ]
 Require = Annotated[
     list[str] | None,
-    typer.Option(metavar="NEED", help="Such as car:95%:10, for 95% of cars with 10 returns."),
+    typer.Option(
+        metavar="NEED",
+        help="Require this coverage, such as car:95%:10 for 95% of cars with 10 returns.",
+    ),
 ]
-Seed = Annotated[int | None, typer.Option(metavar="S", help="The traffic's seed.")]
+Seed = Annotated[
+    int | None, typer.Option(metavar="S", help="Use this random seed for the traffic.")
+]
 
 
 def sweep(
@@ -56,7 +71,7 @@ def sweep(
         list[str] | None,
         typer.Option(
             metavar="H/PITCH[/YAW[/MODEL]]",
-            help="Mounts to try in place of ranges, such as 6/30,8/50.",
+            help="Try these mounts in place of ranges, such as 6/30,8/50.",
         ),
     ] = None,
     sensor: Sensor = None,
@@ -71,7 +86,7 @@ def sweep(
     overrides: common.Overrides = None,
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Find how high and how steep a LiDAR or camera should sit."""
+    """Compare mounting heights and angles for a LiDAR or a camera."""
     with common.show_progress() as progress:
         table = polecast.sweep(
             common.scenario_from(scenario, overrides, seed),
@@ -97,18 +112,30 @@ def place(
     out: common.OutFolder,
     units: Annotated[
         int | None,
-        typer.Option("--units", "-k", metavar="K", help="How many; with --require, the most."),
+        typer.Option(
+            "--units",
+            "-k",
+            metavar="K",
+            help="Place this many units, or at most this many with --require.",
+        ),
     ] = None,
     require: Require = None,
     pole: Annotated[
         list[str] | None,
-        typer.Option(metavar="X,Y", help="A candidate pole. Default: along the kerbs."),
+        typer.Option(
+            metavar="X,Y",
+            help="Consider a pole at this position, in metres. Default: along the kerbs.",
+        ),
     ] = None,
     poles: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A CSV of candidate poles, with columns x and y."),
+        typer.Option(
+            metavar="FILE", help="Read candidate poles from this CSV, with columns x and y."
+        ),
     ] = None,
-    spacing: Annotated[float, typer.Option(metavar="M", help="Between proposed poles.")] = 10.0,
+    spacing: Annotated[
+        float, typer.Option(metavar="M", help="Propose candidate poles this many metres apart.")
+    ] = 10.0,
     height: Height = None,
     pitch: Pitch = None,
     yaw: Yaw = None,
@@ -124,7 +151,7 @@ def place(
     overrides: common.Overrides = None,
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Choose the poles that together see the most, or the fewest that meet a need."""
+    """Choose the poles with the best coverage, or the fewest that meet a requirement."""
     if pole and poles:
         raise PolecastError("give either --pole or --poles, and not both.")
     with common.show_progress() as progress:
