@@ -1,8 +1,8 @@
-"""`record --listen` under load: four 64-beam units over loopback, in LGSVL's format.
+"""Measures `record --listen` with four 64-beam units over loopback, in LGSVL's format.
 
 python benchmarks/record.py [--seconds 300] [--folder DIR]
 
-First at 10 Hz for the given time, and then flat out, when TCP holds the senders to the highest
+First at 10 Hz for the given time, and then at full speed, when TCP holds the senders to the highest
 rate that the recorder takes. The senders share the machine with it.
 """
 
@@ -109,7 +109,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         print(f"{UNITS} units at 10 Hz")
         run(Path(folder, "paced"), units, arguments.seconds, paced=True)
-        print("Flat out")
+        print("At full speed")
         run(Path(folder, "flat-out"), units, min(arguments.seconds, 30), paced=False)
 
 

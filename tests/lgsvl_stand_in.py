@@ -188,10 +188,10 @@ class StandIn:
         if not agent["waypoints"]:
             return
         goal = agent["waypoints"][0]
-        way, step = xyz(goal["position"]) - agent["position"], goal["speed"] * 0.01
-        agent["position"] += way * min(1, step / max(np.linalg.norm(way), 1e-9))
+        offset, step = xyz(goal["position"]) - agent["position"], goal["speed"] * 0.01
+        agent["position"] += offset * min(1, step / max(np.linalg.norm(offset), 1e-9))
         agent["rotation"] = xyz(goal["angle"])
-        if np.linalg.norm(way) <= step + 1e-4:
+        if np.linalg.norm(offset) <= step + 1e-4:
             goal["idle"] -= 0.01
             if goal["idle"] < 0.005:
                 agent["waypoints"].pop(0)

@@ -87,7 +87,7 @@ class Peer:
         return json.loads(self.socket.recv(timeout))
 
     def drain(self):
-        """All that came before the answer to a new call, by when all that we sent is handled."""
+        """Return what arrives before the response to a new call, when all is handled."""
         self.send(op="call_service", service="/rosapi/nodes", id="barrier")
         return list(iter(lambda: (m := self.receive()).get("id") != "barrier" and m, False))
 

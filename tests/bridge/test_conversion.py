@@ -109,9 +109,9 @@ def test_unity_rotations_move_points_alike_in_both_axes(pitch):
     points = rng.normal(size=(200, 3))
     expected = turn.apply(points)[:, [2, 0, 1]] * (1, -1, 1)
     for rpy in (polecast.rpy_from_unity(turn.as_quat()), polecast.rpy_from_unity_euler(euler)):
-        ours = Rotation.from_euler("ZYX", rpy[:, ::-1])
+        converted = Rotation.from_euler("ZYX", rpy[:, ::-1])
         np.testing.assert_allclose(
-            ours.apply(polecast.position_from_unity(points)), expected, atol=1e-7
+            converted.apply(polecast.position_from_unity(points)), expected, atol=1e-7
         )
         assert (
             Rotation.from_quat(polecast.rpy_to_unity(rpy)) * turn.inv()

@@ -64,7 +64,7 @@ def test_roslibpy_relays_calls_and_discovers(playing):
 
         roslibpy.Topic(b, "/chat", "std_msgs/String").subscribe(heard.put)
         roslibpy.Service(b, "/add", "demo/Add").advertise(
-            lambda ask, answer: answer.update(sum=ask["a"] + 1) or True
+            lambda request, response: response.update(sum=request["a"] + 1) or True
         )
         b.get_topics()
         roslibpy.Topic(a, "/chat", "std_msgs/String").publish(roslibpy.Message({"data": "héllo"}))

@@ -15,13 +15,13 @@ BENT = polecast.load_scenario(SCENE, {"units.0.sensors.1.distortion": [-0.1, 0.0
 
 def assert_same(recorded, generated):
     assert recorded.cameras == ["pole/camera"] and len(recorded.images(0)) == 1
-    for ours, expected in zip(recorded.pictures, generated.pictures, strict=True):
-        assert (ours.stamp_ns, ours.lens, ours.path.read_bytes()) == (
+    for actual, expected in zip(recorded.pictures, generated.pictures, strict=True):
+        assert (actual.stamp_ns, actual.lens, actual.path.read_bytes()) == (
             expected.stamp_ns,
             expected.lens,
             expected.path.read_bytes(),
         )
-        np.testing.assert_allclose(ours.world_from_camera, expected.world_from_camera, atol=1e-9)
+        np.testing.assert_allclose(actual.world_from_camera, expected.world_from_camera, atol=1e-9)
 
 
 @pytest.mark.parametrize(("ros", "from_files"), [(1, False), (2, True)])
@@ -94,8 +94,8 @@ def test_rectified_pictures_get_the_rectified_lens(tmp_path):
 
 
 def test_our_bag_reads_back_with_its_boxes_and_its_vehicle(tmp_path):
-    rider = {"name": "ada", "actor": 0, "sensors": [{"model": "vlp16", "height_m": 2}]}
-    scene = flat([box([14, 0], speed_mps=30)], top={"vehicles": [rider]})
+    vehicle = {"name": "ada", "actor": 0, "sensors": [{"model": "vlp16", "height_m": 2}]}
+    scene = flat([box([14, 0], speed_mps=30)], top={"vehicles": [vehicle]})
     made = polecast.generate(scene, tmp_path / "made", frames=2)
     polecast.export_dataset(made, tmp_path / "bag", format="mcap", min_points=0)
     back = polecast.record(tmp_path / "out", bag=tmp_path / "bag").dataset

@@ -223,14 +223,14 @@ def test_boxes_that_change_under_one_stamp_label_nothing(tmp_path, caplog):
 def test_a_short_jump_back_mixes_no_runs(tmp_path, back_s):
     sent = []
     for run, start in enumerate((0, 2 - back_s)):
-        own = [
+        unit_messages = [
             (t, "/gt", boxes(start + t, [detection(1, (20 * t, 30 * run, 0))]))
             for t in np.arange(19) / 9
         ]
-        own += [
+        unit_messages += [
             (t, "/points", cloud(start + t, [(20 * t, 30 * run, 1)])) for t in np.arange(20) / 10
         ]
-        sent += [item[1:] for item in sorted(own, key=lambda item: item[0])]
+        sent += [item[1:] for item in sorted(unit_messages, key=lambda item: item[0])]
     dataset = record_messages(tmp_path, sent).dataset
     assert np.bincount(dataset.sequence_numbers()).tolist() == [20, 20]
     assert [frame.labels.points.tolist() for frame in dataset] == [[1]] * 40
@@ -280,7 +280,7 @@ def test_vehicles_own_sensor_files_give_a_region_but_no_common_world(tmp_path):
     assert np.abs(dataset.manifest.sensors[0].labelled_region_m).tolist() == [[50, 50]] * 4
     for options in ({"format": "opv2v"}, {"format": "kitti", "merge": "all"}):
         with pytest.raises(polecast.PolecastError, match="common world"):
-            polecast.export_dataset(dataset, tmp_path / "theirs", **options)
+            polecast.export_dataset(dataset, tmp_path / "exported", **options)
 
 
 @pytest.mark.parametrize("stray", ["/gt", "/points"])

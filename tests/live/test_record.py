@@ -37,18 +37,18 @@ def generated(tmp_path_factory):
 
 def assert_same(recorded, generated):
     assert len(recorded) == len(generated)
-    for ours, expected in zip(recorded, generated, strict=True):
-        assert (ours.unit, ours.sensor, ours.stamp_ns) == (
+    for actual, expected in zip(recorded, generated, strict=True):
+        assert (actual.unit, actual.sensor, actual.stamp_ns) == (
             expected.unit,
             expected.sensor,
             expected.stamp_ns,
         )
-        assert (ours.xyz_m == expected.xyz_m).all()
+        assert (actual.xyz_m == expected.xyz_m).all()
         np.testing.assert_allclose(
-            ours.points["intensity"], expected.points["intensity"], atol=1 / 255
+            actual.points["intensity"], expected.points["intensity"], atol=1 / 255
         )
-        np.testing.assert_allclose(ours.world_from_sensor, expected.world_from_sensor, atol=1e-9)
-        a, b = ours.labels, expected.labels
+        np.testing.assert_allclose(actual.world_from_sensor, expected.world_from_sensor, atol=1e-9)
+        a, b = actual.labels, expected.labels
         assert (a.id == b.id).all() and (a.class_name == b.class_name).all()
         np.testing.assert_allclose(a.corners_m(), b.corners_m(), atol=2e-5)
         np.testing.assert_allclose(a.velocity_mps, b.velocity_mps, atol=3e-4)
@@ -67,7 +67,7 @@ def test_serve_as_the_simulator_into_record_reproduces_generate(
             polecast.serve(SCENE, connect=run.url, frames=4, speed=0, profile=profile, ros=ros) == 8
         )
     assert_same(run.result.dataset, generated)
-    assert "miss their points" not in caplog.text and "hardly any" not in caplog.text
+    assert "do not fit their points" not in caplog.text and "hardly any" not in caplog.text
     if profile == "ros":
         assert run.result.dataset[3].points.tobytes() == generated[3].points.tobytes()
 

@@ -1,1 +1,1 @@
-"""ROS and LGSVL: their messages, axes and protocols. Unity's axes exist only here."""
+"""Implements the messages and protocols of ROS and LGSVL. Only this package uses Unity's axes."""

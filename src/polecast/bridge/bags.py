@@ -1,4 +1,4 @@
-"""Messages from ROS 1 bags, ROS 2 bags and MCAP files."""
+"""Reads messages from ROS 1 bags, ROS 2 bags and MCAP files."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -12,13 +12,13 @@ from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress
 
 log = logging.getLogger(__name__)
-Wants = Callable[[str, str], bool]
-# A topic, its type, a way to decode the message, and how many messages there are (0: unknown).
+TopicFilter = Callable[[str, str], bool]
+# A topic, its type, a function that decodes the message, and the message count (0: unknown).
 _Entry = tuple[str, str, Callable[[], Message], int]
 _SENDER = 0
 
 
-def play_bag(path: Path, tap: Tap, wants: Wants, progress: Progress) -> Iterator[None]:
+def play_bag(path: Path, tap: Tap, wants: TopicFilter, progress: Progress) -> Iterator[None]:
     """Hand the wanted messages to the tap, yielding after each."""
     if not path.exists():
         raise PolecastError(f"{path}: no such file. Check the path.")
@@ -50,7 +50,8 @@ def play_bag(path: Path, tap: Tap, wants: Wants, progress: Progress) -> Iterator
         yield
 
 
-def is_our_export(path: Path) -> bool:
+def is_polecast_export(path: Path) -> bool:
+    """Return whether the path is an MCAP file that polecast wrote, or a folder with one."""
     from mcap.reader import NonSeekingReader
 
     try:
@@ -75,7 +76,7 @@ def _decoded(decode: Callable[[], Message], topic: str) -> Message:
         raise PolecastError(f"a message on {topic} cannot be decoded: {error!r}.") from None
 
 
-def _rosbag(path: Path, tap: Tap, wants: Wants) -> Iterator[_Entry]:
+def _rosbag(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
     from rosbags.highlevel import AnyReader
 
     with AnyReader([path], default_typestore=typestore(2)) as reader:
@@ -91,8 +92,8 @@ def _rosbag(path: Path, tap: Tap, wants: Wants) -> Iterator[_Entry]:
             yield connection.topic, connection.msgtype, decode, total
 
 
-def _mcap(path: Path, tap: Tap, wants: Wants) -> Iterator[_Entry]:
-    """rosbags opens only ROS 2's MCAP files. This also takes ROS 1's, and ones that are cut off."""
+def _mcap(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
+    """Read an MCAP file. Unlike rosbags, this also reads ROS 1 files and truncated files."""
     from mcap.reader import NonSeekingReader, make_reader
 
     with path.open("rb") as file:
@@ -128,7 +129,7 @@ def _mcap(path: Path, tap: Tap, wants: Wants) -> Iterator[_Entry]:
 
 
 def _reader(schema: Any, encoding: str) -> Callable[[bytes], Any]:
-    """Decodes by the file's own definition, since types such as vision_msgs vary by release."""
+    """Return a decoder that uses the file's definition, since message types vary by release."""
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
     name = full_type(schema.name)

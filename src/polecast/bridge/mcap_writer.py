@@ -1,4 +1,4 @@
-"""Frames as a ROS 2 MCAP file, for Foxglove, RViz and `ros2 bag play`."""
+"""Writes frames to a ROS 2 MCAP file, for Foxglove, RViz and `ros2 bag play`."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -12,6 +12,7 @@ from polecast.core.version import __version__
 
 
 def write_mcap(path: Path, frames: Iterable[Frame | CameraFrame]) -> None:
+    """Write the frames' messages in the `ros` profile, with CDR encoding."""
     from mcap.writer import Writer
 
     schemas: dict[str, int] = {}

@@ -1,4 +1,4 @@
-"""A frame as the messages that a simulator would publish for it."""
+"""Converts a frame to the messages that a simulator would publish for it."""
 
 from collections.abc import Iterator
 
@@ -22,9 +22,10 @@ _CAMERA_TOPICS = {
 
 
 def topic_types(unit: str, sensor: str, ros: int, *, is_camera: bool = False) -> dict[str, str]:
-    own = _CAMERA_TOPICS if is_camera else _LIDAR_TOPICS
+    """Return the message type of each topic that a sensor publishes."""
+    topics = _CAMERA_TOPICS if is_camera else _LIDAR_TOPICS
     types = {"/clock": scene.CLOCK_TYPE, "/tf": scene.TF_TYPE}
-    types |= {f"{namespace(unit, sensor)}/{topic}": name for topic, name in own.items()}
+    types |= {f"{namespace(unit, sensor)}/{topic}": name for topic, name in topics.items()}
     return {
         topic: name if ros == 1 else name.replace("/", "/msg/") for topic, name in types.items()
     }
@@ -33,7 +34,7 @@ def topic_types(unit: str, sensor: str, ros: int, *, is_camera: bool = False) ->
 def frame_messages(
     frame: Frame | CameraFrame, seq: int, profile: Profile, ros: int, *, with_clock: bool
 ) -> Iterator[tuple[str, Message]]:
-    """Topics and messages. The data comes last, so that all that explains it is there first."""
+    """Yield topics and messages. Sensor data comes last, after its pose, lens or labels."""
     prefix, frame_id = namespace(frame.unit, frame.sensor), f"{frame.unit}/{frame.sensor}"
     header = header_message(frame.stamp_ns, frame_id, ros, seq)
     if with_clock:

@@ -1,4 +1,4 @@
-"""What each sender has already done to its boxes, and how to finish or undo the job."""
+"""Describes each sender's conventions for boxes, and converts to and from them."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -22,10 +22,12 @@ _LWH = [2, 0, 1]
 
 @dataclass(frozen=True)
 class Profile:
+    """The axes, box anchor and encoding that one kind of sender uses."""
+
     name: str
-    orientation: Literal["ours", "inverse", "euler-difference", "unity"] = "ours"
+    orientation: Literal["right-handed", "inverse", "euler-difference", "unity"] = "right-handed"
     anchor: Literal["centre", "bottom", "bottom-but-pedestrians"] = "bottom"
-    # "sensor": along the header's axes. Otherwise along the object's own, whole or forward only.
+    # "sensor": along the header's axes. Otherwise along the object's axes, in full or forward only.
     velocity: Literal["sensor", "object", "forward"] = "forward"
     npc_size_is_whl: bool = False
     yaw_rate_in_x: bool = False
@@ -68,6 +70,7 @@ PROFILES = {
 
 
 def find_profile(name: str, anchor: str | None = None) -> Profile:
+    """Return the named profile, with its box anchor replaced if `anchor` is given."""
     profile = PROFILES[match_name(name, PROFILES, "profile")]
     if anchor is None:
         return profile
@@ -76,7 +79,7 @@ def find_profile(name: str, anchor: str | None = None) -> Profile:
 
 
 def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.ndarray) -> Boxes:
-    """Centred, right-handed boxes in the frame of the sensor that sent them."""
+    """Convert received boxes to centred, right-handed boxes in the sending sensor's frame."""
     if not len(wire.id):
         return Boxes.create()
     if wire.is_centred:  # vision_msgs defines its own conventions, and LGSVL never sends it
@@ -87,7 +90,7 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
     if profile.orientation == "unity":
         rotation = rotation_from_rpy(unity.rpy_from_unity(wire.quaternion))
         position, linear = unity.position_from_unity(position), unity.position_from_unity(linear)
-        size, angular = size[:, _LWH], -unity.position_from_unity(angular)  # spin flips in a mirror
+        size, angular = size[:, _LWH], -unity.position_from_unity(angular)  # a pseudovector
     elif profile.orientation == "inverse":
         rotation = rotation.transpose(0, 2, 1)
     elif profile.orientation == "euler-difference":  # relative to the vehicle, in another order
@@ -103,7 +106,7 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
         linear, angular = (np.einsum("nij,nj->ni", rotation, v) for v in (linear, angular))
     return Boxes.create(
         classes,
-        position + _lift_m(profile, classes, rotation, size),
+        position + _anchor_to_centre_m(profile, classes, rotation, size),
         size,
         rpy_from_rotation(rotation),
         id=wire.id,
@@ -118,9 +121,9 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
 
 
 def boxes_to_wire(boxes: Boxes, profile: Profile, vehicle_from_sensor: np.ndarray) -> WireBoxes:
-    """The values that this sender would put on the wire."""
+    """Convert boxes to the values that a sender with this profile would publish."""
     rotation, size = boxes.rotations(), boxes.size_m
-    position = boxes.centre_m - _lift_m(profile, boxes.class_name, rotation, size)
+    position = boxes.centre_m - _anchor_to_centre_m(profile, boxes.class_name, rotation, size)
     linear, angular = np.nan_to_num(boxes.velocity_mps), np.nan_to_num(boxes.angular_velocity_radps)
     if profile.velocity != "sensor":
         linear, angular = (np.einsum("nji,nj->ni", rotation, v) for v in (linear, angular))
@@ -129,27 +132,29 @@ def boxes_to_wire(boxes: Boxes, profile: Profile, vehicle_from_sensor: np.ndarra
         angular = np.outer(angular[:, 2], (1, 0, 0) if profile.yaw_rate_in_x else (0, 0, 1))
     if profile.npc_size_is_whl:
         size = np.where((boxes.class_name != "pedestrian")[:, None], size[:, _WHL], size)
-    turn = Rotation.from_matrix(rotation)
+    orientation = Rotation.from_matrix(rotation)
     if profile.orientation == "unity":
-        turn = Rotation.from_quat(unity.rpy_to_unity(boxes.rpy_rad))
+        orientation = Rotation.from_quat(unity.rpy_to_unity(boxes.rpy_rad))
         position, linear = unity.position_to_unity(position), unity.position_to_unity(linear)
         size, angular = size[:, _WHL], -unity.position_to_unity(angular)
     elif profile.orientation == "inverse":
-        turn = turn.inv()
+        orientation = orientation.inv()
     elif profile.orientation == "euler-difference":
         rpy = rpy_from_rotation(vehicle_from_sensor[:3, :3] @ rotation)
-        turn = Rotation.from_euler("YXZ", rpy[:, [1, 0, 2]])
+        orientation = Rotation.from_euler("YXZ", rpy[:, [1, 0, 2]])
     labels = boxes.class_name.tolist()
     if profile.name != "ros":
         labels = [_LGSVL_LABELS.get(name, name.capitalize()) for name in labels]
     score = np.nan_to_num(boxes.score, nan=1.0)
-    return WireBoxes(boxes.id, labels, score, position, turn.as_quat(), size, linear, angular)
+    return WireBoxes(
+        boxes.id, labels, score, position, orientation.as_quat(), size, linear, angular
+    )
 
 
-def _lift_m(
+def _anchor_to_centre_m(
     profile: Profile, classes: np.ndarray, rotation: np.ndarray, size_m: np.ndarray
 ) -> np.ndarray:
-    """(N, 3) from each box's anchor to its centre."""
+    """Return the (N, 3) offset from each box's anchor to its centre."""
     at_bottom = np.full(len(classes), profile.anchor != "centre")
     if profile.anchor == "bottom-but-pedestrians":
         at_bottom = classes != "pedestrian"
@@ -157,6 +162,7 @@ def _lift_m(
 
 
 def swap_cloud_axes(points: np.ndarray, *, to_unity: bool) -> np.ndarray:
+    """Return a copy of the points, converted to or from Unity's axes."""
     swapped = points.copy()
     if to_unity:
         swapped["x"], swapped["y"], swapped["z"] = -points["y"], points["z"], points["x"]

@@ -1,4 +1,4 @@
-"""Topic names for units and sensors, and the way back."""
+"""Converts between topic names and the names of units and sensors."""
 
 import re
 import zlib
@@ -22,7 +22,7 @@ def _ros_name(name: str) -> str:
 
 
 def folder_for(topic: str, frame_id: str, default: str = "lidar") -> tuple[str, str]:
-    """A unit and a sensor, each a plain folder name whatever the sender wrote."""
+    """Return a unit name and a sensor name for a topic. Both are always safe folder names."""
     unit, _, sensor = frame_id.partition("/")
     if (
         is_folder_name(unit)

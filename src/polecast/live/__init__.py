@@ -1,1 +1,1 @@
-"""record, serve and drive: the bridge joined to the simulator and the store."""
+"""Implements `record`, `serve` and `drive`, which join the bridge to simulation and datasets."""

@@ -1,4 +1,4 @@
-"""`drive`: a scenario run on a real LGSVL, and recorded."""
+"""Runs a scenario on an LGSVL simulator and records the result."""
 
 import contextlib
 import json
@@ -27,7 +27,7 @@ from polecast.scenarios.world import build_world
 
 log = logging.getLogger(__name__)
 _API_PORT = 8181
-_STRAGGLERS_S = 1.0  # clouds are sent from other threads, some time after their tick
+_LATE_CLOUDS_S = 1.0  # clouds are sent from other threads, some time after their tick
 
 
 def write_lgsvl_sensors(
@@ -37,7 +37,21 @@ def write_lgsvl_sensors(
     profile: str = DEFAULT_PROFILE,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write `<unit>.json` for each unit, to store in LGSVL as a vehicle's sensors."""
+    """Write `<unit>.json` for each unit, to store in LGSVL as a vehicle's sensor configuration.
+
+    Args:
+        scenario: A scenario, or anything that `load_scenario` accepts.
+        out: The folder to write into. It is created if necessary.
+        profile: The profile of the LGSVL release that will read the files.
+        overwrite: Whether to replace existing files that have different contents.
+
+    Returns:
+        The path of each unit's file.
+
+    Raises:
+        PolecastError: The scenario or profile is invalid, a camera is not a centred pinhole, or a
+            different file exists and `overwrite` is false.
+    """
     scenario, release = load_scenario(scenario), find_profile(profile)
     texts = {
         Path(out, f"{unit.name}.json"): json.dumps(
@@ -73,10 +87,35 @@ def drive(
     stop: threading.Event | None = None,
     progress: Progress = silent,
 ) -> Recording:
-    """Load `scene`, park an ego as each unit, add the actors, run and record.
+    """Run a scenario on LGSVL, with a parked ego vehicle as each unit, and record a dataset.
 
-    `origin` is the Unity x, y, z and yaw of the scenario's origin; by default, the first spawn.
-    `vehicles` names each unit's stored configuration; by default, the unit's own name.
+    Args:
+        scenario: A scenario, or anything that `load_scenario` accepts.
+        out: The folder for the new dataset.
+        scene: The name of the LGSVL map to load.
+        simulator: The `HOST:PORT` of LGSVL's API.
+        listen: The `HOST:PORT` of the recorder's rosbridge server, which LGSVL must be able to
+            reach.
+        origin: The position of the scenario's origin on the map, as Unity's x, y and z in metres
+            and a yaw in degrees. The default is the first spawn point.
+        vehicles: The name of the stored vehicle configuration for each unit. The default is the
+            name of the unit.
+        traffic: With `lanes`, LGSVL drives the road users from their starting points in SUMO. With
+            `waypoints`, they follow their SUMO trajectories.
+        frames: The length of the run, in frames at the scenario's rate. The default is the
+            scenario's duration.
+        profile: The conventions of the LGSVL release. The default follows the version that the
+            simulator reports.
+        stamp_offset_s: Seconds to add to each cloud's stamp before it is paired with boxes.
+        stop: An event that another thread can set to end the run.
+        progress: A function that is called with the name of a step, the count done and the total.
+
+    Returns:
+        The recorded dataset and its counts.
+
+    Raises:
+        PolecastError: An argument is invalid, `out` is in use, or the simulator cannot be reached
+            or refuses a command.
     """
     scenario = load_scenario(scenario)
     count = scenario.frame_count(frames)
@@ -102,9 +141,9 @@ def drive(
             world = build_world(scenario, count + math.ceil(scenario.rate_hz), progress)
             log.info("Loading %s.", scene)
             lgsvl.command("simulator/load_scene", scene=scene, seed=scenario.seed % 2**31)
-            staging = SceneBuilder(lgsvl, None if origin is None else tuple(origin))
+            builder = SceneBuilder(lgsvl, None if origin is None else tuple(origin))
             for unit in scenario.units:
-                staging.park(unit, vehicles.get(unit.name, unit.name))
+                builder.park(unit, vehicles.get(unit.name, unit.name))
 
             ready: Future[str] = Future()
             recording = thread.submit(
@@ -115,9 +154,9 @@ def drive(
             while not ready.done():
                 if stop.wait(0.02):
                     raise StoppedError
-            staging.connect(parse_address(ready.result()))
-            staging.play(world, count / scenario.rate_hz, follow_lanes, progress)
-            stop.wait(_STRAGGLERS_S)
+            builder.connect(parse_address(ready.result()))
+            builder.play(world, count / scenario.rate_hz, follow_lanes, progress)
+            stop.wait(_LATE_CLOUDS_S)
         except StoppedError:
             pass
         finally:

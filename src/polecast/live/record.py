@@ -1,4 +1,4 @@
-"""`record`: a rosbridge or a bag into a dataset."""
+"""Records a dataset from a rosbridge connection or a bag."""
 
 import contextlib
 import logging
@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from polecast.bridge.bags import is_our_export, play_bag
+from polecast.bridge.bags import is_polecast_export, play_bag
 from polecast.bridge.lgsvl.rig import mounts_from_json, mounts_from_scenario
 from polecast.bridge.messages.common import plain_topic
 from polecast.bridge.profiles import DEFAULT_PROFILE, find_profile
@@ -46,9 +46,19 @@ _TICK_S = 0.1
 
 @dataclass(frozen=True)
 class Recording:
-    dataset: Dataset | None  # None if no cloud or picture came
-    sensors: dict[str, SensorCounts]  # by `unit/sensor`
-    refused: int  # malformed or oversized messages
+    """The result of `record` or `drive`.
+
+    Attributes:
+        dataset: The recorded dataset, or None if no point cloud or image arrived.
+        sensors: The counts for each LiDAR, by `unit/sensor`. Each entry has the `topic` and
+            `boxes_topic`, the numbers of `exact`, `interpolated` and `unlabelled` frames, and the
+            numbers of `duplicates`, `skipped_points` and `skipped_boxes`.
+        refused: The number of malformed or oversized messages that were dropped.
+    """
+
+    dataset: Dataset | None
+    sensors: dict[str, SensorCounts]
+    refused: int
 
 
 def record(
@@ -72,10 +82,41 @@ def record(
     on_ready: Callable[[str], object] | None = None,
     progress: Progress = silent,
 ) -> Recording:
-    """Record clouds, their boxes and pictures from exactly one of `listen`, `connect` and `bag`.
+    """Record point clouds, boxes and images from exactly one of `listen`, `connect` and `bag`.
 
-    It ends with the bag, after `frames` clouds of each sensor or `duration_s` on the wall clock,
-    on Ctrl-C, or when `stop` is set. `on_ready` gets the URL once a live input is open.
+    Recording ends at the end of the bag, at the limit of `frames` or `duration_s`, on Ctrl-C, or
+    when `stop` is set.
+
+    Args:
+        out: The folder for the new dataset.
+        listen: The `HOST:PORT` at which to run a rosbridge server for simulators to connect to.
+        connect: The URL of an existing ROS 1 or ROS 2 rosbridge server to subscribe to.
+        bag: A ROS 1 bag, a ROS 2 bag, an MCAP file, or a folder that holds one of them.
+        profile: The sender's conventions for axes and boxes. For an MCAP file that polecast
+            exported, `ros` replaces the default.
+        anchor: The point of a box that its position refers to, `bottom` or `centre`. The default
+            comes from the profile.
+        topics: The topics to record; by default, all that have a supported type. An entry
+            `CLOUDS=BOXES` also pairs the two topics.
+        sensors: LGSVL sensor JSON files, which give each sensor's pose in its vehicle's frame.
+        scenario: A scenario, which gives each sensor's pose in the world frame.
+        stamp_offset_s: Seconds to add to each cloud's stamp before it is paired with boxes.
+        max_gap_s: The longest gap between two box messages to interpolate across, in seconds.
+        intensity_max: The sender's intensity value that is stored as 1. The default is inferred
+            from each sensor's first cloud with a non-zero intensity.
+        frames: The number of clouds to record from each LiDAR, or of images if there is no LiDAR.
+        duration_s: The time limit of a live recording, in wall-clock seconds.
+        allow_origins: The origins of web pages that may connect to the server.
+        stop: An event that another thread can set to end the run.
+        on_ready: A function that is called with the URL once a live input is open.
+        progress: A function that is called with the name of a step, the count done and the total.
+
+    Returns:
+        The recorded dataset and its counts.
+
+    Raises:
+        PolecastError: An argument is invalid, `out` is in use, the input cannot be opened, or the
+            bag has no point clouds or images.
     """
     if [listen, connect, bag].count(None) != 2:
         raise PolecastError("give exactly one of --listen, --connect and --bag.")
@@ -92,7 +133,7 @@ def record(
         raise PolecastError("--duration is for live inputs. To take part of a bag, give --frames.")
     if not math.isfinite(stamp_offset_s):
         raise PolecastError(f"--stamp-offset is {stamp_offset_s}. Give seconds.")
-    if bag is not None and profile == DEFAULT_PROFILE and is_our_export(Path(bag)):
+    if bag is not None and profile == DEFAULT_PROFILE and is_polecast_export(Path(bag)):
         profile = "ros"
     settings = PairingSettings(
         find_profile(profile, anchor), stamp_offset_s, max_gap_s, intensity_max, frames
@@ -143,13 +184,13 @@ def record(
                 _record_live(inbox, recorder, stop, time.monotonic() + (duration_s or math.inf))
         counts = recorder.finish()
     for name in sorted(set(inbox.named_topics) - {s.topic for s in recorder.streams if s.messages}):
-        log.warning("nothing came on %s. Check its name.", name)
-    if bag is not None and not counts and not recorder.cameras.developers:
+        log.warning("no message arrived on %s. Check its name.", name)
+    if bag is not None and not counts and not recorder.cameras.decoders:
         raise PolecastError(
             f"{bag}: has no PointCloud2 messages{' on those topics' * bool(topics)}."
         )
     return Recording(
-        open_dataset(root) if counts or recorder.cameras.developers else None,
+        open_dataset(root) if counts or recorder.cameras.decoders else None,
         counts,
         recorder.refused,
     )

@@ -1,4 +1,4 @@
-"""`serve`: a scenario or a dataset, played over rosbridge."""
+"""Plays a scenario or a dataset over rosbridge."""
 
 import contextlib
 import heapq
@@ -51,10 +51,29 @@ def serve(
     on_ready: Callable[[str], object] | None = None,
     progress: Progress = silent,
 ) -> int:
-    """Play as a rosbridge server, or with `connect` as a client. Gives the frames sent.
+    """Play a scenario or a dataset as a rosbridge server, or as a client of another server.
 
-    `speed` 1 is real time, and 0 as fast as can be. With `wait`, a server starts at its first
-    subscription. `on_ready` gets a server's URL.
+    Args:
+        source: A dataset, a dataset's folder, or anything that `load_scenario` accepts.
+        listen: The `HOST:PORT` at which to run the server. The default is port 9090 on loopback.
+        connect: The URL of an existing rosbridge server to publish to, in place of `listen`.
+        speed: The playback speed as a multiple of real time. With 0, there are no pauses.
+        frames: The number of frames to play from each sensor. The default is all of them.
+        loop: Whether to repeat the frames until stopped, with stamps that keep increasing.
+        wait: Whether the server waits for its first subscriber before it starts to play.
+        profile: The conventions for axes and boxes in which to send.
+        ros: The ROS version, 1 or 2, whose stamps and type names are sent.
+        labels: Whether to publish the ground-truth boxes.
+        allow_origins: The origins of web pages that may connect to the server.
+        stop: An event that another thread can set to end the run.
+        on_ready: A function that is called with the server's URL once it is listening.
+        progress: A function that is called with the name of a step, the count done and the total.
+
+    Returns:
+        The number of frames sent, over all sensors.
+
+    Raises:
+        PolecastError: An argument or the source is invalid, or the address cannot be opened.
     """
     if listen is not None and connect is not None:
         raise PolecastError("give either --listen or --connect, and not both.")
@@ -72,20 +91,22 @@ def serve(
     with stop_on_signal(stop) as stop, contextlib.ExitStack() as stack:
         send: _Send
         if connect is not None:
-            # One connection for each unit, as each of LGSVL's egos has its own.
-            links = {
-                unit: Publisher(address, own, sender.binary_frames, stop)
-                for unit, own in types.items()
+            # One connection for each unit, as each of LGSVL's ego vehicles has one.
+            publishers = {
+                unit: Publisher(address, unit_types, sender.binary_frames, stop)
+                for unit, unit_types in types.items()
             }
-            for link in links.values():
-                stack.callback(link.close)
+            for publisher in publishers.values():
+                stack.callback(publisher.close)
 
             def send(frame: _Played, messages: list[tuple[str, Message]]) -> None:
                 for topic, message in messages:
-                    links[frame.unit].publish(topic, message)
+                    publishers[frame.unit].publish(topic, message)
         else:
             server = Server(address, allow_origins=allow_origins, ros=ros)
-            for topic, type_name in itertools.chain(*(own.items() for own in types.values())):
+            for topic, type_name in itertools.chain(
+                *(unit_types.items() for unit_types in types.values())
+            ):
                 server.graph.topic(topic, type_name).publishers.add(None)
             send = stack.enter_context(_serving(server, wait, stop, on_ready))
         stream = _looped(one_pass) if loop else one_pass()
@@ -102,7 +123,7 @@ def serve(
 def _source(
     source: Dataset | ScenarioSource, frames: int | None, progress: Progress
 ) -> tuple[list[tuple[str, str, str]], Callable[[], Iterable[_Played]], int]:
-    """Each unit, sensor and type, a way to play them from the start, and the frames in one pass."""
+    """Return each (unit, sensor, type), a function that starts a pass, and a pass's length."""
     if isinstance(source, str | Path) and Path(source).is_dir():
         source = open_dataset(source)
     if isinstance(source, Dataset):
@@ -130,26 +151,26 @@ def _source(
 
 
 def _looped(one_pass: Callable[[], Iterable[_Played]]) -> Iterator[_Played]:
-    """Again and again, with stamps that go on rising."""
+    """Repeat the frames for ever, with stamps that keep increasing."""
     shift_ns = 0
     while True:
         first: _Played | None = None
-        last_ns = beat_ns = 0
-        period_ns = 10**8  # of the first sensor, whose beat goes on unbroken
+        last_ns = reference_ns = 0
+        period_ns = 10**8  # of the first sensor, which keeps its rate across passes
         for frame in one_pass():
             first, last_ns = first or frame, frame.stamp_ns
             if (frame.unit, frame.sensor) == (first.unit, first.sensor):
-                period_ns = period_ns if frame is first else last_ns - beat_ns
-                beat_ns = last_ns
+                period_ns = period_ns if frame is first else last_ns - reference_ns
+                reference_ns = last_ns
             yield replace(frame, stamp_ns=frame.stamp_ns + shift_ns)
-        beats = (last_ns - beat_ns) // period_ns + 1
-        shift_ns += beat_ns - (first.stamp_ns if first else 0) + beats * period_ns
+        periods = (last_ns - reference_ns) // period_ns + 1
+        shift_ns += reference_ns - (first.stamp_ns if first else 0) + periods * period_ns
 
 
 def _paced(
     frames: Iterable[_Played], profile: Profile, ros: int, speed: float, stop: threading.Event
 ) -> Iterator[tuple[_Played, list[tuple[str, Message]]]]:
-    """Each frame with its messages, when it is due."""
+    """Yield each frame with its messages at the time when it is due."""
     sequence_numbers: Counter[tuple[str, str]] = Counter()
     last_ns, due_s = None, time.monotonic()
     for frame in frames:
@@ -179,7 +200,7 @@ def _serving(
 
         server.call(publish)
 
-    def has_audience(graph: Graph) -> bool:
+    def has_subscriber(graph: Graph) -> bool:
         return any(
             graph.subscribers(name) for name, t in graph.topics.items() if None in t.publishers
         )
@@ -192,7 +213,7 @@ def _serving(
         )
         if on_ready:
             on_ready(server.address.url)
-        while wait and not server.call(has_audience) and not stop.wait(0.02):
+        while wait and not server.call(has_subscriber) and not stop.wait(0.02):
             pass
         stop.wait(_SUBSCRIBING_S * wait)  # its other subscriptions are on their way
         yield send

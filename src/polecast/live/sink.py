@@ -1,4 +1,4 @@
-"""Recorded frames into a dataset, whose sensors and sequences show up as it goes."""
+"""Writes recorded frames to a dataset, and adds sensors and sequences as they appear."""
 
 import logging
 from dataclasses import replace
@@ -21,6 +21,8 @@ _NEW_SEQUENCE_AFTER_NS = 3600 * 10**9
 
 
 class DatasetSink:
+    """Stores each frame from a `Recorder`, and keeps the manifest up to date."""
+
     def __init__(self, root: Path, origin: dict[str, Any], scenario: dict[str, Any] | None) -> None:
         self._root = root
         self._manifest = Manifest(origin=origin, scenario=scenario, sensors=[])
@@ -34,7 +36,7 @@ class DatasetSink:
         self, frame: Frame | CameraFrame, labeller: Labeller | ImageDecoder, epoch: int
     ) -> None:
         key = f"{frame.unit}/{frame.sensor}"
-        before = self._outline(key)
+        before = self._manifest_state(key)
         info = self._describe(key, labeller)
         notes: dict[str, Any] = {}
         if isinstance(frame, CameraFrame) and isinstance(labeller, ImageDecoder):
@@ -44,8 +46,8 @@ class DatasetSink:
                     lens, basis={"K": "guessed" if labeller.lens_is_guessed else "given"}
                 )
             notes = {name: value for name, value in lens.items() if getattr(info, name) != value}
-        stamp_ns = self._free_stamp_ns(key, self._place(key, frame.stamp_ns, epoch))
-        if self._outline(key) != before:
+        stamp_ns = self._free_stamp_ns(key, self._stored_stamp_ns(key, frame.stamp_ns, epoch))
+        if self._manifest_state(key) != before:
             writer.write_manifest(self._root, self._manifest)
         if labeller.world_from_sensor is not None and not (
             info.world_from_sensor
@@ -57,8 +59,8 @@ class DatasetSink:
         else:
             writer.write_frame(self._root, replace(frame, stamp_ns=stamp_ns), notes)
 
-    def _outline(self, key: str) -> tuple[object, ...]:
-        """All of the manifest that one of this sensor's frames can change."""
+    def _manifest_state(self, key: str) -> tuple[object, ...]:
+        """Return the parts of the manifest that a frame of this sensor can change."""
         info = self._sensors.get(key)
         return len(self._manifest.sequences), info and (
             info.intensity_max,
@@ -86,8 +88,8 @@ class DatasetSink:
                 info.on_vehicle = True
         return info
 
-    def _place(self, key: str, stamp_ns: int, epoch: int) -> int:
-        """The stamp to store. After a jump back it is shifted, to lie beyond all before it."""
+    def _stored_stamp_ns(self, key: str, stamp_ns: int, epoch: int) -> int:
+        """Return the stamp to store. After a backward jump, it is shifted past all earlier ones."""
         sequences = self._manifest.sequences
         if epoch not in self._shifts_ns:
             self._shifts_ns[epoch] = 0

@@ -1,4 +1,4 @@
-// Takes one cloud in each encoding with an unmodified roslib, and prints what it got.
+// Takes one cloud in each encoding with an unmodified roslib, and prints what it received.
 import { createHash } from "node:crypto";
 import * as ROSLIB from "roslib";
 

@@ -1,1 +1,1 @@
-"""LGSVL's sensor JSON and its Python API."""
+"""Supports LGSVL's sensor JSON and its Python API."""

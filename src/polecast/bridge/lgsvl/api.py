@@ -1,4 +1,4 @@
-"""A client of LGSVL's API: one JSON command at a time, and its reply."""
+"""Sends JSON commands to LGSVL's API, one at a time, and reads the replies."""
 
 import json
 import threading
@@ -22,6 +22,8 @@ class CommandError(PolecastError):
 
 
 class Simulator:
+    """A connection to LGSVL's API. It is open inside a `with` block."""
+
     def __init__(self, address: Address, stop: threading.Event) -> None:
         self._address, self._stop = address, stop
 
@@ -39,7 +41,7 @@ class Simulator:
         self._socket.close()
 
     def command(self, command: str, /, **arguments: Any) -> Any:
-        """There is no time limit, since loading a scene or running may take minutes."""
+        """Send a command and return its result. There is no timeout, as it may take minutes."""
         try:
             self._socket.send(json.dumps({"command": command, "arguments": arguments}))
             while not self._stop.is_set():
@@ -62,6 +64,7 @@ class Simulator:
         raise StoppedError
 
     def run(self, ticks: int) -> None:
+        """Advance the simulation by a number of physics steps of `TICK_S` seconds."""
         # The simulator truncates the limit to whole ticks, and 0.29 / 0.01 is under 29.
         result = self.command("simulator/run", time_limit=(ticks + 0.5) * TICK_S, time_scale=None)
         while result is not None:  # it pauses at each event, such as a collision

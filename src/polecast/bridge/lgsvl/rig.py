@@ -1,4 +1,4 @@
-"""Where sensors are mounted: LGSVL's sensor JSON, read and written."""
+"""Reads and writes LGSVL's sensor JSON, which says where sensors are mounted."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -37,12 +37,14 @@ class LidarMount:
     rate_hz: float
     boxes_topic: str | None
     world_from_boxes: np.ndarray
-    is_local: bool = False  # its own vehicle stands in for the world
+    is_local: bool = False  # the poses are in its vehicle's frame
     labelled_region_m: list[tuple[float, float]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class CameraMount:
+    """A camera's topic, pose and lens."""
+
     unit: str
     sensor: str
     topic: str
@@ -64,14 +66,14 @@ def mounts_from_scenario(scenario: Scenario) -> list[LidarMount | CameraMount]:
     ]
     for unit, sensor in scenario.lidars():
         prefix, pose = namespace(unit.name, sensor.name), unit.world_from_sensor(sensor)
-        reach_m = sensor.resolve_model().range_m
+        range_m = sensor.resolve_model().range_m
         mounts.append(
             LidarMount(
                 unit.name,
                 sensor.name,
                 f"{prefix}/points",
                 pose,
-                reach_m,
+                range_m,
                 scenario.rate_hz,
                 f"{prefix}/detections",
                 pose,
@@ -81,7 +83,7 @@ def mounts_from_scenario(scenario: Scenario) -> list[LidarMount | CameraMount]:
 
 
 def mounts_from_json(path: Path, profile: Profile) -> list[LidarMount | CameraMount]:
-    """One vehicle's sensors. Its base link stands in for the world."""
+    """Read one vehicle's sensors. The vehicle's base link serves as the world frame."""
     entries = read_json(path)
     with parsing(f"{path}: the sensor list"):
         entries = entries["sensors"] if isinstance(entries, dict) else entries
@@ -107,9 +109,9 @@ def mounts_from_json(path: Path, profile: Profile) -> list[LidarMount | CameraMo
                     safe_folder_name(path.stem) or names[0],
                     safe_folder_name(params["name"]) or names[1],
                 )
-            reach_m = (float(params.get("MinDistance", 0.5)), float(params.get("MaxDistance", 100)))
+            range_m = (float(params.get("MinDistance", 0.5)), float(params.get("MaxDistance", 100)))
             rate_hz = float(params.get("RotationFrequency", 5))
-            mount = LidarMount(*names, topic, pose, reach_m, rate_hz, None, pose, is_local=True)
+            mount = LidarMount(*names, topic, pose, range_m, rate_hz, None, pose, is_local=True)
             if truths:
                 truth, at = min(truths, key=lambda t: np.abs(t[1] - mount.world_from_sensor).sum())
                 mount = _with_truth(mount, truth, at, profile)
@@ -134,12 +136,12 @@ def _with_truth(
 ) -> LidarMount:
     topic = plain_topic(params.get("Topic", ""))
     mount = dataclasses.replace(mount, boxes_topic=topic, world_from_boxes=pose)
-    reach_m = float(params.get("MaxDistance", 100)) / (2 if profile.truth_in_a_cube else 1)
+    range_m = float(params.get("MaxDistance", 100)) / (2 if profile.truth_in_a_cube else 1)
     sensor_from_world = invert(mount.world_from_sensor)
     up = sensor_from_world[:3, 2]
-    if not 0 < reach_m < mount.range_m[1] or abs(up[2]) < 0.1:
+    if not 0 < range_m < mount.range_m[1] or abs(up[2]) < 0.1:
         return mount
-    square_m = reach_m * np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
+    square_m = range_m * np.array([[1.0, 1, 0], [-1, 1, 0], [-1, -1, 0], [1, -1, 0]])
     outline_m = transform_points(sensor_from_world @ pose, square_m)
     # An outline lies in the sensor's own plane, straight above or below what it bounds.
     outline_m = (outline_m - np.outer(outline_m[:, 2] / up[2], up)).round(3)
@@ -147,7 +149,7 @@ def _with_truth(
 
 
 def _pose(entry: dict[str, Any], by_name: dict[str, Any]) -> np.ndarray:
-    """`vehicle_from_sensor`, through any parents."""
+    """Return `vehicle_from_sensor`, composed through any parent sensors."""
     pose = np.eye(4)
     for _ in by_name:
         given = entry.get("transform") or {}
@@ -167,7 +169,7 @@ def _pose(entry: dict[str, Any], by_name: dict[str, Any]) -> np.ndarray:
 
 
 def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, Any]]:
-    """The configuration of an ego that stands at the unit's position with a yaw of 0."""
+    """Return the sensor configuration of an ego vehicle at the unit's position, with yaw 0."""
     entries = []
     for sensor in unit.sensors:
         prefix, frame = namespace(unit.name, sensor.name), f"{unit.name}/{sensor.name}"

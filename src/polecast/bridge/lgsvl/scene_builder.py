@@ -1,10 +1,10 @@
-"""A scenario's units and actors, as agents in a running LGSVL."""
+"""Adds a scenario's units and actors to a running LGSVL as agents."""
 
 import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _EGO, _NPC, _PEDESTRIAN = 1, 2, 3
 _MODEL_FOR_SHAPE = {"hatchback": "Hatchback", "suv": "SUV", "jeep": "Jeep"}
 _MODEL_FOR_CLASS = {"car": "Sedan", "van": "SUV", "truck": "BoxTruck", "bus": "SchoolBus"}
-_PEOPLE = (
+_PEDESTRIAN_MODELS = (
     "Bob",
     "EntrepreneurFemale",
     "Howard",
@@ -35,11 +35,18 @@ _PEOPLE = (
 )
 _STEP_TICKS = 10
 _STEP_S = _STEP_TICKS * TICK_S
-_STEPS_A_WAYPOINT = 5
+_STEPS_PER_WAYPOINT = 5
 _CRUISE_MPS = 11.0
 _BRIDGE_WAIT_S = 20.0
-# The step, the foot's position and yaw on the map, and the velocity.
-_Sample = tuple[int, np.ndarray, float, np.ndarray]
+
+
+class _Sample(NamedTuple):
+    """An actor's state at one step, in the map's frame."""
+
+    step: int
+    position_m: np.ndarray  # the centre of the bottom of its box
+    yaw_rad: float
+    velocity_mps: np.ndarray
 
 
 def _vector(values: Any) -> dict[str, float]:
@@ -62,7 +69,11 @@ def _state(position_m: Any, yaw_rad: float, velocity_mps: Any = (0, 0, 0)) -> di
 
 
 class SceneBuilder:
-    """`origin` is where the scenario's origin goes: Unity x, y, z and yaw; None for spawn 0."""
+    """Places and moves the agents of one scenario.
+
+    `origin` places the scenario's origin on the map, as Unity's x, y, z and yaw. With None, it is
+    at the first spawn point.
+    """
 
     def __init__(self, simulator: Simulator, origin: tuple[float, ...] | None) -> None:
         self._simulator = simulator
@@ -77,23 +88,25 @@ class SceneBuilder:
         self._egos: dict[str, tuple[str, np.ndarray]] = {}
 
     def park(self, unit: Unit, vehicle: str) -> None:
+        """Add a stationary ego vehicle that carries the unit's sensors."""
         position_m = (self._map_from_world @ (*unit.foot_m, 1))[:3]
-        mend = (
+        advice = (
             f"Store a vehicle configuration named '{vehicle}' with the JSON from --write-sensors, "
             f"or name another with --vehicle {unit.name}=NAME."
         )
         try:
             uid = self._add(vehicle, _EGO, _state(position_m, self._yaw_rad))
         except CommandError as error:
-            raise PolecastError(f"{error}. {mend}") from None
+            raise PolecastError(f"{error}. {advice}") from None
         self._egos[unit.name] = (uid, position_m)
         names = {
             sensor.get("name") for sensor in self._simulator.command("vehicle/sensors/get", uid=uid)
         }
-        if lacking := [sensor.name for sensor in unit.lidars if sensor.name not in names]:
-            log.warning("'%s' has no sensor named %s. %s", vehicle, ", ".join(lacking), mend)
+        if missing := [sensor.name for sensor in unit.lidars if sensor.name not in names]:
+            log.warning("'%s' has no sensor named %s. %s", vehicle, ", ".join(missing), advice)
 
     def connect(self, bridge: Address) -> None:
+        """Connect every ego vehicle to the rosbridge server, and wait until all are connected."""
         for uid, _ in self._egos.values():
             self._simulator.command(
                 "vehicle/bridge/connect", uid=uid, address=bridge.host, port=bridge.port
@@ -116,19 +129,19 @@ class SceneBuilder:
         """
         ticks = max(round(duration_s / TICK_S), 1)
         steps = -(-ticks // _STEP_TICKS)
-        models, tracks, roamers = self._sample(world, steps, follow_lanes)
-        orders: dict[int, list[int]] = defaultdict(list)
+        models, tracks, autonomous_ids = self._sample(world, steps, follow_lanes)
+        ids_by_step: dict[int, list[int]] = defaultdict(list)
         for id, track in tracks.items():
-            walks = models[id] in _PEOPLE and _moves(track)
-            for step in [s[0] for s in track] if walks else [track[0][0]]:
-                orders[step].append(id)
-            if id not in roamers:
-                orders[track[-1][0] + 1].append(id)
+            walks = models[id] in _PEDESTRIAN_MODELS and _moves(track)
+            for step in [s.step for s in track] if walks else [track[0].step]:
+                ids_by_step[step].append(id)
+            if id not in autonomous_ids:
+                ids_by_step[track[-1].step + 1].append(id)
         uids: dict[int, str] = {}
-        pauses = sorted({0, *(step for step in orders if step < steps)})
+        pauses = sorted({0, *(step for step in ids_by_step if step < steps)})
         for step, until in zip(pauses, [*pauses[1:], steps], strict=True):
-            for id in orders[step]:
-                self._direct(id, step, models[id], tracks[id], id in roamers, uids)
+            for id in ids_by_step[step]:
+                self._update_agent(id, step, models[id], tracks[id], id in autonomous_ids, uids)
             progress("Simulated seconds", int(step * _STEP_S), int(duration_s))
             self._simulator.run(min(until * _STEP_TICKS, ticks) - step * _STEP_TICKS)
         self._check_egos()
@@ -138,14 +151,14 @@ class SceneBuilder:
     ) -> tuple[dict[int, str], dict[int, list[_Sample]], set[int]]:
         models: dict[int, str] = {}
         tracks: dict[int, list[_Sample]] = defaultdict(list)
-        roamers: set[int] = set()
+        autonomous_ids: set[int] = set()
         left_out: dict[int, str] = {}
         scripted, *simulated = world.sources
         for step in range(steps + 1):
             parts = [scripted.at(step * _STEP_S)]
             if step == 0 or not follow_lanes:
                 parts += [source.at(step * _STEP_S) for source in simulated]
-                roamers |= {
+                autonomous_ids |= {
                     id for part in parts[1:] for id in part.boxes.id.tolist() if follow_lanes
                 }
             actors = Actors.concatenate(parts)
@@ -155,9 +168,15 @@ class SceneBuilder:
                 zip(boxes.id.tolist(), boxes.class_name.tolist(), strict=True)
             ):
                 model = _MODEL_FOR_SHAPE.get(actors.shape[k]) or _MODEL_FOR_CLASS.get(name)
-                if model := _PEOPLE[id % len(_PEOPLE)] if name == "pedestrian" else model:
+                if (
+                    model := _PEDESTRIAN_MODELS[id % len(_PEDESTRIAN_MODELS)]
+                    if name == "pedestrian"
+                    else model
+                ):
                     models[id] = model
-                    tracks[id].append((step, feet_m[k], boxes.rpy_rad[k, 2], boxes.velocity_mps[k]))
+                    tracks[id].append(
+                        _Sample(step, feet_m[k], boxes.rpy_rad[k, 2], boxes.velocity_mps[k])
+                    )
                 else:
                     left_out[id] = name
         if left_out:
@@ -165,31 +184,34 @@ class SceneBuilder:
                 f"{count} {name}" for name, count in Counter(left_out.values()).items()
             )
             log.warning("LGSVL has no model for these, so they are left out: %s.", counts)
-        return models, tracks, roamers
+        return models, tracks, autonomous_ids
 
-    def _direct(
+    def _update_agent(
         self,
         id: int,
         step: int,
         model: str,
         track: list[_Sample],
-        roams: bool,
+        is_autonomous: bool,
         uids: dict[int, str],
     ) -> None:
         command = self._simulator.command
-        if step > track[-1][0]:
+        if step > track[-1].step:
             command("simulator/agent/remove", uid=uids[id])
             return
-        state = _state(*track[step - track[0][0]][1:])
+        sample = track[step - track[0].step]
+        state = _state(sample.position_m, sample.yaw_rad, sample.velocity_mps)
         if id in uids:
             command("agent/state/set", uid=uids[id], state=state)
             return
-        uid = uids[id] = self._add(model, _PEDESTRIAN if model in _PEOPLE else _NPC, state)
-        if model in _PEOPLE:
-            if roams:
+        uid = uids[id] = self._add(
+            model, _PEDESTRIAN if model in _PEDESTRIAN_MODELS else _NPC, state
+        )
+        if model in _PEDESTRIAN_MODELS:
+            if is_autonomous:
                 command("pedestrian/walk_randomly", uid=uid, enable=True)
-        elif roams:
-            speed_mps = max(float(np.linalg.norm(track[0][3])), _CRUISE_MPS)
+        elif is_autonomous:
+            speed_mps = max(float(np.linalg.norm(track[0].velocity_mps)), _CRUISE_MPS)
             command(
                 "vehicle/follow_closest_lane",
                 uid=uid,
@@ -226,13 +248,13 @@ class SceneBuilder:
 
 
 def _moves(track: list[_Sample]) -> bool:
-    return any(np.linalg.norm(position - track[0][1]) > 0.01 for _, position, _, _ in track)
+    return any(np.linalg.norm(s.position_m - track[0].position_m) > 0.01 for s in track)
 
 
 def _waypoints(track: list[_Sample]) -> list[dict[str, Any]]:
-    """An NPC drives to each at its speed, and then idles there, which is how it stands still."""
+    """Convert a track to waypoints. An NPC stands still by idling at a waypoint."""
     waypoints: list[dict[str, Any]] = []
-    keys = [*track[:-1:_STEPS_A_WAYPOINT], track[-1]]
+    keys = [*track[:-1:_STEPS_PER_WAYPOINT], track[-1]]
     for (start, from_m, _, _), (end, to_m, yaw_rad, _) in zip(keys, keys[1:], strict=False):  # noqa: RUF007
         seconds, distance_m = (end - start) * _STEP_S, float(np.linalg.norm(to_m - from_m))
         stands = distance_m < 0.01

@@ -1,1 +1,1 @@
-"""ROS messages as plain dicts, to and from our own types."""
+"""Reads and builds ROS messages as plain dictionaries."""

@@ -1,4 +1,4 @@
-"""sensor_msgs/PointCloud2."""
+"""Reads and builds sensor_msgs/PointCloud2 messages."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _LGSVL_POINT = np.dtype(
 
 
 def read_cloud(message: Message) -> np.ndarray:
-    """(P,) records with the sender's fields, whatever their order, padding and byte order."""
+    """Return (P,) records with the sender's fields, in any order, padding and byte order."""
     order = ">" if message.get("is_bigendian") else "<"
     height, width, step = (int(message[key]) for key in ("height", "width", "point_step"))
     if not (height >= 0 and width >= 0 and height * width <= MAX_POINTS):
@@ -45,7 +45,7 @@ def read_cloud(message: Message) -> np.ndarray:
 
 
 def cloud_message(header: Message, points: np.ndarray, *, as_lgsvl: bool) -> Message:
-    """LGSVL's layout holds x, y, z and eight bits of intensity. Ours holds every field."""
+    """Build a message with every field, or in LGSVL's layout of x, y, z and 8-bit intensity."""
     if as_lgsvl:
         packed = np.zeros(len(points), _LGSVL_POINT)
         for axis in "xyz":

@@ -1,4 +1,4 @@
-"""Headers, vectors and byte arrays, in ROS 1's and ROS 2's spellings."""
+"""Reads and builds headers, vectors and byte arrays, in their ROS 1 and ROS 2 forms."""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,12 +19,13 @@ def plain_type(name: str) -> str:
 
 
 def plain_topic(name: str) -> str:
+    """Return the topic's name with one leading slash and no trailing slash."""
     return "/" + name.strip().strip("/")
 
 
 @contextlib.contextmanager
 def parsing(what: str) -> Iterator[None]:
-    """Turn whatever a malformed message trips over into an error that its sender can read."""
+    """Turn the exceptions that a malformed message causes into a `PolecastError`."""
     try:
         yield
     except KeyError as error:
@@ -34,7 +35,7 @@ def parsing(what: str) -> Iterator[None]:
 
 
 def read_header(message: Message) -> tuple[int, str]:
-    """The stamp in nanoseconds, and the frame's name."""
+    """Return the stamp in nanoseconds and the frame id."""
     header = message["header"]
     stamp = header["stamp"]
     seconds = stamp["secs"] if "secs" in stamp else stamp["sec"]
@@ -64,12 +65,12 @@ def read_vector(vector: Message, axes: str = "xyz") -> list[Any]:
 
 
 def vector_message(values: Any) -> Message:
-    """Three values as x, y, z, or four as x, y, z, w."""
+    """Build a vector from three values, or a quaternion from four."""
     return dict(zip("xyzw", np.asarray(values, dtype=float).tolist(), strict=False))
 
 
 def read_bytes(data: Any) -> Any:
-    """A buffer from base64, an array of numbers, or bytes."""
+    """Return a buffer from base64 text, an array of numbers, or bytes."""
     if isinstance(data, str):
         return pybase64.b64decode(data, validate=True)
     return bytes(data) if isinstance(data, list) else memoryview(data)

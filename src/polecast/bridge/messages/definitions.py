@@ -1,4 +1,4 @@
-"""Message definitions, through rosbags: between plain dicts and ROS's own serialization."""
+"""Converts between plain dictionaries and ROS serialization, with the rosbags library."""
 
 import dataclasses
 import functools

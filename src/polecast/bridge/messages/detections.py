@@ -1,4 +1,4 @@
-"""lgsvl_msgs/Detection3DArray and vision_msgs/Detection3DArray."""
+"""Reads Detection3DArray messages of lgsvl_msgs and vision_msgs, and builds the former."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +12,10 @@ LGSVL_BOXES_TYPE = "lgsvl_msgs/Detection3DArray"
 VISION_BOXES_TYPE = "vision_msgs/Detection3DArray"
 MAX_BOXES = 10_000
 _FARTHEST_M = 1e8
+# The columns of the table that `read_detections` fills, with one row for each detection.
+_SCORE, _POSITION, _QUATERNION, _SIZE = 0, slice(1, 4), slice(4, 8), slice(8, 11)
+_LINEAR, _ANGULAR = slice(11, 14), slice(14, 17)
+_POSE_AND_SIZE, _QUATERNION_W, _COLUMNS = slice(1, 11), 7, 17
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class WireBoxes:
 
 
 def read_detections(message: Message) -> WireBoxes:
+    """Read either message type. Detections without a finite pose or a size are skipped."""
     detections = message["detections"]
     if not isinstance(detections, list) or len(detections) > MAX_BOXES:
         raise ValueError(f"detections must be a list of at most {MAX_BOXES:,}")
@@ -47,27 +52,31 @@ def read_detections(message: Message) -> WireBoxes:
         ids.append(id)
         labels.append(label)
         rows.append(row)
-    values = np.array(rows, dtype=float).reshape(-1, 17)  # null, as rosbridge writes NaN, is NaN
-    usable = (np.abs(values[:, 1:11]) < _FARTHEST_M).all(axis=1) & (values[:, 8:11] > 0).all(axis=1)
+    values = np.array(rows, dtype=float).reshape(-1, _COLUMNS)  # rosbridge sends NaN as null
+    usable = (np.abs(values[:, _POSE_AND_SIZE]) < _FARTHEST_M).all(axis=1) & (
+        values[:, _SIZE] > 0
+    ).all(axis=1)
     values = values[usable]
     values[~(np.abs(values) < _FARTHEST_M)] = np.nan
-    values[np.abs(values[:, 4:8]).sum(axis=1) < 1e-9, 7] = 1  # an orientation left unset
+    values[np.abs(values[:, _QUATERNION]).sum(axis=1) < 1e-9, _QUATERNION_W] = (
+        1  # an orientation left unset
+    )
     return WireBoxes(
         _distinct(np.array(ids, dtype=np.int64)[usable]),
         [label for label, keep in zip(labels, usable, strict=True) if keep],
-        values[:, 0],
-        values[:, 1:4],
-        values[:, 4:8],
-        values[:, 8:11],
-        values[:, 11:14],
-        values[:, 14:17],
+        values[:, _SCORE],
+        values[:, _POSITION],
+        values[:, _QUATERNION],
+        values[:, _SIZE],
+        values[:, _LINEAR],
+        values[:, _ANGULAR],
         is_centred=any("center" in detection["bbox"] for detection in detections),
         skipped=int((~usable).sum()),
     )
 
 
 def _identify(detection: Message) -> tuple[int, str, Any]:
-    """A detection's track id, label and score. vision_msgs has moved each between versions."""
+    """Return the track id, label and score, whose fields vary between vision_msgs versions."""
     label, score = detection.get("label"), detection.get("score", 1)
     track = detection.get("id", detection.get("tracking_id"))
     if results := [result.get("hypothesis", result) for result in detection.get("results") or ()]:
@@ -78,7 +87,7 @@ def _identify(detection: Message) -> tuple[int, str, Any]:
 
 
 def _distinct(ids: np.ndarray) -> np.ndarray:
-    """An id that several boxes share tracks none of them."""
+    """Replace each id that several boxes share by -1, which means untracked."""
     _, which, counts = np.unique(ids, return_inverse=True, return_counts=True)
     return np.where(counts[which] > 1, -1, ids)
 

@@ -1,4 +1,4 @@
-"""sensor_msgs/CompressedImage, Image and CameraInfo."""
+"""Reads and builds the CompressedImage, Image and CameraInfo messages of sensor_msgs."""
 
 from dataclasses import dataclass
 
@@ -50,8 +50,8 @@ class CameraIntrinsics:
 
 
 def read_camera_info(message: Message) -> CameraIntrinsics | None:
-    """None for a camera that was never calibrated, which sends zeros."""
-    matrix, distortion, projection, turn = (
+    """Return the intrinsics, or None for an uncalibrated camera, which sends zeros."""
+    matrix, distortion, projection, rectification = (
         np.array(message.get(key, message.get(key.lower(), ())), dtype=float) for key in "KDPR"
     )
     if not matrix.any():
@@ -62,8 +62,8 @@ def read_camera_info(message: Message) -> CameraIntrinsics | None:
     ):
         raise ValueError("its distortion model is neither plumb_bob nor rational_polynomial")
     size, pose = (int(message["width"]), int(message["height"])), np.eye(4)
-    if turn.any():
-        pose[:3, :3] = turn.reshape(3, 3).T
+    if rectification.any():
+        pose[:3, :3] = rectification.reshape(3, 3).T
     rectified = projection.reshape(3, 4)[:, :3] if projection.any() else matrix
     return CameraIntrinsics(
         Lens.create(*size, matrix, distortion), Lens.create(*size, rectified), pose

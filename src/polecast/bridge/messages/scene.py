@@ -1,4 +1,4 @@
-"""Transforms and markers: what RViz and Foxglove need to show a frame."""
+"""Reads and builds the transforms and markers that RViz and Foxglove need to show a frame."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -15,7 +15,7 @@ _CUBE, _ADD, _DELETE_ALL = 1, 0, 3
 
 
 def read_transforms(message: Message) -> list[tuple[int, str, str, np.ndarray]]:
-    """Each transform's stamp, parent, child and `parent_from_child`."""
+    """Return each transform's stamp, parent, child and `parent_from_child`."""
     links = []
     for link in message["transforms"]:
         pose = np.eye(4)
@@ -38,7 +38,7 @@ def transform_message(header: Message, child: str, parent_from_child: np.ndarray
 
 
 def markers_message(header: Message, boxes: Boxes) -> Message:
-    """A cube for each box, as opaque as its score, after an order to clear the last frame's."""
+    """Build a marker that clears the last frame, then a cube per box with score as opacity."""
     markers: list[Message] = [
         {"header": header, "ns": "", "id": 0, "type": _CUBE, "action": _DELETE_ALL}
     ]

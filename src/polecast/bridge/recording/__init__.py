@@ -1,1 +1,1 @@
-"""From messages in any order to labelled frames."""
+"""Turns messages that arrive in any order into labelled frames."""

@@ -1,4 +1,4 @@
-"""Cameras' pictures, turned into frames with their lenses and poses."""
+"""Turns image messages into camera frames with intrinsics and poses."""
 
 import logging
 import math
@@ -21,6 +21,8 @@ _MOST_WAITING, _MOST_LENSES = 10, 512
 
 
 class ImageDecoder:
+    """Builds the frames of one camera."""
+
     def __init__(
         self, unit: str, sensor: str, mount: CameraMount | None, tree: TransformTree
     ) -> None:
@@ -28,17 +30,20 @@ class ImageDecoder:
         self.world_from_sensor: np.ndarray | None = None  # of the latest frame, if known
         self.count, self.lens_is_guessed = 0, False
 
-    def frame(self, image: Event, optics: CameraIntrinsics | None) -> CameraFrame:
+    def frame(self, image: Event, intrinsics: CameraIntrinsics | None) -> CameraFrame:
         height, width, _ = image.content.colour.shape
         root, pose = self._tree.locate(image.frame_id, image.stamp_ns)
-        sent, pose = optics and optics.raw, self.mount.world_from_sensor if self.mount else pose
-        if optics and "/image_rect" in image.topic:
-            sent, pose = optics.rectified, pose @ optics.camera_from_rectified
+        sent, pose = (
+            intrinsics and intrinsics.raw,
+            self.mount.world_from_sensor if self.mount else pose,
+        )
+        if intrinsics and "/image_rect" in image.topic:
+            sent, pose = intrinsics.rectified, pose @ intrinsics.camera_from_rectified
         if self.mount or root != image.frame_id:
             self.world_from_sensor = pose
         elif not self.count:
             log.warning(
-                "%s has no pose, without which its pictures go with no cloud. Send TF, or give "
+                "%s has no pose, so its images cannot be paired with a cloud. Send TF, or give "
                 "--sensors.", image.topic,
             )  # fmt: skip
         if (lens := sent or (self.mount.lens if self.mount else None)) is None:
@@ -65,12 +70,14 @@ class ImageDecoder:
 
 
 class Cameras:
+    """Holds the images of each camera until its intrinsics are known."""
+
     def __init__(self, mounts: Sequence[CameraMount], tree: TransformTree) -> None:
-        self.developers: dict[Stream, ImageDecoder] = {}
+        self.decoders: dict[Stream, ImageDecoder] = {}
         self._mounts, self._tree = {mount.topic: mount for mount in mounts}, tree
         self._lenses: dict[str, CameraIntrinsics | None] = {}  # by namespace
 
-    def note_lens(self, topic: str, lens: CameraIntrinsics | None) -> None:
+    def set_intrinsics(self, topic: str, lens: CameraIntrinsics | None) -> None:
         if len(self._lenses) < _MOST_LENSES:
             self._lenses[topic.rpartition("/")[0] + "/"] = lens
 
@@ -80,24 +87,20 @@ class Cameras:
         is_overdue: Callable[[float, bool], bool],
         free_unit: Callable[[str, str], str],
     ) -> Iterator[tuple[CameraFrame, ImageDecoder, int]]:
-        """The pictures whose lens is known, or no longer waited for, with their epochs."""
+        """Yield each frame whose intrinsics are known or overdue, with its decoder and epoch."""
         if not stream.waiting:
             return
-        if stream not in self.developers:
+        if stream not in self.decoders:
             mount = self._mounts.get(stream.topic)
             unit, sensor = (
                 (mount.unit, mount.sensor)
                 if mount
                 else folder_for(stream.topic, stream.frame_id, "camera")
             )
-            self.developers[stream] = ImageDecoder(
-                free_unit(unit, sensor), sensor, mount, self._tree
-            )
-        developer, spaces = self.developers[stream], filter(stream.topic.startswith, self._lenses)
-        lens = self._lenses.get(max(spaces, key=len, default=""))
-        is_settled = (
-            lens or developer.mount or developer.count or len(stream.waiting) > _MOST_WAITING
-        )
-        while stream.waiting and (is_settled or is_overdue(stream.waiting[0][2], False)):
+            self.decoders[stream] = ImageDecoder(free_unit(unit, sensor), sensor, mount, self._tree)
+        decoder, namespaces = self.decoders[stream], filter(stream.topic.startswith, self._lenses)
+        lens = self._lenses.get(max(namespaces, key=len, default=""))
+        is_settled = lens or decoder.mount or decoder.count or len(stream.waiting) > _MOST_WAITING
+        while stream.waiting and (is_settled or is_overdue(stream.waiting[0].since_s, False)):
             epoch, image, _ = stream.waiting.popleft()
-            yield developer.frame(image, lens), developer, epoch
+            yield decoder.frame(image, lens), decoder, epoch

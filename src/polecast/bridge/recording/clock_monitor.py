@@ -1,4 +1,4 @@
-"""Telling late messages and duplicates from a clock that has jumped back."""
+"""Distinguishes late and duplicate messages from a clock that has jumped back."""
 
 import bisect
 
@@ -15,16 +15,16 @@ _OVERRUN_NS, _FAR_BEHIND_NS = 500_000_000, 10**9
 
 
 class ClockMonitor:
-    """One topic's stamps. Each jump back begins a new epoch.
+    """Follows the stamps of one topic. Each backward jump of the clock begins a new epoch.
 
-    A late message fills a hole among the stamps seen. After a jump, messages instead cover
-    the same time again, or a time long before it, and go on doing so. A doubtful message is
-    held until the next few show which it is.
+    A late message fills a gap among the stamps seen. After a jump, messages instead cover the same
+    time again, or a time long before it, and continue to do so. An ambiguous message is held until
+    the next few messages show which case applies.
     """
 
     def __init__(self, epoch: int) -> None:
         self.epoch, self.duplicates = epoch, 0
-        self.contested: set[int] = set()  # stamps at which the clock stood, but not the data
+        self.conflicting_stamps: set[int] = set()  # stamps that came with different contents
         self._stamps: list[int] = []
         self._checksums: dict[int, int] = {}
         self._held: list[Event] = []
@@ -32,14 +32,14 @@ class ClockMonitor:
         self.old_end_ns = 0  # no topic's stamps of the epoch before lie beyond this
 
     def admit(self, event: Event, leader: "ClockMonitor") -> list[tuple[int, Event]]:
-        """The messages that are now settled, each with its epoch.
+        """Take a message, and return the messages whose epoch is now decided, with that epoch.
 
-        `leader` is in the latest epoch, of the topics that share this one's clock.
+        `leader` is the monitor in the latest epoch, among the topics that share this clock.
         """
         partner_epoch = leader.epoch
         partner_jumped = partner_epoch > self.epoch
         self._behind_for = self._behind_for + 1 if partner_jumped else 0
-        if not self._is_doubtful(event.stamp_ns):
+        if not self._is_ambiguous(event.stamp_ns):
             if self._ends_a_short_jump(event.stamp_ns):
                 self._begin(max(self.epoch + 1, partner_epoch))
             settled = self._accept([])
@@ -50,7 +50,7 @@ class ClockMonitor:
             return settled + self._accept([event])
         settled = []
         if event.stamp_ns == self._stamps[-1] and not self._is_duplicate(event):
-            self.contested.add(event.stamp_ns)
+            self.conflicting_stamps.add(event.stamp_ns)
         if self._held and (
             event.stamp_ns <= self._held[-1].stamp_ns or len(self._held) >= _MOST_HELD
         ):
@@ -69,7 +69,7 @@ class ClockMonitor:
         return settled
 
     def finish(self, partner_epoch: int) -> list[tuple[int, Event]]:
-        """Settle what is held. With nothing more to go by, new data for old times is a jump."""
+        """Return the held messages. At the end, new data with old stamps counts as a jump."""
         stepped_back = [held for held in self._held if held.stamp_ns < self._stamps[-1]]
         if any(partner_epoch > self.epoch or not self._is_duplicate(held) for held in stepped_back):
             self._begin(max(self.epoch + 1, partner_epoch))
@@ -78,13 +78,13 @@ class ClockMonitor:
     def _is_duplicate(self, event: Event) -> bool:
         return self._checksums.get(event.stamp_ns) == event.checksum
 
-    def _is_doubtful(self, stamp_ns: int) -> bool:
+    def _is_ambiguous(self, stamp_ns: int) -> bool:
         stamps = self._stamps
         if not stamps or stamp_ns > stamps[-1]:
             return False
         if stamp_ns in self._checksums:
             return True
-        # In an orderly stream, even a hole's place is doubtful so far back.
+        # In an orderly stream, a stamp this old is ambiguous even if it fills a gap.
         if self._in_order_for >= _STEADY_OVER and stamp_ns < stamps[-1] - _FAR_BEHIND_NS:
             return True
         if stamp_ns < stamps[0]:
@@ -94,22 +94,23 @@ class ClockMonitor:
         return len(stamps) >= 5 and bool(stamps[after] - stamps[after - 1] < 1.5 * period_ns)
 
     def _ends_a_short_jump(self, stamp_ns: int) -> bool:
-        """A steady stream has no room for new messages in its past, which this one follows on.
+        """Return whether this stamp continues from held messages in a steady stream's past.
 
-        After a single stray one, it would keep its old beat.
+        A steady stream has no gaps for late messages to fill. After a single stray message, it
+        would keep its previous phase.
         """
         fresh = sum(h.stamp_ns < self._stamps[-1] and not self._is_duplicate(h) for h in self._held)
         if len(self._stamps) < _STEADY_OVER or not fresh:
             return False
         gaps_ns = np.diff(self._stamps[-_STEADY_OVER:])
         longest_ns = max(gaps_ns.max(), stamp_ns - self._held[-1].stamp_ns)
-        is_off_beat = stamp_ns - self._stamps[-1] < 0.8 * gaps_ns.min()
-        return bool(longest_ns < 1.3 * gaps_ns.min() and (fresh > 1 or is_off_beat))
+        is_out_of_phase = stamp_ns - self._stamps[-1] < 0.8 * gaps_ns.min()
+        return bool(longest_ns < 1.3 * gaps_ns.min() and (fresh > 1 or is_out_of_phase))
 
     def _begin(self, epoch: int) -> None:
         last_ns = self._stamps[-2:] or [0]
         self.old_end_ns = last_ns[-1] + max(2 * (last_ns[-1] - last_ns[0]), _OVERRUN_NS)
-        self.contested = set()
+        self.conflicting_stamps = set()
         self.epoch, self._stamps, self._checksums, self._behind_for = epoch, [], {}, 0
 
     def _accept(self, events: list[Event]) -> list[tuple[int, Event]]:
@@ -125,7 +126,7 @@ class ClockMonitor:
                 bisect.insort(self._stamps, event.stamp_ns)
             self._checksums[event.stamp_ns] = event.checksum
             if len(self._stamps) > _REMEMBERED:
-                self.contested.discard(self._stamps[0])
+                self.conflicting_stamps.discard(self._stamps[0])
                 del self._checksums[self._stamps.pop(0)]
             accepted.append((self.epoch, event))
         self._held = []

@@ -1,4 +1,4 @@
-"""Noticing that boxes miss their points, and finding the profile that would fit."""
+"""Detects boxes that do not fit their points, and finds the profile that would fit."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from polecast.bridge.profiles import PROFILES, Profile
 
 _FRAMES = 5
-_WELL_SEEN = 8
+_MIN_POINTS = 8
 _CLEARLY_BETTER = 1.25
 
 
@@ -36,16 +36,17 @@ class FitCheck:
             self._counts.append(np.array(counts))
 
     def advice(self) -> str | None:
+        """Return a warning for the user, or None if there is no sign of a wrong profile."""
         if not self._counts:
             return None
         counts = np.hstack(self._counts)
         best = counts.max(axis=0)
-        # Each box votes alike, so that one which lands on a wall decides nothing.
-        fits = (counts / np.maximum(best, 1))[:, best >= _WELL_SEEN].sum(axis=1)
+        # Every box has the same weight, so that a box which lands on a wall cannot decide.
+        fits = (counts / np.maximum(best, 1))[:, best >= _MIN_POINTS].sum(axis=1)
         flag = list(self._options)[int(np.argmax(fits >= 0.97 * fits.max()))]
         if flag and fits.max() > _CLEARLY_BETTER * fits[0]:
             return (
-                f"as {self._current.name}, the boxes miss their points: they hold "
+                f"as {self._current.name}, the boxes do not fit their points: they hold "
                 f"{counts[0].sum():,.0f}. "
                 f"{flag} would fit, with {counts[list(self._options).index(flag)].sum():,.0f}."
             )

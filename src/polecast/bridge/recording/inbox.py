@@ -1,4 +1,4 @@
-"""Where the three inputs meet: messages are decoded on arrival and queued for the recorder."""
+"""Decodes messages from any input on arrival, and queues them for the recorder."""
 
 import queue
 import zlib
@@ -26,7 +26,7 @@ _KINDS: dict[str, Kind] = {
     images.IMAGE_TYPE: "image",
     images.CAMERA_INFO_TYPE: "lens",
 }
-_TELLTALE_FIELDS: dict[str, Kind] = {
+_KIND_BY_FIELD: dict[str, Kind] = {
     "point_step": "cloud",
     "detections": "boxes",
     "transforms": "tf",
@@ -39,13 +39,15 @@ _MOST_QUEUED = 32
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    points: np.ndarray  # our fields, with intensity in the sender's scale
+    points: np.ndarray  # the standard fields, with intensity in the sender's scale
     skipped: int  # NaN and zero returns
     intensity_is_byte: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
+    """A decoded message, or a change in the state of a sender."""
+
     what: Kind | Literal["advertised", "refused", "left"]
     sender: int
     topic: str = ""
@@ -79,7 +81,7 @@ class Inbox:
         with parsing(f"a message on {topic}"):
             kind = _KINDS.get(plain_type(type_name))
             if not type_name:
-                kind = next((k for field, k in _TELLTALE_FIELDS.items() if field in message), None)
+                kind = next((k for field, k in _KIND_BY_FIELD.items() if field in message), None)
             if kind is None or not self._allowed(topic, kind):
                 return
             if kind == "tf":

@@ -1,4 +1,4 @@
-"""One LiDAR's clouds, turned into frames with the boxes of their own instants."""
+"""Turns one LiDAR's point clouds into frames, with boxes at the time of each cloud."""
 
 import functools
 import logging
@@ -21,20 +21,24 @@ from polecast.core.geometry.pose import invert
 from polecast.core.points import count_returns, full_scale
 
 log = logging.getLogger(__name__)
-# With boxes on one side only, they are carried no further than about half a period.
-_FURTHEST_GUESS_S = 0.06
+# With boxes on one side only, they are extrapolated no further than about half a period.
+_MAX_EXTRAPOLATION_S = 0.06
 
 
 @dataclass(frozen=True)
 class PairingSettings:
+    """The user's options for pairing point clouds with boxes."""
+
     profile: Profile
     stamp_offset_s: float
     max_gap_s: float
     intensity_max: float | None
-    most_frames: int | None
+    max_frames: int | None
 
 
 class Labeller:
+    """Builds the frames of one LiDAR, and counts how each was labelled."""
+
     def __init__(
         self,
         unit: str,
@@ -54,10 +58,10 @@ class Labeller:
     @property
     def is_complete(self) -> bool:
         made = self.counts["exact"] + self.counts["interpolated"] + self.counts["unlabelled"]
-        return made == self._settings.most_frames
+        return made == self._settings.max_frames
 
     def instant_ns(self, cloud: Event) -> int:
-        """When the cloud was taken, by the boxes' clock."""
+        """Return the time of the cloud on the clock of the boxes."""
         return cloud.stamp_ns + round(self._settings.stamp_offset_s * 1e9)
 
     def frame(self, epoch: int, cloud: Event, boxes: Stream | None) -> Frame:
@@ -68,16 +72,16 @@ class Labeller:
         samples = self._samples(epoch, cloud, boxes) if boxes else []
 
         def as_read_by(profile: Profile) -> tuple[Frame, np.ndarray]:
-            turned = swap_cloud_axes(points, to_unity=False) if profile.unity_clouds else points
-            frame = Frame(self.unit, self.sensor, cloud.stamp_ns, pose, turned, None)
+            converted = swap_cloud_axes(points, to_unity=False) if profile.unity_clouds else points
+            frame = Frame(self.unit, self.sensor, cloud.stamp_ns, pose, converted, None)
             if not samples:
                 return frame, np.zeros(0, dtype=bool)
-            labels, is_sure = self._boxes(samples, cloud, profile)
+            labels, is_present = self._boxes(samples, cloud, profile)
             return replace(
                 frame, labels=replace(labels, points=count_returns(labels, frame.xyz_m))
-            ), is_sure
+            ), is_present
 
-        frame, is_sure = as_read_by(self._settings.profile)
+        frame, is_present = as_read_by(self._settings.profile)
         if frame.labels is None:
             self.counts["unlabelled"] += 1
             return frame
@@ -87,8 +91,10 @@ class Labeller:
             self._fit.add(lambda profile: (as_read_by(profile)[0].labels or Boxes.create()).points)
             if self._fit.is_done:
                 self.report_fit()
-        # Of an object that came or went between two messages, the cloud itself has the last word.
-        return replace(frame, labels=_one_an_id(frame.labels[is_sure | (frame.labels.points > 0)]))
+        # An object that appeared or left between two messages is kept only if it has points.
+        return replace(
+            frame, labels=_one_box_per_id(frame.labels[is_present | (frame.labels.points > 0)])
+        )
 
     def report_fit(self) -> None:
         if self._fit and (advice := self._fit.advice()):
@@ -96,7 +102,7 @@ class Labeller:
         self._fit = None
 
     def _scaled(self, cloud: Cloud) -> np.ndarray:
-        """Intensity from 0 to 1, by one rule that the sensor's first bright cloud sets."""
+        """Scale intensity to 0..1. The first cloud with non-zero intensity sets the scale."""
         points, raw = cloud.points, cloud.points["intensity"]
         self.counts["skipped_points"] += cloud.skipped
         if self.intensity_max is None and raw.any():
@@ -114,13 +120,14 @@ class Labeller:
     def _samples(self, epoch: int, cloud: Event, boxes: Stream) -> list[tuple[float, Event]]:
         """Box messages with their times from the cloud, in the order that `interpolate` takes."""
         instant_ns, gap_s = self.instant_ns(cloud), self._settings.max_gap_s
-        contested = boxes.timeline.contested
+        conflicting_stamps = boxes.clock.conflicting_stamps
         before, after = (
             # A message whose every box was unusable does not say that the road is empty.
             [
                 ((e.stamp_ns - instant_ns) / 1e9, e)
                 for e in side
-                if (len(e.content.id) or not e.content.skipped) and e.stamp_ns not in contested
+                if (len(e.content.id) or not e.content.skipped)
+                and e.stamp_ns not in conflicting_stamps
             ]
             for side in boxes.around(epoch, instant_ns, 3)
         )
@@ -130,8 +137,8 @@ class Labeller:
         if far and abs(far[0][0] - near[0][0]) <= gap_s:
             others = sorted(near[1:] + far[1:], key=lambda sample: abs(sample[0]))
             return [near[0], far[0], *(other for other in others if abs(other[0]) <= 2 * gap_s)]
-        if near and abs(near[0][0]) <= _FURTHEST_GUESS_S:
-            return [sample for sample in near if abs(sample[0]) <= 2 * gap_s + _FURTHEST_GUESS_S]
+        if near and abs(near[0][0]) <= _MAX_EXTRAPOLATION_S:
+            return [sample for sample in near if abs(sample[0]) <= 2 * gap_s + _MAX_EXTRAPOLATION_S]
         return []
 
     def _boxes(
@@ -144,24 +151,24 @@ class Labeller:
             world_from_sensor = self.mount.world_from_sensor
             world_from_boxes = self.mount.world_from_boxes
         elif root != boxes_root:
-            world_from_boxes = world_from_sensor  # with nothing to say otherwise, they are one
+            world_from_boxes = world_from_sensor  # assume that the sensors coincide
         pose = world_from_boxes.tobytes()
         timed = [(time_s, _converted(e.content, profile, pose)) for time_s, e in samples]
-        boxes, is_sure = (
+        boxes, is_present = (
             interpolate(timed) if timed[0][0] else (timed[0][1], np.ones(len(timed[0][1]), bool))
         )
-        return boxes.transformed(invert(world_from_sensor) @ world_from_boxes), is_sure
+        return boxes.transformed(invert(world_from_sensor) @ world_from_boxes), is_present
 
 
-def _one_an_id(boxes: Boxes) -> Boxes:
-    """An object that jumped has a box at each end. The fuller one is where it was."""
-    fullest = np.argsort(-boxes.points, kind="stable")
+def _one_box_per_id(boxes: Boxes) -> Boxes:
+    """Keep the box with the most points for each id. A teleported object has two boxes."""
+    by_points = np.argsort(-boxes.points, kind="stable")
     kept = boxes.id < 0
-    kept[fullest[np.unique(boxes.id[fullest], return_index=True)[1]]] = True
+    kept[by_points[np.unique(boxes.id[by_points], return_index=True)[1]]] = True
     return boxes[kept]
 
 
 @functools.lru_cache(maxsize=128)
 def _converted(wire: WireBoxes, profile: Profile, vehicle_from_sensor: bytes) -> Boxes:
-    """Each message serves several clouds."""
+    """Convert a box message. The result is cached, as each message serves several clouds."""
     return boxes_from_wire(wire, profile, np.frombuffer(vehicle_from_sensor).reshape(4, 4))

@@ -1,4 +1,4 @@
-"""The one pipeline behind every input: events in, frames out."""
+"""Turns the events of any input into frames."""
 
 import itertools
 import logging
@@ -12,7 +12,7 @@ from polecast.bridge.recording.cameras import Cameras, ImageDecoder
 from polecast.bridge.recording.clock_monitor import ClockMonitor
 from polecast.bridge.recording.inbox import Event
 from polecast.bridge.recording.labeller import Labeller, PairingSettings
-from polecast.bridge.recording.streams import STAMP_ROUNDING_NS, Stream, boxes_for
+from polecast.bridge.recording.streams import STAMP_ROUNDING_NS, PendingMessage, Stream, boxes_for
 from polecast.bridge.recording.transforms import TransformTree
 from polecast.bridge.topics import folder_for
 from polecast.core.frame import CameraFrame, Frame
@@ -21,14 +21,14 @@ log = logging.getLogger(__name__)
 MAX_STREAMS = 512
 _MOST_WAITING = 50
 _SETTLED_NS = 300_000_000  # boxes this far past a cloud: any reordered ones have come by now
-_PATIENCE_S, _PATIENCE_FOR_BOXES_S = 3.0, 30.0
+_TIMEOUT_S, _BOXES_TIMEOUT_S = 3.0, 30.0
 _SILENT_S = 5.0
 _MOST_WARNINGS = 50
 
 
 @dataclass(frozen=True)
 class SensorCounts:
-    """What became of one sensor's clouds."""
+    """Counts how the point clouds of one LiDAR were labelled, and what was dropped."""
 
     topic: str
     boxes_topic: str | None
@@ -41,7 +41,7 @@ class SensorCounts:
 
 
 class Recorder:
-    """`sink` takes each frame with its sensor's labeller and its clock's epoch."""
+    """Pairs clouds with boxes, and passes each frame to `sink` with its labeller and epoch."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Recorder:
         self._mount_count = len(self._free_mounts)
         self._labellers: dict[Stream, Labeller] = {}
         self._partners: dict[Stream, Stream | None] = {}
-        self._gone: set[int | None] = set()
+        self._disconnected: set[int | None] = set()
         self._tree = TransformTree()
         self.cameras = Cameras([m for m in mounts if isinstance(m, CameraMount)], self._tree)
         self._warned: set[str] = set()
@@ -70,9 +70,9 @@ class Recorder:
 
         One that is only advertised is waited for, until it falls silent.
         """
-        if self.cameras.developers and not any(stream.kind == "cloud" for stream in self.streams):
-            return min(one.count for one in self.cameras.developers.values()) >= (
-                self._settings.most_frames or math.inf
+        if self.cameras.decoders and not any(stream.kind == "cloud" for stream in self.streams):
+            return min(one.count for one in self.cameras.decoders.values()) >= (
+                self._settings.max_frames or math.inf
             )
         if any(
             s.kind == "cloud" and not s.messages and s not in self._silent for s in self.streams
@@ -86,24 +86,24 @@ class Recorder:
             self._warn_once(f"dropped: {event.content}")
         elif event.what == "left":
             if any(stream.sender == event.sender for stream in self.streams):
-                self._gone.add(event.sender)
+                self._disconnected.add(event.sender)
         elif event.what == "tf":
             for link in event.content:
                 self._tree.add(*link)
         elif event.what == "lens":
-            self.cameras.note_lens(event.topic, event.content)
+            self.cameras.set_intrinsics(event.topic, event.content)
         elif event.what == "advertised":
             if event.content not in ("tf", "lens"):
                 self._stream(event.content, event)
         elif stream := self._stream(event.what, event):
             stream.messages += 1
-            stream.heard_s = time.monotonic()
+            stream.last_message_s = time.monotonic()
             self._silent.discard(stream)
             if stream.messages == 1 or stream.frame_id != event.frame_id:
                 stream.frame_id = event.frame_id
                 self._rematch()
-            self._file(stream, stream.timeline.admit(event, self._leader(stream)))
-            if stream.kind == "boxes" and stream.timeline.contested:
+            self._store(stream, stream.clock.admit(event, self._leader(stream)))
+            if stream.kind == "boxes" and stream.clock.conflicting_stamps:
                 self._warn_once(
                     f"{stream.topic} sends different boxes under one stamp, which label no more "
                     "clouds. Make the sender stamp each message once."
@@ -114,16 +114,14 @@ class Recorder:
         """For live inputs: stop waiting for what has not come, and say what has fallen silent."""
         now_s = time.monotonic()
         self._release(
-            lambda since_s, expects: (
-                now_s - since_s > (_PATIENCE_FOR_BOXES_S if expects else _PATIENCE_S)
-            )
+            lambda since_s, expects: now_s - since_s > (_BOXES_TIMEOUT_S if expects else _TIMEOUT_S)
         )
         if not self.streams and now_s - self._started_s > 2 * _SILENT_S:
             self._warn_once(
                 "no topic of clouds or boxes has appeared yet. Is the sender connected?"
             )
         for stream in self.streams:
-            if now_s - stream.heard_s > _SILENT_S and stream not in self._silent:
+            if now_s - stream.last_message_s > _SILENT_S and stream not in self._silent:
                 self._silent.add(stream)
                 log.warning(
                     "%s has been silent for %.0f s. Is the simulation running?",
@@ -134,7 +132,7 @@ class Recorder:
     def finish(self) -> dict[str, SensorCounts]:
         """Write all that waits, and count by `unit/sensor`."""
         for stream in self.streams * 2:  # twice, for a partner whose jump shows only now
-            self._file(stream, stream.timeline.finish(self._leader(stream).epoch))
+            self._store(stream, stream.clock.finish(self._leader(stream).epoch))
         self._release(lambda *_: True)
         counts = {}
         for stream, labeller in self._labellers.items():
@@ -146,18 +144,18 @@ class Recorder:
                 n["exact"],
                 n["interpolated"],
                 n["unlabelled"],
-                stream.timeline.duplicates,
+                stream.clock.duplicates,
                 n["skipped_points"],
                 n["skipped_boxes"],
             )
         return counts
 
     def _stream(self, kind: str, event: Event) -> Stream | None:
-        """The sender's own stream; or one whose sender has gone, as this may be its return."""
+        """Return the sender's stream. A new sender takes over the stream of a disconnected one."""
         alike = [s for s in self.streams if (s.kind, s.topic) == (kind, event.topic)]
-        if own := next((s for s in alike if s.sender == event.sender), None):
-            return own
-        if orphans := [s for s in alike if s.sender in self._gone]:
+        if existing := next((s for s in alike if s.sender == event.sender), None):
+            return existing
+        if orphans := [s for s in alike if s.sender in self._disconnected]:
             stream = orphans[0]
             stream.sender = event.sender
         elif len(self.streams) >= MAX_STREAMS:
@@ -169,10 +167,10 @@ class Recorder:
                     f"several connections publish {event.topic}. They are kept apart, but could "
                     "swap after a reconnection. Give each unit its own topics."
                 )
-            epoch = max((s.timeline.epoch for s in self.streams), default=0)
+            epoch = max((s.clock.epoch for s in self.streams), default=0)
             stream = Stream(kind, event.topic, event.sender, ClockMonitor(epoch))
             self.streams.append(stream)
-        self._gone &= {s.sender for s in self.streams}
+        self._disconnected &= {s.sender for s in self.streams}
         self._rematch()
         return stream
 
@@ -217,34 +215,32 @@ class Recorder:
     def _free_unit(self, unit: str, sensor: str) -> str:
         others: list[Labeller | ImageDecoder] = [
             *self._labellers.values(),
-            *self.cameras.developers.values(),
+            *self.cameras.decoders.values(),
         ]
         taken = {(other.unit.casefold(), other.sensor.casefold()) for other in others}
         names = itertools.chain([unit], (f"{unit}-{k}" for k in itertools.count(2)))
         return next(name for name in names if (name.casefold(), sensor.casefold()) not in taken)
 
     def _leader(self, stream: Stream) -> ClockMonitor:
-        """Of the timelines on this stream's clock, the one in the latest epoch."""
+        """Of the monitors on this stream's clock, the one in the latest epoch."""
         pairs = [pair for pair in self._partners.items() if stream in pair]
         others = [s for pair in pairs for s in pair if s]
         if stream.kind == "image":
             others = [s for s in self.streams if s.sender == stream.sender]
-        return max((s.timeline for s in (stream, *others)), key=lambda timeline: timeline.epoch)
+        return max((s.clock for s in (stream, *others)), key=lambda clock: clock.epoch)
 
-    def _file(self, stream: Stream, settled: list[tuple[int, Event]]) -> None:
+    def _store(self, stream: Stream, settled: list[tuple[int, Event]]) -> None:
         for epoch, event in settled:
             if stream.kind == "boxes":
                 stream.remember(epoch, event)
             else:
-                stream.waiting.append((epoch, event, time.monotonic()))
+                stream.waiting.append(PendingMessage(epoch, event, time.monotonic()))
 
     def _release(self, is_overdue: Callable[[float, bool], bool]) -> None:
         """Write the clouds whose boxes have come, or for which waiting is over."""
         for stream in (s for s in self.streams if s.kind == "image"):
-            for frame, developer, epoch in self.cameras.release(
-                stream, is_overdue, self._free_unit
-            ):
-                self._sink(frame, developer, epoch)
+            for frame, decoder, epoch in self.cameras.release(stream, is_overdue, self._free_unit):
+                self._sink(frame, decoder, epoch)
         for stream, labeller in self._labellers.items():
             boxes = self._partners[stream]
             while stream.waiting:
@@ -278,8 +274,8 @@ class Recorder:
     def _unclaimed(self, cloud: Stream) -> Stream | None:
         """Boxes in this cloud's frame and under its namespace, whose better match never sent."""
         boxes = self._boxes_for(cloud, [s for s in self.streams if s.messages])
-        space = cloud.topic.rpartition("/")[0] + "/"
-        fits = boxes and boxes.frame_id == cloud.frame_id and boxes.topic.startswith(space)
+        namespace = cloud.topic.rpartition("/")[0] + "/"
+        fits = boxes and boxes.frame_id == cloud.frame_id and boxes.topic.startswith(namespace)
         return boxes if fits else None
 
     def _has_spare_boxes(self) -> bool:
@@ -293,7 +289,7 @@ class Recorder:
         before: list[Event],
         after: list[Event],
     ) -> bool:
-        """Whether the boxes have moved on, leaving no hole here that a late message could fill."""
+        """Return whether the boxes are past this time, with no gap for a late message to fill."""
         if boxes is None or not before or len(after) < 2 or len(boxes.keys) < 8:
             return False
         period_ns = boxes.period_ns()

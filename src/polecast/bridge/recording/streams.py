@@ -1,4 +1,4 @@
-"""The topics being recorded, and which boxes belong to which clouds."""
+"""Keeps the state of each recorded topic, and pairs box topics with cloud topics."""
 
 import bisect
 import itertools
@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from polecast.bridge.recording.clock_monitor import ClockMonitor
 from polecast.bridge.recording.inbox import Event
@@ -15,21 +16,29 @@ _BOX_HISTORY = 600
 STAMP_ROUNDING_NS = 1000  # LGSVL's stamps pass through a double, which rounds them
 
 
+class PendingMessage(NamedTuple):
+    """A cloud that waits for its boxes, or an image that waits for its intrinsics."""
+
+    epoch: int
+    event: Event
+    since_s: float  # on the monotonic clock
+
+
 @dataclass(eq=False)
 class Stream:
-    """One topic from one sender. It outlives the connection, for the sender's return."""
+    """One topic from one sender. It outlives the connection, so that the sender can reconnect."""
 
     kind: str
     topic: str
     sender: int | None
-    timeline: ClockMonitor
+    clock: ClockMonitor
     frame_id: str = ""
     messages: int = 0
-    heard_s: float = field(default_factory=time.monotonic)
+    last_message_s: float = field(default_factory=time.monotonic)
     # Of boxes: (epoch, stamp) in order, and the messages. Of clouds: those not yet labelled.
     keys: list[tuple[int, int]] = field(default_factory=list)
     history: list[Event] = field(default_factory=list)
-    waiting: deque[tuple[int, Event, float]] = field(default_factory=deque)  # epoch, cloud, since
+    waiting: deque[PendingMessage] = field(default_factory=deque)
 
     def remember(self, epoch: int, event: Event) -> None:
         k = bisect.bisect_left(self.keys, (epoch, event.stamp_ns))
@@ -57,10 +66,10 @@ class Stream:
 def boxes_for(
     cloud: Stream, streams: Sequence[Stream], pairs: Mapping[str, str], expected: str | None
 ) -> Stream | None:
-    """The boxes that label a cloud: those named, or else those that fit it better than any other.
+    """Return the box stream that labels a cloud stream, or None if that is not clear.
 
-    The user's `pairs` bind, and its mount's `expected` topic counts if it is there. Then a shared
-    connection counts most, then a shared frame, then a shared namespace.
+    The user's `pairs` always apply, and the mount's `expected` topic applies if it exists.
+    Otherwise a shared connection counts most, then a shared frame, then a shared namespace.
     """
 
     def affinity(a: Stream, b: Stream) -> tuple[bool, bool, int]:
@@ -74,15 +83,20 @@ def boxes_for(
         boxes = [s for s in boxes if s.topic == named]
         rivals = [s for s in rivals if s.topic == cloud.topic]
 
-    def is_ours(b: Stream) -> bool:
-        ours = affinity(cloud, b)
-        # A rival that has not sent yet may well be in the same frame as we are.
+    def is_best_match(b: Stream) -> bool:
+        cloud_affinity = affinity(cloud, b)
+        # A rival that has not sent yet may well be in the same frame as this cloud.
         fits = ((r, affinity(r, b)) for r in rivals)
-        theirs = (fit if r.messages else (fit[0], ours[1], fit[2]) for r, fit in fits)
+        rival_affinities = (
+            fit if r.messages else (fit[0], cloud_affinity[1], fit[2]) for r, fit in fits
+        )
         # Clouds in the very frame of the boxes can share them, if none fits better.
-        return all(ours > other or (ours[1] and ours == other) for other in theirs)
+        return all(
+            cloud_affinity > other or (cloud_affinity[1] and cloud_affinity == other)
+            for other in rival_affinities
+        )
 
-    ranked = sorted(filter(is_ours, boxes), key=lambda b: affinity(cloud, b), reverse=True)
+    ranked = sorted(filter(is_best_match, boxes), key=lambda b: affinity(cloud, b), reverse=True)
     if len(ranked) > 1 and affinity(cloud, ranked[0]) == affinity(cloud, ranked[1]):
         return None
     return ranked[0] if ranked else None

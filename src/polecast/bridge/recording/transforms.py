@@ -1,4 +1,4 @@
-"""The tree of TF frames, from which mount poses can be read."""
+"""Keeps the tree of TF frames, from which sensor poses are looked up."""
 
 from collections import deque
 
@@ -10,6 +10,8 @@ _MOST_FRAMES = 2000
 
 
 class TransformTree:
+    """Holds the recent history of each TF transform."""
+
     def __init__(self) -> None:
         self._links: dict[str, tuple[str, deque[tuple[int, np.ndarray]]]] = {}
 
@@ -24,7 +26,7 @@ class TransformTree:
         if len(history) > 1 and all(
             np.array_equal(parent_from_child, history[k][1]) for k in (-1, -2)
         ):
-            history.pop()  # of a spell at rest, its two ends are enough
+            history.pop()  # a stationary interval needs only its two ends
         history.append((stamp_ns, parent_from_child))
 
     def locate(self, frame: str, stamp_ns: int) -> tuple[str, np.ndarray]:
@@ -38,15 +40,16 @@ class TransformTree:
 
 
 def _at(history: deque[tuple[int, np.ndarray]], stamp_ns: int) -> np.ndarray:
+    """Interpolate a pose: linearly in position, and by slerp (Shoemake, 1985) in rotation."""
     before = max(
         (item for item in history if item[0] <= stamp_ns), key=lambda i: i[0], default=None
     )
     after = min((item for item in history if item[0] > stamp_ns), key=lambda i: i[0], default=None)
     if not before or not after or before[0] == stamp_ns or np.array_equal(before[1], after[1]):
         return (before or after or history[0])[1]
-    share = (stamp_ns - before[0]) / (after[0] - before[0])
-    pose = before[1] + share * (after[1] - before[1])
+    fraction = (stamp_ns - before[0]) / (after[0] - before[0])
+    pose = before[1] + fraction * (after[1] - before[1])
     pose[:3, :3] = Slerp([0, 1], Rotation.from_matrix([before[1][:3, :3], after[1][:3, :3]]))(
-        share
+        fraction
     ).as_matrix()
     return pose

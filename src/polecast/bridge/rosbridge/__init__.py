@@ -1,1 +1,1 @@
-"""The rosbridge v2 protocol, as a server and as a client."""
+"""Implements the rosbridge v2 protocol as a server, a publisher and a subscriber."""

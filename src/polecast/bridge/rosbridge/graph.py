@@ -1,4 +1,4 @@
-"""The server's topics, services and clients, and the relaying of messages between them."""
+"""Holds the server's topics, services and clients, and relays messages between them."""
 
 import functools
 from dataclasses import dataclass, field
@@ -37,6 +37,8 @@ class Topic:
 
 
 class Graph:
+    """The ROS graph as the server knows it. Only the server's thread may use it."""
+
     def __init__(self, ros: int = 1) -> None:
         self.ros = ros
         self.clients: set[Client] = set()
@@ -82,7 +84,7 @@ class Graph:
         if name in self.topics and not self.topics[name].publishers and not self.subscribers(name):
             del self.topics[name]
 
-    def answer(self, caller: Client, call: Message, values: Any, *, result: bool) -> None:
+    def respond(self, caller: Client, call: Message, values: Any, *, result: bool) -> None:
         response = {"op": "service_response", "service": call["service"], "values": values}
         caller.send({**response, "result": result, **({"id": call["id"]} if "id" in call else {})})
 
@@ -95,4 +97,4 @@ class Graph:
         for id, (provider, caller, call) in list(self.calls.items()):
             if client in (provider, caller):
                 del self.calls[id]
-                self.answer(caller, call, "the service's provider has left", result=False)
+                self.respond(caller, call, "the service's provider has left", result=False)

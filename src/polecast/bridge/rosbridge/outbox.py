@@ -1,4 +1,4 @@
-"""What waits to be sent to one client. It is bounded, so a slow client only loses messages."""
+"""Queues the messages for one client. The queue is bounded, so a slow client loses messages."""
 
 import asyncio
 import itertools
@@ -15,7 +15,7 @@ _MOST_WAITING = 10_000
 
 
 class SubscriptionOptions(NamedTuple):
-    """What one `subscribe` asked for."""
+    """The options of one `subscribe` operation."""
 
     throttle_s: float = 0.0
     queue_length: int = 0
@@ -27,22 +27,26 @@ class SubscriptionOptions(NamedTuple):
 class Feed:
     """One topic's messages for one client. Its subscriptions merge, as in rosbridge."""
 
-    wishes: dict[str, SubscriptionOptions] = field(default_factory=dict)
+    subscriptions: dict[str, SubscriptionOptions] = field(default_factory=dict)
     waiting: deque[tuple[int, bytes, bool]] = field(default_factory=deque)  # order, data, is text
     due_s: float = 0.0
 
     @property
-    def wish(self) -> SubscriptionOptions:
-        wishes = self.wishes.values() or [SubscriptionOptions()]
+    def options(self) -> SubscriptionOptions:
+        requested = self.subscriptions.values() or [SubscriptionOptions()]
         return SubscriptionOptions(
-            min(wish.throttle_s for wish in wishes),
-            max(wish.queue_length for wish in wishes),
-            min((wish.fragment_size for wish in wishes if wish.fragment_size), default=0),
-            max((wish.compression for wish in wishes), key=wire.COMPRESSIONS.index),
+            min(options.throttle_s for options in requested),
+            max(options.queue_length for options in requested),
+            min(
+                (options.fragment_size for options in requested if options.fragment_size), default=0
+            ),
+            max((options.compression for options in requested), key=wire.COMPRESSIONS.index),
         )
 
 
 class Outbox:
+    """Holds one client's replies and topic messages until they can be sent."""
+
     def __init__(self) -> None:
         self.feeds: dict[str, Feed] = {}
         self.dropped = 0
@@ -63,15 +67,15 @@ class Outbox:
         """Queue a message, if this client wants it now. `encoded` takes a compression."""
         if (feed := self.feeds.get(topic)) is None:
             return
-        wish = feed.wish
+        options = feed.options
         if (
-            wish.throttle_s
-            and not wish.queue_length
+            options.throttle_s
+            and not options.queue_length
             and (feed.waiting or time.monotonic() < feed.due_s)
         ):
             return
-        self._add(feed, encoded(wish.compression), not wish.compression.startswith("cbor"))
-        while 0 < wish.queue_length < len(feed.waiting):
+        self._add(feed, encoded(options.compression), not options.compression.startswith("cbor"))
+        while 0 < options.queue_length < len(feed.waiting):
             self._pop(feed)
 
     def forget(self, topic: str) -> None:
@@ -89,9 +93,9 @@ class Outbox:
                 timer.cancel()
                 continue
             feed = min(due, key=lambda feed: feed.waiting[0][0])
-            (order, data, is_text), wish = self._pop(feed), feed.wish
-            feed.due_s, self._sending = now_s + wish.throttle_s, True
-            for part in wire.fragments(data, wish.fragment_size * is_text, f"message{order}"):
+            (order, data, is_text), options = self._pop(feed), feed.options
+            feed.due_s, self._sending = now_s + options.throttle_s, True
+            for part in wire.fragments(data, options.fragment_size * is_text, f"message{order}"):
                 await send(part, is_text)
             self._sending = False
 

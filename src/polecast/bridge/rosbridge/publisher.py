@@ -1,4 +1,4 @@
-"""Publishing to a rosbridge as LGSVL does: connect, advertise, publish, and retry after a drop."""
+"""Publishes to a rosbridge server as LGSVL does, and reconnects after a lost connection."""
 
 import contextlib
 import logging
@@ -63,11 +63,11 @@ class Publisher:
 
 
 def _report_errors(socket: ClientConnection) -> None:
-    said: set[str] = set()
+    reported: set[str] = set()
     with contextlib.suppress(WebSocketException, PolecastError):
         while True:
             operation = wire.decode(socket.recv(decode=False))
             text = str(operation.get("msg"))
-            if operation["op"] == "status" and text not in said and len(said) < 20:
-                said.add(text)
+            if operation["op"] == "status" and text not in reported and len(reported) < 20:
+                reported.add(text)
                 log.warning("the rosbridge says: %s", text)

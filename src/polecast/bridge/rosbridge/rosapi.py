@@ -1,4 +1,4 @@
-"""The `/rosapi` services, by which clients discover topics and types."""
+"""Implements the `/rosapi` services, by which clients discover topics and types."""
 
 import time
 from collections.abc import Callable

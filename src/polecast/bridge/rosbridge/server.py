@@ -1,4 +1,4 @@
-"""A rosbridge server on its own thread."""
+"""Runs a rosbridge server on a separate thread."""
 
 import asyncio
 import contextlib
@@ -28,6 +28,8 @@ _CLOSE_WAIT_S = 3
 
 
 class Server:
+    """A rosbridge server, which listens inside a `with` block."""
+
     def __init__(
         self,
         address: Address,
@@ -95,15 +97,16 @@ class Server:
         self._server.close()
         closed = asyncio.ensure_future(self._server.wait_closed())
         await asyncio.wait([closed], timeout=_CLOSE_WAIT_S)
-        for connection in connections:  # a client that reads nothing never sees the goodbye
+        for connection in connections:  # a client that reads nothing never sees the close frame
             connection.transport.abort()
         await closed
 
     def _check_origin(self, connection: ServerConnection, request: Request) -> Response | None:
-        """Any web page can try a socket on loopback. Programs send no origin, or our own."""
+        """Refuse web pages that are not allowed. Programs send no origin, or the server's."""
         for origin in (text.lower() for text in request.headers.get_all("Origin")):
             if not (
-                {origin, "*"} & self._origins or _is_own(origin, request.headers.get_all("Host"))
+                {origin, "*"} & self._origins
+                or _is_same_origin(origin, request.headers.get_all("Host"))
             ):
                 log.warning("refused a web page from %r. Let it in with --allow-origin.", origin)
                 return connection.respond(HTTPStatus.FORBIDDEN, "This origin is not allowed.\n")
@@ -148,8 +151,8 @@ async def _receive(connection: ServerConnection) -> bytes | None:
     return b"".join(parts) if size <= wire.MAX_MESSAGE_BYTES else None
 
 
-def _is_own(origin: str, hosts: list[str]) -> bool:
-    """A name will not do, since its owner can point it at this machine."""
+def _is_same_origin(origin: str, hosts: list[str]) -> bool:
+    """Return whether the origin is this server. DNS names are refused, to stop DNS rebinding."""
     try:
         parts = urlsplit(origin)
         return [parts.netloc] == hosts and (

@@ -1,4 +1,4 @@
-"""What each rosbridge operation from one client does."""
+"""Handles the rosbridge operations of one client."""
 
 import uuid
 from typing import Protocol
@@ -14,7 +14,7 @@ _LONGEST_NAME = 1000
 
 
 class Tap(Protocol):
-    """Sees what clients publish. `sender` numbers the connection."""
+    """Observes what clients publish. `sender` is the number of the connection."""
 
     def advertised(self, sender: int, topic: str, type_name: str) -> None: ...
     def published(self, sender: int, topic: str, type_name: str, message: Message) -> None:
@@ -96,10 +96,10 @@ class ClientSession:
             raise ValueError(f"compression must be one of {', '.join(wire.COMPRESSIONS)}")
         topic = self._graph.topic(name, _text(operation, "type") if operation.get("type") else None)
         feed = self._client.outbox.feeds.setdefault(name, Feed())
-        if len(feed.wishes) >= MAX_NAMES:
+        if len(feed.subscriptions) >= MAX_NAMES:
             raise ValueError("it is one subscription too many")
-        is_new = not feed.wishes
-        feed.wishes[str(operation.get("id"))] = SubscriptionOptions(
+        is_new = not feed.subscriptions
+        feed.subscriptions[str(operation.get("id"))] = SubscriptionOptions(
             throttle_ms / 1000, length, size, compression
         )
         if is_new and topic.latched is not None:
@@ -109,8 +109,8 @@ class ClientSession:
         name, outbox = _name(operation, "topic"), self._client.outbox
         if name not in outbox.feeds:
             return
-        outbox.feeds[name].wishes.pop(str(operation.get("id")), None)
-        if operation.get("id") is None or not outbox.feeds[name].wishes:
+        outbox.feeds[name].subscriptions.pop(str(operation.get("id")), None)
+        if operation.get("id") is None or not outbox.feeds[name].subscriptions:
             outbox.forget(name)
             self._graph.prune(name)
 
@@ -127,7 +127,7 @@ class ClientSession:
     def _call_service(self, operation: Message) -> None:
         graph, name, arguments = self._graph, _name(operation, "service"), operation.get("args")
         call: Message = {key: operation[key] for key in ("service", "id") if key in operation}
-        wire.to_json(call)  # what cannot be echoed is refused now, not when the answer comes
+        wire.to_json(call)  # what cannot be echoed is refused now, not when the response comes
         if name in graph.services and len(graph.calls) < MAX_NAMES:
             provider, id = graph.services[name][0], uuid.uuid4().hex
             provider.send(
@@ -139,15 +139,15 @@ class ClientSession:
             if name not in rosapi.SERVICES:
                 raise PolecastError(f"the service {name} does not exist or is not answering.")
             with parsing(f"the call to {name}"):
-                graph.answer(self._client, call, rosapi.call(graph, name, arguments), result=True)
+                graph.respond(self._client, call, rosapi.call(graph, name, arguments), result=True)
         except PolecastError as error:
-            graph.answer(self._client, call, str(error), result=False)
+            graph.respond(self._client, call, str(error), result=False)
 
     def _service_response(self, operation: Message) -> None:
         if self._graph.calls.get(operation["id"], (None,))[0] is not self._client:
             raise ValueError("no call with its id is waiting")
         _, caller, call = self._graph.calls.pop(operation["id"])
-        self._graph.answer(
+        self._graph.respond(
             caller, call, operation.get("values"), result=bool(operation.get("result", True))
         )
 

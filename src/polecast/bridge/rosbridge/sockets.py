@@ -1,4 +1,4 @@
-"""Settings that all our websockets share."""
+"""Opens websockets with the settings that all of polecast's clients share."""
 
 import logging
 

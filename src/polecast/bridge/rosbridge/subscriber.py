@@ -1,4 +1,4 @@
-"""Joining an existing ROS 1 or ROS 2 rosbridge as a subscriber, with roslibpy."""
+"""Subscribes to an existing ROS 1 or ROS 2 rosbridge server, with roslibpy."""
 
 import functools
 import logging
@@ -15,7 +15,7 @@ from polecast.core.running.address import Address
 
 log = logging.getLogger(__name__)
 _FIRST_CONNECTION_S = 15.0
-_LOOK_EVERY_S = 0.5
+_POLL_EVERY_S = 0.5
 _SENDER = 0
 
 
@@ -52,7 +52,8 @@ class Subscriber:
         ros.on("ready", self._on_ready)
         ros.on("close", self._on_close)
         ros.factory.manager.run()
-        ros.call_later(0, self._keep_looking)
+        ros.call_later(0, self._poll_topics)
+        ros.call_later(0, lambda: ros.factory.on_ready(self._on_first_connection))
         deadline_s = time.monotonic() + _FIRST_CONNECTION_S
         while not (ros.is_connected or self._stop.wait(0.02)):
             if time.monotonic() > deadline_s:
@@ -64,7 +65,7 @@ class Subscriber:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """Say goodbye, and take what is still on its way."""
+        """Close the connection, and receive the messages that are still in transit."""
         self._closed.set()
         self._ros.call_later(0, self._ros.factory.stopTrying)
         if self._connected.is_set():
@@ -72,6 +73,11 @@ class Subscriber:
         deadline_s = time.monotonic() + 5
         while self._connected.is_set() and time.monotonic() < deadline_s:
             time.sleep(0.02)
+
+    def _on_first_connection(self, protocol: Any) -> None:
+        """Handle a connection that opened before the `ready` listener was registered."""
+        if not self._connected.is_set() and not self._closed.is_set():
+            self._on_ready(protocol)
 
     def _on_ready(self, protocol: Any) -> None:
         # ROS 2's bridge cuts messages over 10 MB into fragments, which roslibpy cannot join.
@@ -82,22 +88,20 @@ class Subscriber:
         self._connected.set()
         for topic, type_name in self._types.items():
             self._subscribe(topic, type_name)
-        self._look()
+        self._request_topics()
 
     def _on_close(self, _: Any) -> None:
         if self._connected.is_set() and not self._closed.is_set():
             log.warning("lost %s. Trying again until it is back.", self.address.url)
         self._connected.clear()
 
-    def _keep_looking(self) -> None:
+    def _poll_topics(self) -> None:
         if not self._closed.is_set():
-            if self._ros.factory._proto and not self._connected.is_set():
-                self._on_ready(self._ros.factory._proto)  # it connected before we listened
-            elif self._connected.is_set():
-                self._look()
-            self._ros.call_later(_LOOK_EVERY_S, self._keep_looking)
+            if self._connected.is_set():
+                self._request_topics()
+            self._ros.call_later(_POLL_EVERY_S, self._poll_topics)
 
-    def _look(self) -> None:
+    def _request_topics(self) -> None:
         self._ros.get_topics(self._on_topics, self._on_no_rosapi)
 
     def _on_topics(self, listing: Any) -> None:

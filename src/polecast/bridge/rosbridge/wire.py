@@ -1,4 +1,4 @@
-"""Operations as they travel: JSON, CBOR, PNG and fragments."""
+"""Encodes and decodes rosbridge operations as JSON, CBOR, PNG and fragments."""
 
 import io
 import json
