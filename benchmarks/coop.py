@@ -1,8 +1,8 @@
-"""What sharing between units gains at the crossroads, trained and tested in under an hour.
+"""Measures the gain from cooperative perception at the crossroads, in under an hour.
 
 python benchmarks/coop.py -o DIR [--real DATA] [--part train|study|live|real]
 
-DATA holds `dair-v2x-c`. The live part wants both cores to itself. Running it again carries on.
+DATA holds `dair-v2x-c`. The live part needs two idle cores. A second run resumes the first.
 """
 
 import argparse
@@ -60,8 +60,10 @@ def main() -> None:
     scenario, model = polecast.load_scenario("crossroads", SETTINGS), out / "model"
     if "train" in parts:
         sparse = polecast.load_scenario(scenario, {"rate_hz": 0.5})
-        learnt = polecast.generate(sparse, out / "sim", frames=35, seed=range(101, 113), workers=1)
-        polecast.train(learnt, model, classes=CLASSES, sharing=True, range_m=50, steps=STEPS)
+        training_set = polecast.generate(
+            sparse, out / "sim", frames=35, seed=range(101, 113), workers=1
+        )
+        polecast.train(training_set, model, classes=CLASSES, sharing=True, range_m=50, steps=STEPS)
     if "study" in parts or "live" in parts:
         unseen = polecast.generate(
             scenario, out / "unseen", frames=20, seed=range(201, 207), workers=1

@@ -17,7 +17,7 @@ from polecast import Link, PolecastError
 from polecast.bridge.messages.definitions import serialize
 from polecast.cooperative.agent import BANK_SIZE, Agent, AgentSettings
 from polecast.cooperative.agent_cloud import AgentCloud
-from polecast.cooperative.alignment import align_team
+from polecast.cooperative.alignment import align_clouds
 from polecast.cooperative.messages import size_bytes
 from polecast.core.running.progress import silent
 from polecast.perception.agent_group import AgentGroup
@@ -165,21 +165,21 @@ def test_latency_follows_the_measured_sizes():
 
 
 def talkers(model, moving, fusion, compression=32):
-    team, detector = AgentGroup(moving), Detector.load(model)
-    scans = [
+    agent_group, detector = AgentGroup(moving), Detector.load(model)
+    agent_clouds = [
         AgentCloud.create(
-            team.dataset[k],
-            team.levelled.level_frame(k).level_from_sensor,
-            team.dataset.world_from_sensor(k),
+            agent_group.dataset[k],
+            agent_group.levelled.level_frame(k).level_from_sensor,
+            agent_group.dataset.world_from_sensor(k),
             24,
         )
         for k in (0, 1)
     ]
     agents = [
         Agent(detector, AgentSettings(fusion, compression, 0.3), False, {"peer": False})
-        for _ in scans
+        for _ in agent_clouds
     ]
-    return agents[0], scans[0], agents[1].share(scans[1])
+    return agents[0], agent_clouds[0], agents[1].share(agent_clouds[1])
 
 
 def test_messages_are_ros_messages_of_the_stated_size(model, moving):
@@ -196,16 +196,16 @@ def test_messages_are_ros_messages_of_the_stated_size(model, moving):
             else read.width > 5000
         )
     for ratio in (8, 32, 64):
-        agent, scan, (_, message) = talkers(model, moving, "max", ratio)
+        agent, agent_cloud, (_, message) = talkers(model, moving, "max", ratio)
         with torch.no_grad():
             assert size_bytes(message, "max") == pytest.approx(
-                agent._features(scan).numpy().nbytes / ratio, abs=150
+                agent._features(agent_cloud).numpy().nbytes / ratio, abs=150
             )
 
 
 def test_a_malformed_message_costs_only_itself(model, moving, caplog):
-    agent, scan, (pose, good) = talkers(model, moving, "attention")
-    alone = agent.perceive(scan)[0].score
+    agent, agent_cloud, (pose, good) = talkers(model, moving, "attention")
+    alone = agent.perceive(agent_cloud)[0].score
     damaged = [copy.deepcopy(good) for _ in range(5)]
     damaged[0]["bev"]["data"], damaged[1]["bev"]["data"] = good["bev"]["data"][:-1], "not base64!"
     damaged[2]["bev"]["layout"]["dim"][0]["size"] = 10**12
@@ -216,17 +216,17 @@ def test_a_malformed_message_costs_only_itself(model, moving, caplog):
         agent.receive("peer", message, is_pose=False)
     assert (
         agent.refused == 7
-        and np.array_equal(agent.perceive(scan)[0].score, alone)
+        and np.array_equal(agent.perceive(agent_cloud)[0].score, alone)
         and len(caplog.records) == 1
     )
     agent.receive("peer", good, is_pose=False)
-    assert (agent.perceive(scan)[0].score > 0.5).sum() > (alone > 0.5).sum() + 2
+    assert (agent.perceive(agent_cloud)[0].score > 0.5).sum() > (alone > 0.5).sum() + 2
     for k in range(1, 50):
         header = {"header": {"stamp": {"secs": 0, "nsecs": k * 10**7}}}
         agent.receive("peer", pose | header, is_pose=True)
         agent.receive("peer", good | header, is_pose=False)
     assert len(agent.bank["peer"]) == BANK_SIZE
-    assert [agent.perceive(replace(scan, stamp_ns=ms * 10**6))[1] for ms in (600, 800)] == [
+    assert [agent.perceive(replace(agent_cloud, stamp_ns=ms * 10**6))[1] for ms in (600, 800)] == [
         [0.11],
         [],
     ]
@@ -283,13 +283,13 @@ def test_align_undoes_a_wrong_position_and_leaves_right_ones(model, tmp_path):
     vehicles = [{"name": "ada", "sensors": [{"model": "vlp32c", "height_m": 2}]}]
     scenario = polecast.load_scenario("crossroads", {"vehicles": vehicles})
     data = polecast.generate(scenario, tmp_path, frames=2)
-    assert "as given" in align_team(AgentGroup(data), 50, silent)[1]
+    assert "as given" in align_clouds(AgentGroup(data), 50, silent)[1]
     wrong = polecast.open_dataset(tmp_path)
     wrong.manifest.sensors[1].world_from_sensor[0][3] += 1.13
     wrong.manifest.sensors[1].world_from_sensor[1][3] -= 0.62
-    team, said = align_team(AgentGroup(wrong), 50, silent)
-    assert said.startswith("2 clouds were moved")
-    for found, true in zip(team.dataset[1:], data[1:], strict=True):
+    agent_group, note = align_clouds(AgentGroup(wrong), 50, silent)
+    assert note.startswith("2 clouds were moved")
+    for found, true in zip(agent_group.dataset[1:], data[1:], strict=True):
         assert found.world_from_sensor == pytest.approx(true.world_from_sensor, abs=0.2)
     table = polecast.coop(wrong, model, fusions=["none"], align=True, **QUICK)
     assert "were moved" in table.attrs["answer"][-1]

@@ -1,1 +1,1 @@
-"""Cooperative perception: agents that share detections, point clouds or features."""
+"""Implements cooperative perception, in which agents share detections, point clouds or features."""

@@ -1,4 +1,4 @@
-"""A trial in real time: `serve` replays the data, and each agent is a process on its rosbridge."""
+"""Runs a trial in real time: `serve` replays the data, and each agent is a rosbridge client."""
 
 import contextlib
 import itertools
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from polecast.cooperative.trial import Trial, listening
+from polecast.cooperative.trial import Trial, senders_by_receiver
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress
 from polecast.live.serve import serve
@@ -27,14 +27,16 @@ _LAST_FRAME_S = 30
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**28), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
-def run_live(trial: Trial, team: AgentGroup, model: Path, device: str, progress: Progress) -> None:
-    """An agent that dies costs the others only what it would have sent."""
+def run_live(
+    trial: Trial, agent_group: AgentGroup, model: Path, device: str, progress: Progress
+) -> None:
+    """Run each agent as a process and fill in the trial. If one dies, the others continue."""
     assert trial.link is not None
-    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
-    senders = listening(trial.mode, on_vehicle)
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in agent_group.infos}
+    senders = senders_by_receiver(trial.mode, on_vehicle)
     names = list(dict.fromkeys([*senders, *itertools.chain(*senders.values())]))
-    numbers, units = team.dataset.sensor_numbers(), list(on_vehicle)
-    trial.found, processes = {name: {} for name in senders}, {}
+    numbers, units = agent_group.dataset.sensor_numbers(), list(on_vehicle)
+    trial.detections, processes = {name: {} for name in senders}, {}
     with ThreadPoolExecutor(len(names)) as readers, contextlib.ExitStack() as stack:
         for name in names:
             command = [sys.executable, "-m", "polecast.cooperative.node", name]  # for `ps`
@@ -47,20 +49,22 @@ def run_live(trial: Trial, team: AgentGroup, model: Path, device: str, progress:
             )
             stack.callback(process.wait)
             stack.callback(process.kill)
-            level_frame = team.levelled.level_frame(int(np.argmax(numbers == units.index(name))))
+            level_frame = agent_group.levelled.level_frame(
+                int(np.argmax(numbers == units.index(name)))
+            )
             plan = {
                 "name": name,
-                "sensor": team.infos[units.index(name)].name,
+                "sensor": agent_group.infos[units.index(name)].name,
                 "on_vehicle": on_vehicle[name],
                 "level_from_sensor": level_frame.level_from_sensor.tolist(),
                 "peers": {other: on_vehicle[other] for other in senders.get(name, ())},
-                "listeners": [other for other, own in senders.items() if name in own],
+                "listeners": [other for other, sources in senders.items() if name in sources],
                 "model": str(model),
                 "device": device,
                 "settings": asdict(trial.settings),
                 "link": asdict(trial.link),
             }
-            _tell(process, plan)
+            _send_line(process, plan)
         for done, process in enumerate(processes.values(), 1):
             assert process.stdout
             process.stdout.readline()
@@ -74,19 +78,19 @@ def run_live(trial: Trial, team: AgentGroup, model: Path, device: str, progress:
         def start(url: str) -> None:
             log.info("%s %s: the agents are on %s.", trial.mode, trial.settings.fusion, url)
             for process in processes.values():
-                _tell(process, url)
+                _send_line(process, url)
 
-        played = team.dataset[np.isin(numbers, [units.index(name) for name in names])]
+        replayed = agent_group.dataset[np.isin(numbers, [units.index(name) for name in names])]
         if any(process.poll() is None for process in processes.values()):
             sent = serve(
-                played,
+                replayed,
                 listen="127.0.0.1:0",
                 profile="ros",
                 labels=False,
                 on_ready=start,
                 progress=progress,
             )
-            if sent < len(played):
+            if sent < len(replayed):
                 raise KeyboardInterrupt
         for name, process in processes.items():
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -97,12 +101,12 @@ def run_live(trial: Trial, team: AgentGroup, model: Path, device: str, progress:
                 )
                 trial.died.append(name)
                 with lock:
-                    trial.found.pop(name, None)
+                    trial.detections.pop(name, None)
     for future in reading:
         future.result()
 
 
-def _tell(process: "subprocess.Popen[str]", what: object) -> None:
+def _send_line(process: "subprocess.Popen[str]", what: object) -> None:
     assert process.stdin
     with contextlib.suppress(OSError):
         print(json.dumps(what), file=process.stdin, flush=True)
@@ -111,19 +115,20 @@ def _tell(process: "subprocess.Popen[str]", what: object) -> None:
 def _collect(
     trial: Trial, name: str, process: "subprocess.Popen[str]", lock: threading.Lock
 ) -> None:
-    seconds, found = Counter[str](), trial.found.get(name, {})
+    seconds, detections = Counter[str](), trial.detections.get(name, {})
     for text in process.stdout or ():
         if not text.endswith("\n"):  # it was killed as it wrote
             break
         line = json.loads(text)
         with lock:
             for what, value in line["samples"]:
-                trial.note(what, value)
+                trial.add_samples(what, value)
         if "rows" in line:
             rows, seconds = np.reshape(line["rows"], (-1, 10)), Counter(line["seconds"])
             trial.ready_ns[name, line["stamp_ns"]] = line["stamp_ns"] + round(line["took_s"] * 1e9)
-            found[line["stamp_ns"]] = Boxes.create(
-                line["classes"], rows[:, :3], rows[:, 3:6], rows[:, 6:9], score=rows[:, 9]
+            centre_m, size_m, rpy_rad, score = np.split(rows, [3, 6, 9], axis=1)
+            detections[line["stamp_ns"]] = Boxes.create(
+                line["classes"], centre_m, size_m, rpy_rad, score=score.ravel()
             )
     with lock:
         trial.seconds += seconds

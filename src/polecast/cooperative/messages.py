@@ -1,4 +1,4 @@
-"""What agents send one another, as ROS messages."""
+"""Builds and reads the ROS messages that agents exchange."""
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -19,26 +19,28 @@ _MOST_BOXES = 2000
 
 
 def shared_type(fusion: str) -> str:
+    """Return the type of the message that a fusion strategy sends."""
     return {"late": MARKERS_TYPE, "early": CLOUD_TYPE}.get(fusion, FEATURES_TYPE)
 
 
 def size_bytes(message: Message, fusion: str) -> int:
-    """As ROS 1 would send it."""
+    """Return the size of the message in ROS 1's serialization."""
     return len(definitions.serialize(message, shared_type(fusion), 1))
 
 
 def pose_message(header: Message, world_from_sensor: np.ndarray) -> Message:
-    turn = Rotation.from_matrix(world_from_sensor[:3, :3]).as_quat()
+    quaternion = Rotation.from_matrix(world_from_sensor[:3, :3]).as_quat()
     return {
         "header": header,
         "pose": {
             "position": vector_message(world_from_sensor[:3, 3]),
-            "orientation": vector_message(turn),
+            "orientation": vector_message(quaternion),
         },
     }
 
 
 def read_pose(message: Message) -> np.ndarray:
+    """Return the (4, 4) pose of a PoseStamped message."""
     pose = np.eye(4)
     pose[:3, :3] = Rotation.from_quat(
         read_vector(message["pose"]["orientation"], "xyzw")
@@ -50,7 +52,7 @@ def read_pose(message: Message) -> np.ndarray:
 
 
 def read_markers(message: Message) -> Boxes:
-    """A cube's namespace is its class, and its opacity its score."""
+    """Read boxes from cube markers. The namespace is the class, and the opacity is the score."""
     cubes = [marker for marker in message["markers"][:_MOST_BOXES] if marker["action"] == 0]
     rows = [
         [
@@ -62,19 +64,21 @@ def read_markers(message: Message) -> Boxes:
         for m in cubes
     ]
     table = np.array(rows, dtype=float).reshape(-1, 11)
-    if not ((np.abs(table) < 1e4).all() and (table[:, 3:6] > 0).all()):
+    centre_m, size_m, quaternion, score = np.split(table, [3, 6, 10], axis=1)
+    if not ((np.abs(table) < 1e4).all() and (size_m > 0).all()):
         raise ValueError("a box is not finite, or has no size")
-    rpy = rpy_from_rotation(Rotation.from_quat(table[:, 6:10]).as_matrix()) if cubes else 0.0
+    rpy = rpy_from_rotation(Rotation.from_quat(quaternion).as_matrix()) if cubes else 0.0
     return Boxes.create(
         [class_of(m["ns"]) for m in cubes],
-        table[:, :3],
-        table[:, 3:6],
+        centre_m,
+        size_m,
         rpy,
-        score=table[:, 10].clip(0, 1),
+        score=score.ravel().clip(0, 1),
     )
 
 
 def features_message(header: Message, code: np.ndarray) -> Message:
+    """Build a message from (channels, rows, columns) 8-bit compressed features."""
     sizes = zip(
         ("channels", "rows", "columns"),
         code.shape,
@@ -89,6 +93,7 @@ def features_message(header: Message, code: np.ndarray) -> Message:
 
 
 def read_features(message: Message, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the compressed features of a message, which must have the given shape."""
     given = tuple(dimension["size"] for dimension in message["bev"]["layout"]["dim"])
     data = np.frombuffer(read_bytes(message["bev"]["data"]), np.uint8)
     if given != shape or data.size != np.prod(shape):

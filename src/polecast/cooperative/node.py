@@ -1,6 +1,7 @@
-"""One agent as a process of its own on a rosbridge.
+"""Runs one agent as a separate process that is a rosbridge client.
 
-It reads its plan and then the server's URL as lines of JSON, and writes a line for each frame.
+The process reads its plan and then the server's URL as lines of JSON, and writes a line for each
+frame.
 """
 
 import contextlib
@@ -32,7 +33,6 @@ from polecast.cooperative.agent_cloud import AgentCloud
 from polecast.cooperative.link import Link
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
-from polecast.core.geometry.overlap import upright
 from polecast.core.points import standard_points
 from polecast.core.running.address import parse_address
 from polecast.perception.detector import Detector
@@ -48,9 +48,11 @@ class AgentNode:
         self._settings = AgentSettings(**plan["settings"])
         self._detector = Detector.load(plan["model"], plan["device"])
         self._clouds: queue.SimpleQueue[tuple[Message, float] | None] = queue.SimpleQueue()
-        self._mail: list[tuple[float, int, str, bool, Message]] = []  # by when the link delivers it
+        self._in_transit: list[
+            tuple[float, int, str, bool, Message]
+        ] = []  # by when the link delivers it
         self._poses: dict[int, np.ndarray] = {}
-        self._places_m: dict[str, np.ndarray] = {}
+        self._positions_m: dict[str, np.ndarray] = {}
         self._sent_s: dict[int, float] = {}
         self._order, self._lock = itertools.count(), threading.Lock()
         self._samples: queue.SimpleQueue[tuple[str, float]] = queue.SimpleQueue()
@@ -60,13 +62,13 @@ class AgentNode:
     def _new_agent(self, peers: dict[str, bool]) -> Agent:
         return Agent(self._detector, self._settings, self._plan["on_vehicle"], peers)
 
-    def _scan(self, stamp_ns: int, points: np.ndarray, pose: np.ndarray) -> AgentCloud:
+    def _agent_cloud(self, stamp_ns: int, points: np.ndarray, pose: np.ndarray) -> AgentCloud:
         frame = Frame(self._name, self._plan["sensor"], stamp_ns, pose, points, None)
-        believed = self._link.believed(pose, self._name, stamp_ns)
+        estimated_pose = self._link.believed(pose, self._name, stamp_ns)
         return AgentCloud.create(
             frame,
             np.array(self._plan["level_from_sensor"]),
-            believed,
+            estimated_pose,
             self._detector.config.range_m,
         )
 
@@ -76,15 +78,15 @@ class AgentNode:
             np.random.default_rng(0).uniform(-9, 9, (999, 3)).view([(axis, "f8") for axis in "xyz"])
         )
         agent = self._new_agent({"self": False})
-        scan = self._scan(0, standard_points(points.ravel()), np.eye(4))
-        if sent := agent.share(scan):
+        agent_cloud = self._agent_cloud(0, standard_points(points.ravel()), np.eye(4))
+        if sent := agent.share(agent_cloud):
             messages.size_bytes(sent[1], self._settings.fusion)
             agent.receive("self", sent[0], is_pose=True)
             agent.receive("self", sent[1], is_pose=False)
-        agent.perceive(scan)
+        agent.perceive(agent_cloud)
 
     def run(self, url: str) -> None:
-        """Until the server closes. Of the clouds that came while it worked, it takes the newest."""
+        """Process clouds until the server closes. If several are waiting, take the newest."""
         self._socket = open_socket(
             parse_address(url), close_wait_s=1, max_bytes=wire.MAX_MESSAGE_BYTES
         )
@@ -118,13 +120,13 @@ class AgentNode:
                 cloud = newer
             self._work(*cloud)
 
-    def _work(self, cloud: Message, came_s: float) -> None:
+    def _work(self, cloud: Message, arrived_s: float) -> None:
         stamp_ns, samples = read_header(cloud)[0], list[tuple[str, float]]()
         if (pose := self._poses.get(stamp_ns)) is None:
             return
-        scan = self._scan(stamp_ns, standard_points(read_cloud(cloud)), pose)
-        self._places_m[self._name] = pose[:3, 3]
-        if self._plan["listeners"] and (sent := self._agent.share(scan)):
+        agent_cloud = self._agent_cloud(stamp_ns, standard_points(read_cloud(cloud)), pose)
+        self._positions_m[self._name] = pose[:3, 3]
+        if self._plan["listeners"] and (sent := self._agent.share(agent_cloud)):
             _remember(self._sent_s, stamp_ns, time.monotonic())
             for what, message in zip(("pose", "shared"), sent, strict=True):
                 self._send({"op": "publish", "topic": topic(self._name, what), "msg": message})
@@ -132,17 +134,17 @@ class AgentNode:
         if self._plan["peers"]:
             with self._lock:
                 due = [
-                    heapq.heappop(self._mail)
-                    for _ in range(sum(m[0] <= time.monotonic() for m in self._mail))
+                    heapq.heappop(self._in_transit)
+                    for _ in range(sum(m[0] <= time.monotonic() for m in self._in_transit))
                 ]
             for *_, sender, is_pose, message in due:
                 self._agent.receive(sender, message, is_pose=is_pose)
-            boxes, ages_s = self._agent.perceive(scan)
-            rows = np.column_stack([upright(boxes)[:, :6], boxes.rpy_rad, boxes.score])
+            boxes, ages_s = self._agent.perceive(agent_cloud)
+            rows = np.column_stack([boxes.centre_m, boxes.size_m, boxes.rpy_rad, boxes.score])
             line |= {
                 "classes": boxes.class_name.tolist(),
                 "rows": rows,
-                "took_s": time.monotonic() - came_s,
+                "took_s": time.monotonic() - arrived_s,
                 "seconds": self._agent.seconds,
             }
             samples += [("age_s", age_s) for age_s in ages_s]
@@ -170,7 +172,7 @@ class AgentNode:
 
     def _route(self, name: str, message: Message, sender: tuple[str, str] | None) -> None:
         if sender:
-            self._post(sender[0], sender[1] == "pose", message)
+            self._queue_delivery(sender[0], sender[1] == "pose", message)
         elif name == "/tf":
             for stamp_ns, _, child, pose in read_transforms(message):
                 if child == f"{self._name}/{self._plan['sensor']}":
@@ -182,12 +184,14 @@ class AgentNode:
         ] in self._sent_s:
             self._samples.put(("round_trip_s", time.monotonic() - self._sent_s[echoed[0]]))
 
-    def _post(self, sender: str, is_pose: bool, message: Message) -> None:
-        """Answer at once, for the round trip, and then hold it for as long as the link would."""
+    def _queue_delivery(self, sender: str, is_pose: bool, message: Message) -> None:
+        """Echo the header at once to measure the round trip, and delay the message as the link
+        would.
+        """
         transit_s = 0.0
         with contextlib.suppress(PolecastError), parsing("a message"):  # the agent names the fault
             if is_pose:
-                self._places_m[sender] = messages.read_pose(message)[:3, 3]
+                self._positions_m[sender] = messages.read_pose(message)[:3, 3]
             else:
                 header = (message["markers"][0] if self._settings.fusion == "late" else message)[
                     "header"
@@ -200,8 +204,10 @@ class AgentNode:
                     }
                 )
                 size = messages.size_bytes(message, self._settings.fusion)
-                there_m = self._places_m[sender]
-                apart_m = float(np.linalg.norm(self._places_m.get(self._name, there_m) - there_m))
+                there_m = self._positions_m[sender]
+                apart_m = float(
+                    np.linalg.norm(self._positions_m.get(self._name, there_m) - there_m)
+                )
                 transit_s = self._link.transit_s(
                     size, apart_m, sender, self._name, read_header({"header": header})[0]
                 )
@@ -210,9 +216,9 @@ class AgentNode:
                     return
                 self._samples.put(("latency_s", transit_s))
         with self._lock:
-            if len(self._mail) < 8 * BANK_SIZE * len(self._plan["peers"]):
+            if len(self._in_transit) < 8 * BANK_SIZE * len(self._plan["peers"]):
                 heapq.heappush(
-                    self._mail,
+                    self._in_transit,
                     (time.monotonic() + transit_s, next(self._order), sender, is_pose, message),
                 )
 

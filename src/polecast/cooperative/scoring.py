@@ -1,4 +1,4 @@
-"""One ground truth for every fusion and timing of a mode: the objects that any agent sees."""
+"""Scores the trials of a mode against one ground truth: the objects that any agent sees."""
 
 import bisect
 from dataclasses import dataclass, replace
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.cooperative.agent import STAGES
-from polecast.cooperative.trial import Trial, listening
+from polecast.cooperative.agent import STEPS
+from polecast.cooperative.trial import Trial, senders_by_receiver
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert
@@ -22,33 +22,39 @@ _STALE_NS = 10**9
 
 
 @dataclass(frozen=True, eq=False)
-class Truth:
-    """For one agent in one instant, in its level frame."""
+class GroundTruth:
+    """The ground truth for one agent at one instant, in that agent's level frame."""
 
     name: str
-    indices: list[int]  # its own frame, and then its senders'
+    indices: list[int]  # its frame, and then its senders'
     stamp_ns: int
     labels: Boxes  # `points` is the most that any one agent has
     level_frame: LevelFrame  # whose region is wherever any agent is labelled
     is_on_vehicle: bool
 
     def without_host(self, boxes: Boxes) -> Boxes:
-        """Others see the car that this agent rides on, but it need not be told of that."""
+        """Remove the box of the ego vehicle, which other agents can see."""
         return boxes[np.hypot(*boxes.centre_m[:, :2].T) > 1.5] if self.is_on_vehicle else boxes
 
 
-def ground_truth(team: AgentGroup, mode: str) -> list[Truth]:
-    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
-    units, dataset, stamps_ns, truths = list(on_vehicle), team.dataset, team.dataset.stamps_ns, []
-    for row in team.instants:
-        for name, senders in listening(mode, on_vehicle).items():
+def ground_truth(agent_group: AgentGroup, mode: str) -> list[GroundTruth]:
+    """Merge the labels of each receiver and its senders, at every fully labelled instant."""
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in agent_group.infos}
+    units, dataset, stamps_ns, truths = (
+        list(on_vehicle),
+        agent_group.dataset,
+        agent_group.dataset.stamps_ns,
+        [],
+    )
+    for row in agent_group.instants:
+        for name, senders in senders_by_receiver(mode, on_vehicle).items():
             indices = [
                 int(k) for k in row[[units.index(one) for one in (name, *senders)]] if k >= 0
             ]
-            parts = [team.levelled.labels(k) for k in indices]
+            parts = [agent_group.levelled.labels(k) for k in indices]
             if row[units.index(name)] < 0 or any(part is None for part in parts):
                 continue
-            level_frames = [team.levelled.level_frame(k) for k in indices]
+            level_frames = [agent_group.levelled.level_frame(k) for k in indices]
             poses = [
                 dataset.world_from_sensor(k) @ invert(s.level_from_sensor)
                 for k, s in zip(indices, level_frames, strict=True)
@@ -67,7 +73,7 @@ def ground_truth(team: AgentGroup, mode: str) -> list[Truth]:
                 region = shapely.union_all(
                     [_moved(s.region, pose) for s, pose in zip(level_frames, poses, strict=True)]
                 )
-            truth = Truth(
+            truth = GroundTruth(
                 name,
                 indices,
                 int(stamps_ns[indices[0]]),
@@ -87,18 +93,20 @@ def _moved(region: Any, pose: np.ndarray) -> Any:
     return shapely.transform(region, lambda xy_m: xy_m @ pose[:2, :2].T + pose[:2, 3])
 
 
-def detections(team: AgentGroup, truths: list[Truth], trial: Trial) -> list[Boxes | None]:
-    """For each truth, in its frame: the newest answer that is ready when the next frame comes."""
-    stamps = {name: sorted(own) for name, own in trial.found.items()}
+def detections(
+    agent_group: AgentGroup, truths: list[GroundTruth], trial: Trial
+) -> list[Boxes | None]:
+    """Return, in each ground truth's frame, the newest detections ready by the next frame."""
+    stamps = {name: sorted(by_stamp) for name, by_stamp in trial.detections.items()}
     period_ns = _period_ns(truths)
     poses = {
-        (truth.name, truth.stamp_ns): team.dataset.world_from_sensor(truth.indices[0])
+        (truth.name, truth.stamp_ns): agent_group.dataset.world_from_sensor(truth.indices[0])
         for truth in truths
     }
-    found: list[Boxes | None] = []
+    results: list[Boxes | None] = []
     for truth in truths:
         if truth.name not in stamps:
-            found.append(None)
+            results.append(None)
             continue
         boxes, k = Boxes.create(), bisect.bisect(stamps[truth.name], truth.stamp_ns) - 1
         while (
@@ -114,18 +122,19 @@ def detections(team: AgentGroup, truths: list[Truth], trial: Trial) -> list[Boxe
                 @ poses.get((truth.name, last_ns), now)
             )
             boxes = truth.without_host(
-                trial.found[truth.name][last_ns].transformed(level_from_then)
+                trial.detections[truth.name][last_ns].transformed(level_from_then)
             )
-        found.append(boxes)
-    return found
+        results.append(boxes)
+    return results
 
 
-def _period_ns(truths: list[Truth]) -> float:
+def _period_ns(truths: list[GroundTruth]) -> float:
     gaps_ns = np.diff([truth.stamp_ns for truth in truths if truth.name == truths[0].name])
     return float(np.median(gaps_ns)) if len(gaps_ns) else np.inf
 
 
-def outcomes(truths: list[Truth], found: list[Boxes | None], rules: MatchingRules) -> Matches:
+def outcomes(truths: list[GroundTruth], found: list[Boxes | None], rules: MatchingRules) -> Matches:
+    """Match detections to labels, giving true positives, false positives and false negatives."""
     parts = [
         match(k, truth.labels, boxes, truth.level_frame, rules)
         for k, (truth, boxes) in enumerate(zip(truths, found, strict=True))
@@ -139,40 +148,42 @@ def outcomes(truths: list[Truth], found: list[Boxes | None], rules: MatchingRule
 
 
 def score(
-    team: AgentGroup, truths: list[Truth], trial: Trial, rules: MatchingRules
+    agent_group: AgentGroup, truths: list[GroundTruth], trial: Trial, rules: MatchingRules
 ) -> dict[str, Any]:
-    """A row of `coop.csv`."""
+    """Return the trial's row of `coop.csv`. AP uses 40 recall points (Simonelli et al., 2019)."""
     row: dict[str, Any] = {
         "mode": trial.mode,
         "fusion": trial.settings.fusion,
         "timing": trial.timing,
     }
-    found, by_class = detections(team, truths, trial), dict[str, float]()
+    detected, by_class = detections(agent_group, truths, trial), dict[str, float]()
     for suffix, iou in IOUS.items():
-        own = outcomes(truths, found, replace(rules, iou=iou))
+        matches = outcomes(truths, detected, replace(rules, iou=iou))
         aps = {
-            f"ap_{suffix}_{name}": own[own.group == k].average_precision()
+            f"ap_{suffix}_{name}": matches[matches.group == k].average_precision()
             for k, name in enumerate(rules.groups)
         }
         known = [ap for ap in aps.values() if not np.isnan(ap)]
         row[f"map_{suffix}"], by_class = np.mean(known) if known else np.nan, by_class | aps
-    done = sum(map(len, trial.found.values()))
+    done = sum(map(len, trial.detections.values()))
     offered = sum(
-        len(team.dataset.select(name)) if trial.is_live else sum(t.name == name for t in truths)
-        for name in trial.found
+        len(agent_group.dataset.select(name))
+        if trial.is_live
+        else sum(t.name == name for t in truths)
+        for name in trial.detections
     )
     period_ns, last_ns = _period_ns(truths), max(truth.stamp_ns for truth in truths)
     in_time = sum(
         trial.ready_ns[name, stamp_ns] - last_ns <= period_ns
-        for name, own in trial.found.items()
-        for stamp_ns in own
+        for name, by_stamp in trial.detections.items()
+        for stamp_ns in by_stamp
     )
-    stages = {f"{stage}_ms": 1000 * trial.seconds[stage] / max(done, 1) for stage in STAGES}
+    steps_ms = {f"{step}_ms": 1000 * trial.seconds[step] / max(done, 1) for step in STEPS}
     return (
         row
         | by_class
         | {
-            "labels": int(own.is_label.sum()),
+            "labels": int(matches.is_label.sum()),
             "clock": "live" if trial.is_live else "simulated",
             "message_bytes": np.nan_to_num(trial.mean("message_bytes")),
             **{
@@ -182,7 +193,7 @@ def score(
             "rate_hz": min(in_time / offered, 1) * 1e9 / period_ns
             if period_ns < np.inf
             else np.nan,
-            "compute_ms": sum(stages.values()),
-            **stages,
+            "compute_ms": sum(steps_ms.values()),
+            **steps_ms,
         }
     )

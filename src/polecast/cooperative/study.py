@@ -1,4 +1,4 @@
-"""`coop`: every fusion over the same frames, offline and under a real link."""
+"""Compares fusion strategies on the same frames, offline and over a modelled V2X link."""
 
 import itertools
 import logging
@@ -11,14 +11,14 @@ import pandas as pd
 
 from polecast.cooperative.agent import AgentSettings
 from polecast.cooperative.agent_cloud import AgentCloud
-from polecast.cooperative.alignment import align_team, check_alignment
+from polecast.cooperative.alignment import align_clouds, check_alignment
 from polecast.cooperative.clock import Replay
 from polecast.cooperative.link import Link
 from polecast.cooperative.live import run_live
 from polecast.cooperative.messages import FUSIONS
-from polecast.cooperative.report import coop_page
+from polecast.cooperative.report import StudyResults, coop_page
 from polecast.cooperative.scoring import ground_truth, score
-from polecast.cooperative.trial import MODES, Trial, listening
+from polecast.cooperative.trial import MODES, Trial, senders_by_receiver
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
@@ -54,12 +54,40 @@ def coop(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> pd.DataFrame:
-    """A row for each mode, fusion and timing, with the findings in `.attrs["answer"]`.
+    """Measure what agents gain from cooperative perception, offline and over a V2X link.
 
-    `modes` and `fusions` default to all that the data and the model allow. Online, an agent takes
-    `compute_s` for a frame on the simulated clock; with `live`, it takes what it takes.
-    `align` first corrects positions that are up to 2 m off, by the clouds, for this run only. With
-    `out`, it writes `coop.csv` and `report.html` there.
+    Args:
+        dataset: A labelled dataset with several units in one world frame, or its folder.
+        model: The path of a trained LiDAR model. Intermediate fusion needs one that was trained
+            with `sharing`.
+        out: The folder for `coop.csv` and `report.html`. With None, nothing is written.
+        modes: Any of `i2i`, `v2i` and `v2v`. The default is all that the dataset allows.
+        fusions: Any of `none`, `late`, `early`, `max`, `attention` and `transformer`. The default
+            is all that the model allows.
+        compression: The compression ratio of shared features: 8, 32 or 64.
+        link: The link for the online trials, or the name of its preset. The default is `Link()`.
+        compute_s: The time that an agent takes for one frame on the simulated clock, in seconds.
+        window_s: The age of the oldest message that an agent fuses, in seconds.
+        delays_s: The delays at which to measure the first mode's accuracy, in seconds.
+        live: Whether to run the online trials in real time, with one process for each agent.
+            `compute_s` then has no effect.
+        align: Whether to first correct position errors of up to 2 m by registering the point
+            clouds. The stored dataset is not changed.
+        classes: The classes to score, or groups such as `vehicle=car+van`. The default is the
+            model's classes.
+        min_points: The number of returns that at least one agent needs on an object for it to be
+            scored.
+        device: The PyTorch device on which to run the model.
+        overwrite: Whether to replace existing output files.
+        progress: A function that is called with the name of a step, the count done and the total.
+
+    Returns:
+        A table with a row for each mode, fusion and timing. `.attrs["answer"]` holds the findings
+            as sentences, and `.attrs["by_delay"]` holds the mAP at each delay.
+
+    Raises:
+        PolecastError: An argument is invalid, the dataset or model does not support a requested
+            mode or fusion, or an output file exists and `overwrite` is false.
     """
     outputs = None if out is None else Outputs(out, ("coop.csv", "report.html"), overwrite)
     if compression not in COMPRESSIONS:
@@ -67,9 +95,9 @@ def coop(
     if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
         raise PolecastError("--compute, --window and --delays are seconds, from 0 to 60.")
     link = Link(link) if isinstance(link, str) else link or Link()
-    team, detector = AgentGroup(dataset), Detector.load(model, device)
-    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
-    modes, fusions = _modes(modes, on_vehicle, team), _fusions(fusions, detector, model)
+    agent_group, detector = AgentGroup(dataset), Detector.load(model, device)
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in agent_group.infos}
+    modes, fusions = _modes(modes, on_vehicle, agent_group), _fusions(fusions, detector, model)
     config = detector.config
     rules = MatchingRules(
         parse_groups(classes) if classes else config.classes,
@@ -79,75 +107,83 @@ def coop(
 
     notes = []
     if align:
-        team, moved = align_team(team, rules.range_m, progress)
+        agent_group, moved = align_clouds(agent_group, rules.range_m, progress)
         notes.append(moved)
-    truths = {mode: ground_truth(team, mode) for mode in modes}
-    alignments = {mode: check_alignment(team, own, rules.range_m) for mode, own in truths.items()}
-    cautions = [
+    truths = {mode: ground_truth(agent_group, mode) for mode in modes}
+    alignments = {
+        mode: check_alignment(agent_group, mode_truths, rules.range_m)
+        for mode, mode_truths in truths.items()
+    }
+    warnings = [
         f"The clouds of {' and '.join(a.names)} would fit better if moved by {a.best_shift_m:.1f} "
         "m. Check their poses" + ("." if align else ", or give --align.")
         for a in alignments.values()
         if a and a.best_shift_m > _MISALIGNED_M
     ]
-    for caution in cautions:
-        log.warning("%s", caution)
+    for warning in warnings:
+        log.warning("%s", warning)
 
     settings = [AgentSettings(fusion, compression, window_s) for fusion in fusions]
     trials = [
         trial
-        for mode, own in itertools.product(modes, settings)
+        for mode, agent_settings in itertools.product(modes, settings)
         for trial in (
-            Trial(mode, "offline", own, None),
-            Trial(mode, "online", own, link, compute_s, live),
+            Trial(mode, "offline", agent_settings, None),
+            Trial(mode, "online", agent_settings, link, compute_s, live),
         )
     ]
     curve = [
         Trial(
             modes[0],
             "delayed",
-            replace(own, window_s=delay_s + window_s),
+            replace(agent_settings, window_s=delay_s + window_s),
             Link("ideal", delay_s, jitter_s=0, range_m=1e9),
         )
-        for own, delay_s in itertools.product(settings, sorted(delays_s))
-        if own.fusion != "none"
+        for agent_settings, delay_s in itertools.product(settings, sorted(delays_s))
+        if agent_settings.fusion != "none"
     ]
-    _replay(team, detector, [trial for trial in trials + curve if not trial.is_live], progress)
+    _replay(
+        agent_group, detector, [trial for trial in trials + curve if not trial.is_live], progress
+    )
     for trial in (trial for trial in trials if trial.is_live):
-        run_live(trial, team, Path(model), device, progress)
-    cautions += _leave_out_the_dead(trials + curve)
+        run_live(trial, agent_group, Path(model), device, progress)
+    warnings += _exclude_failed_agents(trials + curve)
 
     rows = []
     for trial in trials + curve:
-        rows.append(score(team, truths[trial.mode], trial, rules))
+        rows.append(score(agent_group, truths[trial.mode], trial, rules))
         progress("Scores", len(rows), len(trials + curve))
     table = pd.DataFrame(rows[: len(trials)])
     delayed = pd.DataFrame(rows[len(trials) :]).assign(
         delay_ms=[1000 * t.link.delay_s for t in curve if t.link]
     )
-    table.attrs["answer"] = _answer(table) + notes + cautions
+    table.attrs["answer"] = _findings(table) + notes + warnings
     table.attrs["by_delay"] = [
         {key: row[key] for key in ("fusion", "delay_ms", "map_30", "map_50")}
         for _, row in delayed.iterrows()
     ]
     if outputs:
-        method = _method(team, rules, trials[1])
+        results = StudyResults(table, delayed, trials, truths, alignments)
+        method = _method(agent_group, rules, trials[1])
         outputs.write("coop.csv", table.to_csv(index=False, float_format="%.6g"))
         outputs.write(
             "report.html",
-            coop_page(team, table, delayed, trials, truths, alignments, rules, method).html(),
+            coop_page(agent_group, results, rules, method).html(),
         )
     return table
 
 
-def _modes(given: Sequence[str] | None, on_vehicle: dict[str, bool], team: AgentGroup) -> list[str]:
-    possible = [mode for mode in MODES if listening(mode, on_vehicle)]
+def _modes(
+    given: Sequence[str] | None, on_vehicle: dict[str, bool], agent_group: AgentGroup
+) -> list[str]:
+    possible = [mode for mode in MODES if senders_by_receiver(mode, on_vehicle)]
     modes = list(
         dict.fromkeys(match_name(mode, MODES, "mode") for mode in as_list(given) or possible)
     )
-    if lacking := [mode for mode in modes if mode not in possible]:
+    if unavailable := [mode for mode in modes if mode not in possible]:
         raise PolecastError(
-            f"{team.dataset.root} has agents for {', '.join(possible)}, but not for {lacking[0]}. "
-            "Add `units` or `vehicles` to its scenario."
+            f"{agent_group.dataset.root} has agents for {', '.join(possible)}, but not for "
+            f"{unavailable[0]}. Add `units` or `vehicles` to its scenario."
         )
     return modes
 
@@ -163,26 +199,30 @@ def _fusions(given: Sequence[str] | None, detector: Detector, model: object) -> 
             match_name(fusion, FUSIONS, "fusion") for fusion in as_list(given) or possible
         )
     )
-    if lacking := [fusion for fusion in fusions if fusion not in possible]:
-        raise PolecastError(f"{model} has not learnt {lacking[0]} fusion. Train with --sharing.")
+    if unavailable := [fusion for fusion in fusions if fusion not in possible]:
+        raise PolecastError(
+            f"{model} has not learnt {unavailable[0]} fusion. Train with --sharing."
+        )
     return fusions
 
 
-def _replay(team: AgentGroup, detector: Detector, trials: list[Trial], progress: Progress) -> None:
-    """All trials move through the data together, so that each cloud is read and sensed once."""
-    on_vehicle = {info.unit: bool(info.on_vehicle) for info in team.infos}
+def _replay(
+    agent_group: AgentGroup, detector: Detector, trials: list[Trial], progress: Progress
+) -> None:
+    """Run all trials through the data together, so that each cloud is read and encoded once."""
+    on_vehicle = {info.unit: bool(info.on_vehicle) for info in agent_group.infos}
     replays = [Replay(trial, detector, on_vehicle) for trial in trials]
-    erring = [
+    noisy_links = [
         t.link if t.link and (t.link.pose_error_m or t.link.pose_error_deg) else None
         for t in trials
     ]
-    for done, row in enumerate(team.instants, 1):
+    for done, row in enumerate(agent_group.instants, 1):
         frames = [
-            (team.dataset[int(k)], team.levelled.level_frame(k).level_from_sensor)
+            (agent_group.dataset[int(k)], agent_group.levelled.level_frame(k).level_from_sensor)
             for k in row
             if k >= 0
         ]
-        scans = {
+        agent_clouds = {
             link: {
                 f.unit: AgentCloud.create(
                     f,
@@ -194,31 +234,39 @@ def _replay(team: AgentGroup, detector: Detector, trials: list[Trial], progress:
                 )
                 for f, level in frames
             }
-            for link in set(erring)
+            for link in set(noisy_links)
         }
-        for replay, link in zip(replays, erring, strict=True):
-            replay.step(scans[link])
-        progress("Instants", done, len(team.instants))
+        for replay, link in zip(replays, noisy_links, strict=True):
+            replay.step(agent_clouds[link])
+        progress("Instants", done, len(agent_group.instants))
     for replay in replays:
         replay.finish()
 
 
-def _leave_out_the_dead(trials: list[Trial]) -> list[str]:
-    """From every row of their mode, so that all keep one ground truth, if any agent is left."""
+def _exclude_failed_agents(trials: list[Trial]) -> list[str]:
+    """Remove dead agents from all trials of their mode, if any agent remains, and return notes.
+
+    The trials of a mode then still share one ground truth.
+    """
     notes = []
-    for dying in (trial for trial in trials if trial.died):
-        alike = [trial for trial in trials if trial.mode == dying.mode]
-        is_shared = all(set(trial.found) - set(dying.died) for trial in alike)
+    for failed in (trial for trial in trials if trial.died):
+        alike = [trial for trial in trials if trial.mode == failed.mode]
+        is_shared = all(set(trial.detections) - set(failed.died) for trial in alike)
         for trial in alike if is_shared else ():
-            trial.found = {name: own for name, own in trial.found.items() if name not in dying.died}
+            trial.detections = {
+                name: by_stamp
+                for name, by_stamp in trial.detections.items()
+                if name not in failed.died
+            }
         notes.append(
-            f"{', '.join(dying.died)} died in the live {dying.mode} run of {dying.settings.fusion} "
-            f"fusion, and is not scored in {'any row of that mode' if is_shared else 'that row'}."
+            f"{', '.join(failed.died)} died in the live {failed.mode} run of "
+            f"{failed.settings.fusion} fusion, and is not scored in "
+            f"{'any row of that mode' if is_shared else 'that row'}."
         )
     return notes
 
 
-def _method(team: AgentGroup, rules: MatchingRules, online: Trial) -> list[str]:
+def _method(agent_group: AgentGroup, rules: MatchingRules, online: Trial) -> list[str]:
     link, settings = online.link, online.settings
     assert link is not None
     clock = (
@@ -227,7 +275,7 @@ def _method(team: AgentGroup, rules: MatchingRules, online: Trial) -> list[str]:
         else f"An agent takes {1000 * online.compute_s:g} ms for a frame."
     )
     return [
-        f"{len(team.instants):,} instants. Every fusion of a mode is scored against the "
+        f"{len(agent_group.instants):,} instants. Every fusion of a mode is scored against the "
         f"objects within {rules.range_m:g} m of the receiver on which any of its agents has "
         f"{rules.min_points} returns. AP is R40, by bird's-eye IoU.",
         f"Offline, every message is there at once. Online, the link is {link.preset}, with "
@@ -235,18 +283,18 @@ def _method(team: AgentGroup, rules: MatchingRules, online: Trial) -> list[str]:
         f"{link.loss:.0%} lost, a range of {link.range_m:g} m, and pose errors of "
         f"{link.pose_error_m:g} m and {link.pose_error_deg:g} degrees. {clock} It fuses each "
         f"sender's newest message up to {1000 * settings.window_s:g} ms old, and is scored on its "
-        "newest answer that is ready when the next frame comes. "
-        f"Features are shrunk {settings.compression} times.",
+        "newest detections that are ready when the next frame comes. "
+        f"Features are compressed {settings.compression} times.",
     ]
 
 
-def _answer(table: pd.DataFrame) -> list[str]:
+def _findings(table: pd.DataFrame) -> list[str]:
     sentences = []
     for mode, rows in table.groupby("mode", sort=False):
         parts = []
-        for timing, own in rows.fillna({"map_50": 0}).groupby("timing", sort=False):
-            alone = own[own.fusion == "none"]
-            shared = own[own.fusion != "none"].nlargest(1, "map_50")
+        for timing, timing_rows in rows.fillna({"map_50": 0}).groupby("timing", sort=False):
+            alone = timing_rows[timing_rows.fusion == "none"]
+            shared = timing_rows[timing_rows.fusion != "none"].nlargest(1, "map_50")
             figures = [
                 f"{r.map_50:.1%} " + ("alone" if r.fusion == "none" else f"with {r.fusion} fusion")
                 for r in pd.concat([alone, shared]).itertuples()

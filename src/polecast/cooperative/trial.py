@@ -1,4 +1,4 @@
-"""One mode, fusion and timing: who talks to whom, and what came of it."""
+"""Defines a trial: one combination of mode, fusion strategy and timing, with its results."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -14,19 +14,21 @@ from polecast.core.geometry.boxes import Boxes
 MODES = {"i2i": (False, False), "v2i": (True, False), "v2v": (True, True)}
 
 
-def listening(mode: str, on_vehicle: dict[str, bool]) -> dict[str, list[str]]:
-    """The senders of each agent that is scored."""
+def senders_by_receiver(mode: str, on_vehicle: dict[str, bool]) -> dict[str, list[str]]:
+    """Return the senders of each agent that is scored in this mode."""
     receiving, sending = MODES[mode]
-    found = {
+    candidates = {
         name: [other for other, kind in on_vehicle.items() if kind == sending and other != name]
-        for name, own in on_vehicle.items()
-        if own == receiving
+        for name, is_on_vehicle in on_vehicle.items()
+        if is_on_vehicle == receiving
     }
-    return {name: senders for name, senders in found.items() if senders}
+    return {name: senders for name, senders in candidates.items() if senders}
 
 
 @dataclass(eq=False)
 class Trial:
+    """The settings of one trial, and the results that are filled in as it runs."""
+
     mode: str
     timing: str  # offline, online, or delayed: a point on the curve of accuracy against delay
     settings: AgentSettings
@@ -34,14 +36,14 @@ class Trial:
     compute_s: float = 0.0
     is_live: bool = False
 
-    found: dict[str, dict[int, Boxes]] = field(default_factory=dict)  # by agent and stamp
+    detections: dict[str, dict[int, Boxes]] = field(default_factory=dict)  # by agent and stamp
     ready_ns: dict[tuple[str, int], int] = field(default_factory=dict)  # when each was finished
     died: list[str] = field(default_factory=list)
-    seconds: Counter[str] = field(default_factory=Counter)  # by stage, over the scored agents
+    seconds: Counter[str] = field(default_factory=Counter)  # by step, over the scored agents
     # Lists of message_bytes, latency_s, round_trip_s and age_s.
     samples: dict[str, list[float]] = field(default_factory=dict)
 
-    def note(self, what: str, *values: float) -> None:
+    def add_samples(self, what: str, *values: float) -> None:
         self.samples.setdefault(what, []).extend(values)
 
     def mean(self, what: str) -> Any:
