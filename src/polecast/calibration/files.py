@@ -1,4 +1,4 @@
-"""`calibrate` from files: a camera's JSON and a table of keypoints."""
+"""Refines a camera's extrinsic calibration from its JSON file and a table of keypoints."""
 
 import json
 import os
@@ -18,16 +18,32 @@ from polecast.core.names import did_you_mean, find_name
 PathLike = str | os.PathLike[str]
 _KEYS = ("width", "height", "K", "world_from_camera", "distortion")
 _COLUMNS = {"x": ("x_m",), "y": ("y_m",), "z": ("z_m",), "u": ("u_px",), "v": ("v_px",)}
-_MOST_STRETCH = 0.3
+_MAX_STRETCH = 0.3
 
 
 def calibrate(
     camera: PathLike, keypoints: PathLike, out: PathLike | None = None, *, overwrite: bool = False
 ) -> Calibration:
-    """Refine the pose in a camera's JSON from a CSV of world x, y, z and their true pixels u, v."""
+    """Refine a camera's extrinsic calibration from keypoints, by robust Perspective-n-Point (PnP).
+
+    Args:
+        camera: A JSON file with `width`, `height`, `K`, an approximate `world_from_camera` and
+            optionally `distortion`. The camera frame has x right, y down and z forward.
+        keypoints: A CSV file with each keypoint's x, y and z in the world frame, in metres, and its
+            true pixel u (to the right) and v (down). At least five are needed.
+        out: The JSON file to write the refined camera to. If it is None, nothing is written.
+        overwrite: Whether to replace `out` if it exists.
+
+    Returns:
+        The refined pose, and each keypoint's reprojection error before and after.
+
+    Raises:
+        PolecastError: If a file is invalid, the keypoints do not determine a pose, or `out` exists
+            and `overwrite` is false.
+    """
     if out is not None:
         require_free(Path(out), overwrite)
-    lens, world_from_camera, others = _read_camera(Path(camera))
+    lens, world_from_camera, extra_keys = _read_camera(Path(camera))
     table = read_table(
         Path(keypoints), _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS)
     )
@@ -48,27 +64,28 @@ def calibrate(
     except PolecastError as error:
         raise PolecastError(f"{keypoints}: {error}") from None
     if out is not None:
-        write_camera(Path(out), lens, result.world_from_camera, others)
+        write_camera(Path(out), lens, result.world_from_camera, extra_keys)
     return result
 
 
 def require_free(path: Path, overwrite: bool) -> None:
+    """Raise a `PolecastError` if the path is a folder, or a file that must not be replaced."""
     if path.is_dir() or (path.exists() and not overwrite):
         raise PolecastError(f"{path} exists already. Choose another name, or give --overwrite.")
 
 
 def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
-    """The lens, the pose, and the keys that are not ours."""
+    """Return the lens, the pose, and the extra keys that polecast does not use."""
     data = read_json(path)
     if not isinstance(data, dict):
         raise PolecastError(f"{path}: expected an object with {', '.join(_KEYS)}.")
-    others = {key: value for key, value in data.items() if not find_name(key, _KEYS)}
-    if not isinstance(version := others.get("format_version", 1), int) or version > 1:
+    extra_keys = {key: value for key, value in data.items() if not find_name(key, _KEYS)}
+    if not isinstance(version := extra_keys.get("format_version", 1), int) or version > 1:
         raise PolecastError(
             f"{path}: format_version is {version}, but this polecast reads 1. Upgrade it."
         )
     found = {find_name(key, _KEYS): value for key, value in data.items()}
-    for key, value in others.items():
+    for key, value in extra_keys.items():
         hint = did_you_mean(key, [known for known in _KEYS if known not in found])
         if hint and len(key) > 3 and not isinstance(value, str):
             raise PolecastError(f"{path}: unknown key '{key}'. {hint}")
@@ -89,7 +106,7 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
 
     pose = np.vstack([numbers("world_from_camera", 16, 12).reshape(-1, 4), (0, 0, 0, 1)])[:4]
     stretch = np.abs(np.linalg.svd(pose[:3, :3], compute_uv=False) - 1).max()
-    if stretch > _MOST_STRETCH or not np.allclose(pose[3], (0, 0, 0, 1)):
+    if stretch > _MAX_STRETCH or not np.allclose(pose[3], (0, 0, 0, 1)):
         raise PolecastError(
             f"{path}: world_from_camera is no pose. Give its rows, with the last 0, 0, 0, 1."
         )
@@ -99,16 +116,17 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
         rigid_lens, camera_from_world = as_rigid(lens, np.linalg.inv(pose))
     except ValueError as error:
         raise PolecastError(f"{path}: {error}") from None
-    # Rounded digits are no stretch, and must not change the intrinsics.
-    return rigid_lens if stretch > 2e-3 else lens, invert(camera_from_world), others
+    # A tiny stretch comes from rounded digits, and must not change the intrinsics.
+    return rigid_lens if stretch > 2e-3 else lens, invert(camera_from_world), extra_keys
 
 
 def write_camera(
-    path: Path, lens: Lens, world_from_camera: np.ndarray, others: dict[str, Any]
+    path: Path, lens: Lens, world_from_camera: np.ndarray, extra_keys: dict[str, Any]
 ) -> None:
+    """Write a camera's JSON file, and keep the extra keys that it was read with."""
     data = {
         "format_version": 1,
-        **others,
+        **extra_keys,
         "width": lens.width,
         "height": lens.height,
         "K": lens.K.tolist(),

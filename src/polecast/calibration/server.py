@@ -1,4 +1,4 @@
-"""The calibration page's web server."""
+"""Serves the web page for interactive camera calibration."""
 
 import contextlib
 import json
@@ -19,7 +19,7 @@ from polecast.core.running.address import parse_address
 from polecast.core.running.stopping import stop_on_signal
 from polecast.datasets.reader import DatasetSource, as_dataset
 
-_MOST_BYTES = 1_000_000
+_MAX_BYTES = 1_000_000
 
 
 def calibrate_in_browser(
@@ -33,9 +33,26 @@ def calibrate_in_browser(
     stop: threading.Event | None = None,
     on_ready: Callable[[str], object] | None = None,
 ) -> Calibration | None:
-    """Serve a page for dragging box corners until it saves; or, giving None, until stopped.
+    """Serve a page on which the user drags box corners to refine a camera's extrinsic calibration.
 
-    `on_ready` gets its URL. With `apply`, saving also notes the correction in the dataset.
+    The call returns when the user saves, or when it is stopped.
+
+    Args:
+        dataset: A dataset, or its folder, with images and labelled point clouds.
+        out: The JSON file to write the refined camera to.
+        sensor: The camera, by its name, its unit's name or `unit/camera`. The default is the first.
+        apply: Whether saving also stores the correction in the dataset.
+        listen: The address to listen on, as `host:port`. Port 0 selects a free port.
+        overwrite: Whether to replace `out` if it exists.
+        stop: An event that stops the server when it is set.
+        on_ready: A function that is called with the page's URL once the server listens.
+
+    Returns:
+        The saved calibration, or None if the server was stopped before a save.
+
+    Raises:
+        PolecastError: If `out` exists and `overwrite` is false, the camera is unknown or has no
+            images with labels, or the address cannot be used.
     """
     require_free(Path(out), overwrite)
     session, address = CalibrationSession(as_dataset(dataset), sensor), parse_address(listen, 0)
@@ -64,7 +81,7 @@ def calibrate_in_browser(
 
         def do_POST(self) -> None:
             route, size = self._route(), self.headers.get("Content-Length", "")
-            if route not in ("solve", "save") or not size.isdecimal() or int(size) > _MOST_BYTES:
+            if route not in ("solve", "save") or not size.isdecimal() or int(size) > _MAX_BYTES:
                 self.send_error(404)
                 return
             try:
@@ -72,19 +89,19 @@ def calibrate_in_browser(
                 with saving:
                     if route == "save" and not saved:
                         saved.append(session.save(found, Path(out), apply))
-                answer = {"summary": found.summary(), "bad": found.is_bad.tolist()}
-                self._json(200, answer | session.scene(found.world_from_camera))
+                response = {"summary": found.summary(), "bad": found.is_bad.tolist()}
+                self._json(200, response | session.scene(found.world_from_camera))
             except (PolecastError, ValueError, OSError, RecursionError) as error:
                 self._json(400, {"error": str(error)})
             if saved:
                 done.set()
 
         def _route(self) -> str | None:
-            is_ours = secrets.compare_digest(self.path[: len(prefix)].encode(), prefix.encode())
-            return self.path[len(prefix) :] if is_ours else None
+            has_token = secrets.compare_digest(self.path[: len(prefix)].encode(), prefix.encode())
+            return self.path[len(prefix) :] if has_token else None
 
-        def _json(self, status: int, answer: Any) -> None:
-            self._send(status, "application/json", json.dumps(answer).encode())
+        def _json(self, status: int, response: Any) -> None:
+            self._send(status, "application/json", json.dumps(response).encode())
 
         def _send(self, status: int, kind: str, body: bytes) -> None:
             with contextlib.suppress(ConnectionError):
@@ -95,7 +112,7 @@ def calibrate_in_browser(
                 self.wfile.write(body)
 
         def log_message(self, *_: Any) -> None:
-            """Requests are not worth a line each."""
+            """Suppress the log line for each request."""
 
     try:
         server = ThreadingHTTPServer((address.host, address.port), Handler)

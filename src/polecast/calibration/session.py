@@ -1,4 +1,4 @@
-"""What the calibration page shows of a dataset, and what its buttons do."""
+"""Gives the calibration page its images and boxes, and solves and saves its keypoints."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from polecast.datasets import writer
 from polecast.datasets.images import CameraImage
 from polecast.datasets.reader import Dataset
 
-_MOST_PICTURES, _MOST_FRAMES = 30, 600
+_MAX_PICTURES, _MAX_FRAMES = 30, 600
 
 
 class CalibrationSession:
@@ -24,7 +24,7 @@ class CalibrationSession:
     def __init__(self, dataset: Dataset, sensor: str | None) -> None:
         found: dict[str, list[tuple[int, CameraImage]]] = {}
         for index in range(len(dataset)):
-            if index % (len(dataset) // _MOST_FRAMES + 1) == 0 or "images" in dataset.notes(index):
+            if index % (len(dataset) // _MAX_FRAMES + 1) == 0 or "images" in dataset.notes(index):
                 for image in dataset.images(index):
                     found.setdefault(f"{image.unit}/{image.camera}", []).append((index, image))
         names = {key.split("/")[k]: key for key in reversed(found) for k in (0, 1)} | {
@@ -37,7 +37,7 @@ class CalibrationSession:
         )
         self._dataset, self.images, self._corners_m, self._classes = dataset, [], [], []
         pairs = found.get(self.key, [])
-        for index, image in pairs[:: len(pairs) // _MOST_PICTURES + 1]:
+        for index, image in pairs[:: len(pairs) // _MAX_PICTURES + 1]:
             if (labels := dataset.labels(index)) and image.camera_from_sensor is not None:
                 self.images.append(image)
                 self._corners_m.append(labels.transformed(image.camera_from_sensor).corners_m())
@@ -58,8 +58,8 @@ class CalibrationSession:
             shown = np.isfinite(pixels).all(axis=(1, 2)) & self._lens.holds(pixels).any(axis=1)
             pictures.append(
                 [
-                    {"name": name, "corners": own.tolist()} if ok else None
-                    for name, own, ok in zip(classes, pixels, shown, strict=True)
+                    {"name": name, "corners": corners_px.tolist()} if ok else None
+                    for name, corners_px, ok in zip(classes, pixels, shown, strict=True)
                 ]
             )
         return {
@@ -70,7 +70,7 @@ class CalibrationSession:
         }
 
     def solve(self, keypoints: Any) -> Calibration:
-        """Each keypoint is [picture, box, corner, u, v]. The answer's pose is the correction."""
+        """Solve from rows of [picture, box, corner, u, v]. The result's pose is the correction."""
         try:
             xyz_m = np.reshape([self._corners_m[p][b, c] for p, b, c, _, _ in keypoints], (-1, 3))
             pixels = np.array([row[3:] for row in keypoints], dtype=float).reshape(-1, 2)
@@ -83,6 +83,7 @@ class CalibrationSession:
         return solve(self._lens, np.eye(4), xyz_m, np.nan_to_num(pixels).clip(-1e6, 1e6), names)
 
     def save(self, found: Calibration, out: Path, apply: bool) -> Calibration:
+        """Write the corrected camera. With `apply`, also store the correction in the dataset."""
         pose = self.images[0].world_from_camera @ found.world_from_camera
         write_camera(out, self._lens, pose, {"camera": self.key})
         if apply:
