@@ -1,1 +1,1 @@
-"""Pictures of frames."""
+"""Draws frames as images, in a window and in HTML reports."""

@@ -1,4 +1,4 @@
-"""Cameras' pictures, with their boxes drawn on."""
+"""Draws 3D boxes on camera images, and arranges the images in a grid."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ _ALONG_EDGE = np.linspace(0, 1, 9)[:, None]  # distortion bends an edge
 def photo_sheet(
     frames: Sequence[CameraFrame], world_boxes: Boxes, width: int, slots: int
 ) -> Image.Image:
-    """A picture with no labels of its own gets the clouds'."""
+    """Arrange images in a grid of `slots` cells. An image without labels shows `world_boxes`."""
     columns = slots if slots <= 3 else 2 if slots == 4 else 3
     cell = (width // columns, width // columns * 9 // 16)
     sheet = Image.new("RGB", (width, cell[1] * -(-slots // columns)), BACKDROP)
@@ -44,6 +44,7 @@ def photo_sheet(
 
 
 def draw_photo(frame: CameraFrame, boxes: Boxes, within: tuple[int, int]) -> Image.Image:
+    """Scale an image to fit `within` pixels, and draw boxes that are in the camera frame."""
     scale = min(np.divide(within, frame.lens.size))
     size = [max(round(side * scale), 1) for side in frame.lens.size]
     image = Image.fromarray(frame.colour).resize(

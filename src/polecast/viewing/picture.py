@@ -1,4 +1,4 @@
-"""`view`: a dataset as a picture or an animation."""
+"""Draws a dataset as a picture or an animation."""
 
 import io
 import os
@@ -33,9 +33,25 @@ def view(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> Path:
-    """Draw all sensors together, from above and in perspective, starting at instant `frame`.
+    """Draw all sensors of a dataset together, from above and in perspective.
 
-    A `.png` holds one instant, and a `.gif` or `.webp` up to 100, unless `frames` says otherwise.
+    Args:
+        dataset: A dataset, or its folder.
+        out: The file to write. Its name must end in `.png`, `.gif` or `.webp`.
+        frame: The index of the first instant to draw.
+        frames: The number of instants, from 1 to 1000. The default is 1 for a `.png`, and otherwise
+            up to 100.
+        radius_m: Half the width of the view from above, in metres. By default the view holds most
+            of the points.
+        overwrite: Whether to replace `out` if it exists.
+        progress: A function that is called with the task's name, the steps done and the total.
+
+    Returns:
+        The path of the written file.
+
+    Raises:
+        PolecastError: If the dataset is unreadable or empty, an argument is out of range, the
+            suffix is unknown, or `out` exists and `overwrite` is false.
     """
     path = Path(out)
     if path.suffix.lower() not in _FORMATS:
@@ -61,7 +77,7 @@ def view(
             viewpoints, boxes = viewpoints or frame_scene(scene, radius_m), scene.boxes
             parts.append(_compose(scene, *viewpoints, timeline.caption(index)))
         if cameras := len(timeline.dataset.cameras):
-            # In an animation, a slower camera's last picture stays up, with its own boxes.
+            # In an animation, a slower camera's last picture stays visible, with its boxes.
             if (photos := timeline.photos(index)) or (sheet is None and len(indices) > 1):
                 sheet = photo_sheet(photos, boxes, _ABOVE[0] + _PERSPECTIVE[0], cameras)
             parts += [sheet] if sheet else []
@@ -85,7 +101,7 @@ def view(
 
 
 def frame_scene(scene: Scene, radius_m: float | None = None) -> tuple[Viewpoint, Viewpoint]:
-    """Views from above and over the first sensor's shoulder that hold most of the points."""
+    """Return views from above and from behind the first sensor that hold most of the points."""
     poses = np.array(list(scene.sensors.values()))
     xyz_m = scene.xyz_m[np.isfinite(scene.xyz_m).all(axis=1)][::7]
     xyz_m = xyz_m if len(xyz_m) else poses[:, :3, 3]

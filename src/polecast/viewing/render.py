@@ -1,4 +1,4 @@
-"""Drawing points and boxes into an image, with no display and no GPU."""
+"""Draws points and boxes into an image, with no display and no GPU."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ _NEAR_M = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Viewpoint:
-    """Looks at `target_m`, with `span_m` across the picture there."""
+    """A virtual camera that looks at `target_m`, where the picture is `span_m` wide."""
 
     target_m: np.ndarray
     span_m: float
@@ -24,7 +24,7 @@ class Viewpoint:
     distance_m: float = 1e6  # so far that there is no perspective
 
     def project(self, xyz_m: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-        """(..., 2) pixels and (...) depths."""
+        """Project (..., 3) world points to (..., 2) pixels and (...) depths in metres."""
         cy = np.cos(self.yaw_rad)
         sy = np.sin(self.yaw_rad)
         cd = np.cos(self.down_rad)
@@ -43,7 +43,7 @@ def font(size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 
 def render(scene: Scene, viewpoint: Viewpoint, size: tuple[int, int], dot: int = 2) -> Image.Image:
-    """`dot` is a point's width in half pixels."""
+    """Draw a scene's points, boxes and sensors. `dot` is a point's width in half pixels."""
     width, height = large = (size[0] * _SUPERSAMPLE, size[1] * _SUPERSAMPLE)
     pixels, depth_m = viewpoint.project(scene.xyz_m, large)
     shown = np.flatnonzero((depth_m > _NEAR_M) & ((pixels >= 0) & (pixels < large)).all(axis=1))
@@ -62,8 +62,8 @@ def render(scene: Scene, viewpoint: Viewpoint, size: tuple[int, int], dot: int =
     ):
         if depth.min() > _NEAR_M and np.abs(box).max() < 1e5:
             # The line from the middle of the roof to its front edge shows the heading.
-            nose = np.array([box[1::2].mean(axis=0), box[5::2].mean(axis=0)])
-            for line in (*box[EDGES], nose):
+            heading_line = np.array([box[1::2].mean(axis=0), box[5::2].mean(axis=0)])
+            for line in (*box[EDGES], heading_line):
                 draw.line(line.ravel().tolist(), tuple(colour), width=2)
     named = set()
     ground_z_m = np.nanpercentile(scene.xyz_m[::7, 2], 3) if len(scene.xyz_m) else 0.0

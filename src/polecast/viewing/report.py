@@ -1,4 +1,4 @@
-"""One self-contained HTML page, and the figures in it."""
+"""Builds self-contained HTML reports and the figures in them."""
 
 import base64
 import contextlib
@@ -33,7 +33,7 @@ td { white-space: nowrap; } th:first-child, td:first-child { text-align: left; }
 
 
 class Page:
-    """Whatever text it is given stays text."""
+    """An HTML page that is built part by part. All text that it is given is escaped."""
 
     def __init__(self, title: str) -> None:
         title = html.escape(title)
@@ -45,6 +45,7 @@ class Page:
         ]
 
     def answer(self, sentences: Iterable[str]) -> None:
+        """Add the report's conclusion as a highlighted block."""
         self._parts.append(f'<div class="answer">{_each("p", sentences)}</div>')
 
     def section(self, heading: str, *paragraphs: str) -> None:
@@ -87,7 +88,7 @@ class Page:
         self._parts.append(f'<div class="heat scroll"><table>{"".join(lines)}</table></div>')
 
     def picture(self, picture: Any, description: str) -> None:
-        """A Pillow image or a matplotlib figure."""
+        """Embed a Pillow image or a matplotlib figure."""
         data = base64.b64encode(png_bytes(picture)).decode()
         self._parts.append(
             f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
@@ -102,6 +103,7 @@ def _each(tag: str, texts: Iterable[object]) -> str:
 
 
 def png_bytes(picture: Any) -> bytes:
+    """Encode a Pillow image or a matplotlib figure as PNG."""
     file = io.BytesIO()
     if isinstance(picture, Image.Image):
         picture.quantize(128, Image.Quantize.FASTOCTREE).save(file, "PNG")
@@ -122,6 +124,7 @@ def panels(count: int, columns: int, width_in: float, height_in: float) -> tuple
 
 @contextlib.contextmanager
 def plain_text_plots() -> Iterator[None]:
+    """Set the report's font sizes, and stop matplotlib from reading `$` as mathematics."""
     import matplotlib
 
     with matplotlib.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}):
@@ -149,6 +152,6 @@ class Outputs:
 
     def write(self, name: str, data: bytes | str) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        waiting = self.folder / f".{name}.partial"
-        waiting.write_bytes(data.encode() if isinstance(data, str) else data)
-        waiting.replace(self.folder / name)
+        partial = self.folder / f".{name}.partial"
+        partial.write_bytes(data.encode() if isinstance(data, str) else data)
+        partial.replace(self.folder / name)

@@ -1,4 +1,4 @@
-"""The frames of one instant, joined in the world frame and coloured."""
+"""Joins the frames of one instant in the world frame, and colours their points."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,13 +27,14 @@ class Scene:
 
 
 def class_colours(boxes: Boxes) -> np.ndarray:
-    """(N, 3) uint8. An object with no returns is dimmed."""
+    """Return each box's (N, 3) uint8 colour. An object with no returns is dimmed."""
     colours = [CLASS_COLOURS.get(name, CLASS_COLOURS["other"]) for name in boxes.class_name]
     dimming = np.where(boxes.points == 0, 0.45, 1.0)[:, None]
     return (np.reshape(colours, (-1, 3)) * dimming).astype(np.uint8)
 
 
 def join_frames(frames: Sequence[Frame]) -> Scene:
+    """Join frames in the world frame. Points in boxes get class colours, and others intensity."""
     xyz, colours, parts = [], [], []
     for frame in frames:
         shade = np.column_stack(

@@ -1,4 +1,4 @@
-"""An Open3D window that steps through a dataset."""
+"""Shows a dataset in an Open3D window."""
 
 import os
 import sys
@@ -23,9 +23,18 @@ def view_window(
     frame: int = 0,
     on_frame: Callable[[str], object] | None = None,
 ) -> None:
-    """Show a dataset until the window is closed. The arrow keys step, and space plays or pauses.
+    """Show a dataset's point clouds and boxes in a window, until the window is closed.
 
-    `on_frame` gets a caption for each instant shown.
+    The arrow keys step through the instants, and the space bar plays or pauses.
+
+    Args:
+        dataset: A dataset, or its folder.
+        frame: The index of the first instant to show.
+        on_frame: A function that is called with a caption for each instant shown.
+
+    Raises:
+        PolecastError: If the dataset has no point clouds or no such frame, Open3D is not installed,
+            or there is no display.
     """
     timeline = Timeline(as_dataset(dataset))
     timeline.check(frame)
