@@ -26,13 +26,15 @@ def model(name):
     ],
 )
 def test_presets_are_the_vendors_angles(real_data, preset, file, beams, lowest, highest):
-    ours, theirs = model(preset), model(real_data / "beam-tables" / file)
-    assert len(theirs.elevations_deg) == beams
-    assert (theirs.elevations_deg[0], theirs.elevations_deg[-1]) == pytest.approx(
+    from_preset, from_file = model(preset), model(real_data / "beam-tables" / file)
+    assert len(from_file.elevations_deg) == beams
+    assert (from_file.elevations_deg[0], from_file.elevations_deg[-1]) == pytest.approx(
         (lowest, highest), abs=1e-3
     )
-    np.testing.assert_allclose(ours.elevations_deg, theirs.elevations_deg, atol=1e-3)
-    np.testing.assert_allclose(ours.azimuth_offsets_deg, theirs.azimuth_offsets_deg, atol=1e-3)
+    np.testing.assert_allclose(from_preset.elevations_deg, from_file.elevations_deg, atol=1e-3)
+    np.testing.assert_allclose(
+        from_preset.azimuth_offsets_deg, from_file.azimuth_offsets_deg, atol=1e-3
+    )
 
 
 OUSTER = {"beam_altitude_angles": [-10, -20], "beam_azimuth_angles": [3, -1]}

@@ -31,10 +31,10 @@ def test_users_shapes_are_scaled_and_join_the_traffic(tmp_path):
     trimesh.creation.icosphere(4).export(tmp_path / "ball.obj")
     actor = {"shape": str(tmp_path / "ball.obj"), "size_m": [4, 2, 3], "position_m": [22, 0]}
     frame = first_frame(flat([actor]))
-    own = world_xyz(frame)[frame.points["instance"] == 1]
-    assert len(own) > 30
+    on_object_m = world_xyz(frame)[frame.points["instance"] == 1]
+    assert len(on_object_m) > 30
     np.testing.assert_allclose(
-        np.linalg.norm((own - (22, 0, 1.5)) / (2, 1, 1.5), axis=1), 1, atol=0.003
+        np.linalg.norm((on_object_m - (22, 0, 1.5)) / (2, 1, 1.5), axis=1), 1, atol=0.003
     )
     shapes = {"pod": {"path": tmp_path / "ball.obj", "class": "van", "size_m": [3, 2, 2]}}
     labels = first_frame(

@@ -209,9 +209,9 @@ def test_a_ply_with_two_textures_and_map_coordinates(tmp_path):
 @pytest.mark.parametrize("is_text", [True, False])
 def test_a_coloured_ply_that_open3d_wrote(tmp_path, is_text):
     o3d = pytest.importorskip("open3d")
-    theirs = o3d.geometry.TriangleMesh.create_torus().paint_uniform_color([1, 0.2, 0])
-    o3d.io.write_triangle_mesh(str(tmp_path / "m.ply"), theirs, write_ascii=is_text)
+    reference = o3d.geometry.TriangleMesh.create_torus().paint_uniform_color([1, 0.2, 0])
+    o3d.io.write_triangle_mesh(str(tmp_path / "m.ply"), reference, write_ascii=is_text)
     mesh = read_mesh(tmp_path / "m.ply")
-    expected = np.asarray(theirs.vertices)[np.asarray(theirs.triangles)]
+    expected = np.asarray(reference.vertices)[np.asarray(reference.triangles)]
     np.testing.assert_allclose(mesh.vertices_m[mesh.faces], expected, atol=1e-5)
     assert (mesh.colour == [255, 51, 0]).all()

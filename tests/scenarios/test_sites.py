@@ -63,8 +63,10 @@ def test_trees_let_some_rays_through():
     middle = tree.vertices_m[tree.faces[tree.material == Material.FOLIAGE]].mean(axis=(0, 1))
     pose = np.eye(4)
     pose[:3, 3] = middle - (50, 0, 0)
-    ways = np.insert(np.random.default_rng(1).uniform(-0.02, 0.02, (2000, 2)), 0, 1, axis=1)
-    through = np.isinf(cast_background([StaticScene(tree, np.zeros(3))], pose, ways).range_m).mean()
+    directions = np.insert(np.random.default_rng(1).uniform(-0.02, 0.02, (2000, 2)), 0, 1, axis=1)
+    through = np.isinf(
+        cast_background([StaticScene(tree, np.zeros(3))], pose, directions).range_m
+    ).mean()
     assert 0.03 < through < 0.5
 
 

@@ -167,8 +167,8 @@ def test_ranges_on_terrain_match_open3ds_cast_of_the_whole_scene(tmp_path, open3
         )
     )
     world, shapes = build_world(scenario, 1), ShapeLibrary(scenario)
-    actors, (scanner,) = world.actors_at(0), mount_sensors(scenario, world.site.mesh)
-    frame, whole = scanner.scan(actors, 0), open3d.t.geometry.RaycastingScene()
+    actors, (lidar,) = world.actors_at(0), mount_sensors(scenario, world.site.mesh)
+    frame, whole = lidar.scan(actors, 0), open3d.t.geometry.RaycastingScene()
     whole.add_triangles(world.site.mesh.vertices_m.astype("f4"), world.site.mesh.faces.astype("u4"))
     for k, name in enumerate(actors.shape):
         mesh, boxes = shapes.unit_mesh(name), actors.boxes

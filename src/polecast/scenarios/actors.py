@@ -1,4 +1,4 @@
-"""Road users at one instant."""
+"""Defines the road users of one instant, and the interface of the sources that give them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,10 +9,13 @@ import numpy as np
 from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.shapes.catalogue import RGB
 
+# The columns of an (N, 4) array of poses, after x and y. The base is the bottom of the body.
+BASE_Z, YAW = 2, 3
+
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """What stays the same about a road user."""
+    """The properties of a road user that do not change with time."""
 
     id: int
     class_name: str
@@ -26,11 +29,11 @@ class Actors:
     boxes: Boxes  # in the world frame
     shape: np.ndarray  # (N,) str, a key of the scenario's shape library
     colour: np.ndarray  # (N, 3) uint8
-    hosts: dict[str, int] = field(default_factory=dict)  # the id under each connected vehicle
+    hosts: dict[str, int] = field(default_factory=dict)  # each connected vehicle's actor id
 
     @classmethod
     def create(cls, bodies: Sequence[Body], poses: np.ndarray, rates: np.ndarray) -> "Actors":
-        """`poses` is (N, 4): x, y, the z stood on, and yaw. `rates` is their change a second."""
+        """Build actors from (N, 4) `poses` (x, y, base z, yaw) and their `rates` per second."""
         size_m = np.array([body.size_m for body in bodies]).reshape(-1, 3)
         poses, rates = np.reshape(poses, (-1, 4)), np.reshape(rates, (-1, 4))
         up = np.array([0.0, 0.0, 1.0])
@@ -38,10 +41,10 @@ class Actors:
             [body.class_name for body in bodies],
             poses[:, :3] + up * size_m / 2,
             size_m,
-            up * poses[:, 3:],
+            up * poses[:, YAW, None],
             id=[body.id for body in bodies],
             velocity_mps=rates[:, :3],
-            angular_velocity_radps=up * rates[:, 3:],
+            angular_velocity_radps=up * rates[:, YAW, None],
         )
         shapes = np.array([body.shape for body in bodies], dtype=str)
         return cls(boxes, shapes, np.array([b.colour for b in bodies], np.uint8).reshape(-1, 3))

@@ -1,4 +1,4 @@
-"""Vendors' calibration files, read as settings for a LiDAR."""
+"""Reads vendors' calibration files as beam settings for a LiDAR."""
 
 import re
 from pathlib import Path
@@ -73,7 +73,7 @@ def _hesai_or_robosense(path: Path) -> tuple[np.ndarray, np.ndarray]:
         "azimuth": ("azimuth_deg", "horizontal angle", "horiz_angle", "azimuth offset"),
     }
     table = read_table(path, columns, {"laser id": ("channel",)}, headerless=(*columns, "laser id"))
-    table.numbers("laser id", optional=True)  # a row of totals is no beam
+    table.numbers("laser id", optional=True)  # this refuses a row of totals
     elevations, clockwise = table.numbers("elevation"), table.numbers("azimuth")
     if len(elevations) > 8 and (np.diff(elevations) == 1).all() and elevations[0] in (0, 1):
         raise PolecastError(

@@ -11,7 +11,7 @@ from polecast.core.names import find_name, folder_name, suggest
 
 
 def one_of(choices: Iterable[str], what: str) -> BeforeValidator:
-    """Accepts a choice as people type it, and gives its proper spelling."""
+    """Return a validator that accepts loose spellings of a choice and gives the exact one."""
     names = list(choices)
 
     def check(value: Any) -> str:
@@ -42,7 +42,7 @@ def _count(*allowed: int) -> Callable[[Any], Any]:
     return check
 
 
-def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
     if pair[0] >= pair[1]:
         raise ValueError(f"expected [min, max], found {list(pair)}. Put the smaller first.")
     return pair
@@ -61,7 +61,7 @@ LatLon = Annotated[
 ]
 XYOrXYZ = Annotated[tuple[Coordinate, ...], BeforeValidator(_count(2, 3))]
 Size = Annotated[tuple[Length, Length, Length], BeforeValidator(_count(3))]
-RangeSpan = Annotated[tuple[Reach, Reach], BeforeValidator(_count(2)), AfterValidator(_rising)]
+RangeSpan = Annotated[tuple[Reach, Reach], BeforeValidator(_count(2)), AfterValidator(_ascending)]
 ElevationSpan = Annotated[
-    tuple[Elevation, Elevation], BeforeValidator(_count(2)), AfterValidator(_rising)
+    tuple[Elevation, Elevation], BeforeValidator(_count(2)), AfterValidator(_ascending)
 ]

@@ -1,4 +1,4 @@
-"""The text of a first scenario for a user's map file or SUMO configuration."""
+"""Writes the text of a starting scenario for a user's map file or SUMO configuration."""
 
 import json
 import logging

@@ -1,4 +1,4 @@
-"""Leaning road users with the terrain under their wheels."""
+"""Gives road users the roll and pitch of the terrain under their wheels."""
 
 from dataclasses import replace
 
@@ -10,17 +10,17 @@ from polecast.scenarios.site.ground import Ground
 
 # Where the wheels touch, in shares of the length and the width.
 _CONTACTS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) * (0.3, 0.4)
-_RIDERS = ("bicycle", "motorcycle")
+_TWO_WHEELERS = ("bicycle", "motorcycle")
 # A body that is further than this from the ground was given its height, and stays upright.
 _TOUCHING_M = 0.5
-_STEEPEST = 1.0
+_MAX_GRADIENT = 1.0
 _STEP_S = 0.05
 
 
 def lean(actors: Actors, ground: Ground) -> Actors:
-    """Upright actors, turned so that their bottoms lie in the plane through their wheels.
+    """Rotate upright actors so that their bottom faces lie in the plane through their wheels.
 
-    Centres keep their x and y. People stay upright, and riders only pitch.
+    Centres keep their x and y. Pedestrians stay upright, and two-wheelers only pitch.
     """
     if ground.is_flat or not len(actors):
         return actors
@@ -46,10 +46,12 @@ def lean(actors: Actors, ground: Ground) -> Actors:
 
     leans = (np.abs(foot_z_m - middle_m[1]) < _TOUCHING_M) & (boxes.class_name != "pedestrian")
     rises_m = np.einsum("wtn,wa->tna", wheels_m, _CONTACTS / (_CONTACTS**2).sum(axis=0))
-    ahead, leftward = (rises_m / boxes.size_m[:, :2]).clip(-_STEEPEST, _STEEPEST).transpose(2, 0, 1)
+    ahead, leftward = (
+        (rises_m / boxes.size_m[:, :2]).clip(-_MAX_GRADIENT, _MAX_GRADIENT).transpose(2, 0, 1)
+    )
     pitch_rad = -np.arctan(ahead) * leans
     roll_rad = np.arctan(leftward * np.cos(pitch_rad)) * (
-        leans & ~np.isin(boxes.class_name, _RIDERS)
+        leans & ~np.isin(boxes.class_name, _TWO_WHEELERS)
     )
     rise_m = (wheels_m.mean(axis=0) - middle_m) * leans
     rise_m += half_height_m * (1 / (np.cos(roll_rad) * np.cos(pitch_rad)) - 1)

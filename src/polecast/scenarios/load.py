@@ -1,4 +1,4 @@
-"""From a built-in name, a YAML file or a road file to a validated scenario."""
+"""Loads and validates a scenario from a built-in name, a YAML file or a map file."""
 
 import copy
 import os
@@ -30,9 +30,17 @@ def built_in_names() -> list[str]:
 def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = None) -> Scenario:
     """Read and validate a scenario.
 
-    `source` is a built-in name, a YAML file, a road file (which gets one unit at its main
-    junction), plain data or a `Scenario`. `overrides` maps dotted keys to values, such as
-    `{"units.north.sensors.0.height_m": 8}`; a list takes an index, a name, or `*` for all.
+    Args:
+        source: A built-in name, a YAML file, a map file, plain data or a `Scenario`. A map file
+            gets one unit at its main junction.
+        overrides: Values by dotted key, such as `{"units.north.sensors.0.height_m": 8}`. In a list,
+            a key selects an item by index or by name, or all items by `*`.
+
+    Returns:
+        The scenario, with absolute file paths and a `position_m` in the world frame for each unit.
+
+    Raises:
+        PolecastError: If the source cannot be read, or a key or a value is invalid.
     """
     name, folder = "scenario", Path()
     if isinstance(source, Scenario):
@@ -77,8 +85,8 @@ def scenario_text(source: str, folder: Path) -> str:
         return map_scenario_text(path, folder)
     if name := find_name(source, built_in_names()):
         return read_text(_BUILT_IN / f"{name}.yaml")
-    mend = "Check the path." if path.suffix else suggest(source, built_in_names())
-    raise PolecastError(f"'{source}' is neither a file nor a built-in scenario. {mend}")
+    advice = "Check the path." if path.suffix else suggest(source, built_in_names())
+    raise PolecastError(f"'{source}' is neither a file nor a built-in scenario. {advice}")
 
 
 def _is_map(path: Path) -> bool:
@@ -122,7 +130,7 @@ def _overridden(node: Any, path: list[str], value: Any, key: str) -> Any:
 
 
 def parse_override(assignment: str) -> tuple[str, Any]:
-    """`KEY=VALUE` as the command line gives it. The value is YAML."""
+    """Split the command line's `KEY=VALUE`, and parse the value as YAML."""
     key, equals, value = assignment.partition("=")
     if not equals or not key.strip():
         raise PolecastError(f"--set {assignment}: expected KEY=VALUE, such as --set duration_s=30.")
@@ -131,10 +139,21 @@ def parse_override(assignment: str) -> tuple[str, Any]:
 
 
 def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -> Path:
-    """Write a commented scenario to edit, from a built-in name or a road file."""
+    """Write a commented scenario file for the user to edit.
+
+    Args:
+        source: A built-in name, a map file, or a scenario file to copy.
+        out: The YAML file to write. It must not exist yet.
+
+    Returns:
+        The path of the new file.
+
+    Raises:
+        PolecastError: If the source is unknown or invalid, or `out` exists already.
+    """
     path = Path(out)
     if Path(source).is_file() and not _is_map(Path(source)):
-        load_scenario(source)  # what is no scenario is refused, and not copied
+        load_scenario(source)  # an invalid scenario is refused before it is copied
     text = scenario_text(os.fspath(source), path.parent) + read_text(_BUILT_IN / "options.template")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -146,7 +165,7 @@ def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -
 
 
 def scenario_yaml(scenario: Scenario, folder: Path) -> str:
-    """A file for `folder` that holds what differs from the defaults, with relative paths."""
+    """Return YAML with the values that differ from the defaults, and paths relative to `folder`."""
     files = {
         str(path): Path(os.path.relpath(path, folder.resolve())).as_posix()
         for path in scenario.files()

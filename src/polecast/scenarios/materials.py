@@ -1,4 +1,4 @@
-"""What surfaces are made of, as a near-infrared LiDAR and as a camera see them."""
+"""Lists surface materials, with their properties for a near-infrared LiDAR and for a camera."""
 
 from enum import IntEnum
 

@@ -34,7 +34,7 @@ class Mesh:
     def placed(
         self, position_m: ArrayLike = 0.0, yaw_rad: float = 0.0, scale: ArrayLike = 1.0
     ) -> "Mesh":
-        """Scaled, then turned about z, then moved."""
+        """Return a copy that is scaled, then rotated about z, then translated."""
         turned = (self.vertices_m * scale) @ rotation_from_rpy((0, 0, yaw_rad)).T
         return replace(self, vertices_m=turned + position_m)
 
@@ -42,7 +42,7 @@ class Mesh:
         return np.ptp(self.vertices_m, axis=0)
 
     def in_unit_cube(self) -> "Mesh":
-        """Stretched to fill [-0.5, 0.5] on every axis."""
+        """Return a copy that is stretched to fill [-0.5, 0.5] on every axis."""
         middle = self.vertices_m.min(axis=0) + self.extent_m() / 2
         return replace(
             self, vertices_m=(self.vertices_m - middle) / np.maximum(self.extent_m(), 1e-12)
@@ -50,6 +50,7 @@ class Mesh:
 
 
 def merge(meshes: Iterable[Mesh]) -> Mesh:
+    """Join meshes into one mesh."""
     parts = [Mesh.create((), (), 0), *meshes]
     starts = np.cumsum([0] + [len(part.vertices_m) for part in parts[:-1]], dtype=np.int32)
     return Mesh(
@@ -109,7 +110,7 @@ def rod(
     *,
     sides: int = 8,
 ) -> Mesh:
-    """A round solid between two points. Several radii are spread evenly along it."""
+    """Build a solid of revolution between two points. Several radii are spaced evenly along it."""
     start, end = np.asarray(start_m, np.float64), np.asarray(end_m, np.float64)
     radii = np.array(radius_m if isinstance(radius_m, Sequence) else [radius_m, radius_m])
     axis = (end - start) / np.linalg.norm(end - start)

@@ -128,7 +128,7 @@ class Actor(Strict):
     start_s: float = Field(0, ge=-MAX_DURATION_S, le=MAX_DURATION_S)
 
     @model_validator(mode="after")
-    def _one_way_to_move(self) -> Self:
+    def _position_or_waypoints(self) -> Self:
         if self.class_name is None and self.shape is None:
             raise ValueError("give a `class`, a `shape`, or both.")
         if (self.position_m is None) == (self.waypoints_m is None):
@@ -154,7 +154,21 @@ class Weather(Strict):
 
 
 class Scenario(Strict):
-    """A validated scenario. Get one from `load_scenario`."""
+    """A validated scenario, which `load_scenario` returns.
+
+    Attributes:
+        format_version: The version of the scenario format.
+        seed: The seed of all random streams: scenery, traffic, sizes and noise.
+        duration_s: The length of the run, in seconds.
+        rate_hz: The frames per second of all LiDARs.
+        site: The static world: roads, terrain and scenery.
+        shapes: The user's meshes for road users, by name.
+        traffic: The settings of simulated, replayed or sampled traffic.
+        actors: The scripted road users.
+        weather: Rain, fog and sunlight.
+        units: The roadside units, each with its sensors.
+        vehicles: The connected vehicles, each with its LiDARs.
+    """
 
     format_version: int = Field(FORMAT_VERSION, ge=1)
     seed: int = Field(0, ge=0, lt=2**63)
@@ -216,13 +230,13 @@ class Scenario(Strict):
         return units
 
     @model_validator(mode="after")
-    def _twins_bring_their_ground(self) -> Self:
+    def _no_terrain_with_twin(self) -> Self:
         if not self.site.is_flat and any(sensor.measured for _, sensor in self.lidars()):
             raise ValueError("a `measured` sensor has its own ground. Remove site.terrain.")
         return self
 
     @model_validator(mode="after")
-    def _vehicles_can_ride(self) -> Self:
+    def _vehicle_hosts_exist(self) -> Self:
         require_distinct(
             [one.name for one in self.units] + [one.name for one in self.vehicles],
             "units or vehicles",
@@ -235,22 +249,23 @@ class Scenario(Strict):
                 )
         return self
 
-    def frame_count(self, asked: int | None = None) -> int:
-        """The frames for each sensor: as many as asked for, or else the whole duration."""
-        if asked is None:
+    def frame_count(self, requested: int | None = None) -> int:
+        """Return the number of frames: as many as requested, or else the whole duration."""
+        if requested is None:
             return max(1, math.ceil(self.duration_s * self.rate_hz - 1e-6))
-        most = math.ceil(MAX_DURATION_S * self.rate_hz)
-        if not 1 <= asked <= most:
+        limit = math.ceil(MAX_DURATION_S * self.rate_hz)
+        if not 1 <= requested <= limit:
             raise PolecastError(
-                f"frames is {asked}. Give 1 to {most:,}, which is a day; for more, add seeds."
+                f"frames is {requested}. Give 1 to {limit:,}, which is a day; for more, add seeds."
             )
-        return asked
+        return requested
 
     def rate_of(self, sensor: Sensor | None) -> float:
+        """Return a sensor's frame rate in Hz. Only a camera can differ from the scenario."""
         return (sensor.rate_hz if isinstance(sensor, Camera) else None) or self.rate_hz
 
     def frames_of(self, sensor: Sensor, count: int) -> int:
-        """How many a sensor takes in the time of `count` of the scenario's."""
+        """Return how many frames a sensor takes during `count` frames of the scenario."""
         return math.ceil(count * self.rate_of(sensor) / self.rate_hz - 1e-6)
 
     def frame_time_ns(self, index: int, sensor: Sensor | None = None) -> int:
@@ -262,13 +277,15 @@ class Scenario(Strict):
         return sorted({str(actor.shape) for actor in self.actors if actor.shape not in named})
 
     def mounts(self) -> list[tuple[Unit, Sensor]]:
+        """Return each roadside sensor with its unit."""
         return [(unit, sensor) for unit in self.units for sensor in unit.sensors]
 
     def sensors(self) -> list[tuple[Unit | Vehicle, Sensor]]:
-        """Those on poles, and then those on vehicles."""
+        """Return the roadside sensors and then the vehicles' sensors, each with its carrier."""
         return [*self.mounts(), *((one, sensor) for one in self.vehicles for sensor in one.sensors)]
 
     def lidars(self) -> list[tuple[Unit, Lidar]]:
+        """Return each roadside LiDAR with its unit."""
         return [(unit, sensor) for unit in self.units for sensor in unit.lidars]
 
     def files(self) -> list[Path]:
@@ -289,6 +306,7 @@ class Scenario(Strict):
 
 
 def shape_name(name: str, user_shapes: Iterable[str], field: str) -> str:
+    """Return the exact name of a built-in or user shape. `field` names the key in errors."""
     names = [*SHAPES, *user_shapes]
     found = find_name(name, names)
     if found is None:

@@ -1,4 +1,4 @@
-"""Independent random streams, so that changing one part of a scenario disturbs no other."""
+"""Derives independent random streams, so that a change to one part leaves the others alone."""
 
 import hashlib
 
@@ -12,4 +12,5 @@ def stream_key(seed: int, *purpose: object) -> int:
 
 
 def stream(seed: int, *purpose: object) -> np.random.Generator:
+    """Return a random generator that depends only on the seed and the purpose."""
     return np.random.default_rng(stream_key(seed, *purpose))

@@ -1,4 +1,4 @@
-"""Running SUMO's programs."""
+"""Runs SUMO's programs (Lopez et al., 2018) and reports their failures."""
 
 import contextlib
 import os
@@ -58,7 +58,7 @@ def _failure(program: str, subject: object, log: str) -> PolecastError:
     if missing := re.search(r"loading shared libraries: ([^:]+)", log):
         return PolecastError(f"SUMO cannot start without {missing[1]}. {_SYSTEM_PACKAGES}")
     errors = log[log.find("Error:") :] if "Error:" in log else log
-    said = " ".join(errors.replace("Quitting (on error).", "").split())[:400]
+    message = " ".join(errors.replace("Quitting (on error).", "").split())[:400]
     return PolecastError(
-        f"{subject}: SUMO's {program} failed. {said} Check that it opens in netedit."
+        f"{subject}: SUMO's {program} failed. {message} Check that it opens in netedit."
     )

@@ -1,6 +1,8 @@
-"""A twin file, format 1: what one real sensor measured of its site, with the road users gone.
+"""Reads and writes digital twin files, format 1.
 
-The sensor's frame is level, and the world is the same but for standing on the ground below it.
+A digital twin holds what one real sensor measured of its site, with the road users removed. The
+sensor's frame is level. The world frame has the same axes, and its origin is on the ground below
+the sensor.
 """
 
 import functools
@@ -16,6 +18,8 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, eq=False)
 class TwinData:
+    """The arrays of a twin file. The field names are the keys of the stored file."""
+
     directions: np.ndarray  # (R, 3) float32
     ring: np.ndarray  # (R,) 0 where the source has none
     background: np.ndarray  # (R, 4) float32: range, its noise, intensity, chance of a return
@@ -26,7 +30,14 @@ class TwinData:
     labelled_region_m: np.ndarray  # (K, 2); empty for everywhere
     source_digests: np.ndarray  # (F,) str, of the frames that it was made from
 
+    @property
+    def range_noise_m(self) -> np.ndarray:
+        """(R,) the range noise of each ray."""
+        _range_m, noise_m, _intensity, _return_probability = self.background.T
+        return noise_m
+
     def is_sound(self) -> bool:
+        """Return whether the arrays have matching shapes and valid values."""
         rays, spots = len(self.ring), len(self.spots)
         shapes = (
             (self.directions, (rays, 3)),
@@ -50,6 +61,7 @@ class TwinData:
 
 
 def read_twin(path: Path) -> TwinData:
+    """Read and validate a twin file. The result is cached until the file changes."""
     stat = path.stat()
     return _read(path, stat.st_mtime_ns, stat.st_size)
 
@@ -65,6 +77,6 @@ def _read(path: Path, *_version: int) -> TwinData:
             raise ValueError
     except PolecastError:
         raise
-    except Exception:  # zip, zlib and numpy each raise their own
+    except Exception:  # zip, zlib and numpy raise different exception types
         raise PolecastError(f"{path}: not a twin file. `polecast twin` makes one.") from None
     return twin

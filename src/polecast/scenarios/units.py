@@ -52,7 +52,7 @@ def lidar_presets() -> dict[str, dict[str, Any]]:
 
 @dataclass(frozen=True)
 class LidarModel:
-    """A LiDAR's own properties, from its preset or file with the scenario's overrides."""
+    """A LiDAR's beams and range, from its preset or file with the scenario's overrides."""
 
     elevations_deg: tuple[float, ...]  # lowest first, so that the index is the ring
     azimuth_offsets_deg: tuple[float, ...]  # one for each beam, positive to the left
@@ -61,7 +61,7 @@ class LidarModel:
     range_m: tuple[float, float] = (0.5, 120.0)
     dark_range_m: float = 100.0  # where half the returns from a 10% target are lost
     range_noise_m: float = 0.015
-    measured_rays: int | None = None  # a twin has no grid; its elevations are just the two ends
+    measured_rays: int | None = None  # for a digital twin, which lists only two elevations
 
     @property
     def columns(self) -> int:
@@ -73,6 +73,8 @@ class LidarModel:
 
 
 class Mounted(Strict):
+    """The position and orientation of a sensor on its unit or vehicle."""
+
     height_m: float = Field(gt=0, le=1000)
     roll_deg: float = Field(0, ge=-360, le=360)
     pitch_deg: float = Field(0, ge=-180, le=180)
@@ -81,7 +83,7 @@ class Mounted(Strict):
     ideal: bool = False
 
     def pose(self, foot_m: ArrayLike) -> np.ndarray:
-        """With x the way that the sensor looks, for a camera too."""
+        """Return the mount's 4x4 pose. Its x axis is the viewing direction, for cameras too."""
         rpy_rad = np.radians([self.roll_deg, self.pitch_deg, self.yaw_deg])
         return make_pose(np.add(foot_m, (*self.offset_m, self.height_m)), rpy_rad)
 
@@ -141,18 +143,19 @@ class Lidar(Mounted):
         return self.resolve_model().rays
 
     def resolve_model(self) -> LidarModel:
+        """Combine the preset, beam table or digital twin with this sensor's overrides."""
         if self.measured:
             twin = read_twin(self.measured)
             ends_deg = np.degrees(
                 np.arcsin(np.percentile(twin.directions[:, 2], [0, 100]))
             ).tolist()
-            # Losses at range are fitted in the twin, so the model adds none of its own.
+            # Losses at range are fitted in the twin, so the model adds no more.
             return LidarModel(
                 tuple(ends_deg),
                 (0, 0),
                 range_m=self.range_m or (0.5, 300),
                 dark_range_m=1000,
-                range_noise_m=float(twin.background[0, 1]),
+                range_noise_m=float(twin.range_noise_m[0]),
                 measured_rays=len(twin.ring),
             )
         settings: dict[str, Any] = {}
@@ -261,6 +264,7 @@ class Unit(Strict):
         return np.array([*self.position_m, z_m], dtype=float)
 
     def standing_at(self, ground_z_m: float) -> "Unit":
+        """Return a copy of the unit that stands on ground of this height."""
         unit = self.model_copy()
         unit._ground_z_m = ground_z_m
         return unit
@@ -274,7 +278,7 @@ class Unit(Strict):
 
 
 class Vehicle(Strict):
-    """Its sensors ride on a car of the traffic, or on the scripted actor with this index."""
+    """A connected vehicle. Its host is a car of the traffic, or the scripted actor `actor`."""
 
     name: Name
     actor: int | None = Field(None, ge=0)
@@ -300,7 +304,7 @@ class Vehicle(Strict):
         return self
 
     def world_from_sensor(self, sensor: Sensor) -> np.ndarray:
-        """With its host at the origin, facing +x."""
+        """Return the sensor's pose when its host is at the origin and faces +x."""
         return sensor.pose((0, 0, 0))
 
 

@@ -1,4 +1,4 @@
-"""A scenario made concrete: its site, and its road users as a function of time."""
+"""Builds a scenario's world: its site, and its road users as a function of time."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite, build_site
 from polecast.scenarios.site.ground import site_georeference
-from polecast.scenarios.site.review import review_footing
+from polecast.scenarios.site.review import review_ground_contact
 from polecast.scenarios.traffic.hosts import Hosts
 from polecast.scenarios.traffic.replay import replay_tracks
 from polecast.scenarios.traffic.sampler import SampledTraffic
@@ -28,6 +28,8 @@ from polecast.scenarios.traffic.simulated import run_sumo
 
 @dataclass(frozen=True, eq=False)
 class World:
+    """A built scenario, which gives the road users at any time."""
+
     scenario: Scenario
     site: StaticSite
     sources: list[ActorSource]
@@ -66,7 +68,7 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         body = make_body(next(ids), shapes, rng, actor.shape, actor.class_name, actor.size_m)
         tracks.append(scripted_track(actor, body))
     scripted_ids = [track.body.id for track in tracks[len(tracks) - len(scenario.actors) :]]
-    review_footing(scenario, site.ground, site.meshes, grounded_places_m(tracks))
+    review_ground_contact(scenario, site.ground, site.meshes, grounded_places_m(tracks))
     if scenario.site.parked_cars:
         tracks += parked_tracks(site.invented.parking, ids, stream(scenario.seed, "parked"))
     sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground)]

@@ -1,4 +1,4 @@
-"""A scenario's static world, as one mesh."""
+"""Builds a scenario's static world as one mesh."""
 
 from dataclasses import dataclass
 
@@ -27,7 +27,7 @@ class StaticSite:
     ground: Ground
     features: list[Feature]  # what was built from the map
     invented: Scenery
-    meshes: Mesh  # the user's own
+    meshes: Mesh  # from `site.meshes`
 
     @property
     def road(self) -> Road | None:
@@ -35,11 +35,12 @@ class StaticSite:
 
 
 def build_site(scenario: Scenario) -> StaticSite:
+    """Build the ground, roads and scenery, add the user's meshes, and log any warnings."""
     site, ground = scenario.site, build_ground(scenario)
     road, meshes = ground.road, site_meshes(site)
     parts = [ground_mesh(ground, site_centre_m(scenario))] if site.ground else []
     features, invented = [], Scenery()
-    # Someone who brings both roads and meshes has brought their own scenery.
+    # When a user gives both roads and meshes, the meshes are taken to be the scenery.
     wants_scenery = not (site.network and site.meshes) if site.scenery is None else site.scenery
     if road and wants_scenery:
         features = features_on_site(road, site.radius_m)

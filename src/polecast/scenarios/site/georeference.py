@@ -1,4 +1,4 @@
-"""Where on Earth the world frame lies."""
+"""Converts between the world frame and latitude and longitude."""
 
 import functools
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The ground that poles and road users stand on: the terrain, its bridges and the kerbs."""
+"""Models the ground that poles and road users stand on: terrain, bridges and kerbs."""
 
 import functools
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ class Ground:
     surfaces: list[Surface | None] = field(default_factory=lambda: [None])
     has_kerbs: bool = True
     asphalt_m: float = 0.0  # how far the roads lie above the surface
-    has_lane_heights: bool = False  # whether the network's own heights say where a lane is
+    has_lane_heights: bool = False  # whether the network's heights say where a lane is
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -132,13 +132,14 @@ def site_georeference(site: Site) -> Georeference | None:
 
 
 def site_centre_m(scenario: Scenario) -> np.ndarray:
+    """Return the (2,) centre of the site in the world frame."""
     if road := build_road(scenario):
         return road.centre_m
     return np.mean(scenario.site.keep_clear_m or [u.position_m for u in scenario.units], axis=0)
 
 
 def site_meshes(site: Site) -> Mesh:
-    """The user's own meshes, in the world frame."""
+    """Read the user's site meshes, and join them in the world frame."""
     parts = []
     for spec in site.meshes:
         material = Material[spec.material.upper()] if spec.material else None
@@ -148,6 +149,7 @@ def site_meshes(site: Site) -> Mesh:
 
 
 def build_ground(scenario: Scenario) -> Ground:
+    """Build the site's terrain and roads. The terrain is cached until one of its files changes."""
     site, road = scenario.site, build_road(scenario)
     if site.is_flat:
         return Ground(road)

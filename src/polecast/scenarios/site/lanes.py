@@ -1,4 +1,4 @@
-"""Lanes and road markings, whichever format they came from."""
+"""Defines lanes and road markings, independently of the map format."""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -45,6 +45,7 @@ def strip(line_m: np.ndarray, width_m: float) -> Any:
 
 
 def polygon(points_m: Any) -> Any:
+    """Return a valid polygon through the points, or an empty one if there are fewer than three."""
     if len(points_m) < 3:
         return shapely.Polygon()
     return shapely.Polygon(np.asarray(points_m)[:, :2]).buffer(0)

@@ -1,4 +1,4 @@
-"""Sorting roads into levels: those on the ground, and bridges above what they cross."""
+"""Sorts roads into levels: the roads on the ground, and the bridges above them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from polecast.scenarios.site.lanes import Lane, LaneMap, Marking, resampled, str
 _SPACING_M = 2.0
 # A road is on a bridge where an embankment this steep could not reach it from a lower road.
 _STEP_M, _EMBANKMENT_SLOPE, _FURTHEST_M = 1.0, 0.6, 20.0
-_MOST_LEVELS = 5
+_MAX_LEVELS = 5
 _SEAM_M = 8.0
 
 
@@ -90,7 +90,7 @@ def _levels(points: LanePoints) -> np.ndarray:
     gap_m -= points.half_width_m[upper] + points.half_width_m[lower]
     is_above = z_m[upper] - z_m[lower] > _STEP_M + _EMBANKMENT_SLOPE * gap_m.clip(0)
     lower, upper = lower[is_above], upper[is_above]
-    for _ in range(_MOST_LEVELS - 1):
+    for _ in range(_MAX_LEVELS - 1):
         np.maximum.at(level, upper, level[lower] + 1)
     return level
 

@@ -1,4 +1,4 @@
-"""Putting units on their site: from latitude and longitude, and onto the ground."""
+"""Converts the units' latitudes and longitudes to the world frame, and finds their ground."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from polecast.scenarios.units import Unit
 
 
 def located(scenario: Scenario, source: object) -> Scenario:
-    """With a `position_m` for every unit, and the height of the ground under each."""
+    """Return the scenario with a `position_m` and a ground height for every unit."""
     site, units = scenario.site, scenario.units
     if first := next((unit for unit in units if unit.position_deg), None):
         is_bare = not (site.has_road or site.meshes) and all(unit.position_deg for unit in units)
@@ -50,11 +50,12 @@ def located(scenario: Scenario, source: object) -> Scenario:
 
 
 def has_ground(unit: Unit, ground: Ground) -> bool:
+    """Return whether the terrain reaches under the unit, or the unit needs no terrain."""
     land = ground.surfaces[0]
     return land is None or unit.foot_z_m is not None or land.covers(np.array([unit.position_m]))[0]
 
 
 def on_ground(unit: Unit, ground: Ground) -> Unit:
-    """On a flat site, heights count from the road and not from the kerb."""
+    """Return the unit on the ground. On a flat site, heights count from the road, not the kerb."""
     z_m = 0.0 if ground.is_flat else ground.z_m(np.array([unit.position_m], dtype=float))[0]
     return unit.standing_at(float(z_m))

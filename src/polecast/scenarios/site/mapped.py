@@ -1,4 +1,4 @@
-"""Scenery as a map holds it: its real buildings, trees, barriers and street furniture."""
+"""Builds the scenery that a map holds: buildings, trees, barriers and street furniture."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,7 +18,7 @@ from polecast.scenarios.site.terrain.surface import Surface
 _PASSAGE_M = 4.5  # the headroom where a road runs through a building
 _TREE_SPACING_M = 8.0
 _PANEL_M = 2.5
-_MOST_LEAVES = 20_000
+_MAX_LEAVES = 20_000
 
 
 def features_on_site(road: Road, radius_m: float) -> list[Feature]:
@@ -28,7 +28,7 @@ def features_on_site(road: Road, radius_m: float) -> list[Feature]:
 
 
 def mapped_scenery(road: Road, radius_m: float, land: Surface | None) -> Mesh:
-    """It is the same for every seed, as the real place is."""
+    """Build the map's features within the radius. The result does not depend on the seed."""
     site = shapely.Point(road.centre_m).buffer(radius_m)
     parts: list[Mesh] = []
     for feature in features_on_site(road, radius_m):
@@ -127,7 +127,7 @@ def _barrier(feature: Feature, shape: Any, rng: np.random.Generator) -> Iterator
         return
     if feature.kind in ("hedge", "scrub"):
         area = shape if shape.area else shape.buffer((feature.width_m or 0.8) / 2, cap_style="flat")
-        per_m2 = min(90 * feature.height_m, _MOST_LEAVES / max(area.area, 1))
+        per_m2 = min(90 * feature.height_m, _MAX_LEAVES / max(area.area, 1))
         for part in shapely.get_parts(area):
             xy_m = _scattered_m(part, per_m2, rng)
             z_m = rng.uniform(0.05, max(feature.height_m - 0.1, 0.1), len(xy_m))

@@ -1,4 +1,4 @@
-"""SUMO networks: converting, cropping and reading them."""
+"""Converts, crops and reads SUMO networks."""
 
 import tempfile
 from pathlib import Path
@@ -16,6 +16,7 @@ FOR_PEDESTRIANS = ["--crossings.guess", "--walkingareas"]
 
 
 def netconvert(folder: Path, options: list[Any], subject: object) -> bytes:
+    """Run netconvert in `folder` and return its network. `subject` names the input in errors."""
     with sumo.running("netconvert", [*options, "-o", "out.net.xml"], folder, subject):
         pass
     return (folder / "out.net.xml").read_bytes()
@@ -37,12 +38,13 @@ def rebuilt(network_xml: bytes, options: list[Any], subject: object) -> bytes:
 
 
 def crop_option(centre_m: np.ndarray, radius_m: float) -> str:
-    """Keeps the roads that touch the square of this half-width."""
+    """Return the netconvert option that keeps the roads that touch a square of this half-width."""
     box = ",".join(f"{v:.2f}" for v in (*(centre_m - radius_m), *(centre_m + radius_m)))
     return f"--keep-edges.in-boundary={box}"
 
 
 def read_network(network_xml: bytes, subject: object) -> Any:
+    """Parse a network with sumolib. `subject` names the input in errors."""
     import sumolib
 
     with tempfile.TemporaryDirectory() as name:

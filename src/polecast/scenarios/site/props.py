@@ -1,4 +1,4 @@
-"""Things that stand beside a road. Each stands at the origin, with the road toward +x."""
+"""Builds the meshes of roadside objects. Each stands at the origin, with the road toward +x."""
 
 import functools
 
@@ -25,7 +25,7 @@ def tree(rng: np.random.Generator) -> Mesh:
 
 
 def sized_tree(rng: np.random.Generator, height_m: float, crown_width_m: float) -> Mesh:
-    """A large crown has larger leaves, so that it is as dense with as few."""
+    """Build a tree of a given size. A large crown gets larger leaves, to limit their number."""
     trunk_m, radius_m = min(0.35 * height_m, 4.5), crown_width_m / 2
     crown_m = np.array([radius_m, radius_m, (height_m - trunk_m) / 2])
     return _tree(rng, trunk_m, crown_m, max(radius_m / 2.9, 1.0))

@@ -1,4 +1,4 @@
-"""Warnings about a site that would give a wrong result in silence."""
+"""Warns about site settings that would otherwise give a wrong result silently."""
 
 import logging
 from collections.abc import Iterator
@@ -18,11 +18,11 @@ from polecast.scenarios.site.terrain.surface import MeshSurface
 log = logging.getLogger(__name__)
 NOTICEABLE_M = 0.3
 # Under this share of the places, a mesh above them is a gantry or a tree, and not their ground.
-_MOST_OVERHEAD = 0.25
+_MAX_OVERHEAD_SHARE = 0.25
 
 
 def review_site(scenario: Scenario, ground: Ground, features: list[Feature]) -> None:
-    """`features` are the map's that are built."""
+    """Log warnings about the terrain, map and units. `features` are the map features built."""
     site, road = scenario.site, ground.road
     messages = list(ground.notes)
     if road and road.map_file:
@@ -35,7 +35,7 @@ def review_site(scenario: Scenario, ground: Ground, features: list[Feature]) -> 
 
 
 def relief_m(road: Road, radius_m: float) -> float:
-    """How much the network's own heights differ within the site."""
+    """Return the range of the road network's heights within the site."""
     xyz_m = LanePoints.of(road.lane_map.lanes).xyz_m
     z_m = xyz_m[np.linalg.norm(xyz_m[:, :2] - road.centre_m, axis=1) <= radius_m, 2]
     return float(np.ptp(z_m)) if len(z_m) else 0.0
@@ -83,8 +83,10 @@ def _misplaced_units(scenario: Scenario, road: Road, features: list[Feature]) ->
             )
 
 
-def review_footing(scenario: Scenario, ground: Ground, meshes: Mesh, tracks_m: np.ndarray) -> None:
-    """Warn where road users would float or sink. `tracks_m` is (N, 2) places of scripted ones."""
+def review_ground_contact(
+    scenario: Scenario, ground: Ground, meshes: Mesh, tracks_m: np.ndarray
+) -> None:
+    """Warn where road users would float or sink. `tracks_m` is (N, 2) points on key-pose tracks."""
     site, land = scenario.site, ground.surfaces[0]
     xy_m = tracks_m
     if ground.road:
@@ -104,7 +106,7 @@ def review_footing(scenario: Scenario, ground: Ground, meshes: Mesh, tracks_m: n
     xy_m, count = xy_m[surface.covers(xy_m)], len(xy_m)
     ground_z_m = ground.z_m(xy_m)
     above_m = ground_z_m - surface.z_m(xy_m, ground_z_m)
-    if (np.abs(above_m) > NOTICEABLE_M).sum() > _MOST_OVERHEAD * count:
+    if (np.abs(above_m) > NOTICEABLE_M).sum() > _MAX_OVERHEAD_SHARE * count:
         log.warning(
             "road users would stand from %+.1f to %+.1f m above the ground of site.meshes. Set "
             "site.terrain to meshes to stand them on it.",

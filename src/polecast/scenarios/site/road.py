@@ -1,4 +1,4 @@
-"""A site's roads and their outlines on the ground."""
+"""Builds a site's roads and their outlines on the ground."""
 
 import functools
 from collections.abc import Iterator
@@ -79,10 +79,12 @@ class Road:
 
 
 def site_map(site: Site) -> MapFile | None:
+    """Read the site's map file, if it has one."""
     return read_map(site.network, site.drive_on, site.origin_deg) if site.network else None
 
 
 def build_road(scenario: Scenario) -> Road | None:
+    """Return the roads of the scenario's layout or map, or None if the site has no roads."""
     site = scenario.site
     if site.network is None:
         return _built_in_road(site.layout, site.drive_on or "right") if site.has_road else None
@@ -147,7 +149,7 @@ def _level(lane_map: LaneMap) -> Level:
 
     lanes, footway = union("traffic", "cycle", "shoulder"), union("footway")
     urban = shapely.union_all([lane.outline for lane in lane_map.lanes if lane.is_urban])
-    # Shrinking and growing again drops slivers; growing and shrinking closes cracks.
+    # A morphological opening removes slivers, and a closing fills cracks.
     open_junctions = (union("area") - footway).buffer(-0.6).buffer(0.6) & lanes.buffer(3.0)
     carriageway = (lanes | open_junctions).buffer(0.6).buffer(-0.6).simplify(0.02)
     kerbside = carriageway.buffer(PAVEMENT_M) & urban.buffer(5 * PAVEMENT_M)

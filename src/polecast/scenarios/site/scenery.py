@@ -1,4 +1,4 @@
-"""Dressing a road as a street: buildings, car parks, trees and street furniture, by seed."""
+"""Generates procedural scenery from a seed: buildings, car parks, trees and street furniture."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -34,7 +34,7 @@ class Scenery:
 
 @dataclass
 class _Street:
-    """The street so far. Poles only hide things, so moving one rearranges nothing else."""
+    """The scenery so far. A pole only removes nearby objects, so moving it changes no others."""
 
     road: Road
     land: Surface | None
@@ -46,7 +46,7 @@ class _Street:
     scenery: Scenery = field(default_factory=Scenery)
 
     def spots(self, setback_m: float, spacing_m: float) -> list[tuple[np.ndarray, float]]:
-        """Along the verge, but not across the ends of roads."""
+        """Return positions and yaws along the verge, except across the ends of roads."""
         return [
             (xy, yaw)
             for xy, yaw in self.road.verge(setback_m, spacing_m)
@@ -55,8 +55,8 @@ class _Street:
         ]
 
     def reserve(self, footprint: Any) -> bool:
-        ways = [self.road.carriageway, self.road.footway]
-        if shapely.intersects(ways + self.taken, footprint).any():
+        paved = [self.road.carriageway, self.road.footway]
+        if shapely.intersects(paved + self.taken, footprint).any():
             return False
         self.taken.append(footprint)
         return True
@@ -80,7 +80,7 @@ def invent_scenery(
     poles_m: np.ndarray,
     rng: np.random.Generator,
 ) -> Scenery:
-    """It keeps clear of what the map holds, and of bridges."""
+    """Generate scenery along the roads, clear of bridges and of the map's features."""
     road = ground.road
     assert road is not None
     street = _Street(road, ground.surfaces[0], radius_m, shapely.MultiPoint(poles_m), rng)

@@ -1,4 +1,4 @@
-"""A first scenario for a map file: its main junction, and a spot for a pole beside it."""
+"""Finds the main junction of a map file, and suggests a position for a pole beside it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,6 +29,7 @@ class Suggestion:
 
 
 def suggest_site(path: Path) -> Suggestion:
+    """Return the centre, pole position and traffic options for a map's starting scenario."""
     map_file, radius_m = read_map(path), Site().radius_m
     centre_m = map_file.main_junction_m.round(1)
     road = road_of_map(map_file, tuple(centre_m), radius_m, True, path)

@@ -1,4 +1,4 @@
-"""The ground's mesh: grass, asphalt, kerbs, pavements, lane paint and the decks of bridges."""
+"""Builds the ground's mesh: grass, asphalt, kerbs, pavements, lane paint and bridge decks."""
 
 from collections.abc import Iterator
 
@@ -18,7 +18,7 @@ _DECK_M = 0.9  # a bridge's thickness
 
 
 def ground_mesh(ground: Ground, centre_m: np.ndarray) -> Mesh:
-    """Bare asphalt, or grass with the roads on it. Users' meshes are a land of their own."""
+    """Build bare asphalt, or grass with roads on it. Terrain from a user's mesh gets only roads."""
     road, land = ground.road, ground.surfaces[0]
     z_m, material = (GRASS_M, Material.GRASS) if road else (0.0, Material.ASPHALT)
     parts = []

@@ -1,4 +1,4 @@
-"""A scenario's objects, placed afresh in every frame."""
+"""Gives a scenario sampled traffic, whose objects are placed anew in every frame."""
 
 from dataclasses import replace
 
@@ -23,6 +23,8 @@ _OPEN_GROUND_M = 50.0
 
 
 class SampledTraffic:
+    """A source of actors that samples each frame independently of the others."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -33,10 +35,14 @@ class SampledTraffic:
     ) -> None:
         self._scenario, self._scripted, self._first_id = scenario, scripted, first_id
         self._ground = site.ground
-        eyes_m = np.array([u.world_from_sensor(sensor)[:3, 3] for u, sensor in scenario.mounts()])
+        origins_m = np.array(
+            [u.world_from_sensor(sensor)[:3, 3] for u, sensor in scenario.mounts()]
+        )
         spots, for_vehicles = _spots(scenario, site)
         in_view = in_view_of_sensors(scenario, site, spots[:, :3] + (0, 0, SEEN_AT_M))
-        self._placer = ObjectPlacer(scenario.traffic, shapes, eyes_m, spots, for_vehicles, in_view)
+        self._placer = ObjectPlacer(
+            scenario.traffic, shapes, origins_m, spots, for_vehicles, in_view
+        )
 
     def at(self, time_s: float) -> Actors:
         index = round(time_s * self._scenario.rate_hz)
@@ -47,7 +53,7 @@ class SampledTraffic:
         )
         if self._ground.is_flat:
             return actors
-        # Each was moved a little from its spot, and on a slope that changes its height.
+        # Each object was moved a little from its spot, which changes its height on a slope.
         centre_m, half_m = actors.boxes.centre_m, actors.boxes.size_m[:, 2] / 2
         z_m = self._ground.z_m(centre_m[:, :2], centre_m[:, 2] - half_m) + half_m
         centre_m = np.column_stack([centre_m[:, :2], z_m])
@@ -79,7 +85,7 @@ def _spots(scenario: Scenario, site: StaticSite) -> tuple[np.ndarray, np.ndarray
 
 
 def in_view_of_sensors(scenario: Scenario, site: StaticSite, points_m: np.ndarray) -> np.ndarray:
-    """(S, sensors): within reach and the field of view, with nothing static in the way."""
+    """Return (S, sensors): whether each point is in range, in view and not occluded by the site."""
     near_m = points_m.mean(axis=0)
     caster = (
         make_caster(site.mesh.vertices_m - near_m, site.mesh.faces)
@@ -89,9 +95,9 @@ def in_view_of_sensors(scenario: Scenario, site: StaticSite, points_m: np.ndarra
     columns = []
     for unit, sensor in scenario.mounts():
         pose = unit.world_from_sensor(sensor)
-        seen = _in_field(sensor, transform_points(invert(pose), points_m))
+        seen = _in_field_of_view(sensor, transform_points(invert(pose), points_m))
         if isinstance(sensor, Lidar) and sensor.measured:
-            seen[:] = True  # a twin's spots were checked when it was made
+            seen[:] = True  # a digital twin's spots were checked when it was made
         elif caster:
             origins = np.tile(pose[:3, 3] - near_m, (len(seen), 1)).astype(np.float32)
             distance, face = caster.cast(origins, (points_m - pose[:3, 3]).astype(np.float32))
@@ -100,7 +106,7 @@ def in_view_of_sensors(scenario: Scenario, site: StaticSite, points_m: np.ndarra
     return np.column_stack(columns)
 
 
-def _in_field(sensor: Sensor, local_m: np.ndarray) -> np.ndarray:
+def _in_field_of_view(sensor: Sensor, local_m: np.ndarray) -> np.ndarray:
     range_m = np.linalg.norm(local_m, axis=1)
     if not isinstance(sensor, Lidar):
         return sensor.lens().holds(sensor.lens().project(local_m)) & (range_m <= sensor.range_m[1])

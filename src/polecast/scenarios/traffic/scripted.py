@@ -1,4 +1,4 @@
-"""Actors that follow key poses: scripted, parked or replayed."""
+"""Moves scripted, parked and replayed actors by interpolating between key poses."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polecast.core.geometry.pose import wrap_angle
-from polecast.scenarios.actors import Actors, Body
+from polecast.scenarios.actors import BASE_Z, YAW, Actors, Body
 from polecast.scenarios.schema import MAX_DURATION_S, Actor
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary
@@ -20,12 +20,14 @@ _SLOPE_S = 0.05  # the rate of climb is measured over this time, before and afte
 @dataclass(frozen=True, eq=False)
 class Track:
     body: Body
-    times_s: np.ndarray  # (K,) rising
-    poses: np.ndarray  # (K, 4) x, y, the z stood on (NaN: the ground's), unwrapped yaw
+    times_s: np.ndarray  # (K,) ascending
+    poses: np.ndarray  # (K, 4) x, y, base z (NaN means on the ground), unwrapped yaw
     stays: bool = True  # whether it waits at its first and last pose, or exists only between
 
 
 class KeyedTraffic:
+    """A source of actors that interpolates linearly between the key poses of tracks."""
+
     def __init__(self, tracks: Sequence[Track], ground: Ground) -> None:
         self._bodies, self._ground = [track.body for track in tracks], ground
         self._stays = np.array([track.stays for track in tracks], dtype=bool)
@@ -51,22 +53,22 @@ class KeyedTraffic:
         rates = (self._poses[b] - self._poses[a]) / span_s[:, None]
         into_s = np.clip(time_s - self._times_s[a], 0, span_s)
         poses = self._poses[a] + rates * into_s[:, None]
-        poses[:, 3] = wrap_angle(poses[:, 3])
+        poses[:, YAW] = wrap_angle(poses[:, YAW])
         rates = np.where(moving[present, None] & ~np.isnan(rates), rates, 0.0)
-        grounded = np.isnan(poses[:, 2])
+        grounded = np.isnan(poses[:, BASE_Z])
         xy_m, step_m, ground = poses[grounded, :2], rates[grounded, :2] * _SLOPE_S, self._ground
-        level = ground.level_at(xy_m, yaw_rad=poses[grounded, 3])
-        poses[grounded, 2] = ground.terrain_z_m(xy_m, level) + ground.paving_m(xy_m, level)
+        level = ground.level_at(xy_m, yaw_rad=poses[grounded, YAW])
+        poses[grounded, BASE_Z] = ground.terrain_z_m(xy_m, level) + ground.paving_m(xy_m, level)
         if not ground.is_flat:
             before_m, after_m = (ground.terrain_z_m(xy_m + k * step_m, level) for k in (-1, 1))
-            rates[grounded, 2] = (after_m - before_m) / (2 * _SLOPE_S)
+            rates[grounded, BASE_Z] = (after_m - before_m) / (2 * _SLOPE_S)
         return Actors.create([self._bodies[k] for k in present], poses, rates)
 
 
 def grounded_places_m(tracks: Sequence[Track]) -> np.ndarray:
     """(N, 2) some of the places where these tracks stand on the ground."""
     poses = np.vstack([np.empty((0, 4)), *(t.poses[:: len(t.poses) // 8 + 1] for t in tracks)])
-    return poses[np.isnan(poses[:, 2]), :2]
+    return poses[np.isnan(poses[:, BASE_Z]), :2]
 
 
 def make_body(
@@ -77,7 +79,7 @@ def make_body(
     class_name: str | None = None,
     size_m: Sequence[float] | np.ndarray | None = None,
 ) -> Body:
-    """A body from a shape, a class or both. Whatever is missing or NaN is drawn."""
+    """Make a body from a shape, a class or both. A missing or NaN size is drawn at random."""
     shape = shape or SHAPE_FOR_CLASS[class_name or "other"]
     class_name = class_name or shapes[shape].class_name
     drawn_m = shapes[SHAPE_FOR_CLASS[class_name] if shape == "box" else shape].draw_size_m(rng)
@@ -88,6 +90,7 @@ def make_body(
 
 
 def scripted_track(actor: Actor, body: Body) -> Track:
+    """Return the key poses of a scripted actor, along its waypoints or in a straight line."""
     if actor.waypoints_m:
         return _along_waypoints(actor, body)
     yaw = np.radians(actor.yaw_deg or 0.0)
@@ -114,6 +117,7 @@ def _along_waypoints(actor: Actor, body: Body) -> Track:
 def parked_tracks(
     parking: Sequence[tuple[float, float, float]], ids: Iterator[int], rng: np.random.Generator
 ) -> list[Track]:
+    """Return a stationary car for each parking space, which is given as x, y and yaw."""
     tracks = []
     for x, y, yaw in parking:
         name = str(rng.choice(_PARKED_SHAPES))

@@ -1,16 +1,17 @@
-"""Keeping footprints apart.
+"""Keeps the footprints of road users from overlapping.
 
 SUMO keeps road users apart along lanes, but a bus that cuts a corner or two people who meet on a
-crossing can overlap. A small sidestep mends that without removing anyone.
+crossing can overlap. A small sidestep fixes that without removing anyone. Overlaps are found with
+the separating axis theorem.
 """
 
 import numpy as np
 from numba import njit
 
 _CLEARANCE_M = 0.06
-_FORESIGHT_S = 0.5
+_LOOKAHEAD_S = 0.5
 _SIDESTEP_MPS = 1.4
-_MOST_ROUNDS = 500
+_MAX_ITERATIONS = 500
 
 
 @njit(cache=True)
@@ -55,13 +56,13 @@ def separate(
 ) -> None:
     """Move the (N, 2) centres, in place, until no footprints of these half sizes touch."""
     radius_m = np.hypot(half_m[:, 0], half_m[:, 1]) + _CLEARANCE_M
-    # Those about to meet step aside, so that they pass and do not shove each other along.
+    # Road users that are about to meet step aside, so that they do not push each other along.
     for i in range(len(xy_m)):
         for j in range(i):
             vx = velocity_mps[j, 0] - velocity_mps[i, 0]
             vy = velocity_mps[j, 1] - velocity_mps[i, 1]
-            dx = xy_m[j, 0] - xy_m[i, 0] + vx * _FORESIGHT_S
-            dy = xy_m[j, 1] - xy_m[i, 1] + vy * _FORESIGHT_S
+            dx = xy_m[j, 0] - xy_m[i, 0] + vx * _LOOKAHEAD_S
+            dy = xy_m[j, 1] - xy_m[i, 1] + vy * _LOOKAHEAD_S
             if dx * dx + dy * dy > (radius_m[i] + radius_m[j]) ** 2:
                 continue
             speed = np.hypot(vx, vy)
@@ -70,7 +71,7 @@ def separate(
                 step = min(_SIDESTEP_MPS * step_s, _CLEARANCE_M - gap) / speed
                 step *= 1.0 if vx * dy - vy * dx >= 0 else -1.0
                 _push(xy_m, half_m, i, j, -vy * step, vx * step)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ITERATIONS):
         settled = True
         for i in range(len(xy_m)):
             for j in range(i):

@@ -28,8 +28,8 @@ FORMATS = {
     "ngsim-global": Format(ngsim.read_global),
     "fcd": Format(fcd.read, sumo_types.type_files),
 }
-# Folded column names that mark a format. The first match wins, so that a file of ours may have
-# any further columns. Only a bare `angle`, which ours refuses, comes before it.
+# Folded column names that mark a format. The first match wins, so that a plain CSV may have
+# any further columns. Only a bare `angle`, which the plain CSV refuses, comes before it.
 _SIGNATURES = (
     ("fcd", "time id x y angle type speed pos"),
     *(("polecast", f"{t} {id}") for t in ("times", "time", "t") for id in ("id", "trackid")),

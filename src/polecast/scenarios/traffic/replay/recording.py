@@ -97,12 +97,14 @@ def recorded_size_m(length_m: np.ndarray, width_m: np.ndarray) -> np.ndarray:
 
 
 def known_class(name: str) -> str | None:
-    ours = _DATASET_CLASSES.get(normalise_name(name)) or class_of(re.sub(r"\.(?=\d)", "", name))
-    return ours if ours != "other" or normalise_name(name) == "other" else None
+    class_name = _DATASET_CLASSES.get(normalise_name(name)) or class_of(
+        re.sub(r"\.(?=\d)", "", name)
+    )
+    return class_name if class_name != "other" or normalise_name(name) == "other" else None
 
 
 def classes_for(path: Path, names: Iterable[str]) -> dict[str, str]:
-    """Our class for each of a file's class names. A warning names those that we do not have."""
+    """Map a file's class names to polecast's classes, and warn about those that it lacks."""
     classes = {name: known_class(name) for name in sorted(set(names))}
     nearest = {
         name: _NEAREST_CLASSES.get(normalise_name(name), "other")
@@ -110,9 +112,9 @@ def classes_for(path: Path, names: Iterable[str]) -> dict[str, str]:
         if not classes[name]
     }
     if nearest:
-        told = listed(f"'{name}' as {ours}" for name, ours in nearest.items())
-        log.warning("%s: has classes that polecast lacks. It replays %s.", path, told)
-    return {name: ours or nearest[name] for name, ours in classes.items()}
+        mapping = listed(f"'{name}' as {class_name}" for name, class_name in nearest.items())
+        log.warning("%s: has classes that polecast lacks. It replays %s.", path, mapping)
+    return {name: class_name or nearest[name] for name, class_name in classes.items()}
 
 
 def listed(items: Iterable[str]) -> str:

@@ -37,7 +37,7 @@ def replay_tracks(
     recorded = format.read(Source(path, scenario, georeference, use_road_heights))
     is_plain = format is PLAIN
     first_s, start_s = min(track.times_s[0] for track in recorded), traffic.replay_start_s
-    # Our own CSV counts from frame 0, unless it has clock times that no scenario would reach.
+    # The plain CSV counts from frame 0, unless it has clock times that no scenario would reach.
     if start_s is None and (not is_plain or first_s > MAX_DURATION_S):
         start_s = first_s
     ids = _ids(list(dict.fromkeys(track.name for track in recorded)), all_or_none=is_plain)
