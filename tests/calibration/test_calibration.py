@@ -76,7 +76,7 @@ def spread(rng):
 
 
 @pytest.mark.parametrize("bad_px", [15, 60, 600])
-def test_a_knock_is_recovered_despite_a_bad_click(tmp_path, bad_px):
+def test_a_disturbed_pose_is_recovered_despite_an_outlier(tmp_path, bad_px):
     for seed in range(25):
         rng = np.random.default_rng([bad_px, seed])
         local, bad, angle = spread(rng), rng.integers(16), rng.uniform(0, 7)
@@ -129,7 +129,7 @@ def test_swapped_columns_fit_no_pose(tmp_path):
         polecast.calibrate(*write(tmp_path, local, project(local)[:, ::-1], rng))
 
 
-def test_dragging_corners_in_a_browser_mends_the_dataset(tmp_path, browser):
+def test_dragging_corners_in_a_browser_corrects_the_dataset(tmp_path, browser):
     actors = [box([12, 5], yaw=30), box([13, -5], yaw=-20), box([30, 9], yaw=60), box([27, -11])]
     truth = polecast.generate(
         with_camera(flat(actors), width=1280, height=720, pitch_deg=20), tmp_path / "true", frames=1
@@ -192,7 +192,7 @@ def test_a_bad_click_on_the_only_near_point_is_found(tmp_path, off_px):
         assert result.is_bad[0] and apart(result.world_from_camera, TRUE)[1] < 0.25
 
 
-def test_other_keys_that_resemble_ours_are_kept(tmp_path):
+def test_other_keys_that_resemble_known_keys_are_kept(tmp_path):
     rng = np.random.default_rng(0)
     camera, points = write(tmp_path, local := spread(rng), project(local), rng)
     others = {"height_m": 7, "distortion_model": "plumb_bob", "world_from_lidar": [1]}
