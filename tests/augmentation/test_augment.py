@@ -55,27 +55,39 @@ def truth(scene, tmp_path_factory):
 
 
 def bus_overlap(result, truth):
-    ours, theirs = (data.pictures[0].read().mask == 3 for data in (result, truth))
-    return (ours & theirs).sum() / (ours | theirs).sum()
+    augmented, reference = (data.pictures[0].read().mask == 3 for data in (result, truth))
+    return (augmented & reference).sum() / (augmented | reference).sum()
 
 
 def test_an_object_is_in_the_same_place_for_every_sensor(real, truth, tmp_path):
     before = pairs(real.root)
     result = augment(real, tmp_path, overrides={"actors": [NEW]})
-    for ours, theirs in zip(result, truth, strict=True):
-        np.testing.assert_allclose(ours.labels.corners_m(), theirs.labels.corners_m(), atol=1e-3)
-        np.testing.assert_allclose(ours.labels.points[:2], theirs.labels.points[:2], atol=15)
-        assert 0.7 < ours.labels.points[2] / theirs.labels.points[2] <= 1  # glass loses some
-        assert KDTree(theirs.xyz_m).query(ours.xyz_m)[0].max() < 0.1
+    for augmented, reference in zip(result, truth, strict=True):
+        np.testing.assert_allclose(
+            augmented.labels.corners_m(), reference.labels.corners_m(), atol=1e-3
+        )
+        np.testing.assert_allclose(
+            augmented.labels.points[:2], reference.labels.points[:2], atol=15
+        )
+        assert (
+            0.7 < augmented.labels.points[2] / reference.labels.points[2] <= 1
+        )  # glass loses some
+        assert KDTree(reference.xyz_m).query(augmented.xyz_m)[0].max() < 0.1
         assert inside(
-            ours.xyz_m[ours.points["instance"] == ours.labels.id[2]], ours.labels, 2, 0.1
+            augmented.xyz_m[augmented.points["instance"] == augmented.labels.id[2]],
+            augmented.labels,
+            2,
+            0.1,
         ).all()
     assert bus_overlap(result, truth) > 0.95 and pairs(real.root) == before
-    ours, old = (data.pictures[0].read() for data in (result, real))
-    assert ours.labels.source_class.tolist() == ["", "", "inserted-bus"] and ours.depth_m is None
-    change = ours.colour.mean(axis=2) - old.colour.mean(axis=2)
-    around = cv2.dilate((ours.mask == 3).astype(np.uint8), np.ones((31, 31))) > 0
-    assert np.abs(change[~around]).mean() < 0.5 and (change[ours.mask == 0] < -12).sum() > 200
+    augmented, old = (data.pictures[0].read() for data in (result, real))
+    assert (
+        augmented.labels.source_class.tolist() == ["", "", "inserted-bus"]
+        and augmented.depth_m is None
+    )
+    change = augmented.colour.mean(axis=2) - old.colour.mean(axis=2)
+    around = cv2.dilate((augmented.mask == 3).astype(np.uint8), np.ones((31, 31))) > 0
+    assert np.abs(change[~around]).mean() < 0.5 and (change[augmented.mask == 0] < -12).sum() > 200
 
 
 def test_depth_order_on_a_street(tmp_path):

@@ -58,9 +58,9 @@ def test_a_stretched_pose_projects_as_before():
 def test_depth_masks_and_boxes_match_the_closed_form():
     frame = photograph(with_camera(flat(ACTORS), distortion=[-0.2, 0.05, 1e-3, 0], **MOUNT))
     local = camera_rays(frame.lens)
-    ways = local[:, [2, 0, 1]] * (1, -1, -1) @ rotation(3, 17, 8, degrees=True).T
-    alone = np.array([box_ranges(np.array([0, 0, 6]), ways, ACTORS[k]) for k in (0, 1, 3)])
-    depths = np.vstack([np.where(ways[:, 2] < 0, -6 / ways[:, 2], np.inf), alone])
+    directions = local[:, [2, 0, 1]] * (1, -1, -1) @ rotation(3, 17, 8, degrees=True).T
+    alone = np.array([box_ranges(np.array([0, 0, 6]), directions, ACTORS[k]) for k in (0, 1, 3)])
+    depths = np.vstack([np.where(directions[:, 2] < 0, -6 / directions[:, 2], np.inf), alone])
     mask = depths.argmin(axis=0).reshape(frame.mask.shape)
     depth = depths.min(axis=0).reshape(frame.mask.shape)
     assert (frame.mask != mask).sum() <= 2 and frame.labels.id.tolist() == [1, 2, 4]

@@ -44,9 +44,9 @@ def check_against_closed_form(actors, height, mount):
         )
     )
     local = ray_grid(WIDE["elevations_deg"], 0.75)
-    ways, origin = local @ rotation(*mount, degrees=True).T, np.array([0, 0, height])
-    ground = np.where(ways[:, 2] < 0, -height / np.minimum(ways[:, 2], -1e-12), np.inf)
-    each = np.array([ground] + [box_ranges(origin, ways, actor) for actor in actors])
+    directions, origin = local @ rotation(*mount, degrees=True).T, np.array([0, 0, height])
+    ground = np.where(directions[:, 2] < 0, -height / np.minimum(directions[:, 2], -1e-12), np.inf)
+    each = np.array([ground] + [box_ranges(origin, directions, actor) for actor in actors])
     nearest, owner = each.min(axis=0), each.argmin(axis=0)
     returned = nearest <= 90
     np.testing.assert_allclose(frame.xyz_m, local[returned] * nearest[returned, None], atol=2e-4)
@@ -109,18 +109,20 @@ def test_a_street_matches_open3d(open3d, mount):
     scene = open3d.t.geometry.RaycastingScene()
     for mesh in [merge([world.site.mesh]), *meshes]:
         scene.add_triangles(mesh.vertices_m.astype("f4"), mesh.faces.astype("u4"))
-    ways = ray_grid(WIDE["elevations_deg"], 0.75) @ rotation(*mount, degrees=True).T
-    hits = scene.cast_rays(np.hstack([np.tile([13.5, 13.5, 6], (len(ways), 1)), ways]).astype("f4"))
+    directions = ray_grid(WIDE["elevations_deg"], 0.75) @ rotation(*mount, degrees=True).T
+    hits = scene.cast_rays(
+        np.hstack([np.tile([13.5, 13.5, 6], (len(directions), 1)), directions]).astype("f4")
+    )
     expected = hits["t_hit"].numpy()
     expected = np.where((expected >= 0.5) & (expected <= 120), expected, 0)
     ray = (
         frame.points["ring"].astype(int) * 480
         + np.round(-frame.points["time"] * 4800).astype(int) % 480
     )
-    ours = np.zeros(len(ways))
-    ours[ray] = ranges(frame)
+    simulated = np.zeros(len(directions))
+    simulated[ray] = ranges(frame)
     # A ray that grazes an edge may fall either side of it in float32.
-    agree = np.abs(ours - expected) < 2e-3
+    agree = np.abs(simulated - expected) < 2e-3
     assert (~agree).sum() <= 3
     owner = np.append(0, b.id)[hits["geometry_ids"].numpy()[ray[agree[ray]]]]
     assert (owner == frame.points["instance"][agree[ray]]).all()
@@ -157,9 +159,9 @@ def test_every_stored_return_lies_in_its_stored_box(tmp_path, pitch):
     )[1]
     assert (frame.labels.points > 0).sum() >= len(SHAPES) - 1
     for k, id in enumerate(frame.labels.id):
-        own = frame.xyz_m[frame.points["instance"] == id]
-        assert len(own) == frame.labels.points[k]
-        assert inside(own, frame.labels, k).all()
+        on_actor = frame.xyz_m[frame.points["instance"] == id]
+        assert len(on_actor) == frame.labels.points[k]
+        assert inside(on_actor, frame.labels, k).all()
 
 
 def test_labels_are_in_the_tilted_frame():
@@ -189,10 +191,10 @@ def test_map_coordinates_cost_no_precision():
 def test_actors_move_during_the_sweep():
     actor = box([12, 9], (6, 2, 3), yaw=200, speed_mps=30)
     frame = first_frame(flat([actor], height_m=2, motion_during_sweep=True))
-    own = frame.points["instance"] == 1
+    on_actor = frame.points["instance"] == 1
     turn = rotation(0, 0, 200, degrees=True)
-    at_stamp = world_xyz(frame)[own] - np.array([12, 9, 1.5])
-    at_firing = at_stamp - frame.points["time"][own, None] * 30 * turn[:, 0]
-    assert own.sum() > 300
+    at_stamp = world_xyz(frame)[on_actor] - np.array([12, 9, 1.5])
+    at_firing = at_stamp - frame.points["time"][on_actor, None] * 30 * turn[:, 0]
+    assert on_actor.sum() > 300
     np.testing.assert_allclose((np.abs(at_firing @ turn) - [3, 1, 1.5]).max(axis=1), 0, atol=1e-3)
     assert (np.abs(at_stamp @ turn)[:, 0]).max() > 5

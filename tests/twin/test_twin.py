@@ -62,14 +62,14 @@ def twin(request, site, tmp_path_factory):
 
 
 def test_the_background_is_the_empty_site(site, twin):
-    ours = next(polecast.simulate(load_scenario(twin, {"traffic.sampler.objects": [0, 0]})))
+    simulated = next(polecast.simulate(load_scenario(twin, {"traffic.sampler.objects": [0, 0]})))
     truth = next(polecast.simulate({**site[0], "actors": []}))
-    assert ours.world_from_sensor[2, 3] == pytest.approx(5, abs=0.15)
-    assert len(ours.points) == pytest.approx(len(truth.points), rel=0.05)
-    assert ours.points["intensity"].mean() == pytest.approx(
+    assert simulated.world_from_sensor[2, 3] == pytest.approx(5, abs=0.15)
+    assert len(simulated.points) == pytest.approx(len(truth.points), rel=0.05)
+    assert simulated.points["intensity"].mean() == pytest.approx(
         truth.points["intensity"].mean(), rel=0.05
     )
-    a, b = world_xyz(ours), world_xyz(truth)
+    a, b = world_xyz(simulated), world_xyz(truth)
     every_ray = load_scenario({**site[0], "actors": []}, {"units.0.sensors.0.ideal": True})
     assert (KDTree(world_xyz(next(polecast.simulate(every_ray)))).query(a)[0] < 0.5).mean() > 0.995
     assert not ((a[:, 2] > 0.3) & (a[:, 1] < 11) & (a[:, 0] > 1)).any()

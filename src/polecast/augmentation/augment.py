@@ -1,4 +1,4 @@
-"""`augment`: the same road users, at the same place, in every cloud and picture of an instant."""
+"""Inserts the same road users, at the same place, into every cloud and image of an instant."""
 
 import logging
 import os
@@ -51,12 +51,36 @@ def augment(
     seed: int = 0,
     progress: Progress = silent,
 ) -> Dataset:
-    """Copy a labelled dataset into the new folder `out`, with road users inserted.
+    """Copy a labelled dataset with simulated road users inserted, for data augmentation.
 
-    `objects` is the least and most to place in each instant: by default 3 to 8, or none if there
-    are `trajectories`. `sun_deg` is an azimuth and an elevation. `overrides` sets a scenario's
-    `shapes`, `actors` and `traffic`. An effect is a name, or a function of a `CameraFrame` and a
-    random generator that gives new colours.
+    Positions and azimuths are in the level frame under the fixed LiDAR with the most frames.
+
+    Args:
+        dataset: A `Dataset` or the folder of one. It must have labelled point clouds.
+        out: The new folder for the augmented dataset.
+        objects: The minimum and maximum number of objects to place in each instant. The default
+            is 3 to 8, or none if there are trajectories or scripted actors.
+        road_m: The road's outline, or two opposite corners, as x, y pairs in metres. By default
+            objects are placed along the lanes that the labels show.
+        trajectories: A replay file of objects to insert, timed from the start of each sequence.
+        sun_deg: The sun's azimuth and elevation in degrees. Without it, objects have only
+            contact shadows.
+        overrides: Dotted keys and values that set a scenario's `shapes`, `actors` and `traffic`.
+        masks: A folder with a foreground mask for each image, as `.png` or `.npy`.
+        depths: A folder with a relative depth map for each image, as `.png` or `.npy`.
+        mask_model: The folder of a Segment Anything model, in place of `masks`.
+        depth_model: The folder of a Depth Anything model, in place of `depths`.
+        effects: Effects to apply to the images, in order. Each is a name such as `fog=80`, or a
+            function that takes a `CameraFrame` and a random generator and returns new colours.
+        seed: The seed of all random choices.
+        progress: A function that is called with the name of a step, the work done and the total.
+
+    Returns:
+        The augmented dataset.
+
+    Raises:
+        PolecastError: The dataset has no labels or no known road, `out` is in use, or an option
+            or one of the given files is invalid.
     """
     dataset, root = as_dataset(dataset), Path(out)
     if not any(dataset.labels(k) is not None for k in range(len(dataset))):
@@ -72,8 +96,8 @@ def augment(
     )
     sequences, stamps_ns = dataset.sequence_numbers(), dataset.stamps_ns
     times_s = (stamps_ns - stamps_ns[np.searchsorted(sequences, sequences)]) / 1e9  # in a sequence
-    newcomers = InsertedActors(scenario, site, road_outline(road_m), times_s.max())
-    retoucher = PhotoCompositor(
+    inserted = InsertedActors(scenario, site, road_outline(road_m), times_s.max())
+    compositor = PhotoCompositor(
         ShapeCasters(ShapeLibrary(scenario)),
         site.ground,
         daylight(scenario.weather),
@@ -93,42 +117,46 @@ def augment(
                 continue
             frames, rng = [dataset[k] for k in indices], stream(seed, "augment", number)
             site_from_world = site.from_world(frames[0].stamp_ns)
-            survey = site.survey(frames, site_from_world)
-            actors = newcomers.at(number, times_s[indices[0]], survey, rng)
+            instant = site.instant(frames, site_from_world)
+            actors = inserted.at(number, times_s[indices[0]], instant, rng)
 
             for index, frame in zip(indices, frames, strict=True):
-                # By the digest, `crossval` knows a twin of these frames for one of the originals.
+                # The digest lets `crossval` trace a digital twin back to the original frames.
                 notes = {"augmented_from": cloud_digest(frame.xyz_m).hex(), **dataset.notes(index)}
                 notes["images"] = {}
                 for image in dataset.images(index):
                     if image.path not in painted:
                         names = [image.path.stem, Path(notes.get("source", image.path)).stem]
                         pose = site_from_world @ image.world_from_camera
-                        then = _moved_on(actors, (image.stamp_ns - frames[0].stamp_ns) / 1e9)
-                        photo = retoucher.insert(image.read(), names, pose, survey, then, rng)
-                        own = read_notes(image.path.with_suffix(".json"))
+                        at_exposure = _extrapolated(
+                            actors, (image.stamp_ns - frames[0].stamp_ns) / 1e9
+                        )
+                        photo = compositor.insert(
+                            image.read(), names, pose, instant, at_exposure, rng
+                        )
+                        image_notes = read_notes(image.path.with_suffix(".json"))
                         painted[image.path] = writer.write_image(
-                            root, photo, own, image.path.suffix
+                            root, photo, image_notes, image.path.suffix
                         )
                     if image.unit == frame.unit:
                         notes["images"][image.camera] = painted[image.path].name
                 sensor_from_site = np.linalg.inv(site_from_world @ frame.world_from_sensor)
                 seen = replace(actors, boxes=actors.boxes.transformed(sensor_from_site))
-                frame = insert_into_cloud(frame, site.origin_m(frame), seen, retoucher.shapes, rng)
+                frame = insert_into_cloud(frame, site.origin_m(frame), seen, compositor.shapes, rng)
                 writer.write_frame(root, frame, notes)
         progress("Instants", len(table), len(table))
     result = open_dataset(root)
     for count, what in (
         (len(dataset) - len(result), "unlabelled clouds"),
         (len(dataset.pictures) - len(result.pictures), "pictures that go with no labelled cloud"),
-        (newcomers.collisions, "sightings of scripted objects that would collide with real ones"),
+        (inserted.collisions, "sightings of scripted objects that would collide with real ones"),
     ):
         if count > 0:
             log.warning("left out %d %s.", count, what)
     return result
 
 
-def _moved_on(actors: Actors, seconds: float) -> Actors:
+def _extrapolated(actors: Actors, seconds: float) -> Actors:
     centre_m = actors.boxes.centre_m + np.nan_to_num(actors.boxes.velocity_mps) * seconds
     return replace(actors, boxes=replace(actors.boxes, centre_m=centre_m))
 

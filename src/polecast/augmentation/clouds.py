@@ -1,4 +1,4 @@
-"""Actors put in the way of a real cloud's rays."""
+"""Inserts actors into a real point cloud by casting the cloud's rays at them."""
 
 from dataclasses import replace
 
@@ -9,14 +9,14 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.points import count_returns
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Weather
-from polecast.scenarios.units import Lidar
-from polecast.sensors.echoes import echoes, response
+from polecast.scenarios.units import LidarModel
+from polecast.sensors.echoes import echoes, physical_response
 from polecast.sensors.foreground import ShapeCasters, occlude
 from polecast.sensors.rays import bare_rays
 
-_SENSOR = Lidar.model_validate(
-    {"height_m": 1, "model": "uniform", "range_m": (0.3, 300), "dark_range_m": 300}
-)
+# The real cloud supplies the rays, so this model has no beams. It sets the noise and the losses.
+_RETURN_MODEL = LidarModel((), (), range_m=(0.3, 300), dark_range_m=300)
+_LOST_SHARE = 0.005
 _LEAST_TO_MATCH = 50
 
 
@@ -27,7 +27,11 @@ def insert_into_cloud(
     shapes: ShapeCasters,
     rng: np.random.Generator,
 ) -> Frame:
-    """`actors` are in the cloud's frame. Each return that one of them blocks moves onto it."""
+    """Return the frame with the actors inserted, and with their labels added.
+
+    `actors` and the rays' `origin_m` are in the cloud's frame. Each return that an actor
+    occludes is moved onto that actor.
+    """
     real, xyz_m = frame.labels or Boxes.create(), frame.xyz_m
     if not len(xyz_m):
         return replace(
@@ -36,7 +40,7 @@ def insert_into_cloud(
         )
     range_m = np.linalg.norm(xyz_m - origin_m, axis=1).clip(1e-6).astype(np.float32)
     rays = bare_rays((xyz_m - origin_m) / range_m[:, None])
-    sensor = response(_SENSOR, _SENSOR.resolve_model(), Weather())
+    sensor = physical_response(_RETURN_MODEL, Weather(), _LOST_SHARE)
     boxes = replace(actors.boxes, centre_m=actors.boxes.centre_m - origin_m)
     hits = shapes.cast(rays, boxes, actors.shape, actors.colour)
     nearest, visibility = occlude(hits, range_m, len(boxes), sensor.reach_m)

@@ -1,4 +1,4 @@
-"""Post-processors: each takes a picture with its depth and labels, and gives new colours."""
+"""Applies weather and night effects, which compute new colours from an image and its depth."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ def _depth_m(frame: CameraFrame) -> np.ndarray:
 
 
 def fog(frame: CameraFrame, rng: np.random.Generator, visibility_m: float = 150.0) -> np.ndarray:
-    """A twentieth of the contrast is left at the visibility."""
+    """Add fog by Koschmieder's law: 5% of the contrast is left at `visibility_m`."""
     clear = np.exp(-np.log(20) / visibility_m * _depth_m(frame))
     clear = np.where(
         np.asarray(frame.mask), clear, ndimage.gaussian_filter(clear, frame.lens.width / 200)
@@ -34,7 +34,7 @@ def fog(frame: CameraFrame, rng: np.random.Generator, visibility_m: float = 150.
 
 
 def rain(frame: CameraFrame, rng: np.random.Generator, mm_per_h: float = 20.0) -> np.ndarray:
-    """Dull light, mist and streaks."""
+    """Add dull light, mist and rain streaks."""
     colour = 0.55 * frame.colour + 0.25 * frame.colour.mean(axis=2, keepdims=True)
     clear = ndimage.gaussian_filter(np.exp(-5e-4 * mm_per_h**0.67 * _depth_m(frame)), 8)[..., None]
     colour = ndimage.gaussian_filter(colour * clear + 150 * (1 - clear), (0.7, 0.7, 0))
@@ -52,7 +52,7 @@ def rain(frame: CameraFrame, rng: np.random.Generator, mm_per_h: float = 20.0) -
 
 
 def night(frame: CameraFrame, rng: np.random.Generator, brightness: float = 0.2) -> np.ndarray:
-    """Little light, a dark sky, noise, and the vehicles' lamps with their pools of light."""
+    """Darken the image, and add noise and the vehicles' lamps with their pools of light."""
     lens, depth_m = frame.lens, _depth_m(frame)
     xyz_m = lens.unproject(lens.pixel_grid(4)) * depth_m[2::4, 2::4, None]
     pools, lamps = np.zeros(xyz_m.shape[:2]), Image.new("RGB", lens.size)
@@ -99,7 +99,7 @@ _BUILT_IN = {"night": night, "rain": rain, "fog": fog}
 
 
 def find_effects(given: Sequence[str | Effect]) -> list[Effect]:
-    """Each is a function, or a name: built in, or of a package's `polecast.effects` entry point."""
+    """Resolve names to built-in effects or `polecast.effects` entry points. Keep functions."""
     installed = entry_points(group="polecast.effects")
 
     def find(text: str) -> Effect:

@@ -1,4 +1,4 @@
-"""Foreground masks and relative depth from a user's files or models, made metric by the LiDAR."""
+"""Gets foreground masks and relative depth from files or models, and makes the depth metric."""
 
 import io
 from collections.abc import Callable
@@ -22,6 +22,7 @@ _LARGEST_SHARE = 0.25  # a larger mask is the road or the sky
 
 
 def from_files(folder: Path, *, is_mask: bool) -> Estimator:
+    """Return an estimator that reads each image's mask or depth map from `folder`."""
     if not folder.is_dir():
         raise PolecastError(f"{folder} is not a folder. Give the folder of masks or of depths.")
 
@@ -105,6 +106,7 @@ def _load(folder: Path, model_class: str, processor_class: str) -> tuple[Any, An
 
 
 def depth_anything(folder: Path) -> Estimator:
+    """Load Depth Anything (Yang et al., 2024) as an estimator of relative depth."""
     model, processor = _load(folder, "DepthAnythingForDepthEstimation", "AutoImageProcessor")
 
     def estimate(frame: CameraFrame, *_: object) -> np.ndarray:
@@ -116,6 +118,7 @@ def depth_anything(folder: Path) -> Estimator:
 
 
 def segment_anything(folder: Path) -> Estimator:
+    """Load Segment Anything (Kirillov et al., 2023) as a mask estimator, prompted by boxes."""
     model, processor = _load(folder, "SamModel", "SamProcessor")
 
     def estimate(frame: CameraFrame, _: list[str], boxes_px: np.ndarray) -> np.ndarray:
@@ -142,9 +145,10 @@ def segment_anything(folder: Path) -> Estimator:
 def metric_depth_m(
     relative: np.ndarray, pixels: np.ndarray, depth_m: np.ndarray
 ) -> np.ndarray | None:
-    """Fit a scale and an offset to returns at (N, 2) whole pixels. None if there are too few.
+    """Make a relative depth map metric. Return None if there are too few returns.
 
-    Models give either depth or its inverse, so both are fitted. The loss is robust, since some
+    A scale and an offset are fitted to the returns at (N, 2) whole pixels. Models give either
+    depth or its inverse, so both are tried. The fit uses the robust Cauchy loss, since some
     returns lie behind what the camera sees.
     """
     values = relative[pixels[:, 1], pixels[:, 0]].astype(float)
@@ -173,7 +177,7 @@ def metric_depth_m(
 
 
 def spread(range_m: np.ndarray) -> np.ndarray:
-    """Each pixel takes the range of the nearest one that has any."""
+    """Fill each pixel that has no range from the nearest pixel that has one."""
     if not np.isfinite(range_m).any():
         return range_m
     nearest = ndimage.distance_transform_edt(

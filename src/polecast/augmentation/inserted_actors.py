@@ -1,5 +1,6 @@
-"""The road users that go into each instant of a recording."""
+"""Chooses the road users that are inserted into each instant of a recording."""
 
+import logging
 import math
 import os
 from collections.abc import Mapping
@@ -16,13 +17,26 @@ from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.traffic.placer import IDS_A_FRAME
+from polecast.scenarios.units import Unit
 from polecast.scenarios.world import build_world
 
+log = logging.getLogger(__name__)
 _MIX = {"hatchback": 5, "saloon": 6, "suv": 5, "jeep": 1, "van": 2, "box-truck": 1, "bus": 0.5}
 _FIRST_ID = 1_000_000_000
 
 
+class _RecordedPole(Unit):
+    """The real pole, which stands at the site's origin and carries no simulated sensor.
+
+    Replayed tracks are checked against its position.
+    """
+
+    sensors: tuple[()] = ()
+
+
 class InsertedActors:
+    """The scripted and randomly placed actors. `collisions` counts the scripted ones left out."""
+
     def __init__(self, scenario: Scenario, site: RecordedSite, road: Any, last_s: float) -> None:
         self._site, self.collisions = site, 0
         self._placer = site.placer(scenario, road) if scenario.traffic.sampler else None
@@ -31,22 +45,27 @@ class InsertedActors:
         self._scripted = build_world(scenario.model_copy(update={"traffic": unsampled}), frames)
 
     def at(
-        self, number: int, time_s: float, survey: RecordedInstant, rng: np.random.Generator
+        self, number: int, time_s: float, instant: RecordedInstant, rng: np.random.Generator
     ) -> Actors:
-        """In the site's frame: the scripted ones that touch nothing real, then the placed ones."""
-        actors, real = self._site.stand(self._scripted.actors_at(time_s)), upright(survey.boxes)
+        """Return one instant's actors in the site's frame.
+
+        The scripted actors that touch no real object come first, and then the placed ones.
+        """
+        actors, real = self._site.stand(self._scripted.actors_at(time_s)), upright(instant.boxes)
         collides = np.isin(np.arange(len(actors)), overlapping(upright(actors.boxes), real)[0])
         actors, self.collisions = actors[~collides], self.collisions + int(collides.sum())
         if self._placer:
             first_id = 10**6 + number * IDS_A_FRAME % _FIRST_ID
-            there = np.vstack([real, upright(actors.boxes)])
-            placed = self._placer.place(rng, there, first_id, Obstacles(survey))
+            occupied = np.vstack([real, upright(actors.boxes)])
+            placed = self._placer.place(rng, occupied, first_id, Obstacles(instant))
             actors = Actors.concatenate([actors, placed])
         ids = actors.boxes.id + _FIRST_ID
-        while (taken := np.isin(ids, survey.boxes.id)).any():  # by an earlier insertion
+        while (taken := np.isin(ids, instant.boxes.id)).any():  # by an earlier insertion
             ids[taken] += 10**8
-        marks = np.array([f"inserted-{Path(shape).stem}" for shape in actors.shape], dtype=str)
-        return replace(actors, boxes=replace(actors.boxes, id=ids, source_class=marks))
+        source_classes = np.array(
+            [f"inserted-{Path(shape).stem}" for shape in actors.shape], dtype=str
+        )
+        return replace(actors, boxes=replace(actors.boxes, id=ids, source_class=source_classes))
 
 
 def insertion_scenario(
@@ -56,7 +75,7 @@ def insertion_scenario(
     overrides: Mapping[str, Any] | None,
     seed: int,
 ) -> Scenario:
-    """The road users and the light. The recording gives the site and the sensors."""
+    """Return a scenario of road users and light. The recording supplies the site and sensors."""
     if sun_deg is not None and (len(sun_deg) != 2 or not math.isfinite(sum(sun_deg))):
         raise PolecastError("--sun needs an azimuth and an elevation in degrees, such as 120,35.")
     is_scripted = trajectories or any(
@@ -65,7 +84,11 @@ def insertion_scenario(
     sampler = {"objects": objects or (3, 8), "choices": 2} if objects or not is_scripted else None
     weather: dict[str, Any] = {"sunshine": sun_deg is not None}
     weather |= dict(zip(("sun_azimuth_deg", "sun_elevation_deg"), sun_deg or (), strict=False))
-    unit = {"name": "none", "position_m": [0, 0], "sensors": [{"model": "vlp16", "height_m": 1}]}
     traffic = {"mix": _MIX, "sampler": sampler, "replay": trajectories}
     data = {"seed": seed, "site": {"ground": False}, "traffic": traffic, "weather": weather}
-    return load_scenario(data | {"units": [unit]}, overrides)
+    overrides = dict(overrides or {})
+    for key in [key for key in overrides if key.strip().lower().startswith("units.")]:
+        log.warning("%s is ignored, because the recording supplies the sensors.", key)
+        del overrides[key]
+    pole = _RecordedPole(name="recording", position_m=(0, 0))
+    return load_scenario(data | {"units": [pole]}, overrides)

@@ -1,30 +1,34 @@
-"""A photograph's colour, blur and grain, measured so that what is inserted can share them."""
+"""Measures a photograph's colour, blur and grain, so that inserted objects can match them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
-_OUR_BLACK, _OUR_WHITE = 40.0, 218.0
+_RENDERED_BLACK, _RENDERED_WHITE = 40.0, 218.0
 _REBLUR_PX = 1.5
+_ALPHA, _SHADE = 3, 4  # the channels of a layer that follow red, green and blue
 
 
 @dataclass(frozen=True, eq=False)
 class PhotoStyle:
+    """The black and white levels, the blur and the noise of a photograph."""
+
     black: np.ndarray  # (3,)
     white: np.ndarray  # (3,)
     blur_px: float
     grain: float
 
     def graded(self, colour: np.ndarray) -> np.ndarray:
-        level = (colour - _OUR_BLACK) / (_OUR_WHITE - _OUR_BLACK)
+        """Map rendered colours to the photograph's black and white levels."""
+        level = (colour - _RENDERED_BLACK) / (_RENDERED_WHITE - _RENDERED_BLACK)
         return self.black + np.logaddexp(0, 20 * level) / 20 * (
             self.white - self.black
         )  # a soft toe
 
 
 def measure_photo_style(colour: np.ndarray, is_road: np.ndarray) -> PhotoStyle:
-    """`is_road` (H, W) marks open ground, the greyest of which is taken for road."""
+    """Measure the style. The greyest of the (H, W) `is_road` pixels are assumed to be road."""
     sample = colour[::4, ::4].reshape(-1, 3).astype(float)
     road = sample[is_road[::4, ::4].ravel()] if is_road[::4, ::4].any() else sample
     colourful = np.ptp(road, axis=1) / (road.mean(axis=1) + 1)
@@ -60,19 +64,19 @@ def blend(
     pixel: np.ndarray,
     colour: np.ndarray,
     light: np.ndarray,
-    look: PhotoStyle,
+    style: PhotoStyle,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The photograph with `light` (H, W) of its light left, and these pixels painted over it."""
+    """Darken the photograph to the (H, W) share `light`, and composite these pixels over it."""
     layer = np.zeros((*light.shape, 5), np.float32)
     flat = layer.reshape(-1, 5)
-    flat[pixel, :3], flat[pixel, 3], layer[..., 4] = look.graded(colour), 1, 1 - light
-    out, margin = photo.copy(), int(4 * look.blur_px) + 2
-    touched = ndimage.maximum_filter((layer[..., 3] > 0) | (light < 1), 2 * margin + 1)
+    flat[pixel, :3], flat[pixel, _ALPHA], layer[..., _SHADE] = style.graded(colour), 1, 1 - light
+    out, margin = photo.copy(), int(4 * style.blur_px) + 2
+    touched = ndimage.maximum_filter((layer[..., _ALPHA] > 0) | (light < 1), 2 * margin + 1)
     for window in ndimage.find_objects(ndimage.label(touched)[0]):
-        soft = ndimage.gaussian_filter(layer[window], (look.blur_px, look.blur_px, 0))
-        alpha, shade = soft[..., 3:4], soft[..., 4:]
-        under = photo[window] - shade * (photo[window] - look.black).clip(0)
-        grain = alpha * rng.normal(0, look.grain, alpha.shape)
+        soft = ndimage.gaussian_filter(layer[window], (style.blur_px, style.blur_px, 0))
+        alpha, shade = soft[..., _ALPHA, None], soft[..., _SHADE, None]
+        under = photo[window] - shade * (photo[window] - style.black).clip(0)
+        grain = alpha * rng.normal(0, style.grain, alpha.shape)
         out[window] = (under * (1 - alpha) + soft[..., :3] + grain + 0.5).clip(0, 255)
     return out

@@ -1,4 +1,4 @@
-"""Actors painted into a photograph, behind what should hide them."""
+"""Composites rendered actors into a photograph, behind the real objects that occlude them."""
 
 import functools
 import logging
@@ -19,7 +19,7 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.actors import Actors
-from polecast.sensors.camera.painter import outline, paint, pixel_rays
+from polecast.sensors.camera.painter import PixelBackground, outline, paint, pixel_rays
 from polecast.sensors.camera.shading import Light
 from polecast.sensors.foreground import ShapeCasters
 from polecast.twin.background import GroundHeightMap
@@ -31,6 +31,8 @@ _ROAD_WITHIN_M = 60.0
 
 @dataclass(frozen=True, eq=False)
 class PhotoCompositor:
+    """The shapes, light, estimators and effects that all of a dataset's images share."""
+
     shapes: ShapeCasters
     ground: GroundHeightMap
     light: Light
@@ -43,17 +45,21 @@ class PhotoCompositor:
         photo: CameraFrame,
         names: list[str],
         site_from_camera: np.ndarray,
-        survey: RecordedInstant,
+        instant: RecordedInstant,
         actors: Actors,
         rng: np.random.Generator,
     ) -> CameraFrame:
+        """Return the photograph with the actors, given in the site's frame, and with new labels.
+
+        `names` are the file stems under which the user's mask and depth map are looked up.
+        """
         lens, rays, shape = photo.lens, pixel_rays(photo.lens), photo.colour.shape[:2]
         mount, wanted = site_from_camera @ invert(MOUNT_FROM_CAMERA), np.zeros(shape, bool)
         boxes = actors.boxes.transformed(invert(mount))
         wanted.flat[self.shapes.cast(rays, boxes, actors.shape, actors.colour).ray] = True
-        real = find_occluders(photo.colour, lens, site_from_camera, survey, self.shapes, wanted)
+        real = find_occluders(photo.colour, lens, site_from_camera, instant, self.shapes, wanted)
         if self.masks or self.depths:
-            real = self._as_given(real, photo, names, site_from_camera, survey)
+            real = self._user_occluders(real, photo, names, site_from_camera, instant)
         ground_m = _ground_range_m(self.ground, lens, site_from_camera.round(4).tobytes())
         hiding_m, surface_m = real.range_m.ravel(), np.minimum(real.range_m, ground_m).ravel()
         reach_m = (0.1, np.inf)
@@ -64,33 +70,33 @@ class PhotoCompositor:
             actors,
             self.light,
             reach_m,
-            hiding_m,
-            surface_m,
-            np.isfinite(surface_m),
+            PixelBackground(hiding_m, surface_m, np.isfinite(surface_m)),
         )
 
         light = np.where(np.isinf(hiding_m), layer.openness ** (1 / 1.6), 1)
         light[layer.shadowed] *= _IN_SHADOW
-        look = measure_photo_style(
+        style = measure_photo_style(
             photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M)
         )
-        colour = blend(photo.colour, layer.pixel, layer.colour, light.reshape(shape), look, rng)
+        colour = blend(photo.colour, layer.pixel, layer.colour, light.reshape(shape), style, rng)
 
         row = real.row.flatten()
-        in_view = np.append(np.isin(np.arange(len(survey.boxes)), row), layer.alone > 0)
-        row[layer.pixel], surface_m[layer.pixel] = len(survey.boxes) + layer.actor, layer.range_m
-        table = outline(np.flatnonzero(row >= 0), row[row >= 0], len(in_view), lens.width)
-        visibility = table[:, 4] / np.append(
-            np.full(len(survey.boxes), np.nan), layer.alone.clip(1)
+        in_view = np.append(np.isin(np.arange(len(instant.boxes)), row), layer.alone > 0)
+        row[layer.pixel], surface_m[layer.pixel] = len(instant.boxes) + layer.actor, layer.range_m
+        boxes_px, pixel_counts = outline(
+            np.flatnonzero(row >= 0), row[row >= 0], len(in_view), lens.width
         )
-        labels = Boxes.concatenate([survey.boxes, actors.boxes]).transformed(
+        visibility = pixel_counts / np.append(
+            np.full(len(instant.boxes), np.nan), layer.alone.clip(1)
+        )
+        labels = Boxes.concatenate([instant.boxes, actors.boxes]).transformed(
             invert(site_from_camera)
         )
         frame = replace(
             photo,
             colour=colour,
-            labels=replace(labels, points=table[:, 4], visibility=visibility)[in_view],
-            boxes_px=table[in_view, :4],
+            labels=replace(labels, points=pixel_counts, visibility=visibility)[in_view],
+            boxes_px=boxes_px[in_view],
             depth_m=(surface_m * np.abs(rays.directions[:, 0])).reshape(shape),
             mask=np.append(np.cumsum(in_view), 0)[row].astype(np.uint16).reshape(shape),
             encoded=None,
@@ -106,25 +112,25 @@ class PhotoCompositor:
             )
         return replace(frame, depth_m=None)  # an estimate, which must not pass for a measurement
 
-    def _as_given(
+    def _user_occluders(
         self,
         found: Occluders,
         photo: CameraFrame,
         names: list[str],
         site_from_camera: np.ndarray,
-        survey: RecordedInstant,
+        instant: RecordedInstant,
     ) -> Occluders:
-        """The user's masks and depths take the place of the built-in ones."""
+        """Replace the built-in estimates by the user's masks and depths."""
         lens = photo.lens
         is_object, shown = found.row >= 0, np.flatnonzero(found.row >= 0)
-        boxes_px = outline(shown, found.row.ravel()[shown], len(survey.boxes), lens.width)[:, :4]
-        boxes_px = boxes_px[np.isfinite(boxes_px[:, 0])]
+        boxes_px, _ = outline(shown, found.row.ravel()[shown], len(instant.boxes), lens.width)
+        boxes_px = boxes_px[np.isfinite(boxes_px).all(axis=1)]
         foreground = (
             self.masks(photo, names, boxes_px) > 0 if self.masks else np.isfinite(found.range_m)
         )
         range_m = None
         if self.depths:
-            seen_m = transform_points(invert(site_from_camera), np.concatenate(survey.standing_m))
+            seen_m = transform_points(invert(site_from_camera), np.concatenate(instant.standing_m))
             pixels = lens.project(seen_m)
             seen_m = seen_m[lens.holds(pixels)]
             pixels = pixels[lens.holds(pixels)].round().astype(int).clip(0)
@@ -149,16 +155,16 @@ class PhotoCompositor:
 
 @functools.lru_cache(maxsize=8)
 def _ground_range_m(ground: GroundHeightMap, lens: Lens, site_from_camera: bytes) -> np.ndarray:
-    """(H, W) to the real ground, whose height is looked up for every 16th pixel."""
+    """Return the (H, W) range to the ground, whose height is looked up at every 16th pixel."""
     pose = np.frombuffer(site_from_camera).reshape(4, 4)
-    ways = (
+    directions = (
         np.nan_to_num(lens.unproject(lens.pixel_grid(min(16, *lens.size)))).reshape(-1, 3)
         @ pose[:3, :3].T
     )
-    z_m = np.zeros(len(ways))
+    z_m = np.zeros(len(directions))
     for _ in range(3):
-        steps = (z_m - pose[2, 3]) / np.minimum(ways[:, 2], -0.02)
-        z_m = (z_m + ground.z_m(pose[:2, 3] + ways[:, :2] * steps[:, None])) / 2
+        steps = (z_m - pose[2, 3]) / np.minimum(directions[:, 2], -0.02)
+        z_m = (z_m + ground.z_m(pose[:2, 3] + directions[:, :2] * steps[:, None])) / 2
     coarse = z_m.reshape(lens.pixel_grid(min(16, *lens.size)).shape[:2]).astype(np.float32)
     z_m = np.asarray(Image.fromarray(coarse).resize(lens.size, Image.Resampling.BILINEAR))
     falls = -(pixel_rays(lens).directions @ MOUNT_FROM_CAMERA[:3, :3] @ pose[2, :3]).reshape(

@@ -1,4 +1,4 @@
-"""What a recording shows of its site: one level frame, the ground, and room for road users."""
+"""Estimates a recorded site's level frame, its ground, and the free space for road users."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ from polecast.twin.background import GroundHeightMap
 
 _LEAST_RAYS = 5
 _SAMPLES, _LANE_FRAMES = 6, 200
-_FURTHEST_M = 80.0  # beyond this the road gives too few returns to stand anything in their way
+_FURTHEST_M = 80.0  # beyond this the road gives too few returns to insert an object
 _STANDING_M, _HEADROOM_M = 0.3, 3.5
 
 
@@ -35,44 +35,50 @@ class RecordedInstant:
 
     boxes: Boxes
     standing_m: list[np.ndarray]  # for each cloud, (P, 3) returns clear of the ground
-    eyes_m: list[np.ndarray]
+    origins_m: list[np.ndarray]
     clouds_m: list[np.ndarray]
 
 
 class RecordedSite:
-    """Its frame is the level one under the fixed LiDAR that has the most frames."""
+    """A recording's site, in the level frame under the fixed LiDAR that has the most frames."""
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
         self._infos = {info.key: info for info in dataset.manifest.sensors}
         counts = dict(zip(dataset.sensors, np.bincount(dataset.sensor_numbers()), strict=True))
-        self._own = dataset.select(
+        self._reference = dataset.select(
             max(counts, key=lambda key: (not self._infos[key].on_vehicle, counts[key]))
         )
-        self._info, self._stamps_ns = self._infos[self._own.sensors[0]], self._own.stamps_ns
+        self._info, self._stamps_ns = (
+            self._infos[self._reference.sensors[0]],
+            self._reference.stamps_ns,
+        )
         if unplaced([self._infos[key] for key in dataset.sensors]):
             raise PolecastError(f"{dataset.root}: not every sensor's pose is known. Give --sensor.")
-        self._from_own = required_level_frame(dataset, self._info.key).level_from_sensor
-        self._samples = list(self._own[:: len(self._own) // _SAMPLES + 1])
+        self._site_from_reference = required_level_frame(dataset, self._info.key).level_from_sensor
+        self._samples = list(self._reference[:: len(self._reference) // _SAMPLES + 1])
         free = [
-            np.column_stack([transform_points(self._from_own, f.xyz_m), f.points["intensity"]])[
-                ~(f.labels or Boxes.create()).contains(f.xyz_m, 0.3).any(axis=0)
-            ]
+            np.column_stack(
+                [transform_points(self._site_from_reference, f.xyz_m), f.points["intensity"]]
+            )[~(f.labels or Boxes.create()).contains(f.xyz_m, 0.3).any(axis=0)]
             for f in self._samples
         ]
-        self._free_m, self._intensity = np.concatenate(free)[:, :3], np.concatenate(free)[:, 3]
+        *xyz_m, self._intensity = np.concatenate(free).T
+        self._free_m = np.column_stack(xyz_m)
         self.ground = GroundHeightMap(self._free_m, 0.0)
 
     def from_world(self, stamp_ns: int) -> np.ndarray:
+        """Return the 4 x 4 transform from the dataset's world to the site at this time."""
         nearest = int(np.abs(self._stamps_ns - stamp_ns).argmin())
-        return self._from_own @ np.linalg.inv(self._own.world_from_sensor(nearest))
+        return self._site_from_reference @ np.linalg.inv(self._reference.world_from_sensor(nearest))
 
     def origin_m(self, frame: Frame) -> np.ndarray:
-        """Where a frame's rays start, in its own frame."""
+        """Return the origin of a frame's rays, in the sensor's frame."""
         return np.array(self._infos[f"{frame.unit}/{frame.sensor}"].origin_m or (0.0, 0.0, 0.0))
 
-    def survey(self, frames: Sequence[Frame], site_from_world: np.ndarray) -> RecordedInstant:
-        parts, standing_m, eyes_m, clouds_m = [], [], [], []
+    def instant(self, frames: Sequence[Frame], site_from_world: np.ndarray) -> RecordedInstant:
+        """Transform the clouds and labels of one instant into the site's frame."""
+        parts, standing_m, origins_m, clouds_m = [], [], [], []
         for frame in frames:
             pose = site_from_world @ frame.world_from_sensor
             parts.append((frame.labels or Boxes.create()).transformed(pose))
@@ -80,23 +86,24 @@ class RecordedSite:
             clouds_m.append(xyz_m)
             xyz_m = xyz_m[xyz_m[:, 2] > -0.5]
             standing_m.append(xyz_m[xyz_m[:, 2] - self.ground.z_m(xyz_m[:, :2]) > _STANDING_M])
-            eyes_m.append(transform_points(pose, self.origin_m(frame)))
-        return RecordedInstant(merge_labels(parts), standing_m, eyes_m, clouds_m)
+            origins_m.append(transform_points(pose, self.origin_m(frame)))
+        return RecordedInstant(merge_labels(parts), standing_m, origins_m, clouds_m)
 
     def stand(self, actors: Actors) -> Actors:
-        """Actors whose heights count from the ground, stood on the real one."""
+        """Put actors, whose heights are measured from the ground, onto the real ground."""
         lift_m = self.ground.z_m(actors.boxes.centre_m[:, :2])[:, None] * (0, 0, 1)
         return replace(actors, boxes=replace(actors.boxes, centre_m=actors.boxes.centre_m + lift_m))
 
     def placer(self, scenario: Scenario, road: Any) -> ObjectPlacer:
-        own = self._own[:: len(self._own) // _LANE_FRAMES + 1]
-        boxes = Boxes.concatenate([b for k in range(len(own)) if (b := own.labels(k))])
+        """Return a placer for the visible spots on `road`, or else along the labels' lanes."""
+        sampled = self._reference[:: len(self._reference) // _LANE_FRAMES + 1]
+        boxes = Boxes.concatenate([b for k in range(len(sampled)) if (b := sampled.labels(k))])
         if road is None and not len(boxes):
             raise PolecastError(
-                f"{own.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
+                f"{sampled.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
             )
         spots, for_vehicles = (
-            traffic.lanes_from_labels(boxes.transformed(self._from_own))
+            traffic.lanes_from_labels(boxes.transformed(self._site_from_reference))
             if road is None
             else traffic.lanes_from_region(road)
         )
@@ -105,29 +112,28 @@ class RecordedSite:
             shapes[name].class_name in traffic.VEHICLES for name in mix if mix[name]
         ):
             raise PolecastError(
-                f"{own.root} has no labelled vehicle to show where the road is. Give --road."
+                f"{sampled.root} has no labelled vehicle to show where the road is. Give --road."
             )
         spots = np.insert(spots, 2, self.ground.z_m(spots[:, :2]), axis=1)
         usable = np.hypot(*spots[:, :2].T) < _FURTHEST_M
         returns = KDTree(self._free_m)
         usable &= returns.query(spots[:, :3])[0] < 2.5
-        if (
-            road is None and returns.n
-        ):  # a lane drawn straight on must stay on ground that looks like the lanes'
-            driven_m = boxes.transformed(self._from_own).centre_m[
+        # An extrapolated lane must stay on ground whose intensity is like that of the real lanes.
+        if road is None and returns.n:
+            driven_m = boxes.transformed(self._site_from_reference).centre_m[
                 np.isin(boxes.class_name, traffic.VEHICLES)
             ] * (1, 1, 0)
-            ours, theirs = (
+            spot_intensity, lane_intensity = (
                 np.median(self._intensity[returns.query(xyz_m, min(15, returns.n))[1]], axis=1)
                 for xyz_m in (spots[:, :3], driven_m if len(driven_m) else spots[:, :3])
             )
-            usable &= (ours <= 1.3 * np.percentile(theirs, 80)) | ~for_vehicles
+            usable &= (spot_intensity <= 1.3 * np.percentile(lane_intensity, 80)) | ~for_vehicles
         if road is None and self._info.labelled_region_m:
             outline_m = transform_points(
-                self._from_own, np.insert(self._info.labelled_region_m, 2, 0, axis=1)
+                self._site_from_reference, np.insert(self._info.labelled_region_m, 2, 0, axis=1)
             )
             usable &= shapely.intersects_xy(shapely.Polygon(outline_m[:, :2]), *spots[:, :2].T)
-        eyes_m = [transform_points(self._from_own, self.origin_m(self._samples[0]))]
+        origins_m = [transform_points(self._site_from_reference, self.origin_m(self._samples[0]))]
         in_view = [usable]
         pictures = self._dataset.pictures
         for image in {(one.unit, one.camera): one for one in reversed(pictures[:64])}.values():
@@ -135,37 +141,44 @@ class RecordedSite:
             pixels = image.lens.project(
                 transform_points(invert(pose), spots[:, :3] + (0, 0, SEEN_AT_M))
             )
-            eyes_m.append(pose[:3, 3])
+            origins_m.append(pose[:3, 3])
             in_view.append(usable & image.lens.holds(pixels))
         seen = np.column_stack(in_view)
         if seen[:, 1:].any():  # what no camera sees would be wasted on a recording with pictures
             seen &= seen[:, 1:].any(axis=1, keepdims=True)
-        return ObjectPlacer(scenario.traffic, shapes, np.array(eyes_m), spots, for_vehicles, seen)
+        return ObjectPlacer(
+            scenario.traffic, shapes, np.array(origins_m), spots, for_vehicles, seen
+        )
 
 
 class Obstacles:
-    """Whatever stands on the road in one instant, labelled or not, and what may hide behind it."""
+    """The occupied and the unobserved space of one instant, whether it is labelled or not."""
 
-    def __init__(self, survey: RecordedInstant) -> None:
-        xyz_m = np.concatenate(survey.standing_m)
+    def __init__(self, instant: RecordedInstant) -> None:
+        xyz_m = np.concatenate(instant.standing_m)
         xy_m = np.unique(xyz_m[xyz_m[:, 2] < _HEADROOM_M, :2].round(1), axis=0)
         self._standing, self._views = shapely.STRtree(shapely.points(xy_m)), []
-        for cloud_m, eye_m in zip(survey.clouds_m, survey.eyes_m, strict=True):
-            if len(range_m := np.linalg.norm(cloud_m - eye_m, axis=1).clip(1e-6)):
-                self._views.append((eye_m, KDTree((cloud_m - eye_m) / range_m[:, None]), range_m))
+        for cloud_m, origin_m in zip(instant.clouds_m, instant.origins_m, strict=True):
+            if len(range_m := np.linalg.norm(cloud_m - origin_m, axis=1).clip(1e-6)):
+                self._views.append(
+                    (origin_m, KDTree((cloud_m - origin_m) / range_m[:, None]), range_m)
+                )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """(N,) whether each upright box holds returns, or too few rays show it to be free."""
         held = self._standing.query(footprints(rows), "intersects")[0]
-        heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6]), 0 * rows[:, 6]])
+        _, _, _, length_m, _, _, yaw_rad = rows.T
+        heading = np.column_stack([np.cos(yaw_rad), np.sin(yaw_rad), 0 * yaw_rad])
         probes_m = (
             rows[:, None, :3]
-            + np.array([-0.3, 0, 0.3])[:, None] * (heading * rows[:, 3:4])[:, None]
+            + np.array([-0.3, 0, 0.3])[:, None] * (heading * length_m[:, None])[:, None]
         )
         passed = np.zeros(probes_m.shape[:2], bool)
-        for eye_m, ways, range_m in self._views:
-            away_m = np.linalg.norm(probes_m - eye_m, axis=2)
-            angle, nearest = ways.query((probes_m - eye_m) / away_m[..., None], k=_LEAST_RAYS)
+        for origin_m, direction_tree, range_m in self._views:
+            away_m = np.linalg.norm(probes_m - origin_m, axis=2)
+            angle, nearest = direction_tree.query(
+                (probes_m - origin_m) / away_m[..., None], k=_LEAST_RAYS
+            )
             beyond = np.append(range_m, 0)[nearest] > away_m[..., None]
             passed |= (beyond & (angle * away_m[..., None] < 0.8)).all(axis=2)
         return (np.bincount(held, minlength=len(rows)) > 2) | (passed.sum(axis=1) < 2)

@@ -1,1 +1,1 @@
-"""What a sensor measures of a scenario, and the labels of that instant."""
+"""Simulates what LiDARs and cameras measure in a scenario, with ground-truth labels."""

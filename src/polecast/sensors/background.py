@@ -1,4 +1,4 @@
-"""What each ray meets in the static world. A pole does not move, so this is cast only once."""
+"""Casts rays at the static scene. A pole does not move, so its rays are cast only once."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from polecast.scenarios.mesh import Mesh
 
 
 class Surfaces(NamedTuple):
-    """Where N rays land."""
+    """The surfaces that N rays hit."""
 
     range_m: np.ndarray  # (N,) float32; infinite for a miss
     cos_incidence: np.ndarray  # (N,) float32
@@ -20,8 +20,11 @@ class Surfaces(NamedTuple):
 
 
 class StaticScene:
-    """A mesh ready to be cast. `near_m` is where the sensors are: map coordinates are too large
-    for the caster's float32, so it works relative to that point."""
+    """A static mesh that is prepared for ray casting.
+
+    `near_m` is a point near the sensors. Map coordinates are too large for the caster's float32,
+    so the caster works relative to that point.
+    """
 
     def __init__(self, mesh: Mesh, near_m: np.ndarray) -> None:
         self.mesh, self.near_m = mesh, near_m
@@ -34,9 +37,9 @@ def cast_background(
     directions: np.ndarray,
     normals: np.ndarray | None = None,
 ) -> Surfaces:
-    """The nearest surface of any scene along each of a sensor's (N, 3) rays.
+    """Return the nearest surface of any scene along each of a sensor's (N, 3) rays.
 
-    `normals`, if given, is filled with the side that each surface shows, in the world frame.
+    If `normals` is given, it is filled with the world-frame normals that face the sensor.
     """
     count = len(directions)
     nearest = Surfaces(
@@ -46,18 +49,18 @@ def cast_background(
         np.zeros((count, 3), np.uint8),
     )
     origin_m = world_from_sensor[:3, 3].copy()
-    ways = directions @ world_from_sensor[:3, :3].T
+    world_directions = directions @ world_from_sensor[:3, :3].T
     for scene in scenes:
         if scene.caster is not None:
             origins = np.tile((origin_m - scene.near_m).astype(np.float32), (count, 1))
-            rough_m, face = scene.caster.cast(origins, ways.astype(np.float32))
+            coarse_range_m, face = scene.caster.cast(origins, world_directions.astype(np.float32))
             mesh = scene.mesh
             _keep_nearer(
                 nearest,
                 np.empty((0, 3), np.float32) if normals is None else normals,
                 origin_m,
-                ways,
-                rough_m,
+                world_directions,
+                coarse_range_m,
                 face,
                 mesh.vertices_m,
                 mesh.faces,
@@ -72,8 +75,8 @@ def _keep_nearer(
     nearest: Surfaces,
     normals: np.ndarray,
     origin_m: np.ndarray,
-    ways: np.ndarray,
-    rough_m: np.ndarray,
+    world_directions: np.ndarray,
+    coarse_range_m: np.ndarray,
     face: np.ndarray,
     vertices_m: np.ndarray,
     faces: np.ndarray,
@@ -88,13 +91,15 @@ def _keep_nearer(
         ux, uy, uz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
         vx, vy, vz = c[0] - a[0], c[1] - a[1], c[2] - a[2]
         nx, ny, nz = uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx
-        facing = nx * ways[i, 0] + ny * ways[i, 1] + nz * ways[i, 2]
+        facing = (
+            nx * world_directions[i, 0] + ny * world_directions[i, 1] + nz * world_directions[i, 2]
+        )
         # The caster picks the face in float32. The range to its plane is solved again in float64.
         range_m = (
             nx * (a[0] - origin_m[0]) + ny * (a[1] - origin_m[1]) + nz * (a[2] - origin_m[2])
         ) / facing
-        if not abs(range_m - rough_m[i]) < 0.01 * rough_m[i]:
-            range_m = rough_m[i]  # edge-on, where the plane says nothing
+        if not abs(range_m - coarse_range_m[i]) < 0.01 * coarse_range_m[i]:
+            range_m = coarse_range_m[i]  # the face is edge-on, so its plane is no help
         if range_m < nearest.range_m[i]:
             nearest.range_m[i] = range_m
             length = max(np.sqrt(nx * nx + ny * ny + nz * nz), 1e-30)

@@ -1,18 +1,18 @@
-"""Chance, noise and packing, fused into one pass over the rays."""
+"""Builds a point cloud, with lost returns and noise, in one pass over the rays."""
 
 from statistics import NormalDist
 
 import numpy as np
 from numba import njit
 
-from polecast.sensors.echoes import Response
+from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE, Response
 from polecast.sensors.rays import Rays
 
 # A normal variate is one of these quantiles, picked by 13 random bits.
 _NORMAL = np.array([NormalDist().inv_cdf((k + 0.5) / 8192) for k in range(8192)], np.float32)
 _BLOCK = 256
 _INTENSITY_NOISE = 0.05
-# Drops and fog scatter light back from this far beyond the least range, on average.
+# Drops and fog scatter light back from this far beyond the minimum range, on average.
 _SPRAY_DEPTH_M = 3.0
 _SPRAY_INTENSITY = 0.01
 # More than float32 points and six-decimal labels can disagree by, out to 500 m.
@@ -21,7 +21,7 @@ _INSIDE_M = 5e-5
 
 @njit(cache=True, inline="always")
 def _random_bits(key: np.uint64, counter: int) -> np.uint64:
-    """SplitMix64. Each ray has its own bits, whatever happens to the other rays."""
+    """Return 64 bits by SplitMix64 (Steele, Lea and Flood, 2014), independently for each ray."""
     z = key + np.uint64(counter) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -40,7 +40,7 @@ def _uniform(bits: np.uint64, start: int) -> np.float32:
 
 @njit(cache=True)
 def _spray_m(bits: np.uint64, extinction_per_m: float, reach_m: tuple[float, float]) -> np.float32:
-    """The range of a false return from drops or fog; for most rays, infinity."""
+    """Return the range of a false return from rain or fog, or infinity if there is none."""
     if _uniform(bits, 0) < min(extinction_per_m, 0.2):
         range_m = reach_m[0] - _SPRAY_DEPTH_M * np.log(1 - _uniform(bits, 24))
         if range_m <= reach_m[1]:
@@ -57,7 +57,7 @@ def is_returned(
     extinction_per_m: float,
     reach_m: tuple[float, float],
 ) -> bool:
-    """Whether `measure` would keep this ray's return from this surface."""
+    """Return whether `measure` would keep this ray's return from this surface."""
     if (
         extinction_per_m > 0
         and _spray_m(_random_bits(~key, ray), extinction_per_m, reach_m) < range_m
@@ -78,15 +78,15 @@ def measure(
     sensor: Response,
     key: np.uint64,
 ) -> tuple[int, np.ndarray]:
-    """Fill `points` from its start. Gives how many there are, and how many each actor has.
+    """Fill `points` from its start. Return the number of points, and the number on each actor.
 
-    `background` has a row of `echoes` for each ray, and `foreground` one for each hit.
+    `background` has a row of `echoes` for each ray, and `foreground` has one for each hit.
     """
     returns = np.zeros(len(ids), np.int64)
     speckle = np.float32(0.0 if sensor.ideal or sensor.lgsvl_intensity else _INTENSITY_NOISE)
     has_spray = sensor.extinction_per_m > 0 and not sensor.ideal
-    ways, ring, time_s = rays.directions, rays.ring, rays.time_s
-    # Chance is drawn for a block of rays at once, in a loop that the compiler vectorises.
+    directions, ring, time_s = rays.directions, rays.ring, rays.time_s
+    # Random bits are drawn for a block of rays at once, in a loop that the compiler vectorises.
     bits = np.empty(_BLOCK, np.uint64)
     count = np.uint64(0)
     for first in range(0, len(nearest), _BLOCK):
@@ -97,19 +97,19 @@ def measure(
             if nearest[i] < 0:
                 actor = -1
                 range_m, noise_m, intensity, chance = (
-                    background[i, 0],
-                    background[i, 1],
-                    background[i, 2],
-                    background[i, 3],
+                    background[i, RANGE],
+                    background[i, NOISE],
+                    background[i, INTENSITY],
+                    background[i, CHANCE],
                 )
             else:
                 h = np.uint64(nearest[i])
                 actor = actor_of_hit[h]
                 range_m, noise_m, intensity, chance = (
-                    foreground[h, 0],
-                    foreground[h, 1],
-                    foreground[h, 2],
-                    foreground[h, 3],
+                    foreground[h, RANGE],
+                    foreground[h, NOISE],
+                    foreground[h, INTENSITY],
+                    foreground[h, CHANCE],
                 )
             if has_spray:
                 spray_m = _spray_m(_random_bits(~key, i), sensor.extinction_per_m, sensor.reach_m)
@@ -123,9 +123,9 @@ def measure(
             intensity += intensity * speckle * _NORMAL[_field(bits[k], 37, 13)]
             # A lost return is written too, and then overwritten: that is faster than a branch.
             point = points[count]
-            point.x = ways[i, 0] * range_m
-            point.y = ways[i, 1] * range_m
-            point.z = ways[i, 2] * range_m
+            point.x = directions[i, 0] * range_m
+            point.y = directions[i, 1] * range_m
+            point.z = directions[i, 2] * range_m
             point.intensity = min(intensity, np.float32(1))
             point.ring = ring[i]
             point.time = time_s[i]
@@ -145,7 +145,7 @@ def pull_inside(
     rotation: np.ndarray,
     size_m: np.ndarray,
 ) -> None:
-    """Move returns on a box's very face just inside it, so that rounding cannot put them out."""
+    """Move returns on a box's face slightly inward, so that rounding cannot put them outside."""
     a = 0
     for k in range(len(points)):
         point = points[k]

@@ -1,4 +1,4 @@
-"""Each actor's returns over many frames, counted without making point clouds."""
+"""Counts each actor's returns over many frames, without building point clouds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ from numba import njit
 from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.sensors.cloud import is_returned
-from polecast.sensors.echoes import Response, echoes
+from polecast.sensors.echoes import CHANCE, Response, echoes
 from polecast.sensors.foreground import Hits
 from polecast.sensors.lidar import SimulatedLidar
 
 
 @dataclass(frozen=True, eq=False)
 class FrameBatch:
-    """Some frames, in which an actor that stands still is held, and cast, only once."""
+    """Consecutive frames, in which a stationary actor is stored and ray cast only once."""
 
     poses: Actors  # the distinct ones
     pose_of: np.ndarray  # (O,) for each actor of each frame in turn
@@ -25,34 +25,36 @@ class FrameBatch:
 
     @classmethod
     def create(cls, frames: Sequence[Actors], first_index: int) -> "FrameBatch":
-        everyone = Actors.concatenate(frames)
-        b = everyone.boxes
+        all_actors = Actors.concatenate(frames)
+        b = all_actors.boxes
         states = np.column_stack(
             [b.id, b.centre_m, b.rpy_rad, b.velocity_mps, b.angular_velocity_radps]
         )
         _, first, pose_of = np.unique(states, axis=0, return_index=True, return_inverse=True)
-        return cls(everyone[first], pose_of.ravel(), np.cumsum([0, *map(len, frames)]), first_index)
+        return cls(
+            all_actors[first], pose_of.ravel(), np.cumsum([0, *map(len, frames)]), first_index
+        )
 
 
 def count_returns_in_batch(
-    scanner: SimulatedLidar, clip: FrameBatch
+    lidar: SimulatedLidar, batch: FrameBatch
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(O,) returns and (O,) visibility, for each actor of each frame in turn."""
-    boxes = clip.poses.boxes.transformed(invert(scanner.world_from_sensor))
-    hits = scanner.stage.shapes.cast(
-        scanner.rays, boxes, clip.poses.shape, clip.poses.colour, scanner.sweep_s
+    """Return the (O,) return counts and the (O,) visibility of each actor, frame by frame."""
+    boxes = batch.poses.boxes.transformed(invert(lidar.world_from_sensor))
+    hits = lidar.scene.shapes.cast(
+        lidar.rays, boxes, batch.poses.shape, batch.poses.colour, lidar.sweep_s
     )
-    keys = [scanner.noise_key(clip.first_index + k) for k in range(len(clip.starts) - 1)]
-    chance = echoes(hits.surfaces, scanner.response)[:, 3]
+    keys = [lidar.noise_key(batch.first_index + k) for k in range(len(batch.starts) - 1)]
+    chance = echoes(hits.surfaces, lidar.response)[:, CHANCE]
     return _count(
         hits,
         chance,
         len(boxes),
-        clip.pose_of,
-        clip.starts,
+        batch.pose_of,
+        batch.starts,
         np.array(keys),
-        scanner.background_m,
-        scanner.response,
+        lidar.background_m,
+        lidar.response,
     )
 
 

@@ -1,4 +1,4 @@
-"""Finding the few rays that can hit each actor, and moving them into its unit cube."""
+"""Finds the few rays that can hit each actor, and transforms them into its unit cube."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,12 @@ from polecast.sensors.rays import Rays
 # The cube is entered a little early, so that a face on its boundary is not behind the ray.
 _HALF_CUBE = 0.501
 _ANGLE_MARGIN_RAD = 1e-5
+# The columns of the table that `window_runs` returns.
+RUN_ACTOR, RUN_BEGIN, RUN_END = range(3)
 
 
 class Placement(NamedTuple):
-    """A actors in the sensor's frame."""
+    """The poses and sizes of A actors in the sensor's frame."""
 
     centre_m: np.ndarray  # (A, 3)
     rotation: np.ndarray  # (A, 3, 3) each actor's axes as columns
@@ -41,7 +43,7 @@ class Candidates(NamedTuple):
 def _window(
     rays: Rays, centre: np.ndarray, rotation: np.ndarray, half: np.ndarray
 ) -> tuple[int, int, int, int]:
-    """The first row, last row, first column and column count of cells that cover a box."""
+    """Return the first row, last row, first column and column count of the cells over a box."""
     bearing = np.arctan2(centre[1], centre[0])
     ux, uy = np.cos(bearing), np.sin(bearing)
     left, right, rise, fall = -np.inf, np.inf, -np.inf, np.inf
@@ -81,7 +83,7 @@ def _window(
 
 @njit(cache=True, error_model="numpy")
 def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
-    """(K, 3) rows of an actor and a stretch of `rays.order` inside its window."""
+    """Return (K, 3) runs: an actor, and the begin and end of its rays in `rays.order`."""
     runs = np.empty((len(actors.size_m) * rays.rows * 2, 3), np.int32)
     count = 0
     for a in range(len(actors.size_m)):
@@ -94,15 +96,16 @@ def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
         wrapped = max(first + width - rays.columns, 0)  # columns beyond the seam
         for row in range(first_row, last_row + 1):
             for begin, end in ((first, first + width - wrapped), (0, wrapped)):
-                runs[count, 0] = a
-                runs[count, 1] = rays.starts[row * rays.columns + begin]
-                runs[count, 2] = rays.starts[row * rays.columns + end]
-                count += runs[count, 2] > runs[count, 1]
+                runs[count, RUN_ACTOR] = a
+                runs[count, RUN_BEGIN] = rays.starts[row * rays.columns + begin]
+                runs[count, RUN_END] = rays.starts[row * rays.columns + end]
+                count += runs[count, RUN_END] > runs[count, RUN_BEGIN]
     return runs[:count]
 
 
 @njit(cache=True, inline="always")
 def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...]:
+    """Return rotation matrix `a` as tuples of its rows, which compiled code keeps in registers."""
     r = rotations
     return (
         (r[a, 0, 0], r[a, 0, 1], r[a, 0, 2]),
@@ -112,9 +115,10 @@ def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...
 
 
 @njit(cache=True, inline="always")
-def turned(
+def rotated(
     r: tuple[tuple[float, float, float], ...], x: float, y: float, z: float
 ) -> tuple[float, float, float]:
+    """Multiply a vector by the rotation `r`."""
     return (
         r[0][0] * x + r[0][1] * y + r[0][2] * z,
         r[1][0] * x + r[1][1] * y + r[1][2] * z,
@@ -123,9 +127,10 @@ def turned(
 
 
 @njit(cache=True, inline="always")
-def turned_back(
+def rotated_back(
     r: tuple[tuple[float, float, float], ...], x: float, y: float, z: float
 ) -> tuple[float, float, float]:
+    """Multiply a vector by the inverse of the rotation `r`."""
     return (
         r[0][0] * x + r[1][0] * y + r[2][0] * z,
         r[0][1] * x + r[1][1] * y + r[2][1] * z,
@@ -134,33 +139,36 @@ def turned_back(
 
 
 @njit(cache=True, inline="always")
-def _slab(origin: float, way: float) -> tuple[float, float]:
-    """Where a ray enters and leaves the cube, along one axis."""
-    per_unit = 1 / (way + 1e-300)
+def _slab(origin: float, direction: float) -> tuple[float, float]:
+    """Return where a ray enters and leaves the cube along one axis (Kay and Kajiya, 1986)."""
+    per_unit = 1 / (direction + 1e-300)
     middle, half = -origin * per_unit, _HALF_CUBE * abs(per_unit)
     return middle - half, middle + half
 
 
 @njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates:
-    """`sweep_s` is how long the actors move for: the sweep's length, or 0."""
+    """Find the rays that enter each actor's box, by the slab test.
+
+    `sweep_s` is the time for which the actors move: the duration of the sweep, or 0.
+    """
     runs = window_runs(rays, actors, sweep_s)
-    most = int((runs[:, 2] - runs[:, 1]).sum())
+    most = int((runs[:, RUN_END] - runs[:, RUN_BEGIN]).sum())
     ray, entry_m = np.empty(most, np.int32), np.empty(most, np.float32)
     origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
     starts = np.zeros(len(actors.size_m) + 1, np.int64)
-    order, ways, time_s = rays.order.view(np.uint32), rays.directions, rays.time_s
+    order, ray_directions, time_s = rays.order.view(np.uint32), rays.directions, rays.time_s
     count = np.uint64(0)  # unsigned indices spare the check for negative ones
     for run in range(len(runs)):
-        a = runs[run, 0]
+        a = runs[run, RUN_ACTOR]
         (r00, r01, r02), (r10, r11, r12), (r20, r21, r22) = rows(actors.rotation, a)
         cx, cy, cz = actors.centre_m[a, 0], actors.centre_m[a, 1], actors.centre_m[a, 2]
         vx, vy, vz = actors.velocity_mps[a, 0], actors.velocity_mps[a, 1], actors.velocity_mps[a, 2]
         sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]
         yaw_rate, before = actors.yaw_rate_radps[a], count
-        for k in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+        for k in range(np.uint64(runs[run, RUN_BEGIN]), np.uint64(runs[run, RUN_END])):
             i = order[k]
-            x, y, z = ways[i, 0], ways[i, 1], ways[i, 2]
+            x, y, z = ray_directions[i, 0], ray_directions[i, 1], ray_directions[i, 2]
             dx, ox = x * r00 + y * r10 + z * r20, -(cx * r00 + cy * r10 + cz * r20)
             dy, oy = x * r01 + y * r11 + z * r21, -(cx * r01 + cy * r11 + cz * r21)
             dz, oz = x * r02 + y * r12 + z * r22, -(cx * r02 + cy * r12 + cz * r22)

@@ -1,4 +1,4 @@
-"""How a LiDAR responds to a surface: intensity, noise and the chance of a return.
+"""Models a LiDAR's response to a surface: intensity, noise and the probability of a return.
 
 docs/sensors.md states these formulas and their limits.
 """
@@ -13,6 +13,9 @@ from polecast.scenarios.schema import Weather
 from polecast.scenarios.units import Lidar, LidarModel
 from polecast.sensors.background import Surfaces
 
+# The columns of the table that `echoes` returns, and of a digital twin's background.
+RANGE, NOISE, INTENSITY, CHANCE = range(4)
+
 _WET_GROUND = [
     materials.Material.ASPHALT,
     materials.Material.CONCRETE,
@@ -23,7 +26,7 @@ _DARK_TARGET = 0.1
 
 
 class Response(NamedTuple):
-    """One sensor's constants, in one weather."""
+    """The constants of one sensor's response in one weather."""
 
     reflectivity: np.ndarray  # by material; NaN takes it from the colour
     echo_share: np.ndarray  # by material
@@ -38,6 +41,13 @@ class Response(NamedTuple):
 
 
 def response(sensor: Lidar, model: LidarModel, weather: Weather) -> Response:
+    """Return the response of a scenario's LiDAR in this weather."""
+    physical = physical_response(model, weather, sensor.lost_share)
+    return physical._replace(lgsvl_intensity=sensor.intensity == "lgsvl", ideal=sensor.ideal)
+
+
+def physical_response(model: LidarModel, weather: Weather, lost_share: float) -> Response:
+    """Return the response of a LiDAR model, with noise, lost returns and physical intensity."""
     # Rain: 1.076 R^0.67 dB/km. Fog: visibility is where 5% of the light is left.
     extinction = 1.076 * weather.rain_mm_per_h**0.67 * np.log(10) / 10 / 1000
     extinction += np.log(20) / (weather.fog_visibility_m or np.inf)
@@ -50,16 +60,19 @@ def response(sensor: Lidar, model: LidarModel, weather: Weather) -> Response:
         (float(model.range_m[0]), float(model.range_m[1])),
         float(model.dark_range_m),
         float(model.range_noise_m),
-        float(sensor.lost_share),
+        float(lost_share),
         float(extinction),
-        sensor.intensity == "lgsvl",
-        sensor.ideal,
+        lgsvl_intensity=False,
+        ideal=False,
     )
 
 
 @njit(cache=True, error_model="numpy")
 def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
-    """(N, 4) float32: range, its noise, intensity, and the chance of a return."""
+    """Return an (N, 4) float32 table with the columns RANGE, NOISE, INTENSITY and CHANCE.
+
+    Range and its standard deviation are in metres. CHANCE is the probability of a return.
+    """
     count = len(surfaces.range_m)
     table = np.zeros((count, 4), np.float32)
     ranges_m, cos_incidence, materials, colour = surfaces
@@ -67,7 +80,7 @@ def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
     per_dark_range = 1 / sensor.dark_range_m
     for i in range(count):
         range_m, material = ranges_m[i], materials[i]
-        table[i, 0] = range_m
+        table[i, RANGE] = range_m
         if not sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
             continue
         brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
@@ -79,13 +92,13 @@ def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
             sent_back *= np.exp(-2 * sensor.extinction_per_m * range_m)
         far = (range_m * per_dark_range) ** 2
         if sensor.lgsvl_intensity:
-            table[i, 2] = metallic[material] if metallic[material] else brightness
+            table[i, INTENSITY] = metallic[material] if metallic[material] else brightness
         else:
-            table[i, 2] = min(sent_back / (1 + far), 1.0)
+            table[i, INTENSITY] = min(sent_back / (1 + far), 1.0)
         if sensor.ideal:
-            table[i, 3] = 1.0
+            table[i, CHANCE] = 1.0
         else:
             weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
-            table[i, 3] = (1 - sensor.lost_share) * echo_share[material] / (1 + weakness**3)
-            table[i, 1] = sensor.range_noise_m * np.sqrt(np.float32(1 + min(weakness, 3.0)))
+            table[i, CHANCE] = (1 - sensor.lost_share) * echo_share[material] / (1 + weakness**3)
+            table[i, NOISE] = sensor.range_noise_m * np.sqrt(np.float32(1 + min(weakness, 3.0)))
     return table

@@ -1,4 +1,4 @@
-"""Casting rays at actors, each shape through a BVH that is built once."""
+"""Casts rays at actors. Each shape has a bounding volume hierarchy (BVH) that is built once."""
 
 from typing import NamedTuple
 
@@ -34,6 +34,8 @@ class Hits(NamedTuple):
 
 
 class ShapeCasters:
+    """A ray caster for each shape of a library, in the shape's unit cube."""
+
     def __init__(self, shapes: ShapeLibrary) -> None:
         self._names = np.sort(shapes.names)
         meshes = [shapes.unit_mesh(name) for name in self._names.tolist()]
@@ -50,7 +52,7 @@ class ShapeCasters:
     def cast(
         self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float = 0.0
     ) -> Hits:
-        """Hit actors whose boxes are in the sensor's frame. They move for `sweep_s`."""
+        """Cast rays at actors whose boxes are in the sensor's frame. They move for `sweep_s`."""
         order = self.by_shape(shape)
         rotation = boxes.rotations()[order]
         velocity, spin = (
@@ -65,11 +67,11 @@ class ShapeCasters:
         return _gather(found, inside_m, face, order, size_m, first_face, colour, self._faces)
 
     def by_shape(self, shape: np.ndarray) -> np.ndarray:
-        """An order of actors in which all the rays for one BVH lie together, and go in one call."""
+        """Return an order that groups actors by shape, so that each BVH is called only once."""
         return np.argsort(self._numbers(shape), kind="stable")
 
     def trace(self, found: Candidates, sorted_shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each candidate's distance to its shape, and the face there or -1."""
+        """Return each candidate's distance to its shape, and the face that it hits or -1."""
         inside_m, face = np.empty(len(found.ray), np.float32), np.empty(len(found.ray), np.int32)
         ends = np.searchsorted(self._numbers(sorted_shape), np.arange(len(self._casters) + 1))
         limits = found.starts[ends]
@@ -100,7 +102,7 @@ def _gather(
     range_m, cos_incidence = np.empty(count, np.float32), np.empty(count, np.float32)
     material, colour = np.empty(count, np.uint8), np.empty((count, 3), np.uint8)
     normals, materials, colours, takes_actor_colour = faces
-    starts, rays, entry_m, _, ways = found
+    starts, rays, entry_m, _, directions = found
     h = np.uint64(0)  # unsigned indices spare the check for negative ones
     for a in range(len(order)):
         sx, sy, sz = (1 / size_m[a]).astype(np.float32)  # normals scale inversely
@@ -110,14 +112,16 @@ def _gather(
                 continue
             f = np.uint64(first_face[a] + face[k])
             nx, ny, nz = normals[f, 0], normals[f, 1], normals[f, 2]
-            facing = nx * ways[k, 0] + ny * ways[k, 1] + nz * ways[k, 2]
+            facing = nx * directions[k, 0] + ny * directions[k, 1] + nz * directions[k, 2]
             cos_incidence[h] = abs(facing) / np.sqrt(
                 (nx * sx) ** 2 + (ny * sy) ** 2 + (nz * sz) ** 2
             )
             ray[h], actor[h], material[h] = rays[k], order[a], materials[f]
             range_m[h], face[h] = entry_m[k] + inside_m[k], f  # h never passes k
-            own = colours[f, 0], colours[f, 1], colours[f, 2]
-            colour[h, 0], colour[h, 1], colour[h, 2] = tint if takes_actor_colour[f] else own
+            face_colour = colours[f, 0], colours[f, 1], colours[f, 2]
+            colour[h, 0], colour[h, 1], colour[h, 2] = (
+                tint if takes_actor_colour[f] else face_colour
+            )
             h += np.uint64(1)
     n = np.int64(h)
     return Hits(
@@ -130,7 +134,7 @@ def _gather(
 
 @njit(cache=True)
 def nearest_hits(hits: Hits, background_m: np.ndarray) -> np.ndarray:
-    """For each ray the nearest hit, or -1 for the background."""
+    """Return the index of each ray's nearest hit, or -1 where the background is nearer."""
     nearest = np.full(len(background_m), -1, np.int32)
     ray, range_m = hits.ray.view(np.uint32), hits.surfaces.range_m
     for h in range(len(ray)):
@@ -144,7 +148,7 @@ def nearest_hits(hits: Hits, background_m: np.ndarray) -> np.ndarray:
 def occlude(
     hits: Hits, background_m: np.ndarray, actor_count: int, reach_m: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest hits, and each actor's visibility."""
+    """Resolve occlusion. Return each ray's nearest hit and each actor's visibility."""
     nearest, range_m = nearest_hits(hits, background_m), hits.surfaces.range_m
     ray, actor = hits.ray.view(np.uint32), hits.actor.view(np.uint32)
     alone, reached = np.zeros(actor_count, np.int64), np.zeros(actor_count, np.int64)

@@ -1,4 +1,4 @@
-"""A sensor's rays, indexed by angle so that those near an actor are found at once."""
+"""Builds a sensor's rays, and indexes them by angle to find those near an actor quickly."""
 
 import functools
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from polecast.scenarios.units import LidarModel
 
 
 class Rays(NamedTuple):
-    """Any set of rays from the sensor's origin. A tuple, so that compiled code can take it."""
+    """Rays from the sensor's origin. This is a tuple so that compiled code can take it."""
 
     directions: np.ndarray  # (R, 3) float32 unit vectors in the sensor's frame
     ring: np.ndarray  # (R,) uint16
@@ -24,6 +24,7 @@ class Rays(NamedTuple):
 
 
 def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> Rays:
+    """Sort (R, 3) unit directions in the sensor's frame into a grid of elevation and azimuth."""
     directions = np.ascontiguousarray(directions, dtype=np.float32)
     x, y, z = directions.T.astype(np.float64)
     elevation = np.arctan2(z, np.hypot(x, y))
@@ -47,19 +48,19 @@ def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> 
 
 
 def bare_rays(directions: np.ndarray) -> Rays:
-    """With no rings, and all at one time."""
+    """Index rays that have no ring numbers and that all fire at the same time."""
     none = np.zeros(len(directions), np.uint16)
     return index_rays(directions, none, none)
 
 
 @functools.lru_cache(maxsize=4)
 def lidar_rays(model: LidarModel, rate_hz: float) -> Rays:
-    """Beam by beam from the lowest, and within a beam by rising azimuth."""
+    """Return a model's rays, from the lowest beam up, and by rising azimuth within a beam."""
     azimuth_deg = np.arange(model.columns) * model.azimuth_step_deg
     # The head turns clockwise from above, as real ones do; a raster goes from left to right.
-    turned = -azimuth_deg % 360 / 360
+    sweep_fraction = -azimuth_deg % 360 / 360
     if model.horizontal_fov_deg < 360:
-        turned = (azimuth_deg[-1] - azimuth_deg) / model.horizontal_fov_deg
+        sweep_fraction = (azimuth_deg[-1] - azimuth_deg) / model.horizontal_fov_deg
         azimuth_deg -= azimuth_deg[-1] / 2
     azimuth = np.radians(azimuth_deg + np.array(model.azimuth_offsets_deg)[:, None])
     elevation = np.radians(model.elevations_deg)[:, None] + np.zeros_like(azimuth)
@@ -67,4 +68,4 @@ def lidar_rays(model: LidarModel, rate_hz: float) -> Rays:
     directions = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
     beams = len(model.elevations_deg)
     ring = np.repeat(np.arange(beams), model.columns)
-    return index_rays(directions.reshape(-1, 3), ring, np.tile(turned / rate_hz, beams))
+    return index_rays(directions.reshape(-1, 3), ring, np.tile(sweep_fraction / rate_hz, beams))

@@ -1,4 +1,4 @@
-"""What all of a scenario's sensors share: the site and the shapes, ready to be cast."""
+"""Prepares the site and the shapes for ray casting, once for all of a scenario's sensors."""
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from polecast.sensors.foreground import ShapeCasters
 
 
 class SensorScene:
+    """A scenario with the ray casters of its site and its shapes."""
+
     def __init__(self, scenario: Scenario, site_mesh: Mesh) -> None:
         self.scenario = scenario
         near_m = scenario.units[0].foot_m
@@ -20,13 +22,13 @@ class SensorScene:
         self.shapes = ShapeCasters(ShapeLibrary(scenario))
 
     def scenes(self, unit: Unit, sensor: Sensor) -> list[StaticScene]:
-        """All that stands still around a sensor."""
+        """Return the static scenes around a sensor: the site and the poles."""
         standing = [other for other in self.scenario.units if other.name != unit.name]
         bodies = merge(map(unit_body, standing if sensor.ideal else [*standing, unit]))
         return [self.site, StaticScene(bodies, self.site.near_m)]
 
 
 def distance_m(boxes: Boxes) -> np.ndarray:
-    """From the origin to the nearest point of each box."""
+    """Return the distance from the origin to the nearest point of each box."""
     local_m = np.einsum("aij,ai->aj", boxes.rotations(), boxes.centre_m)
     return np.linalg.norm(np.maximum(np.abs(local_m) - boxes.size_m / 2, 0), axis=1)

@@ -1,4 +1,4 @@
-"""A scenario as a stream of frames."""
+"""Simulates a scenario as a stream of frames."""
 
 import heapq
 import itertools
@@ -17,7 +17,7 @@ from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
 from polecast.sensors.vehicle_lidar import VehicleLidar
 
-# The least scenario that uses all of a LiDAR's compiled code.
+# The smallest scenario that uses all of a LiDAR's compiled code.
 WARM_UP_SCENARIO = {
     "actors": [{"shape": "box", "position_m": [5, 0]}],
     "units": [
@@ -29,18 +29,18 @@ WARM_UP_SCENARIO = {
 def mount_sensors(
     scenario: Scenario, site: Mesh, only: str | None = None
 ) -> list[SimulatedLidar | SimulatedCamera]:
-    """Every sensor, or those of one type, with its background cast."""
-    stage = SensorScene(scenario, site)
+    """Build every sensor, or only those of the type `only`, and cast their backgrounds."""
+    scene = SensorScene(scenario, site)
     sensors: list[SimulatedLidar | SimulatedCamera] = [
-        SimulatedLidar(stage, unit, sensor)
+        SimulatedLidar(scene, unit, sensor)
         if isinstance(sensor, Lidar)
-        else SimulatedCamera(stage, unit, sensor)
+        else SimulatedCamera(scene, unit, sensor)
         for unit, sensor in scenario.mounts()
         if only in (None, sensor.type)
     ]
-    riding = scenario.vehicles if only != "camera" else ()
+    vehicles = scenario.vehicles if only != "camera" else ()
     return sensors + [
-        VehicleLidar(stage, vehicle, one) for vehicle in riding for one in vehicle.sensors
+        VehicleLidar(scene, vehicle, one) for vehicle in vehicles for one in vehicle.sensors
     ]
 
 
@@ -59,12 +59,12 @@ class Simulation:
         return sum(self._counts)
 
     def __iter__(self) -> Iterator[Any]:
-        def turns(k: int) -> Iterator[tuple[float, int, int]]:
+        def schedule(k: int) -> Iterator[tuple[float, int, int]]:
             rate_hz = self._scenario.rate_of(self.sensors[k].sensor)
             return ((index / rate_hz, k, index) for index in range(self._counts[k]))
 
-        merged = heapq.merge(*map(turns, range(len(self.sensors))))
-        for time_s, due in itertools.groupby(merged, lambda turn: turn[0]):
+        merged = heapq.merge(*map(schedule, range(len(self.sensors))))
+        for time_s, due in itertools.groupby(merged, lambda entry: entry[0]):
             actors = self._world.actors_at(time_s)
             for _, k, index in due:
                 yield self.sensors[k].scan(actors, index)
@@ -73,9 +73,20 @@ class Simulation:
 def simulate(
     scenario: ScenarioSource, *, frames: int | None = None, progress: Progress = silent
 ) -> Iterator[Frame]:
-    """The clouds that `generate` would write, in order of stamp and then sensor, without files.
+    """Simulate the point clouds that `generate` would write, without writing files.
 
-    `frames` is the number for each LiDAR; by default, the scenario's whole duration.
+    Args:
+        scenario: A built-in name, a YAML or road file, plain data or a `Scenario`.
+        frames: The number of frames for each LiDAR. The default is the scenario's whole
+            duration.
+        progress: A function that is called with the name of a step, the work done and the total.
+
+    Returns:
+        An iterator of frames, ordered by timestamp and then by sensor. Points and labels are in
+            the sensor's frame, in metres.
+
+    Raises:
+        PolecastError: The scenario is invalid, or `frames` is out of range.
     """
     return iter(Simulation(load_scenario(scenario), frames, progress, "lidar"))
 
@@ -83,5 +94,19 @@ def simulate(
 def simulate_cameras(
     scenario: ScenarioSource, *, frames: int | None = None, progress: Progress = silent
 ) -> Iterator[CameraFrame]:
-    """Like `simulate`, for the cameras, over the same stretch of time."""
+    """Simulate the camera images that `generate` would write, without writing files.
+
+    Args:
+        scenario: A built-in name, a YAML or road file, plain data or a `Scenario`.
+        frames: The duration, as a number of frames at the scenario's rate. Each camera fills
+            that time at its frame rate. The default is the scenario's whole duration.
+        progress: A function that is called with the name of a step, the work done and the total.
+
+    Returns:
+        An iterator of camera frames, ordered by timestamp and then by sensor. Each has colour,
+            depth in metres, an instance mask, and labels in the camera's frame.
+
+    Raises:
+        PolecastError: The scenario is invalid, or `frames` is out of range.
+    """
     return iter(Simulation(load_scenario(scenario), frames, progress, "camera"))

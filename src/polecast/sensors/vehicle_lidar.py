@@ -1,4 +1,4 @@
-"""A LiDAR on a connected vehicle. It moves, so its background is cast again for every frame."""
+"""Simulates a LiDAR on a connected vehicle."""
 
 import copy
 
@@ -16,13 +16,15 @@ from polecast.sensors.scene import SensorScene
 
 
 class VehicleLidar(SimulatedLidar):
-    def __init__(self, stage: SensorScene, vehicle: Vehicle, sensor: Lidar) -> None:
-        self._set_up(stage, vehicle, sensor)
-        poles = StaticScene(merge(map(unit_body, stage.scenario.units)), stage.site.near_m)
-        self._scenes = [stage.site, poles]
+    """A LiDAR that moves, so that its background is cast again for every frame."""
+
+    def __init__(self, scene: SensorScene, vehicle: Vehicle, sensor: Lidar) -> None:
+        self._set_up(scene, vehicle, sensor)
+        poles = StaticScene(merge(map(unit_body, scene.scenario.units)), scene.site.near_m)
+        self._scenes = [scene.site, poles]
 
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> Frame:
-        """Its host has neither returns nor a label."""
+        """Simulate one frame. The host vehicle gets neither returns nor a label."""
         is_host = actors.boxes.id == actors.hosts[self.unit.name]
         if not is_host.any():
             raise PolecastError(
@@ -31,8 +33,8 @@ class VehicleLidar(SimulatedLidar):
             )
         host = actors.boxes[is_host]
         foot_m = host.centre_m[0] - host.rotations()[0, :, 2] * host.size_m[0, 2] / 2
-        here = copy.copy(self)  # frames may be cast on several threads
-        here.world_from_sensor = make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor
-        surfaces = cast_background(self._scenes, here.world_from_sensor, self.rays.directions)
-        here.background_m, here.background = surfaces.range_m, echoes(surfaces, self.response)
-        return SimulatedLidar.scan(here, actors[~is_host], index, start_ns)
+        posed = copy.copy(self)  # frames may be cast on several threads
+        posed.world_from_sensor = make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor
+        surfaces = cast_background(self._scenes, posed.world_from_sensor, self.rays.directions)
+        posed.background_m, posed.background = surfaces.range_m, echoes(surfaces, self.response)
+        return SimulatedLidar.scan(posed, actors[~is_host], index, start_ns)

@@ -1,1 +1,1 @@
-"""A digital twin: a scenario that is made from a real recording."""
+"""Builds a digital twin, which is a scenario that is made from a real recording."""

@@ -1,10 +1,12 @@
-"""A real sensor's rays, and what they meet when the road is empty."""
+"""Estimates a real LiDAR's ray pattern, and the static background that those rays hit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+
+from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE
 
 _GROUND_CELL_M, _GROUND_WITHIN_M = 2.0, 1.0
 _FILL_REACH_M = 250.0
@@ -26,7 +28,7 @@ class LevelScan:
 
 
 class GroundHeightMap:
-    """The ground's height near the plane, since real roads slope and crown."""
+    """The height of the ground near its plane, since real roads have slopes and camber."""
 
     def __init__(self, xyz_m: np.ndarray, plane_z_m: float) -> None:
         near = xyz_m[np.abs(xyz_m[:, 2] - plane_z_m) < _GROUND_WITHIN_M]
@@ -34,38 +36,40 @@ class GroundHeightMap:
         cells = np.floor(near[:, :2] / _GROUND_CELL_M) @ (1, 1j)
         order = np.argsort(cells, kind="stable")
         _, first, counts = np.unique(cells[order], return_index=True, return_counts=True)
-        self._lows_m = near[order[first + counts // 5]]  # low in each cell, but not its noisy least
+        self._lows_m = near[order[first + counts // 5]]  # the 20th percentile of each cell
         self._tree = KDTree(self._lows_m[:, :2])
 
     def z_m(self, xy_m: np.ndarray) -> np.ndarray:
+        """Return the ground's height at (N, 2) positions, as the median of the nearest cells."""
         nearest = self._tree.query(xy_m, k=list(range(1, min(7, len(self._lows_m)) + 1)))[1]
         return np.median(self._lows_m[nearest, 2], axis=1)
 
 
 def ray_pattern(scans: Sequence[LevelScan]) -> tuple[np.ndarray, np.ndarray, float]:
-    """Directions, rings, and the angle within which two rays are the same one.
+    """Return the directions, the rings, and the angle within which two rays are the same.
 
-    The fullest frame gives the pattern at its true density. Other frames fill its holes, where
-    it had no return: above all the far road, which answers only when a vehicle is on it.
+    The frame with the most points gives the pattern at its true density. Other frames fill the
+    gaps where it had no return. Most gaps are on the far road, which gives a return only when a
+    vehicle is on it.
     """
     first, *others = sorted(scans, key=lambda scan: -len(scan.range_m))
     directions, ring, tree = first.directions, first.ring, KDTree(first.directions)
     spacing = np.median(tree.query(directions, k=2)[0][:, 1])
     apart = [np.percentile(tree.query(scan.directions[::5])[0], [50, 90]) for scan in others]
-    usual, wander = np.median(apart or [np.zeros(2)], axis=0)
-    # Where the pattern repeats exactly, those that lie apart are lost returns, not wandering rays.
-    same_rad = float(max(0.6 * spacing, 1.7 * wander * (usual > 0.05 * spacing)))
+    usual, jitter_rad = np.median(apart or [np.zeros(2)], axis=0)
+    # Where the pattern repeats exactly, unmatched rays are lost returns and not jitter.
+    same_rad = float(max(0.6 * spacing, 1.7 * jitter_rad * (usual > 0.05 * spacing)))
     for scan in others:
         tree = KDTree(directions)
         gap_rad = tree.query(scan.directions)[0]
         new = gap_rad > same_rad
         if same_rad > 0.6 * spacing:
-            # Wandering rays fill no gap exactly, so they go wherever this frame is plainly denser.
-            ours, theirs = (
-                own.query_ball_point(scan.directions, 2.5 * same_rad, return_length=True)
-                for own in (tree, KDTree(scan.directions))
+            # Rays with jitter fill no gap exactly, so they are added where this frame is denser.
+            pattern_count, scan_count = (
+                index.query_ball_point(scan.directions, 2.5 * same_rad, return_length=True)
+                for index in (tree, KDTree(scan.directions))
             )
-            lacking = (theirs - ours) / theirs
+            lacking = (scan_count - pattern_count) / scan_count
             new |= (lacking > 0.2) & (gap_rad > (1 - lacking) * spacing * 0.6)
         directions = np.concatenate([directions, scan.directions[new]])
         ring = np.append(ring, scan.ring[new])
@@ -79,7 +83,7 @@ def measure_background(
     ground: GroundHeightMap,
     plane_z_m: float,
 ) -> np.ndarray:
-    """(R, 4) range, noise, intensity and chance of a return, along each ray."""
+    """Return the background along each ray, as an (R, 4) table with the columns of `echoes`."""
     ranges_m, intensities, angles = (
         np.full((len(scans), len(directions)), np.nan) for _ in range(3)
     )
@@ -97,30 +101,33 @@ def measure_background(
         ranges_m[k, found] = scan.range_m[nearest[found]]
         intensities[k, found] = scan.intensity[nearest[found]]
         angles[k, found] = angle[found]
-    answers = np.isfinite(ranges_m).sum(axis=0)
+    return_counts = np.isfinite(ranges_m).sum(axis=0)
     table = np.zeros((len(directions), 4), np.float32)
-    table[:, 0], table[:, 3] = (
+    table[:, RANGE], table[:, CHANCE] = (
         np.inf,
-        (answers > 0) * (shares / np.maximum((~is_blocked).sum(axis=0), 1)).clip(0, 1),
+        (return_counts > 0) * (shares / np.maximum((~is_blocked).sum(axis=0), 1)).clip(0, 1),
     )
 
-    # The closest-aimed return is the ray's own, unless the others show that something stood there.
-    seen = np.flatnonzero(answers)
-    usual_m = np.sort(ranges_m[:, seen], axis=0)[answers[seen] // 2, np.arange(len(seen))]
-    agrees = np.abs(ranges_m[:, seen] - usual_m) <= 0.05 * usual_m
-    own = np.where(agrees, angles[:, seen], np.inf).argmin(axis=0)
-    table[seen, 0], table[seen, 2] = ranges_m[own, seen], intensities[own, seen]
-    # Rays that wander add to the scatter, so the steadiest quarter shows the sensor's own noise.
-    steady = seen[answers[seen] >= max(len(scans) // 2, 3)]
-    table[:, 1] = (
+    # Each ray takes the return nearest in angle, among those that agree with the median range.
+    seen = np.flatnonzero(return_counts)
+    median_m = np.sort(ranges_m[:, seen], axis=0)[return_counts[seen] // 2, np.arange(len(seen))]
+    agrees = np.abs(ranges_m[:, seen] - median_m) <= 0.05 * median_m
+    best_scan = np.where(agrees, angles[:, seen], np.inf).argmin(axis=0)
+    table[seen, RANGE], table[seen, INTENSITY] = (
+        ranges_m[best_scan, seen],
+        intensities[best_scan, seen],
+    )
+    # Angular jitter adds to the scatter, so the lower quartile estimates the range noise.
+    steady = seen[return_counts[seen] >= max(len(scans) // 2, 3)]
+    table[:, NOISE] = (
         np.clip(np.percentile(np.nanstd(ranges_m[:, steady], axis=0), 25), 0.003, 0.05)
         if len(steady)
         else 0.02
     )
 
-    # Behind what never moved, the road is taken to go on.
+    # The road is assumed to continue behind road users that never moved.
     holes = np.flatnonzero(
-        (answers == 0)
+        (return_counts == 0)
         & (is_blocked.mean(axis=0) > 0.5)
         & (directions[:, 2] < plane_z_m / _FILL_REACH_M)
     )
@@ -131,12 +138,14 @@ def measure_background(
                 np.minimum(ground.z_m(directions[holes, :2] * range_m[:, None]), -0.1)
                 / directions[holes, 2]
             )
-        in_reach = range_m <= table[seen, 0].max()
+        in_reach = range_m <= table[seen, RANGE].max()
         holes, range_m = holes[in_reach], range_m[in_reach]
         beside = seen[
-            KDTree(directions[seen] * table[seen, :1]).query(directions[holes] * range_m[:, None])[
-                1
-            ]
+            KDTree(directions[seen] * table[seen, RANGE, None]).query(
+                directions[holes] * range_m[:, None]
+            )[1]
         ]
-        table[holes, 0], table[holes, 2:] = range_m, table[beside, 2:]
+        table[holes, RANGE] = range_m
+        for column in (INTENSITY, CHANCE):
+            table[holes, column] = table[beside, column]
     return table

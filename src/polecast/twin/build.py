@@ -1,4 +1,4 @@
-"""`twin`: a short recording from a fixed pole, as a scenario."""
+"""Builds a digital twin from a short recording of a LiDAR on a fixed pole."""
 
 import os
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, with_clouds
 from polecast.datasets.splits import split
 from polecast.scenarios.twin_file import TwinData
+from polecast.sensors.echoes import CHANCE, RANGE
 from polecast.twin import traffic
 from polecast.twin.background import GroundHeightMap, LevelScan, measure_background, ray_pattern
 from polecast.twin.returns import fit_returns
@@ -40,10 +41,24 @@ def make_twin(
     all_frames: bool = False,
     progress: Progress = silent,
 ) -> Path:
-    """Write `scenario.yaml` and `twin.npz` into the new folder `out`, and give the former's path.
+    """Build a digital twin of a recorded site, as a scenario that can be simulated.
 
-    It learns from the training part of a 4:1 split, unless `all_frames`. Unlabelled frames need
-    `road_m`, an outline of x, y in the level frame under the sensor.
+    Args:
+        dataset: A `Dataset` or the folder of one. Its LiDAR must not move.
+        out: A new or empty folder, which receives `scenario.yaml` and `twin.npz`.
+        sensor: The LiDAR to use, as `unit/sensor`. It is needed if the dataset has several.
+        road_m: The road's outline, or two opposite corners, as x, y pairs in metres in the level
+            frame under the sensor. It is needed if the frames have no labels.
+        all_frames: Whether to use every frame. By default only the training part of a 4:1 split
+            is used.
+        progress: A function that is called with the name of a step, the work done and the total.
+
+    Returns:
+        The path of `scenario.yaml`.
+
+    Raises:
+        PolecastError: `out` is not empty, the dataset is not of one fixed LiDAR, or neither the
+            labels nor `road_m` show a free place on the road.
     """
     folder, dataset = Path(out), as_dataset(dataset)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -51,12 +66,12 @@ def make_twin(
     dataset = with_clouds(dataset.select(sensor))
     if len(dataset.sensors) != 1:
         raise PolecastError(
-            f"a twin is of one sensor. Give --sensor: {', '.join(dataset.sensors)}."
+            f"a digital twin is made from one sensor. Give --sensor: {', '.join(dataset.sensors)}."
         )
     dataset = dataset if all_frames else split(dataset)["train"]
     frames = list(dataset[:: len(dataset) // _SCANS + 1])
     info = next(info for info in dataset.manifest.sensors if info.key == dataset.sensors[0])
-    world_from_source, eye_m = _stand(dataset, info, frames)
+    world_from_source, origin_m = _level_world(dataset, info, frames)
 
     labelled = [
         b.transformed(world_from_source)
@@ -71,15 +86,16 @@ def make_twin(
     frames = [f for f in frames if f.labels is not None or road is not None]
     progress("Background", 0, 2)
     ground = GroundHeightMap(
-        np.concatenate([transform_points(world_from_source, f.xyz_m) for f in frames[::4]]) - eye_m,
-        -eye_m[2],
+        np.concatenate([transform_points(world_from_source, f.xyz_m) for f in frames[::4]])
+        - origin_m,
+        -origin_m[2],
     )
-    scans = [_scan(frame, world_from_source, eye_m, ground, road) for frame in frames]
+    scans = [_level_scan(frame, world_from_source, origin_m, ground, road) for frame in frames]
     ground = GroundHeightMap(
-        np.concatenate([scan.xyz_m[~scan.is_road_user] for scan in scans]), -eye_m[2]
+        np.concatenate([scan.xyz_m[~scan.is_road_user] for scan in scans]), -origin_m[2]
     )
     directions, ring, same_rad = ray_pattern(scans)
-    background = measure_background(scans, directions, same_rad, ground, -eye_m[2])
+    background = measure_background(scans, directions, same_rad, ground, -origin_m[2])
     progress("Background", 1, 2)
 
     region_m = (
@@ -97,8 +113,8 @@ def make_twin(
         raise PolecastError(
             f"{dataset.root}: the sensor sees no free place on the road. Check --road."
         )
-    spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + eye_m[2], axis=1)
-    as_it_is = np.array([[0.0, 1.0]] * 2)
+    spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + origin_m[2], axis=1)
+    identity_map = np.array([[0.0, 1.0]] * 2)
     originals = (dataset.notes(k).get("augmented_from") for k in range(len(dataset)))
     digests = np.array([*(cloud_digest(f.xyz_m).hex() for f in dataset), *filter(None, originals)])
     measured = TwinData(
@@ -107,45 +123,50 @@ def make_twin(
         background,
         spots,
         for_vehicles[usable],
-        as_it_is,
+        identity_map,
         np.ones((2, 1)),
         region_m,
         digests,
     )
+    height_m = round(float(origin_m[2]), 6)
+    if len(boxes):
+        measured = fit_returns(measured, info, height_m, frames, world_from_source)
 
     folder.mkdir(parents=True, exist_ok=True)
     measured.save(folder / "twin.npz")
     path = folder / "scenario.yaml"
-    _write_scenario(path, info, float(eye_m[2]), traffic.fitted_traffic(boxes, len(labelled)))
-    if len(boxes):
-        fit_returns(path, measured, frames, world_from_source).save(folder / "twin.npz")
+    _write_scenario(path, info, height_m, traffic.fitted_traffic(boxes, len(labelled)))
     progress("Background", 2, 2)
     return path
 
 
-def _stand(
+def _level_world(
     dataset: Dataset, info: SensorInfo, frames: list[Frame]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The twin's world, level and starting under the sensor, and the sensor's place in it."""
+    """Return the pose of the twin's world, and the sensor's origin in that world.
+
+    The world is level, and its origin is on the ground under the sensor.
+    """
     if any(
         np.abs(f.world_from_sensor - frames[0].world_from_sensor)[:3, 3].max() > 3
         or len(f.points) < 100
         for f in frames
     ):
         raise PolecastError(
-            f"{dataset.root}: this sensor moves, or has empty clouds. A twin needs a fixed pole."
+            f"{dataset.root}: this sensor moves, or has empty clouds. A digital twin needs a "
+            "fixed pole."
         )
     level = required_level_frame(dataset, info.key)
-    origin_m = np.array(
+    source_origin_m = np.array(
         info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], level.plane)
     )
     world_from_source = level.level_from_sensor.copy()
-    world_from_source[:2, 3] -= transform_points(world_from_source, origin_m)[:2]
-    return world_from_source, transform_points(world_from_source, origin_m)
+    world_from_source[:2, 3] -= transform_points(world_from_source, source_origin_m)[:2]
+    return world_from_source, transform_points(world_from_source, source_origin_m)
 
 
 def _write_scenario(path: Path, info: SensorInfo, height_m: float, fitted: dict[str, Any]) -> None:
-    lidar = {"name": info.name, "measured": "twin.npz", "height_m": round(height_m, 6)}
+    lidar = {"name": info.name, "measured": "twin.npz", "height_m": height_m}
     scenario = {
         "format_version": 1,
         "seed": 0,
@@ -158,14 +179,14 @@ def _write_scenario(path: Path, info: SensorInfo, height_m: float, fitted: dict[
     path.write_text(text, encoding="utf-8")
 
 
-def _scan(
+def _level_scan(
     frame: Frame,
     world_from_source: np.ndarray,
-    eye_m: np.ndarray,
+    origin_m: np.ndarray,
     ground: GroundHeightMap,
     road: Any,
 ) -> LevelScan:
-    xyz_m = transform_points(world_from_source, frame.xyz_m) - eye_m
+    xyz_m = transform_points(world_from_source, frame.xyz_m) - origin_m
     if frame.labels is not None:
         is_road_user = frame.labels.contains(frame.xyz_m, _AROUND_BOXES_M).sum(axis=0) > 0
         is_road_user[is_road_user] = (
@@ -195,9 +216,9 @@ def _usable(
     region_m: np.ndarray,
     road: Any,
 ) -> np.ndarray:
-    """Spots in the region and on the road, clear of static things, which some ray reaches."""
-    solid = (background[:, 3] > 0.5) & np.isfinite(background[:, 0])
-    static_m = directions[solid] * background[solid, :1]
+    """Return which spots are in the region, on the road, free, and reached by some ray."""
+    solid = (background[:, CHANCE] > 0.5) & np.isfinite(background[:, RANGE])
+    static_m = directions[solid] * background[solid, RANGE, None]
     above_m = static_m[:, 2] - ground.z_m(static_m[:, :2])
     usable = traffic.is_clear(spots, static_m[(above_m > 0.5) & (above_m < 2), :2])
     for outline in (shapely.Polygon(region_m) if len(region_m) else None, road):
@@ -210,5 +231,5 @@ def _usable(
         range_m = np.linalg.norm(target_m, axis=1)
         angle, nearest = rays.query(target_m / range_m[:, None])
         near = angle < np.maximum(0.7 / range_m, same_rad)
-        reached |= near & (background[nearest, 0] > range_m - 2)
+        reached |= near & (background[nearest, RANGE] > range_m - 2)
     return usable & reached

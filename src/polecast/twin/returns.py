@@ -1,18 +1,19 @@
-"""How brightly, and how often, a twin's road users answer."""
+"""Fits the intensity and the number of returns of a digital twin's road users."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from polecast.core.frame import Frame
 from polecast.core.points import count_returns
+from polecast.datasets.manifest import SensorInfo
 from polecast.scenarios.actors import Actors
-from polecast.scenarios.load import load_scenario
 from polecast.scenarios.mesh import merge
+from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS
 from polecast.scenarios.twin_file import TwinData
+from polecast.scenarios.units import Lidar, Unit
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
 
@@ -21,30 +22,39 @@ _QUANTILES = np.linspace(0, 1, 21)
 
 
 def fit_returns(
-    path: Path, measured: TwinData, frames: Sequence[Frame], world_from_source: np.ndarray
+    measured: TwinData,
+    info: SensorInfo,
+    height_m: float,
+    frames: Sequence[Frame],
+    world_from_source: np.ndarray,
 ) -> TwinData:
-    """Stand our shapes in the real boxes, and match their intensity and number of returns."""
-    scenario = load_scenario(path)
-    scanner = SimulatedLidar(SensorScene(scenario, merge([])), *scenario.lidars()[0])
+    """Return the twin with its road users' returns fitted to the labelled `frames`.
+
+    Built-in shapes are simulated in the real boxes, from a sensor `height_m` above the ground.
+    Intensity is fitted by quantile mapping, and the share of returns kept is fitted by range.
+    """
+    lidar = _twin_lidar(measured, info, height_m)
     counts, intensities = np.zeros((2, len(_BANDS_M) - 1)), ([], [])  # type: ignore[var-annotated]
     for index, frame in enumerate(frame for frame in frames if frame.labels):
         assert frame.labels is not None
         count = len(frame.labels)
         boxes = replace(frame.labels.transformed(world_from_source), id=np.arange(count) + 1)
         shapes = np.array([SHAPE_FOR_CLASS[name] for name in boxes.class_name])
-        ours = scanner.scan(Actors(boxes, shapes, np.full((count, 3), 130, np.uint8)), index)
-        for k, (cloud, own) in enumerate(
+        simulated = lidar.scan(Actors(boxes, shapes, np.full((count, 3), 130, np.uint8)), index)
+        for k, (cloud, labels) in enumerate(
             [
-                (ours, boxes.transformed(np.linalg.inv(ours.world_from_sensor))),
+                (simulated, boxes.transformed(np.linalg.inv(simulated.world_from_sensor))),
                 (frame, frame.labels),
             ]
         ):
             counts[k] += np.histogram(
                 np.hypot(*boxes.centre_m[:, :2].T),
                 _BANDS_M,
-                weights=count_returns(own, cloud.xyz_m),
+                weights=count_returns(labels, cloud.xyz_m),
             )[0]
-            intensities[k].append(cloud.points["intensity"][own.contains(cloud.xyz_m).any(axis=0)])
+            intensities[k].append(
+                cloud.points["intensity"][labels.contains(cloud.xyz_m).any(axis=0)]
+            )
     enough = counts.min(axis=0) >= 50
     if not enough.any():
         return measured
@@ -56,3 +66,12 @@ def fit_returns(
         kept_by_range=kept,
         intensity_map=np.array([np.quantile(np.concatenate(v), _QUANTILES) for v in intensities]),
     )
+
+
+def _twin_lidar(measured: TwinData, info: SensorInfo, height_m: float) -> SimulatedLidar:
+    """Return the LiDAR of the twin's scenario, built from the data in memory."""
+    # Validation is skipped because it asks for the twin's file, which is not written yet.
+    sensor = Lidar.model_construct(name=info.name, height_m=height_m)
+    unit = Unit.model_construct(name=info.unit, position_m=(0.0, 0.0), sensors=(sensor,))
+    scene = SensorScene(Scenario.model_construct(units=(unit,)), merge([]))
+    return SimulatedLidar(scene, unit, sensor, measured)

@@ -1,4 +1,4 @@
-"""Where a site's road users go, and what they are like."""
+"""Estimates where a recorded site's road users go, and their classes, sizes and numbers."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ _RARE_VEHICLES = {"van": 0.04, "box-truck": 0.03, "bus": 0.02}
 
 
 def road_outline(road_m: Sequence[Sequence[float]] | None) -> Any:
+    """Return the polygon for an outline or two opposite corners, or None if none is given."""
     if road_m is None:
         return None
     try:
@@ -42,11 +43,12 @@ def road_outline(road_m: Sequence[Sequence[float]] | None) -> Any:
 
 
 def lanes_from_labels(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
-    """(S, 3) x, y and yaw along the lines that objects were seen on; (S,) which are vehicles'."""
+    """Return (S, 3) x, y and yaw along the labels' headings, and (S,) which are for vehicles."""
     rows, is_vehicle = upright(boxes), np.isin(boxes.class_name, VEHICLES)
-    heading = np.column_stack([np.cos(rows[:, 6]), np.sin(rows[:, 6])])
+    *_, yaw_rad = rows.T
+    heading = np.column_stack([np.cos(yaw_rad), np.sin(yaw_rad)])
     xy_m = (rows[:, None, :2] + _ALONG_M[:, None] * heading[:, None]).reshape(-1, 2)
-    spots = np.column_stack([xy_m, np.repeat(rows[:, 6], len(_ALONG_M))])
+    spots = np.column_stack([xy_m, np.repeat(yaw_rad, len(_ALONG_M))])
     is_vehicle = np.repeat(is_vehicle, len(_ALONG_M))
     # A car that waits for the whole recording counts no more than one that drives by.
     keys = np.column_stack([np.round(spots / (1.0, 1.0, 0.5)), is_vehicle])
@@ -55,7 +57,7 @@ def lanes_from_labels(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lanes_from_region(road: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Everywhere on the road, heading either way along its nearest edge."""
+    """Like `lanes_from_labels`, for a grid on the road with headings along its nearest edge."""
     x0, y0, x1, y1 = road.bounds
     xy_m = np.stack(np.meshgrid(np.arange(x0, x1), np.arange(y0, y1)), axis=-1).reshape(-1, 2)
     xy_m = xy_m[shapely.contains_xy(road.buffer(-1), *xy_m.T)]
@@ -71,10 +73,11 @@ def lanes_from_region(road: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_clear(spots: np.ndarray, obstacles_m: np.ndarray) -> np.ndarray:
-    """(S,) whether a car's length around each spot is free of the (K, 2) static points."""
+    """Return (S,) whether a car's length around each spot is free of (K, 2) static points."""
     if not len(obstacles_m):
         return np.ones(len(spots), dtype=bool)
-    tree, heading = KDTree(obstacles_m), np.column_stack([np.cos(spots[:, 2]), np.sin(spots[:, 2])])
+    *_, yaw_rad = spots.T
+    tree, heading = KDTree(obstacles_m), np.column_stack([np.cos(yaw_rad), np.sin(yaw_rad)])
     counts = [
         tree.query_ball_point(spots[:, :2] + along_m * heading, 0.9, return_length=True)
         for along_m in (-1.5, 0, 1.5)
@@ -83,7 +86,7 @@ def is_clear(spots: np.ndarray, obstacles_m: np.ndarray) -> np.ndarray:
 
 
 def fitted_traffic(boxes: Boxes, frames: int) -> dict[str, Any]:
-    """The scenario's `traffic`: the class mix, sizes and numbers that were seen."""
+    """Return a scenario's `traffic` with the class mix, sizes and numbers of the labels."""
     if not len(boxes):
         return {"sampler": {"choices": 2}}
     mix: dict[str, float] = {}
@@ -98,21 +101,23 @@ def fitted_traffic(boxes: Boxes, frames: int) -> dict[str, Any]:
         mix.update(
             dict(zip(shapes, (count / len(boxes) * weights / weights.sum()).tolist(), strict=True))
         )
-        own_m = boxes.size_m[boxes.class_name == name]
+        class_sizes_m = boxes.size_m[boxes.class_name == name]
         sizes_m[name] = np.round(
             [
-                own_m.mean(axis=0),
-                np.maximum(own_m.std(axis=0), _LEAST_DEVIATION * own_m.mean(axis=0)),
+                class_sizes_m.mean(axis=0),
+                np.maximum(
+                    class_sizes_m.std(axis=0), _LEAST_DEVIATION * class_sizes_m.mean(axis=0)
+                ),
             ],
             3,
         ).tolist()
-    # Seconds of traffic may hold none of these, but the road will.
+    # A short recording may contain none of these vehicles, although they do use the road.
     mix |= {shape: max(mix.get(shape, 0), least) for shape, least in _RARE_VEHICLES.items()}
-    usual = len(boxes) / frames
+    mean_count = len(boxes) / frames
     return {
         "mix": {shape: round(weight, 4) for shape, weight in mix.items()},
         "sampler": {
-            "objects": [max(round(0.7 * usual), 1), min(round(2 * usual) + 1, 500)],
+            "objects": [max(round(0.7 * mean_count), 1), min(round(2 * mean_count) + 1, 500)],
             "choices": 2,
             "sizes_m": sizes_m,
         },

@@ -1,1 +1,1 @@
-"""A camera: colour, depth, masks and 2D boxes, by the LiDAR's fast path."""
+"""Simulates a camera's colour, depth, masks and 2D boxes with the LiDAR's ray casting."""

@@ -1,4 +1,4 @@
-"""A camera for mounting studies: a thinned grid of its pixels, which `count_clip` can count."""
+"""Counts a camera's visible pixels for mounting studies, on a subsampled pixel grid."""
 
 import math
 
@@ -14,17 +14,17 @@ MOST_RAYS = 250_000
 
 
 class PixelCounter(SimulatedLidar):
-    """Each ray stands for `weight` pixels. None is ever lost."""
+    """A camera that is counted like an ideal LiDAR. Each ray stands for `weight` pixels."""
 
-    def __init__(self, stage: SensorScene, unit: Unit, camera: Camera) -> None:
+    def __init__(self, scene: SensorScene, unit: Unit, camera: Camera) -> None:
         step = math.ceil(math.sqrt(camera.rays / MOST_RAYS))
-        self.stage, self.unit, self.weight, self.sweep_s = stage, unit, step**2, 0.0
+        self.scene, self.unit, self.weight, self.sweep_s = scene, unit, step**2, 0.0
         settings = {"name": camera.name, "height_m": camera.height_m, "range_m": camera.range_m}
         self.sensor = Lidar.model_validate(settings | {"model": "uniform", "ideal": True})
         self.response = response(self.sensor, self.sensor.resolve_model(), Weather())
         self.world_from_sensor = unit.world_from_mount(camera)
         self.rays = pixel_rays(camera.lens(), step)
-        scenes = stage.scenes(unit, camera)
+        scenes = scene.scenes(unit, camera)
         self.background_m = cast_background(
             scenes, self.world_from_sensor, self.rays.directions
         ).range_m

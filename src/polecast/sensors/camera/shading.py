@@ -1,4 +1,4 @@
-"""The colour of a surface under a sun and a sky. docs/cameras.md states the model."""
+"""Computes a surface's colour under the sun and the sky. docs/cameras.md states the model."""
 
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ _CLEAR_AIR_M = 6000.0
 
 
 class Light(NamedTuple):
+    """The sunlight, sky light and haze of a scene."""
+
     to_sun: np.ndarray  # (3,) in the world
     sun: float  # 0 is overcast
     ambient: float
@@ -30,6 +32,7 @@ class Light(NamedTuple):
 
 
 def daylight(weather: Weather) -> Light:
+    """Return the light in this weather. Rain or fog makes the sky overcast."""
     up, around = np.radians([weather.sun_elevation_deg, weather.sun_azimuth_deg])
     is_clear = weather.sunshine and not (weather.rain_mm_per_h or weather.fog_visibility_m)
     return Light(
@@ -42,7 +45,7 @@ def daylight(weather: Weather) -> Light:
 
 @njit(cache=True, inline="always")
 def _sky(up: float, sun: float) -> tuple[float, float, float]:
-    """What a ray that rises by `up` sees; below the horizon, a reflection sees the road."""
+    """Return the sky's colour for a ray that rises by `up`, or the road's below the horizon."""
     if up < 0:
         grey = 0.1 + 0.5 * max(1 + 8 * up, 0.0)
         return grey, grey, grey
@@ -52,7 +55,7 @@ def _sky(up: float, sun: float) -> tuple[float, float, float]:
 
 @njit(cache=True, inline="always")
 def _lattice(x: float, y: float) -> float:
-    """Smooth noise from -1 to 1 that is tied to the ground, so every camera sees the same."""
+    """Return value noise from -1 to 1. It is fixed to the ground, so all cameras agree."""
     i, j, total = int(np.floor(x)), int(np.floor(y)), 0.0
     for di in range(2):
         for dj in range(2):
@@ -66,7 +69,7 @@ def _lattice(x: float, y: float) -> float:
 def shade(
     light: Light,
     origin_m: np.ndarray,
-    ways: np.ndarray,
+    directions: np.ndarray,
     range_m: np.ndarray,
     normal: np.ndarray,
     material: np.ndarray,
@@ -74,12 +77,12 @@ def shade(
     sunlit: np.ndarray,
     openness: np.ndarray,
 ) -> np.ndarray:
-    """(N, 3) uint8 for rays and normals in the world. A normal of zero is the sky."""
-    out = np.empty((len(ways), 3), np.uint8)
+    """Return (N, 3) uint8 colours for world-frame rays and normals. A zero normal is the sky."""
+    out = np.empty((len(directions), 3), np.uint8)
     sx, sy, sz = light.to_sun[0], light.to_sun[1], light.to_sun[2]
     haze = _sky(0.0, light.sun)
-    for i in range(len(ways)):
-        dx, dy, dz = ways[i, 0], ways[i, 1], ways[i, 2]
+    for i in range(len(directions)):
+        dx, dy, dz = directions[i, 0], directions[i, 1], directions[i, 2]
         nx, ny, nz = normal[i, 0], normal[i, 1], normal[i, 2]
         if nx == 0 and ny == 0 and nz == 0:
             clear = np.exp(-light.haze_per_m * 150)

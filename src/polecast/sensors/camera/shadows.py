@@ -1,10 +1,19 @@
-"""The shadows that actors cast: the sun's, by rays, and a soft one where they meet the ground."""
+"""Computes the shadows of actors: ray-cast sun shadows, and soft contact shadows."""
 
 import numpy as np
 from numba import njit
 
 from polecast.core.geometry.boxes import Boxes
-from polecast.sensors.culling import Candidates, Placement, rows, turned_back, window_runs
+from polecast.sensors.culling import (
+    RUN_ACTOR,
+    RUN_BEGIN,
+    RUN_END,
+    Candidates,
+    Placement,
+    rotated_back,
+    rows,
+    window_runs,
+)
 from polecast.sensors.foreground import ShapeCasters
 from polecast.sensors.rays import Rays
 
@@ -22,7 +31,7 @@ def cast_shadows(
     range_m: np.ndarray,
     wanted: np.ndarray,
 ) -> np.ndarray:
-    """The `wanted` rays whose surfaces, at `range_m`, an actor hides from the sun."""
+    """Return the `wanted` rays whose surfaces, at `range_m`, an actor hides from the sun."""
     order = shapes.by_shape(shape)
     boxes = boxes[order]
     rotation = boxes.rotations()
@@ -48,7 +57,7 @@ def darken_contacts(rays: Rays, boxes: Boxes, range_m: np.ndarray, openness: np.
 def _runs(
     rays: Rays, actors: Placement, grown_m: np.ndarray, more_m: np.ndarray | float
 ) -> np.ndarray:
-    """The rays near each box, once it is stretched by a vector along its own axes."""
+    """Return the runs of rays near each box, after it is stretched along its axes."""
     centre_m = actors.centre_m + np.einsum("aij,aj->ai", actors.rotation, grown_m / 2)
     size_m = actors.size_m + np.abs(grown_m) + more_m
     return window_runs(rays, actors._replace(centre_m=centre_m, size_m=size_m), 0.0)
@@ -63,23 +72,26 @@ def _toward_sun(
     range_m: np.ndarray,
     wanted: np.ndarray,
 ) -> Candidates:
-    most, count = int((runs[:, 2] - runs[:, 1]).sum()), 0
+    most, count = int((runs[:, RUN_END] - runs[:, RUN_BEGIN]).sum()), 0
     ray, starts = np.empty(most, np.int32), np.zeros(len(sun) + 1, np.int64)
     origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
-    order, ways = rays.order.view(np.uint32), rays.directions
+    order, ray_directions = rays.order.view(np.uint32), rays.directions
     for run in range(len(runs)):
-        a = runs[run, 0]
-        own, (cx, cy, cz) = rows(actors.rotation, a), actors.centre_m[a]
+        a = runs[run, RUN_ACTOR]
+        actor_axes, (cx, cy, cz) = rows(actors.rotation, a), actors.centre_m[a]
         sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]
         dx, dy, dz = sun[a, 0] * sx + 1e-30, sun[a, 1] * sy + 1e-30, sun[a, 2] * sz + 1e-30
         px, py, pz, before = 1 / dx, 1 / dy, 1 / dz, count
-        for k in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+        for k in range(np.uint64(runs[run, RUN_BEGIN]), np.uint64(runs[run, RUN_END])):
             i = order[k]
             if not wanted[i]:
                 continue
             r = range_m[i]
-            x, y, z = turned_back(
-                own, ways[i, 0] * r - cx, ways[i, 1] * r - cy, ways[i, 2] * r - cz
+            x, y, z = rotated_back(
+                actor_axes,
+                ray_directions[i, 0] * r - cx,
+                ray_directions[i, 1] * r - cy,
+                ray_directions[i, 2] * r - cz,
             )
             x, y, z = x * sx, y * sy, z * sz
             enter = max(-x * px - abs(px) * 0.501, -y * py - abs(py) * 0.501, _LIFT_M)
@@ -100,18 +112,21 @@ def _toward_sun(
 def _contacts(
     rays: Rays, runs: np.ndarray, actors: Placement, range_m: np.ndarray, openness: np.ndarray
 ) -> None:
-    order, ways = rays.order.view(np.uint32), rays.directions
+    order, ray_directions = rays.order.view(np.uint32), rays.directions
     for run in range(len(runs)):
-        a = runs[run, 0]
-        own, (cx, cy, cz) = rows(actors.rotation, a), actors.centre_m[a]
+        a = runs[run, RUN_ACTOR]
+        actor_axes, (cx, cy, cz) = rows(actors.rotation, a), actors.centre_m[a]
         length, width, height = actors.size_m[a, 0], actors.size_m[a, 1], actors.size_m[a, 2]
         # A slender body hides less of the sky.
         reach, deepest = min(_CONTACT_M, width / 3), _DEEPEST * min(0.35 + width / 2.5, 1.0)
-        for k in range(np.uint64(runs[run, 1]), np.uint64(runs[run, 2])):
+        for k in range(np.uint64(runs[run, RUN_BEGIN]), np.uint64(runs[run, RUN_END])):
             i = order[k]
             r = range_m[i]
-            x, y, z = turned_back(
-                own, ways[i, 0] * r - cx, ways[i, 1] * r - cy, ways[i, 2] * r - cz
+            x, y, z = rotated_back(
+                actor_axes,
+                ray_directions[i, 0] * r - cx,
+                ray_directions[i, 1] * r - cy,
+                ray_directions[i, 2] * r - cz,
             )
             if not abs(z + height / 2) < _BELOW_M:
                 continue

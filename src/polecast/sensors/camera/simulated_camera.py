@@ -1,4 +1,4 @@
-"""A mounted camera: actors in, a labelled picture out."""
+"""Simulates a camera on a pole, which turns the actors of one instant into a labelled image."""
 
 from dataclasses import replace
 
@@ -10,7 +10,14 @@ from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera, Unit
 from polecast.sensors.background import cast_background
-from polecast.sensors.camera.painter import ActorLayer, outline, paint, pixel_directions, toward
+from polecast.sensors.camera.painter import (
+    ActorLayer,
+    PixelBackground,
+    outline,
+    paint,
+    pixel_directions,
+    toward,
+)
 from polecast.sensors.camera.shading import daylight, shade
 from polecast.sensors.rays import bare_rays
 from polecast.sensors.scene import SensorScene, distance_m
@@ -20,9 +27,11 @@ _BAND_PIXELS = 530_000  # are painted at a time, so that their working arrays st
 
 
 class SimulatedCamera:
-    def __init__(self, stage: SensorScene, unit: Unit, sensor: Camera) -> None:
-        self.stage, self.unit, self.sensor = stage, unit, sensor
-        self.lens, self.light = sensor.lens(), daylight(stage.scenario.weather)
+    """A fixed camera whose static background is cast and shaded once."""
+
+    def __init__(self, scene: SensorScene, unit: Unit, sensor: Camera) -> None:
+        self.scene, self.unit, self.sensor = scene, unit, sensor
+        self.lens, self.light = sensor.lens(), daylight(scene.scenario.weather)
         self.world_from_mount, self.directions = (
             unit.world_from_mount(sensor),
             pixel_directions(self.lens),
@@ -33,18 +42,26 @@ class SimulatedCamera:
 
         # The static world is cast and shaded once, both in the sun and out of it.
         count, origin_m = len(self.directions), self.world_from_mount[:3, 3].copy()
-        scenes, normal = stage.scenes(unit, sensor), np.zeros((count, 3), np.float32)
+        scenes, normal = scene.scenes(unit, sensor), np.zeros((count, 3), np.float32)
         seen = cast_background(scenes, self.world_from_mount, self.directions, normal)
-        ways = self.directions @ self.world_from_mount[:3, :3].T.astype(np.float32)
+        world_directions = self.directions @ self.world_from_mount[:3, :3].T.astype(np.float32)
         self._range_m = seen.range_m
         self._sunlit = (normal @ self.light.to_sun > 0) & (self.light.sun > 0)
-        for scene in (scene for scene in scenes if scene.caster):
+        for static in (one for one in scenes if one.caster):
             lit = np.flatnonzero(self._sunlit)
-            points_m = ways[lit] * seen.range_m[lit, None] + _OFF_SURFACE_M * normal[lit]
-            origins = points_m + (origin_m - scene.near_m).astype(np.float32)
-            assert scene.caster
-            self._sunlit[lit] = scene.caster.cast(origins, toward(self.light, len(lit)))[1] < 0
-        surfaces = (ways, np.minimum(seen.range_m, 1e6), normal, seen.material, seen.colour)
+            points_m = (
+                world_directions[lit] * seen.range_m[lit, None] + _OFF_SURFACE_M * normal[lit]
+            )
+            origins = points_m + (origin_m - static.near_m).astype(np.float32)
+            assert static.caster
+            self._sunlit[lit] = static.caster.cast(origins, toward(self.light, len(lit)))[1] < 0
+        surfaces = (
+            world_directions,
+            np.minimum(seen.range_m, 1e6),
+            normal,
+            seen.material,
+            seen.colour,
+        )
         self._colour, self._in_shade = (
             shade(self.light, origin_m, *surfaces, sunlit, np.ones(count, np.float32))
             for sunlit in (self._sunlit, np.zeros(count, bool))
@@ -52,8 +69,8 @@ class SimulatedCamera:
         self._depth_m = seen.range_m * np.abs(self.directions[:, 0])
 
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> CameraFrame:
-        """Picture `index` of a sequence that starts at `start_ns`, given its actors."""
-        stage, reach_m = self.stage, self.sensor.range_m
+        """Render image `index` of a sequence that starts at `start_ns`, given its actors."""
+        scene, reach_m = self.scene, self.sensor.range_m
         actors = actors[
             distance_m(actors.boxes.transformed(invert(self.world_from_mount))) <= reach_m[1]
         ]
@@ -61,8 +78,8 @@ class SimulatedCamera:
         layers = []
         for band, rays in self._bands:
             range_m = self._range_m[band]
-            static = (range_m, range_m, self._sunlit[band], stage.site)
-            layers.append(paint(stage.shapes, rays, pose, actors, light, (near_m, np.inf), *static))
+            static = PixelBackground(range_m, range_m, self._sunlit[band], scene.site)
+            layers.append(paint(scene.shapes, rays, pose, actors, light, (near_m, np.inf), static))
 
         # Whatever would show if nothing hid it is labelled.
         alone = np.sum([layer.alone for layer in layers], axis=0)
@@ -80,23 +97,25 @@ class SimulatedCamera:
             )
             pixels.append(layer.pixel + band.start)
         owners = np.concatenate([layer.actor for layer in layers])
-        table = outline(np.concatenate(pixels), owners, len(actors), self.lens.width)
+        boxes_px, pixel_counts = outline(
+            np.concatenate(pixels), owners, len(actors), self.lens.width
+        )
         pose = self.unit.world_from_sensor(self.sensor)
         labels = replace(
             actors.boxes.transformed(invert(pose)),
-            points=table[:, 4],
-            visibility=table[:, 4] / alone.clip(1),
+            points=pixel_counts,
+            visibility=pixel_counts / alone.clip(1),
         )
         shape = (self.lens.height, self.lens.width)
         return CameraFrame(
             self.unit.name,
             self.sensor.name,
-            start_ns + stage.scenario.frame_time_ns(index, self.sensor),
+            start_ns + scene.scenario.frame_time_ns(index, self.sensor),
             pose,
             self.lens,
             colour.reshape(*shape, 3),
             labels[alone > 0],
-            table[alone > 0, :4],
+            boxes_px[alone > 0],
             depth_m.reshape(shape),
             mask.reshape(shape),
         )
@@ -108,7 +127,7 @@ def _compose(
     depth_m: np.ndarray,
     mask: np.ndarray,
     in_shade: np.ndarray,
-    ways: np.ndarray,
+    directions: np.ndarray,
     layer: ActorLayer,
     row: np.ndarray,
 ) -> None:
@@ -124,6 +143,6 @@ def _compose(
                     max(np.float32(colour[i, c]) ** 2 - sky * (1 - openness[i]), 0)
                 )
     for k, i in enumerate(layer.pixel.view(np.uint32)):
-        depth_m[i], mask[i] = layer.range_m[k] * ways[i, 0], row[layer.actor[k]]
+        depth_m[i], mask[i] = layer.range_m[k] * directions[i, 0], row[layer.actor[k]]
         for c in range(3):
             colour[i, c] = layer.colour[k, c]

@@ -26,10 +26,12 @@ def test_a_riding_lidar_moves_and_is_blind_to_its_host(tmp_path):
     dataset = polecast.generate(scene, tmp_path, frames=4)
     for k, frame in enumerate(dataset.select("ego")):
         origin = rotation(0, 0, 60, degrees=True) @ (1 + k, 0, 2) + (20, 0, 0)
-        ways = ray_grid([-25, -12, -5], 1) @ rotation(0, 0, 70, degrees=True).T
-        on_other = box_ranges(origin, ways, other)
+        directions = ray_grid([-25, -12, -5], 1) @ rotation(0, 0, 70, degrees=True).T
+        on_other = box_ranges(origin, directions, other)
         np.testing.assert_allclose(frame.world_from_sensor[:3, 3], origin, atol=1e-6)
-        np.testing.assert_allclose(ranges(frame), np.minimum(on_other, -2 / ways[:, 2]), atol=3e-4)
+        np.testing.assert_allclose(
+            ranges(frame), np.minimum(on_other, -2 / directions[:, 2]), atol=3e-4
+        )
         assert (
             frame.labels.id.tolist() == [1]
             and frame.labels.points[0] == np.isfinite(on_other).sum() > 0
