@@ -64,8 +64,8 @@ def main() -> None:
     )
     for name, values in times.items():
         print(f"  {name:40} {np.median(values):7.1f} ms ({min(values):.1f}-{max(values):.1f})")
-    bare, ours, _ = (np.median(values) for values in times.values())
-    common.verdict("against the bare cast", bare / ours, 2)
+    bare, polecast_time, _ = (np.median(values) for values in times.values())
+    common.verdict("against the bare cast", bare / polecast_time, 2)
 
 
 if __name__ == "__main__":

@@ -39,8 +39,8 @@ def contested(real: polecast.Dataset, augmented: polecast.Dataset) -> np.ndarray
         shows = np.append(False, is_new)[result.mask]
         counted = (alone.mask > 0) & ((truth.mask > 0) | ~should_show | ~shows)
         for kind in (False, True):
-            own = counted & (should_show == kind)
-            counts[int(kind)] += (shows[own] == kind).sum(), own.sum()
+            of_kind = counted & (should_show == kind)
+            counts[int(kind)] += (shows[of_kind] == kind).sum(), of_kind.sum()
     return counts
 
 

@@ -71,14 +71,14 @@ def write_scenario(
 def one_core(path: Path) -> None:
     scenario = polecast.load_scenario(path)
     world, shapes = build_world(scenario, ROUNDS * FRAMES_A_ROUND), ShapeLibrary(scenario)
-    (scanner,) = mount_sensors(scenario, world.site.mesh)
+    (lidar,) = mount_sensors(scenario, world.site.mesh)
     static = common.open3d_arrays(merge([world.site.mesh, unit_body(scenario.units[0])]))
-    rays = common.open3d_rays(scanner.world_from_sensor, scanner.rays.directions)
-    sample = scanner.scan(world.actors_in_frame(0), 0)
+    rays = common.open3d_rays(lidar.world_from_sensor, lidar.rays.directions)
+    sample = lidar.scan(world.actors_in_frame(0), 0)
     root = path.with_name("one-core")
 
     def finished(index: int) -> None:
-        writer.write_frame(root, scanner.scan(world.actors_in_frame(index), index))
+        writer.write_frame(root, lidar.scan(world.actors_in_frame(index), index))
 
     def write_only(index: int) -> None:
         (root / f"{index}.raw").write_bytes(sample.points.view(np.uint8).data)
@@ -104,7 +104,7 @@ def one_core(path: Path) -> None:
                 ),
                 "polecast, finished frame on disk": (finished, indices),
                 "polecast, finished frame in memory": (
-                    lambda k: scanner.scan(world.actors_in_frame(k), k),
+                    lambda k: lidar.scan(world.actors_in_frame(k), k),
                     indices,
                 ),
                 "merely writing the cloud's bytes": (write_only, indices),
@@ -114,16 +114,16 @@ def one_core(path: Path) -> None:
     shutil.rmtree(root)
 
     print(
-        f"{len(scanner.rays.ring):,} rays, {len(static[1]):,} static and {len(moving[1]):,} "
+        f"{len(lidar.rays.ring):,} rays, {len(static[1]):,} static and {len(moving[1]):,} "
         f"moving triangles, {len(sample.labels)} actors; {len(sample.points):,} points "
         f"({sample.points.nbytes / 1e6:.1f} MB), {sample.labels.points.sum():,.0f} on actors"
     )
     print(f"One core, ms a frame: median (least-most) of {ROUNDS} rounds")
     for name, values in times.items():
         print(f"  {name:40} {np.median(values):7.2f} ({min(values):.2f}-{max(values):.2f})")
-    rebuilt, bare, ours = (np.median(values) for values in list(times.values())[:3])
-    common.verdict("against the bare cast", bare / ours, 3)
-    common.verdict("against the rebuild", rebuilt / ours, 12)
+    rebuilt, bare, polecast_time = (np.median(values) for values in list(times.values())[:3])
+    common.verdict("against the bare cast", bare / polecast_time, 3)
+    common.verdict("against the rebuild", rebuilt / polecast_time, 12)
 
 
 def on_terrain(path: Path) -> None:
@@ -142,12 +142,12 @@ def on_terrain(path: Path) -> None:
     with common.one_core(), writer.claim(root):
         writer.write_manifest(root, describe(level, [level.seed]))
         for first in range(0, ROUNDS * FRAMES_A_ROUND, FRAMES_A_ROUND):
-            for k, (name, (world, scanner)) in enumerate(runs.items()):
+            for k, (name, (world, lidar)) in enumerate(runs.items()):
 
                 def finished(
-                    index: int, world: Any = world, scanner: Any = scanner, k: int = k
+                    index: int, world: Any = world, lidar: Any = lidar, k: int = k
                 ) -> None:
-                    frame = scanner.scan(world.actors_in_frame(index), index, k * 10**14)
+                    frame = lidar.scan(world.actors_in_frame(index), index, k * 10**14)
                     writer.write_frame(root, frame)
 
                 indices = range(first, first + FRAMES_A_ROUND)

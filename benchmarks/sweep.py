@@ -2,8 +2,8 @@
 
 python benchmarks/sweep.py [--baseline-frames 200]
 
-Both use every core. Ours is the whole command, with start-up, traffic and report. The loop is
-timed on its builds and casts alone, over evenly spread frames, and scaled to all 200.
+Both use every core. polecast is timed as a whole command, with start-up, traffic and report.
+The loop is timed on its builds and casts alone, over evenly spread frames, and scaled to all 200.
 """
 
 import argparse
@@ -24,7 +24,7 @@ from polecast.sensors.rays import lidar_rays
 FRAMES, HEIGHTS, PITCHES = 200, range(3, 13), range(0, 50, 5)
 
 
-def ours_s(workers: int) -> float:
+def polecast_s(workers: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "polecast", "sweep", "crossroads", "-o", folder]
         command += ["--height", "3:12:1", "--pitch", "0:45:5", "--model", "vlp32c"]
@@ -60,12 +60,12 @@ def main() -> None:
     parser.add_argument("--baseline-frames", type=int, default=20)
     arguments, cores = parser.parse_args(), os.cpu_count() or 1
     print(common.machine())
-    ours, theirs = ours_s(cores), open3d_s(cores, arguments.baseline_frames)
+    sweep_s, baseline_s = polecast_s(cores), open3d_s(cores, arguments.baseline_frames)
     print(
-        f"  polecast sweep: {ours:.1f} s; Open3D: {theirs:.0f} s, from "
+        f"  polecast sweep: {sweep_s:.1f} s; Open3D: {baseline_s:.0f} s, from "
         f"{arguments.baseline_frames} frames"
     )
-    common.verdict("against Open3D", theirs / ours, 10)
+    common.verdict("against Open3D", baseline_s / sweep_s, 10)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from helpers import box, box_ranges, cli, flat, ray_grid, rotation
 
 import polecast
 from polecast import PolecastError
-from polecast.analysis.mounting import survey
+from polecast.analysis.mounting import counting
 from polecast.analysis.mounting.needs import Need, parse_needs
 from polecast.analysis.mounting.region import make_region, probe_rays
 from polecast.analysis.mounting.statistics import estimate, longest_unseen
@@ -47,7 +47,7 @@ def test_a_car_behind_a_truck_matches_the_closed_form():
     "extra", [{}, {"weather.fog_visibility_m": 80, "units.0.sensors.0.motion_during_sweep": True}]
 )
 def test_a_sweep_counts_what_generate_would_write(extra, monkeypatch):
-    monkeypatch.setattr(survey, "_RAYS_A_CLIP", 2_000_000)
+    monkeypatch.setattr(counting, "_RAYS_PER_BATCH", 2_000_000)
     scenario = polecast.load_scenario("crossroads", {"units.*.sensors.0.model": "vlp32c", **extra})
     table = polecast.sweep(
         scenario,
@@ -70,8 +70,13 @@ def test_a_sweep_counts_what_generate_would_write(extra, monkeypatch):
     rows = table[table.height_m == 7]
     assert set(rows["class"]) == set(labels.class_name) and len(rows) >= 3
     for _, row in rows.iterrows():
-        own = labels[labels.class_name == row["class"]]
-        expected = (len(own), own.points.mean(), (own.points >= 5).mean(), own.visibility.mean())
+        of_class = labels[labels.class_name == row["class"]]
+        expected = (
+            len(of_class),
+            of_class.points.mean(),
+            (of_class.points >= 5).mean(),
+            of_class.visibility.mean(),
+        )
         assert (row.sightings, row.mean_points, row.seen_share, row.visibility) == pytest.approx(
             expected
         )
@@ -99,16 +104,16 @@ def test_the_blind_zone_is_the_closed_form():
 
 def test_coverage_counts_the_rays_that_would_hit_a_probe():
     scenario = polecast.load_scenario(flat(pitch_deg=22, yaw_deg=31, roll_deg=4))
-    (scanner,) = mount_sensors(scenario, build_site(scenario).mesh)
+    (lidar,) = mount_sensors(scenario, build_site(scenario).mesh)
     region = make_region(None, np.zeros(2), 50, [(-6, -9), (30, 12)])
-    ways = ray_grid(np.arange(-15, 16, 2), 0.2) @ rotation(4, 22, 31, degrees=True).T
+    directions = ray_grid(np.arange(-15, 16, 2), 0.2) @ rotation(4, 22, 31, degrees=True).T
     chosen = np.random.default_rng(0).choice(region.cells.sum(), 80)
     expected = [
-        np.isfinite(box_ranges(np.array([0, 0, 6]), ways, box(xy, (1, 1, 1.5)))).sum()
+        np.isfinite(box_ranges(np.array([0, 0, 6]), directions, box(xy, (1, 1, 1.5)))).sum()
         for xy in region.cell_centres_m()[chosen]
     ]
     assert (
-        probe_rays(scanner, region)[chosen].tolist() == expected
+        probe_rays(lidar, region)[chosen].tolist() == expected
         and max(expected) > 50
         and min(expected) == 0
     )

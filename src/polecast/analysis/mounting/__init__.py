@@ -1,1 +1,1 @@
-"""Where to mount sensors: `sweep` and `place`."""
+"""Compares sensor mounts and pole positions, for the `sweep` and `place` commands."""

@@ -1,4 +1,4 @@
-"""A sweep's answer: which mount, and how sure that is."""
+"""Recommends a mount from a sweep, and states how certain the recommendation is."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,8 @@ _NAMED_TIES = 3
 
 @dataclass(frozen=True, eq=False)
 class Advice:
+    """The ranking of a sweep's mounts, and the sentences that explain it."""
+
     recommended: int | None  # None if no mount meets the needs
     ranking: np.ndarray  # (M,) mounts, best first
     ties: np.ndarray  # (M,) bool: cannot be told from the best
@@ -24,12 +26,13 @@ class Advice:
 
 
 def advise(study: Study) -> Advice:
+    """Recommend the lowest mount that meets the requirements, or the best if there are none."""
     mounts, goals = study.mounts, study.goals
-    shares = [study.seen_share(goal, study.survey.points) for goal in goals]
+    shares = [study.seen_share(goal, study.counts.points) for goal in goals]
     heights_m = np.array([mount.sensor.height_m for mount in mounts])
-    # A mount is as good as its worst goal. Equals go by the worst-seen tenth of their sightings.
+    # A mount is as good as its worst goal. The 10th percentile of returns breaks ties.
     margins = np.array([share.mean - goal.share for goal, share in zip(goals, shares, strict=True)])
-    returns = np.percentile(study.survey.points, 10, axis=1, method="lower")
+    returns = np.percentile(study.counts.points, 10, axis=1, method="lower")
     ranking = np.lexsort((heights_m, -returns, -margins.min(axis=0).round(9)))
     best = int(ranking[0])
     ties = np.all([share.ties_with(best) for share in shares], axis=0)
@@ -71,7 +74,7 @@ def advise(study: Study) -> Advice:
             if not sure[recommended]:
                 safe = lowest(sure)
                 sentences.append(
-                    "Its interval reaches below the need. "
+                    "Its interval reaches below the requirement. "
                     + (
                         "So does every mount's."
                         if safe is None

@@ -1,4 +1,4 @@
-"""The pictures of a mounting study."""
+"""Draws the figures of a mounting study."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,11 +26,11 @@ _CLOUD, _CAPTION = (520, 380), 46
 
 
 def coverage_maps(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Any:
-    """From above, for each titled set of mounts: rays on each cell, and the sightings missed."""
+    """Plot a bird's-eye view of coverage and unseen sightings for each titled set of mounts."""
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm
 
-    region, survey = study.region, study.survey
+    region, counts = study.region, study.counts
     far_m = region.corner_m + np.array(region.cells.shape[::-1]) * CELL_M
     poles_m = np.array([study.mounts[k].unit.position_m for _, chosen in sets for k in chosen])
     low_m = np.minimum(region.corner_m, poles_m.min(axis=0)) - 3
@@ -39,7 +39,7 @@ def coverage_maps(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> An
     norm = LogNorm(study.min_points, 100 * study.min_points)
     colours = colormaps["YlGnBu"].with_extremes(under=_BLIND)
     for ax, (title, chosen) in zip(axes, sets, strict=True):
-        rays = survey.probe_rays[list(chosen)].sum(axis=0)
+        rays = counts.probe_rays[list(chosen)].sum(axis=0)
         grid = np.full(region.cells.shape, np.nan)
         grid[region.cells] = np.maximum(rays, 0.5)
         extent = (region.corner_m[0], far_m[0], region.corner_m[1], far_m[1])
@@ -49,7 +49,7 @@ def coverage_maps(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> An
         if road := study.world.site.road:
             for kerb in shapely.get_rings(shapely.get_parts(road.carriageway)):
                 ax.plot(*shapely.get_coordinates(kerb).T, color="#555", lw=0.6)
-        points, names = survey.points[list(chosen)].sum(axis=0), study.traffic.sightings.class_name
+        points, names = counts.points[list(chosen)].sum(axis=0), study.traffic.sightings.class_name
         missed = np.any([g.covers(names) & (points < g.min_points) for g in study.goals], axis=0)
         ax.plot(*study.traffic.sightings.centre_m[missed, :2].T, ".", color=_MISSED, ms=2.5)
         for number, k in enumerate(chosen, 1):
@@ -80,9 +80,9 @@ def coverage_maps(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> An
 
 
 def clouds(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Image.Image:
-    """Each set of mounts from one viewpoint, in the frame where they differ the most."""
+    """Render each set of mounts from one viewpoint, in the frame where they differ the most."""
     traffic, world = study.traffic, study.world
-    points = np.array([study.survey.points[list(chosen)].sum(axis=0) for _, chosen in sets])
+    points = np.array([study.counts.points[list(chosen)].sum(axis=0) for _, chosen in sets])
     seen = points >= study.min_points
     index = int(np.bincount(traffic.frame, 1e-3 + (seen.any(axis=0) & ~seen.all(axis=0))).argmax())
     here = traffic.frame == index
@@ -103,31 +103,31 @@ def clouds(study: Study, sets: Sequence[tuple[str, Sequence[int]]]) -> Image.Ima
         1.6 * span_m,
     )
 
-    stage, actors = SensorScene(world.scenario, world.site.mesh), world.actors_in_frame(index)
+    scene, actors = SensorScene(world.scenario, world.site.mesh), world.actors_in_frame(index)
     columns, height = 2 if len(sets) in (2, 4) else min(len(sets), 3), _CLOUD[1] + _CAPTION
     sheet = Image.new("RGB", (columns * _CLOUD[0], -(-len(sets) // columns) * height), BACKDROP)
     draw, classes = ImageDraw.Draw(sheet), traffic.sightings.class_name[here]
     for k, (title, chosen) in enumerate(sets):
         x, y = k % columns * _CLOUD[0], k // columns * height
         sheet.paste(
-            _view([study.mounts[m] for m in chosen], stage, actors, index, viewpoint),
+            _view([study.mounts[m] for m in chosen], scene, actors, index, viewpoint),
             (x, y + _CAPTION),
         )
-        counts = f"frame {index}: {seen[k, here].sum()} of {here.sum()} objects seen"
+        caption = f"frame {index}: {seen[k, here].sum()} of {here.sum()} objects seen"
         if len(classes) <= 3:
-            counts = f"{study.counted}s: " + ", ".join(
+            caption = f"{study.counted}s: " + ", ".join(
                 f"{c} {n:,}" for c, n in zip(classes, points[k, here], strict=True)
             )
         draw.text((x + 10, y + 5), title, "white", font(16))
-        draw.text((x + 10, y + 26), counts, TEXT, font(14))
+        draw.text((x + 10, y + 26), caption, TEXT, font(14))
         draw.rectangle([x, y, x + _CLOUD[0], y + height], outline=(60, 68, 80))
     return sheet
 
 
 def _view(
-    mounts: list[Mount], stage: SensorScene, actors: Actors, index: int, viewpoint: Viewpoint
+    mounts: list[Mount], scene: SensorScene, actors: Actors, index: int, viewpoint: Viewpoint
 ) -> Image.Image:
-    """The LiDARs' merged cloud, or the cameras' own pictures."""
+    """Render the LiDARs' merged cloud, or the cameras' images."""
     clouds, photos = [], []
     for mount in mounts:
         if isinstance(sensor := mount.sensor, Camera):
@@ -136,12 +136,12 @@ def _view(
             )
             small = {"width": lens.width, "height": lens.height, "K": tuple(map(tuple, lens.K))}
             photos.append(
-                SimulatedCamera(stage, mount.unit, sensor.model_copy(update=small)).scan(
+                SimulatedCamera(scene, mount.unit, sensor.model_copy(update=small)).scan(
                     actors, index
                 )
             )
         else:
-            clouds.append(SimulatedLidar(stage, mount.unit, sensor).scan(actors, index))
+            clouds.append(SimulatedLidar(scene, mount.unit, sensor).scan(actors, index))
     if photos:
         return photo_sheet(photos, Boxes.create(), _CLOUD[0], len(photos))
     return render(join_frames(clouds), viewpoint, _CLOUD, 3)

@@ -1,4 +1,4 @@
-"""The mounts that a study tries."""
+"""Lists the mounts that a study compares."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,11 +14,13 @@ from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets
 
 MAX_MOUNTS = 20_000
 VARIED = ("height_m", "pitch_deg", "yaw_deg", "model")
-_MADE_TO_ORDER = ("custom", "uniform", "solid-state")
+_GENERIC_MODELS = ("custom", "uniform", "solid-state")
 
 
 @dataclass(frozen=True)
 class Mount:
+    """One sensor on one unit, at a particular height and orientation."""
+
     unit: Unit
     sensor: Sensor
 
@@ -31,7 +33,7 @@ class Mount:
         return "pixel" if isinstance(self.sensor, Camera) else "return"
 
     def label(self, among: Sequence["Mount"] = ()) -> str:
-        """Height and pitch, and whatever else tells it from the others."""
+        """Describe the height, the pitch, and whatever else differs from the mounts `among`."""
         text = f"{self.sensor.height_m:g} m high, pitched {self.sensor.pitch_deg:g}°"
         if any(other.sensor.yaw_deg != self.sensor.yaw_deg for other in among):
             text += f", yaw {self.sensor.yaw_deg:g}°"
@@ -40,19 +42,20 @@ class Mount:
         return text
 
     def varied(self, **changes: Any) -> "Mount":
+        """Return a copy with these settings of the sensor changed."""
         settings = self.sensor.model_dump(exclude_none=True)
         if "model" in changes and isinstance(self.sensor, Camera):
             raise PolecastError("--model names LiDARs. Change a camera's lens with --set.")
         if changes.get("model", self.model) != self.model:
-            # What describes the old model goes with it. A step or a sector set on a real one stays.
-            own = {"elevations_deg", "beams", "vertical_fov_deg"}
-            if self.model in _MADE_TO_ORDER and not Path(changes["model"]).suffix:
-                own |= {"azimuth_step_deg"}
+            # The old model's settings are dropped. A step or a sector set on a real model stays.
+            dropped = {"elevations_deg", "beams", "vertical_fov_deg"}
+            if self.model in _GENERIC_MODELS and not Path(changes["model"]).suffix:
+                dropped |= {"azimuth_step_deg"}
             preset = lidar_presets().get(find_name(changes["model"], lidar_presets()) or "", {})
             is_wider = settings.get("horizontal_fov_deg", 0) > preset.get("horizontal_fov_deg", 360)
             if self.model == "solid-state" or is_wider:
-                own |= {"horizontal_fov_deg"}
-            settings = {key: value for key, value in settings.items() if key not in own}
+                dropped |= {"horizontal_fov_deg"}
+            settings = {key: value for key, value in settings.items() if key not in dropped}
         sensor = validate(type(self.sensor), settings | changes, "mount")
         sensors = tuple(
             sensor if other.name == sensor.name else other for other in self.unit.sensors
@@ -61,12 +64,13 @@ class Mount:
 
 
 def base_mount(scenario: Scenario, name: str | None) -> Mount:
-    """The scenario's sensor that a study varies: `unit/sensor`, a unit's first, or the first."""
+    """Return the sensor to vary: `unit/sensor`, a unit's first, or by default the first."""
     by_name: dict[str, Mount] = {}
     for unit, sensor in scenario.mounts():
         if isinstance(sensor, Lidar) and sensor.measured:
             raise PolecastError(
-                "a twin's background was measured from one mount, so no other can be studied."
+                "a digital twin's background was measured from one mount, so no other can be "
+                "studied."
             )
         by_name[f"{unit.name}/{sensor.name}"] = Mount(unit, sensor)
         by_name.setdefault(unit.name, Mount(unit, sensor))
@@ -77,12 +81,13 @@ def base_mount(scenario: Scenario, name: str | None) -> Mount:
     )
 
 
-def variations(
+def mount_combinations(
     base: Mount, axes: Sequence[Sequence[Any] | None], listed: Sequence[Sequence[Any]] | None = None
 ) -> list[Mount]:
-    """Every combination of the axes, in the order of `VARIED`; None keeps the base's value.
+    """Return a mount for every combination of the axes, which are in the order of `VARIED`.
 
-    Each of `listed` gives the first two or more of those values, in place of their axes.
+    An axis of None keeps the base's value. Each item of `listed` gives the first two or more of
+    those values, in place of their axes.
     """
     axes = [as_list(values) for values in axes]
     for key, values in zip(VARIED, axes, strict=True):
@@ -110,5 +115,6 @@ def variations(
 
 
 def require_few_enough(count: int) -> None:
+    """Raise an error if a study would have more than `MAX_MOUNTS` mounts."""
     if count > MAX_MOUNTS:
         raise PolecastError(f"that makes over {MAX_MOUNTS:,} mounts. Use larger steps.")

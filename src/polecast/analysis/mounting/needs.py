@@ -1,4 +1,4 @@
-"""What a user requires, such as 95% of cars with 10 returns."""
+"""Parses a user's requirements, such as 95% of cars with 10 returns."""
 
 import re
 from collections.abc import Sequence
@@ -17,6 +17,8 @@ _FILLER |= {word + end for word in ("return", "point", "pixel") for end in ("", 
 
 @dataclass(frozen=True)
 class Need:
+    """A requirement that a share of a class's sightings has at least `min_points` returns."""
+
     class_name: str | None  # None is every class together
     share: float
     min_points: int
@@ -42,7 +44,10 @@ class Need:
 def parse_needs(
     texts: str | Sequence[str], min_points: int | None, counted: str = "return"
 ) -> tuple[list[Need], int]:
-    """The needs, and the returns that count as seen: as given, or else the first need's."""
+    """Return the requirements, and the number of returns that makes an object seen.
+
+    That number is `min_points` if it is given, and otherwise that of the first requirement.
+    """
     if min_points is not None and min_points < 1:
         raise PolecastError(f"--min-points is {min_points}. Give 1 or more.")
     needs = [
@@ -53,7 +58,7 @@ def parse_needs(
 
 
 def _parse(text: str, min_points: int) -> Need:
-    mend = "Write it as car:95%:10, or '95% of cars with 10 returns'."
+    hint = "Write it as car:95%:10, or '95% of cars with 10 returns'."
     if re.search(r"\d,\d+\s*%", text):
         raise PolecastError(f"--require {text}: is ambiguous. Use a decimal point, as in 99.5%.")
     names = []
@@ -66,19 +71,20 @@ def _parse(text: str, min_points: int) -> Need:
         names.append(name)
     numbers = re.findall(r"(-?\d*\.?\d+)\s*(%?)", text)
     if len(names) > 1 or len(numbers) not in (1, 2):
-        raise PolecastError(f"--require {text}: not understood. {mend}")
+        raise PolecastError(f"--require {text}: not understood. {hint}")
     numbers.sort(key=lambda number: not number[1])  # a percentage is the share wherever it stands
     share = float(numbers[0][0])
     share /= 100 if numbers[0][1] or share > 1 else 1
     count = float(numbers[1][0]) if len(numbers) == 2 else min_points
     if not 0 < share <= 1 or count < 1 or count % 1:
         raise PolecastError(
-            f"--require {text}: needs a share up to 100% and a whole number of returns. {mend}"
+            f"--require {text}: needs a share up to 100% and a whole number of returns. {hint}"
         )
     return Need(names[0] if names else None, share, int(count))
 
 
 def require_present(needs: Sequence[Need], class_names: np.ndarray) -> None:
+    """Raise an error if a requirement names a class that has no sighting."""
     for need in needs:
         if not need.covers(class_names).any():
             raise PolecastError(

@@ -1,4 +1,4 @@
-"""`place`: which poles, out of many candidates."""
+"""Chooses the best pole positions out of many candidates."""
 
 import os
 from collections.abc import Sequence
@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from polecast.analysis.mounting.mounts import Mount, base_mount, require_few_enough, variations
+from polecast.analysis.mounting.counting import WorkerOptions, count_mounts
+from polecast.analysis.mounting.mounts import (
+    Mount,
+    base_mount,
+    mount_combinations,
+    require_few_enough,
+)
 from polecast.analysis.mounting.needs import parse_needs
 from polecast.analysis.mounting.place_report import place_page
 from polecast.analysis.mounting.region import Region, make_region
 from polecast.analysis.mounting.search import Search
 from polecast.analysis.mounting.study import Study
-from polecast.analysis.mounting.survey import Pool, survey_mounts
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import read_table
 from polecast.core.files.validation import validate
@@ -53,11 +58,43 @@ def place(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> pd.DataFrame:
-    """Choose the best `units` poles, or the fewest (up to `units`) that meet `require`.
+    """Choose the best `units` poles, or the fewest poles that meet `require`.
 
-    `poles_m` is x, y pairs or a CSV file of them; by default, poles are proposed along the kerbs.
-    Gives a row for each unit, with `.attrs["answer"]` and `.attrs["scenario"]`, as plain data.
-    With `out`, it writes `place.csv`, `report.html` and `scenario.yaml` there.
+    Args:
+        scenario: A built-in name, a YAML or road file, plain data or a `Scenario`.
+        out: A folder for `place.csv`, `report.html` and `scenario.yaml`. By default none is
+            written.
+        units: The number of poles to choose. With `require` it is the maximum, by default 12.
+        require: One or more requirements, such as `car:95%:10` for 95% of cars with 10 returns.
+        poles_m: The candidate poles, as x, y pairs in metres in the world frame, or a CSV file
+            of them. By default poles are proposed along the kerbs.
+        spacing_m: The distance between proposed poles, in metres.
+        heights_m: The heights to try, in metres above the ground. By default the sensor's is
+            kept.
+        pitches_deg: The pitches to try, in degrees. A positive pitch points downward.
+        yaws_deg: The yaws to try, in degrees anticlockwise from the world's +x. By default each
+            sensor faces the centre of the region.
+        models: The LiDAR presets or calibration files to try.
+        sensor: The sensor to vary, as `unit/sensor` or a unit's name. The default is the first.
+        frames: The number of frames of traffic. The default is the scenario's whole duration.
+        radius_m: The radius of the region around the site's centre, in metres.
+        region_m: The region's outline, or two opposite corners, as x, y pairs in metres in the
+            world frame. It takes the place of `radius_m`.
+        min_points: The returns, or a camera's pixels, that make an object seen. The default is
+            that of the first requirement, or else 5 returns or 400 pixels.
+        workers: The number of worker processes. By default it depends on the amount of work.
+        scheduler: The address of a Dask scheduler, to run on a cluster.
+        overwrite: Whether to replace result files that are already in `out`.
+        progress: A function that is called with the name of a step, the work done and the total.
+
+    Returns:
+        A table with a row for each chosen unit. `.attrs["answer"]` holds the sentences of the
+            conclusion, and `.attrs["scenario"]` holds the scenario with these units as plain
+            data.
+
+    Raises:
+        PolecastError: The scenario or an option is invalid, the region is empty, or `out` holds
+            results and `overwrite` is false.
     """
     given_m = None if poles_m is None else _given(poles_m)
     scenario = _pinned(load_scenario(scenario), given_m)
@@ -88,12 +125,12 @@ def place(
 
     # The scenario's own poles are to be replaced, so they must not stand in the way.
     bare = load_scenario(scenario, {"units.*.pole_height_m": 0})
-    world, traffic, survey = survey_mounts(
-        bare, count, region, mounts, needs, Pool(workers, scheduler, out), progress
+    world, traffic, counts = count_mounts(
+        bare, count, region, mounts, needs, WorkerOptions(workers, scheduler, out), progress
     )
-    study = Study(world, region, traffic, mounts, survey, needs, min_points)
+    study = Study(world, region, traffic, mounts, counts, needs, min_points)
 
-    search = Search(survey.points, pole_of, study.goals, traffic.sightings.class_name)
+    search = Search(counts.points, pole_of, study.goals, traffic.sightings.class_name)
     most = min(units or _MOST_UNITS, len(spots_m))
     for size in range(1 if needs else most, most + 1):
         chosen = search.best(size)
@@ -104,7 +141,7 @@ def place(
     placed = scenario.model_copy(update={"units": tuple(mounts[k].unit for k in chosen)})
     alone = f"Each has only a sensor like {base.unit.name}/{base.sensor.name}. Add the others."
     table.attrs |= {
-        "answer": _answer(study, chosen, len(spots_m), search.meets(chosen))
+        "answer": _conclusion(study, chosen, len(spots_m), search.meets(chosen))
         + [alone] * (len(base.unit.sensors) > 1),
         "scenario": placed.to_data(),
     }
@@ -116,7 +153,7 @@ def place(
 
 
 def _pinned(scenario: Scenario, given_m: np.ndarray | None) -> Scenario:
-    """With a site that stays as it is when the units or the seed change, clear of given poles."""
+    """Fix the site, clear of the given poles, so that other units or seeds do not change it."""
     site, spots = scenario.site, [unit.position_m for unit in scenario.units]
     clear_m = list(site.keep_clear_m or spots)
     if site.has_road and given_m is not None:
@@ -165,7 +202,7 @@ def _candidates(
     region: Region,
     axes: tuple[Sequence[object] | None, ...],
 ) -> tuple[list[Mount], np.ndarray]:
-    """Every variation on every pole. With no yaws given, each faces the region's middle."""
+    """Return every mount on every pole, and its pole. The default yaw faces the region."""
     mounts: list[Mount] = []
     pole_of: list[int] = []
     for k, spot_m in enumerate(spots_m):
@@ -180,7 +217,7 @@ def _candidates(
             raise PolecastError(
                 f"site.terrain has no ground under the pole at {spot_m.tolist()}. Give poles on it."
             )
-        mounts += variations(Mount(on_ground(unit, ground), facing), axes)
+        mounts += mount_combinations(Mount(on_ground(unit, ground), facing), axes)
         pole_of += [k] * (len(mounts) - len(pole_of))
         require_few_enough(len(mounts))
     return mounts, np.array(pole_of)
@@ -188,7 +225,7 @@ def _candidates(
 
 def _tabulate(study: Study, chosen: list[int]) -> pd.DataFrame:
     """Each row's figures are for its unit together with those above it."""
-    share = study.seen_share(study.goals[0], study.survey.points[chosen].cumsum(axis=0))
+    share = study.seen_share(study.goals[0], study.counts.points[chosen].cumsum(axis=0))
     mounts = [study.mounts[k] for k in chosen]
     low, high = share.interval()
     return pd.DataFrame(
@@ -206,14 +243,14 @@ def _tabulate(study: Study, chosen: list[int]) -> pd.DataFrame:
             "seen_share_high": high,
             "gain": np.diff(share.mean, prepend=0),
             "road_coverage": (
-                study.survey.probe_rays[chosen].cumsum(axis=0) >= study.min_points
+                study.counts.probe_rays[chosen].cumsum(axis=0) >= study.min_points
             ).mean(axis=1),
         }
     )
 
 
-def _answer(study: Study, chosen: list[int], poles: int, meets: bool) -> list[str]:
-    joint = study.survey.points[chosen].sum(axis=0, keepdims=True)
+def _conclusion(study: Study, chosen: list[int], poles: int, meets: bool) -> list[str]:
+    joint = study.counts.points[chosen].sum(axis=0, keepdims=True)
     need = " and ".join(map(str, study.goals))
     count = f"{len(chosen)} unit{'s' * (len(chosen) > 1)}"
     if not study.needs:

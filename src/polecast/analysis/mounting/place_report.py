@@ -1,4 +1,4 @@
-"""A placement's report."""
+"""Builds the HTML report of `place`."""
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,14 @@ _MOST_MAPS = 6
 
 
 def place_page(study: Study, chosen: list[int], table: pd.DataFrame) -> Page:
+    """Return the report on the `chosen` mounts, whose figures are in `table`."""
     page = Page("Pole placement")
     page.answer(table.attrs["answer"])
     page.section(
         "What each unit adds",
         f"Seen means {study.goals[0].subject}, from this unit and those above it.",
     )
-    share = study.seen_share(study.goals[0], study.survey.points[chosen].cumsum(axis=0))
+    share = study.seen_share(study.goals[0], study.counts.points[chosen].cumsum(axis=0))
     page.table(
         ["Unit", "x, y in m", "Mount", "Seen", "Gain, points", "Road covered"],
         [
@@ -41,9 +42,9 @@ def place_page(study: Study, chosen: list[int], table: pd.DataFrame) -> Page:
     with plain_text_plots():
         page.picture(figures.coverage_maps(study, steps), "Coverage as units are added")
 
-    joint = study.survey.points[chosen].sum(axis=0, keepdims=True)
+    joint = study.counts.points[chosen].sum(axis=0, keepdims=True)
     sightings = study.traffic.sightings
-    blind_m2 = (study.survey.probe_rays[chosen].sum(axis=0) < study.min_points).sum() * CELL_M**2
+    blind_m2 = (study.counts.probe_rays[chosen].sum(axis=0) < study.min_points).sum() * CELL_M**2
     page.section(
         "What stays blind",
         f"{blind_m2:,.0f} of {study.region.cells.sum() * CELL_M**2:,.0f} m² are not covered. "
@@ -51,10 +52,12 @@ def place_page(study: Study, chosen: list[int], table: pd.DataFrame) -> Page:
     )
     rows = []
     for name in np.unique(sightings.class_name).tolist():
-        own = sightings.class_name == name
+        of_class = sightings.class_name == name
         seen = study.seen_share(Need(name, 1, study.min_points), joint)
         frames = longest_unseen(
-            joint[:, own] >= study.min_points, sightings.id[own], study.traffic.frame[own]
+            joint[:, of_class] >= study.min_points,
+            sightings.id[of_class],
+            study.traffic.frame[of_class],
         )[0]
         rows.append(
             (name, seen.tracks, seen.share_text(0), f"{frames / study.world.scenario.rate_hz:.1f}")

@@ -1,4 +1,4 @@
-"""The ground that a study is about, and how well a sensor's rays cover it."""
+"""Defines a study's region of interest, and measures how well a sensor's rays cover it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,15 +21,17 @@ _GROUND_BELOW_M = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Region:
+    """A region of interest, with a grid of square cells over it."""
+
     outline: Any  # shapely, in the world frame
     description: str
-    holds_everyone: bool  # with no road, the outline is only for the maps
+    is_unbounded: bool  # with no road, the outline is only for the maps
     corner_m: np.ndarray  # (2,) of the grid
     cells: np.ndarray  # (rows, columns) bool: inside the outline
     ground_z_m: np.ndarray  # (rows, columns) the height of the road or the land, without kerbs
 
     def holds(self, xy_m: np.ndarray) -> np.ndarray:
-        return self.holds_everyone | shapely.intersects_xy(self.outline, xy_m[:, 0], xy_m[:, 1])
+        return self.is_unbounded | shapely.intersects_xy(self.outline, xy_m[:, 0], xy_m[:, 1])
 
     def height_near_m(self, xy_m: np.ndarray) -> np.ndarray:
         """(N,) the ground's height in the nearest cell of the grid."""
@@ -47,7 +49,7 @@ def make_region(
     radius_m: float,
     given_m: Sequence[Sequence[float]] | None,
 ) -> Region:
-    """`given_m` is an outline, or two opposite corners. Without it, the road within the radius."""
+    """Build the region from an outline or two corners, or else from the road in the radius."""
     road = ground.road
     if not 0 < radius_m <= MAX_SPAN_M / 2:
         raise PolecastError(f"--radius is {radius_m:g}. Give metres, up to {MAX_SPAN_M / 2:g}.")
@@ -96,14 +98,16 @@ def _given_outline(points_m: np.ndarray) -> Any:
     return shapely.make_valid(shapely.Polygon(points_m))
 
 
-def probe_rays(scanner: SimulatedLidar, region: Region) -> np.ndarray:
-    """(C,) how many rays would reach a probe on each of the region's cells, on an empty road."""
-    pose = scanner.world_from_sensor
-    near_m, far_m = scanner.response.reach_m
+def probe_rays(lidar: SimulatedLidar, region: Region) -> np.ndarray:
+    """Count the rays that would reach a probe on each of the C cells, on an empty road."""
+    pose = lidar.world_from_sensor
+    near_m, far_m = lidar.response.reach_m
     counts = np.zeros(region.cells.shape, np.int32)
     origin = np.append((pose[:2, 3] - region.corner_m) / CELL_M, pose[2, 3])
-    ways = scanner.rays.directions @ pose[:3, :3].T / (CELL_M, CELL_M, 1)
-    _trace(counts, region.ground_z_m, origin, ways, near_m, np.minimum(scanner.background_m, far_m))
+    directions = lidar.rays.directions @ pose[:3, :3].T / (CELL_M, CELL_M, 1)
+    _trace(
+        counts, region.ground_z_m, origin, directions, near_m, np.minimum(lidar.background_m, far_m)
+    )
     return counts[region.cells]
 
 
@@ -112,22 +116,25 @@ def _trace(
     counts: np.ndarray,
     ground_z_m: np.ndarray,
     origin: np.ndarray,
-    ways: np.ndarray,
+    directions: np.ndarray,
     near_m: float,
     far_m: np.ndarray,
 ) -> None:
-    """Walk each ray through the cells that it crosses while it is as low as a probe."""
+    """Count each ray in the cells that it crosses at a probe's height.
+
+    This is the grid traversal of Amanatides and Woo (1987).
+    """
     rows, columns = counts.shape
     lowest_m, highest_m = ground_z_m.min(), ground_z_m.max() + PROBE_M
-    for i in range(len(ways)):
-        dx, dy, dz = ways[i, 0] + 1e-30, ways[i, 1] + 1e-30, ways[i, 2] + 1e-30
+    for i in range(len(directions)):
+        dx, dy, dz = directions[i, 0] + 1e-30, directions[i, 1] + 1e-30, directions[i, 2] + 1e-30
         enter, leave = near_m, float(far_m[i])
-        for start, way, size in (
+        for start, direction, size in (
             (origin[0], dx, float(columns)),
             (origin[1], dy, float(rows)),
             (origin[2] - lowest_m, dz, highest_m - lowest_m),
         ):
-            a, b = -start / way, (size - start) / way
+            a, b = -start / direction, (size - start) / direction
             enter, leave = max(enter, min(a, b)), min(leave, max(a, b))
         if enter >= leave:
             continue
@@ -147,12 +154,15 @@ def _trace(
                 y += 1 if dy > 0 else -1
 
 
-def blind_zone(scanner: SimulatedLidar, region: Region) -> tuple[float, float]:
-    """The distance from the foot to the nearest ground in reach of a ray, and the area of the
-    region where a whole probe is under the lowest beam."""
-    pose, reach_m = scanner.world_from_sensor, scanner.response.reach_m
-    hit = (scanner.background_m >= reach_m[0]) & (scanner.background_m <= reach_m[1])
-    offsets_m = (scanner.rays.directions[hit] * scanner.background_m[hit, None]) @ pose[:3, :3].T
+def blind_zone(lidar: SimulatedLidar, region: Region) -> tuple[float, float]:
+    """Return the blind radius in metres and the blind area in square metres.
+
+    The radius reaches from the pole's foot to the nearest ground that a ray hits. The area is
+    the part of the region where a whole probe is under the lowest beam.
+    """
+    pose, reach_m = lidar.world_from_sensor, lidar.response.reach_m
+    hit = (lidar.background_m >= reach_m[0]) & (lidar.background_m <= reach_m[1])
+    offsets_m = (lidar.rays.directions[hit] * lidar.background_m[hit, None]) @ pose[:3, :3].T
     hits_m = offsets_m + pose[:3, 3]
     ground_m = offsets_m[hits_m[:, 2] - region.height_near_m(hits_m[:, :2]) < _GROUND_BELOW_M, :2]
     radius_m = np.hypot(*ground_m.T).min() if len(ground_m) else np.nan
@@ -160,5 +170,5 @@ def blind_zone(scanner: SimulatedLidar, region: Region) -> tuple[float, float]:
     for above_m in (0.0, PROBE_M):
         z_m = region.ground_z_m[region.cells] + above_m
         seen_m = transform_points(invert(pose), np.column_stack([region.cell_centres_m(), z_m]))
-        under &= seen_m[:, 2] < scanner.rays.directions[:, 2].min() * np.linalg.norm(seen_m, axis=1)
+        under &= seen_m[:, 2] < lidar.rays.directions[:, 2].min() * np.linalg.norm(seen_m, axis=1)
     return float(radius_m), float(under.sum() * CELL_M**2)

@@ -1,4 +1,4 @@
-"""Choosing the mounts that together see the most. Their returns add up, as in a merged cloud."""
+"""Chooses the mounts that together see the most. Their returns add up, as in a merged cloud."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ _STARTS = 24
 
 
 class Search:
-    """Greedy choice and then swaps, from several first picks. At most one mount a pole."""
+    """A greedy search with swaps, from several starts. Each pole takes at most one mount."""
 
     def __init__(
         self,
@@ -27,7 +27,7 @@ class Search:
         ]
 
     def best(self, count: int) -> list[int]:
-        """The best `count` mounts found, ordered so that each adds the most to those before it."""
+        """Return the best `count` mounts found, each adding the most to those before it."""
         scores = self._scores_with([])
         found = []
         for first in np.argsort(-scores, kind="stable")[:_STARTS].tolist():
@@ -41,6 +41,7 @@ class Search:
         return ordered
 
     def meets(self, chosen: Sequence[int] | np.ndarray) -> bool:
+        """Return whether these mounts together meet every goal."""
         return all(
             goal.is_met((points[chosen].sum(axis=0) >= goal.min_points).mean())
             for goal, points in zip(self._goals, self._points, strict=True)

@@ -1,6 +1,7 @@
-"""Means over sightings, with intervals from resampling whole tracks.
+"""Estimates means over sightings, with confidence intervals from a cluster bootstrap.
 
-One track's frames are nearly copies of each other, so resampling frames would be far too sure.
+The bootstrap (Efron, 1979) resamples whole tracks. The frames of one track are strongly
+correlated, so resampling frames would give intervals that are far too narrow.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,8 @@ _RESAMPLES = 2000
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """A mean for each mount, with its bootstrap replicates."""
+
     mean: np.ndarray  # (M,) one for each mount
     resampled: np.ndarray  # (M, B), the same draws for every mount; or one column of NaN
     tracks: int
@@ -23,12 +26,12 @@ class Estimate:
         return self.resampled.shape[1] > 1
 
     def interval(self) -> tuple[np.ndarray, np.ndarray]:
-        """95%."""
+        """Return the lower and upper ends of the 95% percentile interval."""
         low, high = np.percentile(self.resampled, [2.5, 97.5], axis=1)
         return low, high
 
     def ties_with(self, best: int) -> np.ndarray:
-        """(M,) whether the interval of each mount's gap to `best`, on equal traffic, holds 0."""
+        """Return (M,) whether the interval of each paired difference to `best` contains 0."""
         gaps = (
             self.resampled[best] - self.resampled
             if self.has_interval
@@ -38,6 +41,7 @@ class Estimate:
         return (low <= 1e-12) & (high >= -1e-12)
 
     def share_text(self, k: int) -> str:
+        """Format the mean of mount `k` as a percentage, with its interval."""
         low, high = np.percentile(self.resampled[k], [2.5, 97.5])
         return f"{self.mean[k]:.1%}" + (
             f" ({low * 100:.1f} to {high * 100:.1f})" if self.has_interval else ""
@@ -45,7 +49,10 @@ class Estimate:
 
 
 def estimate(values: np.ndarray, track_ids: np.ndarray, *, is_sample: bool = True) -> Estimate:
-    """`values` is (M, O), and `track_ids` (O,). What is no sample gets no interval."""
+    """Estimate the row means of (M, O) `values`, whose columns have (O,) `track_ids`.
+
+    There is no interval unless the tracks are a sample.
+    """
     order = np.argsort(track_ids, kind="stable")
     _, starts, sizes = np.unique(track_ids[order], return_index=True, return_counts=True)
     sums, tracks = np.add.reduceat(values[:, order], starts, axis=1, dtype=float), len(starts)
@@ -59,7 +66,7 @@ def estimate(values: np.ndarray, track_ids: np.ndarray, *, is_sample: bool = Tru
 
 
 def longest_unseen(seen: np.ndarray, track_ids: np.ndarray, frame: np.ndarray) -> np.ndarray:
-    """(M,) the most frames in a row for which one track is in the region and unseen."""
+    """Return (M,) the most consecutive frames in which a track is in the region and unseen."""
     order = np.lexsort((frame, track_ids))
     place = np.arange(len(order))
     begins = np.append(True, (np.diff(track_ids[order]) != 0) | (np.diff(frame[order]) != 1))

@@ -1,14 +1,14 @@
-"""What `sweep` and `place` share once the rays are cast."""
+"""Holds the results of ray casting that `sweep` and `place` both analyse."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from polecast.analysis.mounting.counting import MountCounts, TrafficSample
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.needs import Need
 from polecast.analysis.mounting.region import CELL_M, PROBE_M, Region
 from polecast.analysis.mounting.statistics import Estimate, estimate
-from polecast.analysis.mounting.survey import MountCounts, TrafficSample
 from polecast.scenarios.world import World
 
 _FEW_TRACKS = 30
@@ -16,17 +16,19 @@ _FEW_TRACKS = 30
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """The mounts, the traffic, and what each mount saw of that traffic."""
+
     world: World
     region: Region
     traffic: TrafficSample
     mounts: list[Mount]
-    survey: MountCounts
+    counts: MountCounts
     needs: list[Need]
     min_points: int
 
     @property
     def goals(self) -> list[Need]:
-        """The needs; with none, to see everything."""
+        """The requirements. If there are none, the goal is to see every object."""
         return self.needs or [Need(None, 1.0, self.min_points, self.counted)]
 
     @property
@@ -35,11 +37,11 @@ class Study:
 
     @property
     def is_sample(self) -> bool:
-        """Whether the tracks stand for other traffic, which scripted actors do not."""
+        """Whether the tracks are a sample of other traffic. Scripted actors are not."""
         return len(self.world.sources) > 1 or self.world.scenario.traffic.replay is not None
 
     def seen_share(self, need: Need, points: np.ndarray) -> Estimate:
-        """`points` is (any number, O) returns."""
+        """Estimate the share of sightings seen, for each row of (N, O) return counts."""
         rows = need.covers(self.traffic.sightings.class_name)
         return estimate(
             points[:, rows] >= need.min_points,
@@ -48,6 +50,7 @@ class Study:
         )
 
     def caution(self) -> list[str]:
+        """Return sentences that warn of too few tracks or of biased traffic."""
         sightings = self.traffic.sightings
         tracks = min(
             len(np.unique(sightings.id[goal.covers(sightings.class_name)])) for goal in self.goals
@@ -66,6 +69,7 @@ class Study:
         return cautions
 
     def method(self) -> list[str]:
+        """Return the paragraphs of a report that describe the method."""
         scenario, traffic = self.world.scenario, self.traffic
         return [
             f"All {len(self.mounts)} mounts saw the same {traffic.frame_count} frames "
@@ -74,8 +78,8 @@ class Study:
             f"in {len(traffic.frame):,} sightings: one object in one frame.",
             f"A sighting is seen if it has at least {self.min_points} {self.counted}s. Hidden "
             "objects and those out of view count as unseen. Figures in brackets are 95% "
-            "intervals from resampling whole tracks. They cover the chance in who came by, not "
-            "the error of the model.",
+            "intervals from a bootstrap over whole tracks. They cover the sampling error of the "
+            "traffic, not the error of the model.",
             f"A {CELL_M:g} m cell is covered if at least {self.min_points} rays would reach a "
             f"probe {PROBE_M:g} m tall that fills it, with no traffic and no lost returns.",
         ]

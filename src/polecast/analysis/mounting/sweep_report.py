@@ -1,4 +1,4 @@
-"""A sweep's report: the answer first, then the evidence."""
+"""Builds the HTML report of `sweep`, with the recommendation first and then the evidence."""
 
 from pathlib import Path
 
@@ -16,7 +16,8 @@ _LISTED, _ALL_SHOWN, _MOST_VARIANTS = 10, 6, 8
 
 
 def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advice: Advice) -> None:
-    mounts, featured, survey = study.mounts, advice.featured, study.survey
+    """Write `report.html` and `clouds.png`."""
+    mounts, featured, counts = study.mounts, advice.featured, study.counts
     unit, sensor = mounts[0].unit, mounts[0].sensor
     page = Page(f"Mounting study: {unit.name}/{sensor.name}")
     page.answer(advice.sentences)
@@ -36,7 +37,7 @@ def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advi
             "Class",
             "Tracks",
             "Seen, %",
-            f"{study.counted.capitalize()}s an object",
+            f"{study.counted.capitalize()}s per object",
             "Visibility, %",
             "Longest unseen, s",
         ],
@@ -61,7 +62,7 @@ def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advi
             page,
             study,
             featured,
-            f"{name}: {study.counted}s an object",
+            f"{name}: {study.counted}s per object",
             rows["mean_points"].to_numpy(),
             rows["mean_points"].max(),
         )
@@ -80,9 +81,9 @@ def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advi
                 mounts[k].label(mounts),
                 *(share.share_text(k) for share in advice.shares),
                 "best" if k == advice.ranking[0] else "tied" if advice.ties[k] else "worse",
-                f"{(survey.probe_rays[k] >= study.min_points).mean():.0%}",
-                f"{survey.blind_radius_m[k]:.1f}".replace("nan", "none"),
-                f"{survey.blind_area_m2[k]:.0f}",
+                f"{(counts.probe_rays[k] >= study.min_points).mean():.0%}",
+                f"{counts.blind_radius_m[k]:.1f}".replace("nan", "none"),
+                f"{counts.blind_area_m2[k]:.0f}",
             )
             for k in advice.ranking[:_LISTED]
         ],
@@ -98,7 +99,7 @@ def _span(row: pd.Series, key: str, scale: float) -> str:
 
 
 def _shown(study: Study, advice: Advice) -> list[tuple[str, list[int]]]:
-    """A few mounts are all shown. Of many: the answer, the best or the median, and the worst."""
+    """Choose the mounts to show: all of a few, or the chosen, best or median, and worst."""
     mounts, ranking = study.mounts, advice.ranking.tolist()
     if len(mounts) <= _ALL_SHOWN:
         return [(mount.label(mounts), [k]) for k, mount in enumerate(mounts)]
@@ -126,7 +127,7 @@ def _goal_maps(page: Page, study: Study, advice: Advice) -> None:
     )
     for goal, share in zip(study.goals, advice.shares, strict=True):
         _heat_map(page, study, featured, f"% of {goal.subject}", 100 * share.mean, 100)
-    covered = (study.survey.probe_rays >= study.min_points).mean(axis=1)
+    covered = (study.counts.probe_rays >= study.min_points).mean(axis=1)
     _heat_map(page, study, featured, "% of the road covered", 100 * covered, 100)
     bests: dict[tuple[str, float], int] = {}
     for k in (featured, *advice.ranking.tolist()):
