@@ -109,7 +109,8 @@ def _function(name: str, function: Callable[..., Any], docstring: Docstring) -> 
     blocks += _listing("Arguments", docstring.entries("Args"))
     for heading in ("Returns", "Yields"):
         if heading in docstring.sections:
-            blocks += [f"**{heading}**", docstring.sections[heading]]
+            text = re.sub(r"\n +", "\n", docstring.sections[heading])
+            blocks += [f"**{heading}**", text]
     return blocks + _listing("Raises", docstring.entries("Raises"))
 
 
