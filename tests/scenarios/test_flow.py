@@ -20,13 +20,15 @@ ONLY_VEHICLES = {"traffic.cyclists_per_hour": 0, "traffic.pedestrians_per_hour":
 LIDAR = {"name": "lidar", "type": "lidar", "model": "vlp16", "height_m": 5}
 
 
-def tracks(folder, scenario, seconds):
+def tracks(folder, scenario, seconds, whole_trips=False):
     """Each road user's class and (N, 2) places, once a second, as SUMO gives them."""
     road, shapes = build_road(scenario), ShapeLibrary(scenario)
     run = SumoRun(folder, scenario, road, shapes, itertools.count(1), (0, 10 * seconds))
-    places = {}
-    for seen in itertools.chain.from_iterable(run.sightings(10)):
-        places.setdefault(seen.name, []).append((seen.x_m, seen.y_m))
+    places, steps = {}, list(run.sightings(10))
+    cut_short = {seen.name for seen in steps[0] + steps[-1]} if whole_trips else set()
+    for seen in itertools.chain.from_iterable(steps):
+        if seen.name not in cut_short:
+            places.setdefault(seen.name, []).append((seen.x_m, seen.y_m))
     run.warn_of_jams()
     return [(run.bodies[name][0].class_name, np.array(xy)) for name, xy in places.items()]
 
@@ -124,12 +126,12 @@ def test_more_than_the_road_can_carry_is_told(tmp_path, caplog):
 def test_traffic_takes_every_turn_of_a_junction_that_has_a_bypass(tmp_path):
     path = Path(__file__).with_name("bypassed-junction.osm")
     scenario = load_scenario(path, {"traffic.vehicles_per_hour": 700})
-    centre_m, found = np.array(scenario.site.centre_m), tracks(tmp_path, scenario, 900)
+    centre_m, found = build_road(scenario).centre_m, tracks(tmp_path, scenario, 900, True)
     cars = [track for track in found if track[0] not in ("pedestrian", "bicycle")]
     assert len(crossings(cars, centre_m)) == 12
-    for name, least in (("car", 0.85), ("bicycle", 0.7), ("pedestrian", 0.6)):
+    for name in ("car", "bicycle", "pedestrian"):
         own = [track for track in found if track[0] == name]
-        assert crossings(own, centre_m).total() > least * len(own) > 10
+        assert crossings(own, centre_m).total() > 0.95 * len(own) > 10
 
 
 def test_traffic_passes_each_unit_on_a_grid_with_no_dead_ends(tmp_path, caplog):
