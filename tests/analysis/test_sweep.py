@@ -12,6 +12,7 @@ from polecast.analysis.mounting.region import make_region, probe_rays
 from polecast.analysis.mounting.statistics import estimate, longest_unseen
 from polecast.cli.studies import parse_range
 from polecast.scenarios.site.build import build_site
+from polecast.scenarios.site.ground import Ground
 from polecast.sensors.simulate import mount_sensors
 
 MOUNTS = [(3.6, 31.25), (6, 31.25), (8, 31.25), (8, 50), (9, 55), (10, 55)]
@@ -105,7 +106,7 @@ def test_the_blind_zone_is_the_closed_form():
 def test_coverage_counts_the_rays_that_would_hit_a_probe():
     scenario = polecast.load_scenario(flat(pitch_deg=22, yaw_deg=31, roll_deg=4))
     (lidar,) = mount_sensors(scenario, build_site(scenario).mesh)
-    region = make_region(None, np.zeros(2), 50, [(-6, -9), (30, 12)])
+    region = make_region(Ground(), np.zeros(2), 50, [(-6, -9), (30, 12)])
     directions = ray_grid(np.arange(-15, 16, 2), 0.2) @ rotation(4, 22, 31, degrees=True).T
     chosen = np.random.default_rng(0).choice(region.cells.sum(), 80)
     expected = [

@@ -147,3 +147,18 @@ def test_init_refuses_what_it_cannot_use(tmp_path, name, text, message):
     with pytest.raises(PolecastError, match=f"{name}.*{message}"):
         polecast.init_scenario(tmp_path / name, tmp_path / "s.yaml")
     assert not (tmp_path / "s.yaml").exists()
+
+
+def test_demand_without_roads_is_refused():
+    with pytest.raises(PolecastError, match="turning_counts need roads"):
+        load_scenario(flat(top={"traffic": {"turning_counts": {"north": {"left": 9}}}}))
+
+
+def test_init_takes_a_sumo_configuration_with_its_demand(real_data, tmp_path):
+    scenario = load_scenario(
+        polecast.init_scenario(real_data / "maps/cologne1.sumocfg", tmp_path / "s.yaml")
+    )
+    assert scenario.site.network.name == "cologne1.net.xml" and scenario.traffic.demand
+    labels = first_frame(load_scenario(scenario, {"site.scenery": False})).labels
+    assert len(labels) > 5 and set(labels.class_name) == {"car"}
+    np.testing.assert_allclose(labels.size_m[:, 0], 4.3)

@@ -12,7 +12,7 @@ from polecast.scenarios.traffic.sumo_config import is_config, network_of
 log = logging.getLogger(__name__)
 _TEMPLATE = Path(__file__).with_name("builtin") / "road.template"
 _TOTALS = """traffic:              # totals over all approaches
-  vehicles_per_hour: 2000
+  vehicles_per_hour: 1000
   cyclists_per_hour: {cyclists}
   pedestrians_per_hour: {pedestrians}"""
 _SAMPLER = """traffic:              # SUMO cannot drive on a Lanelet2 map

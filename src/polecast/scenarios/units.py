@@ -145,19 +145,9 @@ class Lidar(Mounted):
     def resolve_model(self) -> LidarModel:
         """Combine the preset, beam table or digital twin with this sensor's overrides."""
         if self.measured:
-            twin = read_twin(self.measured)
-            ends_deg = np.degrees(
-                np.arcsin(np.percentile(twin.directions[:, 2], [0, 100]))
-            ).tolist()
-            # Losses at range are fitted in the twin, so the model adds no more.
-            return LidarModel(
-                tuple(ends_deg),
-                (0, 0),
-                range_m=self.range_m or (0.5, 300),
-                dark_range_m=1000,
-                range_noise_m=float(twin.range_noise_m[0]),
-                measured_rays=len(twin.ring),
-            )
+            from polecast.scenarios.twin_lidar import twin_lidar_model  # it imports this module
+
+            return twin_lidar_model(read_twin(self.measured), self.range_m)
         settings: dict[str, Any] = {}
         if self.model is not None:
             settings |= lidar_presets().get(self.model) or read_beam_table(Path(self.model))
