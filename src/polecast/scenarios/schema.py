@@ -249,6 +249,12 @@ class Scenario(Strict):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _demand_has_roads(self) -> Self:
+        if self.traffic.has_own_demand and not self.site.has_road:
+            raise ValueError("traffic.demand and turning_counts need roads. Give site.network.")
+        return self
+
     def frame_count(self, requested: int | None = None) -> int:
         """Return the number of frames: as many as requested, or else the whole duration."""
         if requested is None:

@@ -73,7 +73,7 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         tracks += parked_tracks(site.invented.parking, ids, stream(scenario.seed, "parked"))
     sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground)]
     if site.road and traffic.uses_sumo and site.road.net is None:
-        if traffic.sumo or not scenario.actors:
+        if traffic.sumo or traffic.has_own_demand or not scenario.actors:
             raise PolecastError(
                 f"{scenario.site.network}: SUMO cannot drive on a Lanelet2 map. Give "
                 "traffic.replay or traffic.sampler, or set traffic.sumo to false."

@@ -14,7 +14,7 @@ from polecast.viewing.scene import BACKDROP, class_colours
 _ALONG_EDGE = np.linspace(0, 1, 9)[:, None]  # distortion bends an edge
 
 
-def photo_sheet(
+def image_grid(
     frames: Sequence[CameraFrame], world_boxes: Boxes, width: int, slots: int
 ) -> Image.Image:
     """Arrange images in a grid of `slots` cells. An image without labels shows `world_boxes`."""

@@ -12,7 +12,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, as_dataset
-from polecast.viewing.photos import photo_sheet
+from polecast.viewing.photos import image_grid
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.scene import BACKDROP, Scene, Timeline
 
@@ -79,7 +79,7 @@ def view(
         if cameras := len(timeline.dataset.cameras):
             # In an animation, a slower camera's last picture stays visible, with its boxes.
             if (photos := timeline.photos(index)) or (sheet is None and len(indices) > 1):
-                sheet = photo_sheet(photos, boxes, _ABOVE[0] + _PERSPECTIVE[0], cameras)
+                sheet = image_grid(photos, boxes, _ABOVE[0] + _PERSPECTIVE[0], cameras)
             parts += [sheet] if sheet else []
         pictures.append(Image.fromarray(np.vstack([np.asarray(part) for part in parts])))
         progress("Pictures", len(pictures), len(indices))

@@ -16,7 +16,7 @@ from polecast.scenarios.units import Camera
 from polecast.sensors.camera.simulated_camera import SimulatedCamera
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
-from polecast.viewing.photos import photo_sheet
+from polecast.viewing.photos import image_grid
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.report import panels
 from polecast.viewing.scene import BACKDROP, join_frames
@@ -143,5 +143,5 @@ def _view(
         else:
             clouds.append(SimulatedLidar(scene, mount.unit, sensor).scan(actors, index))
     if photos:
-        return photo_sheet(photos, Boxes.create(), _CLOUD[0], len(photos))
+        return image_grid(photos, Boxes.create(), _CLOUD[0], len(photos))
     return render(join_frames(clouds), viewpoint, _CLOUD, 3)

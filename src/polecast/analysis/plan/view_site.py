@@ -26,7 +26,20 @@ def view_site(
 ) -> Path:
     """Draw a scenario's plan: its lanes, buildings and units, and what each unit sees.
 
-    `out` ends in `.png`, or in `.html` for a page on which a click gives a unit's YAML.
+    Args:
+        scenario: A built-in name, a YAML or map file, plain data, or a `Scenario`.
+        out: The file to write: a `.png` picture, or an `.html` page on which a click gives a
+            unit's YAML.
+        radius_m: The distance from the centre to the edge of the view, in metres. By default the
+            view holds every unit.
+        overwrite: Whether to replace `out` if it exists.
+        progress: A function that is called with a task's name, the count done and the total.
+
+    Returns:
+        The path of the file.
+
+    Raises:
+        PolecastError: The scenario is invalid, or `out` exists or has another suffix.
     """
     path = Path(out)
     if path.suffix.lower() not in _WRITERS:
