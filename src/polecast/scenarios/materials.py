@@ -21,6 +21,8 @@ class Material(IntEnum):
     RUBBER = 12
     SKIN = 13
     RETRO = 14  # plates, signs and reflective bands
+    GLOSSY_PAINT = 15  # paint that mirrors some pulses away
+    MIRROR_PAINT = 16  # dark paint that mirrors most pulses away
 
 
 _BY_COLOUR = np.nan
@@ -43,8 +45,11 @@ _PROPERTIES = {
     Material.RUBBER: (0.05, 1.0, 0.0, (26, 26, 28)),
     Material.SKIN: (0.45, 1.0, 0.0, (196, 150, 120)),
     Material.RETRO: (8.0, 1.0, 0.0, (240, 240, 235)),
+    Material.GLOSSY_PAINT: (_BY_COLOUR, 0.65, 0.0, (170, 170, 170)),
+    Material.MIRROR_PAINT: (_BY_COLOUR, 0.15, 0.0, (170, 170, 170)),
 }
 REFLECTIVITY, ECHO_SHARE, METALLIC, COLOUR = (
     np.array([_PROPERTIES[material][k] for material in Material]) for k in range(4)
 )
-TAKES_ACTOR_COLOUR = np.isin(list(Material), [Material.PAINT, Material.CLOTH])
+PAINTS = (Material.PAINT, Material.GLOSSY_PAINT, Material.MIRROR_PAINT)
+TAKES_ACTOR_COLOUR = np.isin(list(Material), [*PAINTS, Material.CLOTH])

@@ -15,6 +15,7 @@ from polecast.core.geometry.pose import make_pose
 from polecast.core.running.address import Address
 from polecast.core.running.progress import Progress
 from polecast.scenarios.actors import Actors
+from polecast.scenarios.shapes.variants import shape_name
 from polecast.scenarios.units import Unit
 from polecast.scenarios.world import World
 
@@ -167,7 +168,8 @@ class SceneBuilder:
             for k, (id, name) in enumerate(
                 zip(boxes.id.tolist(), boxes.class_name.tolist(), strict=True)
             ):
-                model = _MODEL_FOR_SHAPE.get(actors.shape[k]) or _MODEL_FOR_CLASS.get(name)
+                shape = shape_name(actors.shape[k])
+                model = _MODEL_FOR_SHAPE.get(shape) or _MODEL_FOR_CLASS.get(name)
                 if (
                     model := _PEDESTRIAN_MODELS[id % len(_PEDESTRIAN_MODELS)]
                     if name == "pedestrian"

@@ -1,6 +1,5 @@
 """A scenario's shapes: the built-in ones and the user's meshes."""
 
-import functools
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +8,8 @@ from polecast.core.errors import PolecastError
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.mesh_files import read_mesh
 from polecast.scenarios.schema import Scenario, UserShape
-from polecast.scenarios.shapes.catalogue import SHAPES, Shape
+from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPES, Shape
+from polecast.scenarios.shapes.variants import built_in_unit_mesh, shape_name
 
 _YAW_TO_FACE_X_RAD = {"x": 0.0, "y": -np.pi / 2, "-x": np.pi, "-y": np.pi / 2}
 _USER_SIZE_SPREAD = 0.05
@@ -20,22 +20,26 @@ class ShapeLibrary:
 
     def __init__(self, scenario: Scenario) -> None:
         self._named = scenario.shapes
-        self._shapes = dict(SHAPES)
-        self.names = [*SHAPES, *scenario.shapes, *scenario.shape_files()]
+        self._shapes = {name: shape for name, shape in SHAPES.items() if name not in self._named}
+        self.names = [*self._shapes, *scenario.shapes, *scenario.shape_files()]
+        # A user's mesh with a built-in name comes only where the scenario asks for it.
+        self.default_mix = {k: weight for k, weight in DEFAULT_MIX.items() if k not in self._named}
 
     def __getitem__(self, name: str) -> Shape:
         if name not in self._shapes:
             self._shapes[name] = _load(self._named.get(name) or UserShape(path=Path(name)))
         return self._shapes[name]
 
+    def is_built_in(self, name: str) -> bool:
+        """Return whether this is the name of a built-in shape, or of a variant of one."""
+        plain = shape_name(name)
+        return plain in SHAPES and name not in self._named and plain not in self._named
+
     def unit_mesh(self, name: str) -> Mesh:
-        """The shape stretched to the unit cube, ready to be scaled to any actor's size."""
-        return _built_in_unit_mesh(name) if name in SHAPES else self[name].build().in_unit_cube()
-
-
-@functools.cache
-def _built_in_unit_mesh(name: str) -> Mesh:
-    return SHAPES[name].build().in_unit_cube()
+        """The shape or variant in the unit cube, ready to be scaled to any actor's size."""
+        if self.is_built_in(name):
+            return built_in_unit_mesh(name)
+        return self[name if name in self._named else shape_name(name)].build().in_unit_cube()
 
 
 def _load(spec: UserShape) -> Shape:

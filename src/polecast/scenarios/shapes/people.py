@@ -12,7 +12,7 @@ Limb = tuple[Joint, Joint]  # knee and ankle, or elbow and hand
 _TROUSERS = (52, 58, 76)
 
 
-def _figure(
+def figure(
     hip: Joint, neck: Joint, legs: Sequence[Limb], arms: Sequence[Limb], knees_m: float = 0.1
 ) -> Mesh:
     """A body with its left limbs first. `knees_m` is half the distance between the knees."""
@@ -51,19 +51,19 @@ _HANGING_ARM = ((-0.02, 1.13), (0.04, 0.82))
 
 
 def standing() -> Mesh:
-    return _figure((0, 0.93), (0, 1.47), _STANDING_LEGS, [_HANGING_ARM] * 2)
+    return figure((0, 0.93), (0, 1.47), _STANDING_LEGS, [_HANGING_ARM] * 2)
 
 
 def walking() -> Mesh:
     legs = [((0.14, 0.5), (0.17, 0.08)), ((-0.03, 0.5), (-0.2, 0.14))]
     arms = [((-0.09, 1.14), (-0.1, 0.84)), ((0.05, 1.13), (0.19, 0.87))]
-    return _figure((0, 0.92), (0.02, 1.46), legs, arms)
+    return figure((0, 0.92), (0.02, 1.46), legs, arms)
 
 
 def striding() -> Mesh:
     legs = [((-0.1, 0.5), (-0.33, 0.16)), ((0.21, 0.52), (0.29, 0.08))]
     arms = [((0.13, 1.14), (0.33, 0.98)), ((-0.14, 1.15), (-0.19, 0.86))]
-    return _figure((0, 0.9), (0.05, 1.44), legs, arms)
+    return figure((0, 0.9), (0.05, 1.44), legs, arms)
 
 
 def with_backpack() -> Mesh:
@@ -73,10 +73,10 @@ def with_backpack() -> Mesh:
 
 def on_phone() -> Mesh:
     arms = [((0.03, 1.13), (0.3, 1.27)), _HANGING_ARM]
-    return _figure((0, 0.93), (0.03, 1.46), _STANDING_LEGS, arms)
+    return figure((0, 0.93), (0.03, 1.46), _STANDING_LEGS, arms)
 
 
-def _hoop(x_m: float, radius_m: float, tyre_m: float) -> Mesh:
+def hoop(x_m: float, radius_m: float, tyre_m: float) -> Mesh:
     """A spoked wheel: rays pass through its middle."""
     around, section = np.meshgrid(
         np.linspace(0, 2 * np.pi, 17), np.arange(4) * np.pi / 2, indexing="ij"
@@ -95,11 +95,11 @@ def bicycle() -> Mesh:
     legs = [((0.12, 0.82), (-0.02, 0.46)), ((-0.03, 0.6), (-0.2, 0.24))]
     return merge(
         [
-            _hoop(-0.55, 0.34, 0.025),
-            _hoop(0.55, 0.34, 0.025),
+            hoop(-0.55, 0.34, 0.025),
+            hoop(0.55, 0.34, 0.025),
             *(rod(a, b, 0.02, Material.METAL, sides=5) for a, b in tubes),
             block((-0.8, -0.79), (-0.04, 0.04), (0.68, 0.74), Material.RETRO),
-            _figure((-0.26, 1.0), (0.02, 1.46), legs, [((0.17, 1.2), (0.36, 1.05))] * 2, 0.13),
+            figure((-0.26, 1.0), (0.02, 1.46), legs, [((0.17, 1.2), (0.36, 1.05))] * 2, 0.13),
         ]
     )
 
@@ -115,6 +115,6 @@ def motorcycle() -> Mesh:
             rod((0.73, 0, 0.31), (0.45, 0, 1.05), 0.06, Material.METAL),
             rod((0.42, -0.39, 1.06), (0.42, 0.39, 1.06), 0.02, Material.METAL),
             block((-1.05, -1.04), (-0.11, 0.11), (0.55, 0.72), Material.RETRO),
-            _figure((-0.28, 0.93), (-0.05, 1.36), legs, [((0.16, 1.12), (0.42, 1.07))] * 2, 0.25),
+            figure((-0.28, 0.93), (-0.05, 1.36), legs, [((0.16, 1.12), (0.42, 1.07))] * 2, 0.25),
         ]
     )

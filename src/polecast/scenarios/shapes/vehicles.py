@@ -12,7 +12,7 @@ _ARCH_STATIONS = np.array([-1.0, -0.7, 0.0, 0.7, 1.0])
 _SIDE_WINDOW_PANELS, _ROOF_PANEL, _FLOOR_PANEL = [3, 7], 5, 11
 
 
-def _body(
+def body(
     roofline_m: Sequence[Span],
     width_m: float,
     floor_m: float,
@@ -63,10 +63,10 @@ def _body(
     panels[within(screens_m), _ROOF_PANEL] = Material.GLASS
     panels[:, _FLOOR_PANEL] = Material.RUBBER
     shell = loft(np.stack([np.column_stack([x, y, z]) for y, z in ring], axis=1), panels)
-    return merge([shell, _wheels(axles_m, width_m, wheel_m)])
+    return merge([shell, wheels(axles_m, width_m, wheel_m)])
 
 
-def _wheels(axles_m: Sequence[float], width_m: float, radius_m: float) -> Mesh:
+def wheels(axles_m: Sequence[float], width_m: float, radius_m: float) -> Mesh:
     parts = []
     for x in axles_m:
         for side in (-1, 1):
@@ -83,13 +83,13 @@ def _plate(x_m: float, z_m: float) -> Mesh:
     return block((x_m - 0.01, x_m + 0.01), (-0.26, 0.26), (z_m, z_m + 0.12), Material.RETRO)
 
 
-def _with_plates(*parts: Mesh, z_m: float = 0.42) -> Mesh:
+def with_plates(*parts: Mesh, z_m: float = 0.42) -> Mesh:
     whole = merge(parts)
     x = whole.vertices_m[:, 0]
     return merge([whole, _plate(x.min(), z_m + 0.1), _plate(x.max(), z_m)])
 
 
-def _panes(start_m: float, end_m: float, count: int) -> list[Span]:
+def panes(start_m: float, end_m: float, count: int) -> list[Span]:
     edges = np.linspace(start_m, end_m, count + 1)
     return [(edges[k] + 0.05, edges[k + 1] - 0.05) for k in range(count)]
 
@@ -97,32 +97,32 @@ def _panes(start_m: float, end_m: float, count: int) -> list[Span]:
 def hatchback() -> Mesh:
     roofline = [(0, 0.7), (0.08, 1.02), (0.5, 1.43), (1.5, 1.48), (2.3, 1.43), (3.1, 0.98)]
     roofline += [(3.9, 0.8), (4.1, 0.6)]
-    windows, screens = _panes(0.6, 2.9, 2), [(0.08, 0.5), (2.3, 3.1)]
-    return _with_plates(_body(roofline, 1.76, 0.17, 0.94, (0.7, 3.3), 0.31, windows, screens))
+    windows, screens = panes(0.6, 2.9, 2), [(0.08, 0.5), (2.3, 3.1)]
+    return with_plates(body(roofline, 1.76, 0.17, 0.94, (0.7, 3.3), 0.31, windows, screens))
 
 
 def saloon() -> Mesh:
     roofline = [(0, 0.7), (0.08, 1.0), (0.7, 1.05), (1.45, 1.41), (2.1, 1.45), (2.7, 1.4)]
     roofline += [(3.5, 0.97), (4.45, 0.78), (4.7, 0.58)]
-    windows, screens = _panes(1.1, 3.3, 2), [(0.7, 1.45), (2.7, 3.5)]
-    return _with_plates(_body(roofline, 1.82, 0.16, 0.94, (1.0, 3.8), 0.32, windows, screens))
+    windows, screens = panes(1.1, 3.3, 2), [(0.7, 1.45), (2.7, 3.5)]
+    return with_plates(body(roofline, 1.82, 0.16, 0.94, (1.0, 3.8), 0.32, windows, screens))
 
 
 def suv() -> Mesh:
     roofline = [(0, 0.8), (0.07, 1.18), (0.42, 1.64), (1.6, 1.7), (2.65, 1.65), (3.35, 1.15)]
     roofline += [(4.4, 1.0), (4.6, 0.72)]
-    windows, screens = _panes(0.45, 3.15, 3), [(0.07, 0.42), (2.65, 3.35)]
-    body = _body(roofline, 1.88, 0.22, 1.1, (0.9, 3.65), 0.37, windows, screens)
-    return _with_plates(body, z_m=0.5)
+    windows, screens = panes(0.45, 3.15, 3), [(0.07, 0.42), (2.65, 3.35)]
+    shell = body(roofline, 1.88, 0.22, 1.1, (0.9, 3.65), 0.37, windows, screens)
+    return with_plates(shell, z_m=0.5)
 
 
 def jeep() -> Mesh:
     roofline = [(0.25, 1.15), (0.27, 1.3), (0.33, 1.8), (0.5, 1.85), (2.75, 1.85), (3.0, 1.25)]
     roofline += [(4.2, 1.16), (4.3, 0.85)]
-    windows, screens = _panes(0.45, 2.8, 3), [(0.27, 0.33), (2.75, 3.0)]
-    body = _body(roofline, 1.87, 0.34, 1.2, (0.95, 3.6), 0.4, windows, screens, taper=0.88)
+    windows, screens = panes(0.45, 2.8, 3), [(0.27, 0.33), (2.75, 3.0)]
+    shell = body(roofline, 1.87, 0.34, 1.2, (0.95, 3.6), 0.4, windows, screens, taper=0.88)
     spare = rod((0, 0, 1.0), (0.25, 0, 1.0), 0.38, Material.RUBBER, sides=16)
-    return _with_plates(body, spare, z_m=0.5)
+    return with_plates(shell, spare, z_m=0.5)
 
 
 def van() -> Mesh:
@@ -135,25 +135,25 @@ def van() -> Mesh:
         (5.2, 1.05),
         (5.3, 0.7),
     ]
-    body = _body(
+    shell = body(
         roofline, 2.0, 0.22, 1.25, (1.05, 4.35), 0.35, [(3.3, 4.3)], [(3.9, 4.6)],
         taper=0.86, header_m=0.25,
     )  # fmt: skip
-    return _with_plates(body)
+    return with_plates(shell)
 
 
-def _cab(rear_m: float, front_m: float, width_m: float, height_m: float, wheel_m: float) -> Mesh:
+def cab(rear_m: float, front_m: float, width_m: float, height_m: float, wheel_m: float) -> Mesh:
     belt_m = 0.58 * height_m
     screen = (front_m - 0.3, front_m - 0.04)
     roofline = [(rear_m, height_m), (front_m - 0.5, height_m), (screen[0], height_m - 0.2)]
     roofline += [(screen[1], belt_m), (front_m, belt_m - 0.3)]
-    return _body(
+    return body(
         roofline, width_m, 0.38, belt_m, [front_m - 1.15], wheel_m,
         [(front_m - 1.3, front_m - 0.3)], [screen], taper=0.9, header_m=0.3,
     )  # fmt: skip
 
 
-def _cargo(
+def cargo(
     length_m: float, width_m: float, height_m: float, axles_m: Sequence[float], wheel_m: float
 ) -> Mesh:
     """A closed box on an open chassis, so that low rays pass beneath it."""
@@ -163,23 +163,23 @@ def _cargo(
             block((0, length_m), (-half, half), (deck_m, height_m), Material.WALL, (214, 214, 210)),
             block((0.2, length_m), (-0.45, 0.45), (wheel_m, deck_m), Material.RUBBER),
             block((0, 0.1), (-half, half), (0.5, 0.66), Material.METAL),
-            _wheels(axles_m, width_m, wheel_m),
+            wheels(axles_m, width_m, wheel_m),
         ]
     )
 
 
 def box_truck() -> Mesh:
-    return _with_plates(_cargo(5.3, 2.3, 3.2, [1.7], 0.42), _cab(5.4, 7.2, 2.1, 2.4, 0.42))
+    return with_plates(cargo(5.3, 2.3, 3.2, [1.7], 0.42), cab(5.4, 7.2, 2.1, 2.4, 0.42))
 
 
 def lorry() -> Mesh:
     tank = rod((4.6, 0.85, 0.7), (6.2, 0.85, 0.7), 0.32, Material.METAL)
-    cargo = _cargo(7.4, 2.5, 3.9, [1.9, 3.2], 0.52)
-    return _with_plates(cargo, tank, _cab(7.5, 9.6, 2.46, 3.4, 0.52))
+    load = cargo(7.4, 2.5, 3.9, [1.9, 3.2], 0.52)
+    return with_plates(load, tank, cab(7.5, 9.6, 2.46, 3.4, 0.52))
 
 
 def trailer() -> Mesh:
-    return merge([_cargo(7.3, 2.5, 3.9, [1.2, 6.1], 0.5), _plate(0, 0.52)])
+    return merge([cargo(7.3, 2.5, 3.9, [1.2, 6.1], 0.5), _plate(0, 0.52)])
 
 
 def lorry_with_trailer() -> Mesh:
@@ -189,21 +189,21 @@ def lorry_with_trailer() -> Mesh:
 
 def bus() -> Mesh:
     roofline = [(0, 2.8), (0.15, 3.0), (11.6, 3.0), (11.78, 2.7), (11.97, 1.2), (12, 0.9)]
-    body = _body(
-        roofline, 2.55, 0.3, 1.3, (3.3, 9.3), 0.48, _panes(0.8, 11.6, 8), [(11.78, 11.97)],
+    shell = body(
+        roofline, 2.55, 0.3, 1.3, (3.3, 9.3), 0.48, panes(0.8, 11.6, 8), [(11.78, 11.97)],
         taper=0.95, header_m=0.55,
     )  # fmt: skip
-    return _with_plates(body, block((6.2, 8.8), (-0.85, 0.85), (3.0, 3.22), Material.METAL))
+    return with_plates(shell, block((6.2, 8.8), (-0.85, 0.85), (3.0, 3.22), Material.METAL))
 
 
 def school_bus() -> Mesh:
     roofline = [(0, 2.8), (0.2, 3.05), (8.9, 3.05), (9.15, 2.65), (9.35, 1.8), (10.7, 1.6)]
     roofline += [(10.8, 1.1)]
-    body = _body(
-        roofline, 2.44, 0.55, 1.8, (2.9, 9.8), 0.5, _panes(0.4, 9.0, 10), [(9.15, 9.35)],
+    shell = body(
+        roofline, 2.44, 0.55, 1.8, (2.9, 9.8), 0.5, panes(0.4, 9.0, 10), [(9.15, 9.35)],
         taper=0.93, header_m=0.5,
     )  # fmt: skip
-    return _with_plates(body, z_m=0.65)
+    return with_plates(shell, z_m=0.65)
 
 
 def cone() -> Mesh:

@@ -15,7 +15,7 @@ from polecast.core.errors import PolecastError
 from polecast.scenarios.actors import Body
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
-from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, TOWING_SHAPE
+from polecast.scenarios.shapes.catalogue import COMBINATIONS
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.counts import turning_flows
@@ -178,9 +178,11 @@ class GeneratedDemand:
             choices = flow.routes[self._class(name)]
             route = choices[_pick(rng, [route.weight for route in choices])]
             colour = shapes[name].draw_colour(rng)
+            parts = COMBINATIONS.get(name, (name,))
+            parts = parts if all(map(shapes.is_built_in, (name, *parts))) else (name,)
             bodies = [
                 Body(0, shapes[part].class_name, part, shapes[part].draw_size_m(rng), colour)
-                for part in (["lorry", "trailer"] if name == TOWING_SHAPE else [name])
+                for part in parts
             ]
             pace = float(np.clip(rng.normal(1, 0.1), 0.75, 1.25))
             yield _Trip(time_s, bodies, self._class(name), route, pace)
@@ -197,7 +199,7 @@ def mix_of(kind: str, traffic: Traffic, shapes: ShapeLibrary) -> dict[str, float
         }
 
     given = traffic.mix or {}
-    return of_this_kind(given) or of_this_kind({**DEFAULT_MIX, **given})  # less those set to 0
+    return of_this_kind(given) or of_this_kind(shapes.default_mix | given)  # less those set to 0
 
 
 def kind_of(class_name: str) -> str:

@@ -56,7 +56,8 @@ class TrajectoryTable:
         )
         rates = np.nan_to_num(after if into_s > 1e-6 else (before + after) / 2) / STEP_S
         poses = now[:, 1:] + rates * into_s
-        return Actors.create([self._bodies[int(id)] for id in now[:, 0]], poses, rates)
+        bodies = [self._bodies[int(id)] for id in now[:, 0]]
+        return Actors.create(bodies, poses, rates, zero_is_rest=True)
 
 
 def _change(rows: np.ndarray, other: np.ndarray) -> np.ndarray:

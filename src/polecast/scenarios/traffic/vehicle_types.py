@@ -8,7 +8,7 @@ import numpy as np
 from polecast.scenarios.actors import Body
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
-from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPE_FOR_CLASS, TOWING_SHAPE
+from polecast.scenarios.shapes.catalogue import COMBINATIONS, SHAPE_FOR_CLASS
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.traffic.demand import DRAWBAR_M, kind_of, mix_of
 
@@ -92,11 +92,13 @@ class VehicleTypes:
         shapes = self._shapes
 
         def of_class(mix: dict[str, float]) -> dict[str, float]:
-            pairs = ((name, weight) for name, weight in sorted(mix.items()) if name != TOWING_SHAPE)
+            pairs = (
+                (name, weight) for name, weight in sorted(mix.items()) if name not in COMBINATIONS
+            )
             return {name: weight for name, weight in pairs if shapes[name].class_name == class_name}
 
         mix = of_class(mix_of(kind_of(class_name), self._scenario.traffic, shapes))
-        mix = mix or of_class(DEFAULT_MIX) or {SHAPE_FOR_CLASS[class_name]: 1.0}
+        mix = mix or of_class(shapes.default_mix) or {SHAPE_FOR_CLASS[class_name]: 1.0}
         fitted_m = [np.clip(size_m, shapes[n].smallest_m, shapes[n].largest_m) for n in mix]
         misfit_m = np.nansum(np.abs(fitted_m - size_m), axis=1)
         weights = np.array(list(mix.values())) * (misfit_m <= misfit_m.min() + 0.1)

@@ -1,0 +1,87 @@
+"""Chooses and builds the variants of the built-in shapes.
+
+A variant's name is its shape's name with a suffix: `saloon.3-0` is the fourth saloon with the first
+finish of paint, and `child.1-5` is the second child at the sixth phase of the gait.
+"""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from polecast.scenarios.materials import PAINTS, Material
+from polecast.scenarios.mesh import Mesh, merge
+from polecast.scenarios.seeds import stream
+from polecast.scenarios.shapes.catalogue import RGB, SHAPES
+from polecast.scenarios.shapes.walkers import Walker
+
+VEHICLE_MODELS, WALKER_MODELS, GAIT_PHASES = 8, 4, 8
+STANDING = GAIT_PHASES  # the pose that follows the phases
+# The share of each of PAINTS, fitted to labelled recordings with benchmarks/realism.py.
+_DARK_FINISHES, _LIGHT_FINISHES = (0.2, 0.45, 0.35), (0.7, 0.3, 0.0)
+_DARK_BELOW = 80  # the mean of red, green and blue
+_STRIDE_PER_HEIGHT = 0.82  # two steps
+_WALKS_FROM_MPS = 0.2
+
+
+def shape_name(variant: str) -> str:
+    """Return the name of a variant's shape. Any other name is returned as it is."""
+    name, _, suffix = variant.rpartition(".")
+    return name if name in SHAPES and suffix.replace("-", "", 1).isdecimal() else variant
+
+
+def choose_model(name: str, id: int, size_m: np.ndarray, colour: RGB) -> str:
+    """Return the variant that a body keeps for life. A walker's name still lacks its pose."""
+    shape = SHAPES.get(name)
+    if shape is None or shape.vary is None:
+        return name
+    model, finish = stream(0, "variant", int(id), np.round(size_m, 3).tolist()).random(2)
+    if isinstance(shape.vary, Walker):
+        return f"{name}.{int(model * WALKER_MODELS)}-"
+    shares = _DARK_FINISHES if sum(map(int, colour)) < 3 * _DARK_BELOW else _LIGHT_FINISHES
+    return f"{name}.{int(model * VEHICLE_MODELS)}-{np.searchsorted(np.cumsum(shares)[:-1], finish)}"
+
+
+def choose_pose(
+    walker: Walker, id: int, height_m: float, pose: np.ndarray, speed_mps: float | None
+) -> int:
+    """Return the phase of the gait at a pose of x, y, z and yaw. A speed of None is unknown.
+
+    The phase follows the distance along the heading, so it needs no memory of earlier frames. The
+    heading is rounded, or else the smallest turn far from the origin would scramble the phase.
+    """
+    if walker.stands_at_rest if speed_mps is None else speed_mps < _WALKS_FROM_MPS:
+        return STANDING
+    sector_rad, offset = math.pi / 4, id * 0.618 % 1
+    yaw_rad = (round(pose[3] / sector_rad - offset) + offset) * sector_rad
+    along_m = pose[0] * math.cos(yaw_rad) + pose[1] * math.sin(yaw_rad)
+    strides = along_m / (_STRIDE_PER_HEIGHT * height_m) + offset
+    return math.floor(strides * GAIT_PHASES) % GAIT_PHASES
+
+
+@functools.cache
+def built_in_unit_mesh(variant: str) -> Mesh:
+    """Return a built-in shape, or a variant of one, in the unit cube."""
+    name = shape_name(variant)
+    shape = SHAPES[name]
+    if name == variant or shape.vary is None:
+        return shape.build().in_unit_cube()
+    model, state = map(int, variant.rpartition(".")[2].split("-"))
+    if isinstance(shape.vary, Walker):
+        return _walker_poses(name, shape.vary, model)[state]
+    if state == 0:
+        return shape.vary(stream(0, "model", name, model)).in_unit_cube()
+    mesh = built_in_unit_mesh(f"{name}.{model}-0")
+    material = np.where(mesh.material == Material.PAINT, PAINTS[state], mesh.material)
+    return replace(mesh, material=material.astype(np.uint8))
+
+
+@functools.cache
+def _walker_poses(name: str, walker: Walker, model: int) -> list[Mesh]:
+    """All poses share one box, so that the body keeps its size while its limbs move."""
+    phases_rad = [*(np.arange(GAIT_PHASES) * 2 * np.pi / GAIT_PHASES), None]
+    poses = [walker(stream(0, "model", name, model), phase_rad) for phase_rad in phases_rad]
+    ends = np.cumsum([len(pose.vertices_m) for pose in poses])
+    vertices = np.split(merge(poses).in_unit_cube().vertices_m, ends[:-1])
+    return [replace(pose, vertices_m=v) for pose, v in zip(poses, vertices, strict=True)]
