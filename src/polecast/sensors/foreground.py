@@ -6,22 +6,11 @@ import numpy as np
 from numba import njit
 
 from polecast.core.geometry.boxes import Boxes
-from polecast.core.raycasting.caster import make_caster
-from polecast.scenarios.materials import TAKES_ACTOR_COLOUR
-from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import Surfaces
 from polecast.sensors.culling import Candidates, Placement, find_candidates
 from polecast.sensors.rays import Rays
-
-
-class Faces(NamedTuple):
-    """The faces of all shapes, one after another."""
-
-    normal: np.ndarray  # (F, 3) in the unit cube
-    material: np.ndarray
-    colour: np.ndarray
-    takes_actor_colour: np.ndarray
+from polecast.sensors.shape_cache import Faces, ShapeCache
 
 
 class Hits(NamedTuple):
@@ -37,17 +26,12 @@ class ShapeCasters:
     """A ray caster for each shape of a library, in the shape's unit cube."""
 
     def __init__(self, shapes: ShapeLibrary) -> None:
-        self._names = np.sort(shapes.names)
-        meshes = [shapes.unit_mesh(name) for name in self._names.tolist()]
-        self._casters = [make_caster(mesh.vertices_m, mesh.faces) for mesh in meshes]
-        self._first_face = np.cumsum([0] + [len(mesh.faces) for mesh in meshes])
-        whole = merge(meshes)
-        a, b, c = whole.vertices_m[whole.faces].transpose(1, 0, 2)
-        normals = np.cross(b - a, c - a)
-        normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
-        tinted = TAKES_ACTOR_COLOUR[whole.material]
-        self._faces = Faces(normals.astype(np.float32), whole.material, whole.colour, tinted)
-        self.normals = self._faces.normal
+        self._cache = ShapeCache(shapes)
+
+    @property
+    def normals(self) -> np.ndarray:
+        """The normals, in the unit cube, of the faces that hits refer to."""
+        return self._cache.faces.normal
 
     def cast(
         self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float = 0.0
@@ -63,27 +47,24 @@ class ShapeCasters:
         placement = Placement(boxes.centre_m[order], rotation, size_m, velocity, spin[:, 2].copy())
         found = find_candidates(rays, placement, sweep_s)
         inside_m, face = self.trace(found, shape[order])
-        first_face = self._first_face[self._numbers(shape[order])]
-        return _gather(found, inside_m, face, order, size_m, first_face, colour, self._faces)
+        first_face = self._cache.first_faces(shape[order])
+        return _gather(found, inside_m, face, order, size_m, first_face, colour, self._cache.faces)
 
     def by_shape(self, shape: np.ndarray) -> np.ndarray:
         """Return an order that groups actors by shape, so that each BVH is called only once."""
-        return np.argsort(self._numbers(shape), kind="stable")
+        return np.argsort(shape, kind="stable")
 
     def trace(self, found: Candidates, sorted_shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each candidate's distance to its shape, and the face that it hits or -1."""
         inside_m, face = np.empty(len(found.ray), np.float32), np.empty(len(found.ray), np.int32)
-        ends = np.searchsorted(self._numbers(sorted_shape), np.arange(len(self._casters) + 1))
-        limits = found.starts[ends]
+        names, firsts = np.unique(sorted_shape, return_index=True)
+        limits = found.starts[np.append(firsts, len(sorted_shape))]
         for k in np.flatnonzero(np.diff(limits)):
             part = slice(limits[k], limits[k + 1])
-            inside_m[part], face[part] = self._casters[k].cast(
+            inside_m[part], face[part] = self._cache.caster(str(names[k])).cast(
                 found.origins[part], found.directions[part]
             )
         return inside_m, face
-
-    def _numbers(self, shape: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self._names, shape)
 
 
 @njit(cache=True, error_model="numpy")
