@@ -82,11 +82,12 @@ def make_body(
     """Make a body from a shape, a class or both. A missing or NaN size is drawn at random."""
     shape = shape or SHAPE_FOR_CLASS[class_name or "other"]
     class_name = class_name or shapes[shape].class_name
-    drawn_m = shapes[SHAPE_FOR_CLASS[class_name] if shape == "box" else shape].draw_size_m(rng)
-    if shape not in SHAPES:  # a mesh placed by hand keeps the size that it was made in
+    sized_as = shapes[SHAPE_FOR_CLASS[class_name] if shape == "box" else shape]
+    drawn_m = sized_as.draw_size_m(rng, scripted=True)
+    if not shapes.is_built_in(shape):  # a mesh placed by hand keeps the size that it was made in
         drawn_m = np.add(shapes[shape].smallest_m, shapes[shape].largest_m) / 2
     size = drawn_m if size_m is None else np.where(np.isnan(size_m), drawn_m, size_m)
-    return Body(id, class_name, shape, size, shapes[shape].draw_colour(rng))
+    return Body(id, class_name, shape, size, shapes[shape].draw_colour(rng), varies=False)
 
 
 def scripted_track(actor: Actor, body: Body) -> Track:
