@@ -23,7 +23,7 @@ from polecast.scenarios.fields import (
     one_of,
 )
 from polecast.scenarios.materials import Material
-from polecast.scenarios.shapes.catalogue import SHAPES
+from polecast.scenarios.shapes.catalogue import RESERVED_NAMES, SHAPES
 from polecast.scenarios.traffic.settings import Traffic
 from polecast.scenarios.units import (
     Camera,
@@ -197,7 +197,7 @@ class Scenario(Strict):
     @classmethod
     def _new_names(cls, shapes: dict[str, UserShape]) -> dict[str, UserShape]:
         for name in shapes:
-            if find_name(name, SHAPES):
+            if find_name(name, RESERVED_NAMES):
                 raise ValueError(f"'{name}' is a built-in shape. Choose another name.")
         return shapes
 
@@ -313,7 +313,7 @@ class Scenario(Strict):
 
 def shape_name(name: str, user_shapes: Iterable[str], field: str) -> str:
     """Return the exact name of a built-in or user shape. `field` names the key in errors."""
-    names = [*SHAPES, *user_shapes]
+    names = [*user_shapes, *(name for name in SHAPES if not find_name(name, user_shapes))]
     found = find_name(name, names)
     if found is None:
         raise ValueError(f"{field}: unknown shape '{name}'. {suggest(name, names)}")

@@ -11,7 +11,6 @@ import shapely
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.overlap import footprints
 from polecast.scenarios.actors import YAW, Actors, Body
-from polecast.scenarios.shapes.catalogue import DEFAULT_MIX
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.traffic.settings import SamplerSettings, Traffic
 
@@ -44,7 +43,7 @@ class ObjectPlacer:
             origins_m,
         )
         given = traffic.mix or {}
-        given = given if any(given.values()) else {**DEFAULT_MIX, **given}
+        given = given if any(given.values()) else {**shapes.default_mix, **given}
         mix = {name: weight for name, weight in given.items() if weight > 0}
         seen = in_view.any(axis=1)
         if not seen.any() or not mix:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from polecast.scenarios.materials import Material
+from polecast.scenarios.materials import PAINTS, Material
 from polecast.scenarios.schema import Weather
 
 _LINEAR = ((np.arange(256) / 255) ** 2.2).astype(np.float32)
@@ -15,7 +15,7 @@ _LIGHT = np.arange(_BRIGHTEST * _LEVELS + 1) / _LEVELS
 _ROLLED = _LIGHT.clip(0, 0.6) + 0.4 * (_LIGHT - 0.6).clip(0) / ((_LIGHT - 0.6).clip(0) + 0.3)
 _ENCODED = np.round(255 * _ROLLED ** (1 / 2.2)).astype(np.uint8)
 _GLOSS = np.zeros(len(Material), np.float32)
-_GLOSS[[Material.GLASS, Material.PAINT, Material.METAL]] = 1.0, 0.55, 0.2
+_GLOSS[[Material.GLASS, Material.METAL]], _GLOSS[list(PAINTS)] = (1.0, 0.2), 0.55
 _MOTTLE = np.zeros(len(Material), np.float32)
 _MOTTLE[[Material.ASPHALT, Material.CONCRETE, Material.LANE_PAINT]] = 0.3, 0.2, 0.2
 _MOTTLE[[Material.GRASS, Material.FOLIAGE, Material.WALL]] = 0.6, 0.6, 0.12
