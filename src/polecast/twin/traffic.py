@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import upright
-from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPE_FOR_CLASS, SHAPES
+from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, RESERVED_NAMES, SHAPE_FOR_CLASS, SHAPES
 
 _ALONG_M = np.arange(-25, 25.1, 1.0)
 VEHICLES = ("car", "van", "truck", "trailer", "bus")
@@ -92,10 +92,13 @@ def fitted_traffic(boxes: Boxes, frames: int) -> dict[str, Any]:
     mix: dict[str, float] = {}
     sizes_m = {}
     for name, count in Counter(boxes.class_name.tolist()).items():
+        # Sizes are fitted by class, which would stretch a child or squeeze a pram.
         shapes = [
             shape
             for shape in DEFAULT_MIX
-            if SHAPES[shape].class_name == name and "trailer" not in shape
+            if SHAPES[shape].class_name == name
+            and "trailer" not in shape
+            and shape in RESERVED_NAMES
         ] or [SHAPE_FOR_CLASS[name]]
         weights = np.array([DEFAULT_MIX.get(shape, 1) for shape in shapes])
         mix.update(
