@@ -23,6 +23,7 @@ class Material(IntEnum):
     RETRO = 14  # plates, signs and reflective bands
     GLOSSY_PAINT = 15  # paint that mirrors some pulses away
     MIRROR_PAINT = 16  # dark paint that mirrors most pulses away
+    CLEAR_GLASS = 17  # a vehicle's window, through which the seats return most pulses
 
 
 _BY_COLOUR = np.nan
@@ -47,6 +48,7 @@ _PROPERTIES = {
     Material.RETRO: (8.0, 1.0, 0.0, (240, 240, 235)),
     Material.GLOSSY_PAINT: (_BY_COLOUR, 0.65, 0.0, (170, 170, 170)),
     Material.MIRROR_PAINT: (_BY_COLOUR, 0.15, 0.0, (170, 170, 170)),
+    Material.CLEAR_GLASS: (0.12, 0.85, 0.0, (30, 40, 50)),
 }
 REFLECTIVITY, ECHO_SHARE, METALLIC, COLOUR = (
     np.array([_PROPERTIES[material][k] for material in Material]) for k in range(4)

@@ -97,18 +97,18 @@ SHAPES = {
 RESERVED_NAMES = tuple(SHAPES)
 # The variants of the shapes above, and their sizes in traffic. As in labelled recordings, a car's
 # box holds its mirrors, and a pedestrian's box holds a whole stride.
-_ADULT_M = (0.55, 0.52, 1.5), (0.85, 0.76, 1.9)
+_ADULT_M = (0.58, 0.54, 1.5), (0.95, 0.8, 1.9)
 _IN_TRAFFIC: dict[str, tuple[Callable[[np.random.Generator], Mesh], tuple[Size, Size] | None]] = {
     "hatchback": (bodywork.hatchback, ((3.3, 1.68, 1.38), (4.5, 2.04, 1.64))),
     "saloon": (bodywork.saloon, ((4.0, 1.76, 1.36), (4.95, 2.12, 1.6))),
     "suv": (bodywork.suv, ((4.0, 1.82, 1.52), (4.95, 2.18, 1.85))),
     "jeep": (bodywork.jeep, ((3.7, 1.78, 1.68), (4.85, 2.12, 1.98))),
-    "van": (bodywork.van, ((4.1, 1.8, 1.75), (6.5, 2.35, 2.75))),
-    "box-truck": (bodywork.box_truck, ((5.2, 2.0, 2.4), (8.4, 2.55, 3.7))),
-    "lorry": (bodywork.lorry, None),
-    "trailer": (bodywork.trailer, None),
+    "van": (bodywork.van, ((3.9, 1.8, 1.7), (6.3, 2.38, 2.65))),
+    "box-truck": (bodywork.box_truck, ((5.2, 2.0, 2.4), (8.4, 2.8, 3.7))),
+    "lorry": (bodywork.lorry, ((8.0, 2.45, 3.4), (10.2, 2.9, 4.1))),
+    "trailer": (bodywork.trailer, ((6.5, 2.45, 3.4), (7.4, 2.9, 4.1))),
     TOWING_SHAPE: (bodywork.lorry_with_trailer, None),
-    "bus": (bodywork.bus, None),
+    "bus": (bodywork.bus, ((9.8, 2.5, 3.0), (12.6, 2.95, 3.75))),
     "motorcycle": (riders.motorcycle, None),
     "bicycle": (riders.bicycle, ((1.5, 0.55, 1.5), (1.9, 0.78, 1.85))),
     "pedestrian-walking": (Walker(), _ADULT_M),
@@ -123,16 +123,16 @@ SHAPES |= {
 }
 SHAPES |= {
     "pickup": _drawn("car", bodywork.pickup, (4.9, 1.9, 1.7), (5.8, 2.2, 1.98)),
-    "tanker": _drawn("truck", bodywork.tanker, (7.5, 2.4, 3.0), (10.2, 2.55, 3.6)),
-    "tipper": _drawn("truck", bodywork.tipper, (6.8, 2.4, 2.9), (9.6, 2.55, 3.6)),
-    "tractor-unit": _drawn("truck", bodywork.tractor_unit, (2.5, 2.45, 3.3), (3.2, 2.55, 4.0)),
-    "semi-trailer": _drawn("trailer", bodywork.semi_trailer, (11, 2.45, 3.5), (13.6, 2.55, 4.0)),
+    "tanker": _drawn("truck", bodywork.tanker, (7.5, 2.4, 3.0), (10.2, 2.9, 3.7)),
+    "tipper": _drawn("truck", bodywork.tipper, (6.8, 2.4, 2.9), (9.6, 2.9, 3.7)),
+    "tractor-unit": _drawn("truck", bodywork.tractor_unit, (2.5, 2.45, 3.3), (3.2, 2.95, 4.1)),
+    "semi-trailer": _drawn("trailer", bodywork.semi_trailer, (11, 2.45, 3.5), (13.6, 2.9, 4.15)),
     "tractor-with-semi-trailer": _drawn(
-        "truck", bodywork.tractor_with_semi_trailer, (14.3, 2.45, 3.5), (17, 2.55, 4.0)
+        "truck", bodywork.tractor_with_semi_trailer, (14.3, 2.45, 3.5), (17, 2.9, 4.15)
     ),
-    "coach": _drawn("bus", bodywork.coach, (11.5, 2.5, 3.4), (13.8, 2.55, 3.9)),
-    "articulated-bus": _drawn("bus", bodywork.articulated_bus, (17.6, 2.5, 3), (18.7, 2.55, 3.4)),
-    "scooter": _drawn("motorcycle", riders.scooter, (1.55, 0.62, 1.45), (2.0, 0.85, 1.75)),
+    "coach": _drawn("bus", bodywork.coach, (11.5, 2.5, 3.4), (13.8, 2.95, 3.9)),
+    "articulated-bus": _drawn("bus", bodywork.articulated_bus, (17.6, 2.5, 3), (18.7, 2.9, 3.6)),
+    "scooter": _drawn("motorcycle", riders.scooter, (1.55, 0.62, 1.3), (2.0, 0.85, 1.75)),
     "tricycle": _drawn("motorcycle", riders.tricycle, (2.3, 0.95, 1.5), (3.1, 1.3, 1.9)),
     "child": _drawn("pedestrian", Walker(head_m=0.135), (0.4, 0.34, 0.95), (0.62, 0.52, 1.45)),
     "pedestrian-pram": _drawn(

@@ -1,7 +1,7 @@
 """Chooses and builds the variants of the built-in shapes.
 
 A variant's name is its shape's name with a suffix: `saloon.3-0` is the fourth saloon with the first
-finish of paint, and `child.1-5` is the second child at the sixth phase of the gait.
+finish, and `child.1-5` is the second child at the sixth phase of the gait.
 """
 
 import functools
@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polecast.scenarios.materials import PAINTS, Material
+from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.catalogue import RGB, SHAPES
@@ -18,8 +18,15 @@ from polecast.scenarios.shapes.walkers import Walker
 
 VEHICLE_MODELS, WALKER_MODELS, GAIT_PHASES = 8, 4, 8
 STANDING = GAIT_PHASES  # the pose that follows the phases
-# The share of each of PAINTS, fitted to labelled recordings with benchmarks/realism.py.
-_DARK_FINISHES, _LIGHT_FINISHES = (0.2, 0.45, 0.35), (0.7, 0.3, 0.0)
+# The finishes after the plain one. Each replaces one material with another.
+_FINISHES = (
+    (Material.GLASS, Material.CLEAR_GLASS),
+    (Material.PAINT, Material.GLOSSY_PAINT),
+    (Material.PAINT, Material.MIRROR_PAINT),
+)
+# The share of the plain finish and of each other. benchmarks/realism.py compares the result with
+# labelled recordings. Only cars count as dark, since too few other vehicles were measured.
+_DARK_SHARES, _LIGHT_SHARES = (0.2, 0.25, 0.3, 0.25), (0.3, 0.5, 0.2, 0.0)
 _DARK_BELOW = 80  # the mean of red, green and blue
 _STRIDE_PER_HEIGHT = 0.82  # two steps
 _WALKS_FROM_MPS = 0.2
@@ -39,7 +46,8 @@ def choose_model(name: str, id: int, size_m: np.ndarray, colour: RGB) -> str:
     model, finish = stream(0, "variant", int(id), np.round(size_m, 3).tolist()).random(2)
     if isinstance(shape.vary, Walker):
         return f"{name}.{int(model * WALKER_MODELS)}-"
-    shares = _DARK_FINISHES if sum(map(int, colour)) < 3 * _DARK_BELOW else _LIGHT_FINISHES
+    is_dark = shape.class_name == "car" and sum(map(int, colour)) < 3 * _DARK_BELOW
+    shares = _DARK_SHARES if is_dark else _LIGHT_SHARES
     return f"{name}.{int(model * VEHICLE_MODELS)}-{np.searchsorted(np.cumsum(shares)[:-1], finish)}"
 
 
@@ -73,7 +81,8 @@ def built_in_unit_mesh(variant: str) -> Mesh:
     if state == 0:
         return shape.vary(stream(0, "model", name, model)).in_unit_cube()
     mesh = built_in_unit_mesh(f"{name}.{model}-0")
-    material = np.where(mesh.material == Material.PAINT, PAINTS[state], mesh.material)
+    old, new = _FINISHES[state - 1]
+    material = np.where(mesh.material == old, new, mesh.material)
     return replace(mesh, material=material.astype(np.uint8))
 
 
