@@ -43,7 +43,7 @@ class ObjectPlacer:
             origins_m,
         )
         given = traffic.mix or {}
-        given = given if any(given.values()) else {**shapes.default_mix, **given}
+        given = given if any(given.values()) else shapes.default_mix(given)
         mix = {name: weight for name, weight in given.items() if weight > 0}
         seen = in_view.any(axis=1)
         if not seen.any() or not mix:
