@@ -12,7 +12,11 @@ from polecast.scenarios.shapes.walkers import Walker
 from polecast.scenarios.world import build_world
 from polecast.sensors.simulate import mount_sensors
 
-UNIT = {"name": "pole", "position_m": [12, 12], "sensors": [{"name": "lidar", "ideal": True}]}
+UNIT = {
+    "name": "pole",
+    "position_m": [12, 12],
+    "sensors": [{"model": "os1-128", "height_m": 6, "ideal": True}],
+}
 
 
 def scenario(**data):
@@ -87,4 +91,4 @@ def test_a_users_mesh_keeps_a_name_that_is_built_in(tmp_path):
     library = ShapeLibrary(scenario(shapes=shapes))
     assert library["pickup"].class_name == "van"
     assert len(library.unit_mesh(body("pickup", 1).variant(np.zeros(4), None)).faces) == 12
-    assert "pickup" not in library.default_mix
+    assert "pickup" not in library.default_mix({})

@@ -41,7 +41,7 @@ class CarStyle:
         axles = (length * rng.uniform(0.16, 0.22), length * rng.uniform(0.79, 0.84))
         shell = body(
             roofline, width, wheel * rng.uniform(0.45, 0.7), belt, axles, wheel,
-            panes(boot + 0.6 * rear_screen, cowl - 0.2, rng.integers(2, 4)),
+            panes(boot + 0.6 * rear_screen, cowl - 0.2, int(rng.integers(2, 4))),
             [(boot, roof_rear), (roof_front, cowl)], taper=rng.uniform(0.7, 0.87),
         )  # fmt: skip
         parts = [shell, _mirrors(cowl - 0.35, width, belt)]
@@ -209,7 +209,8 @@ def semi_trailer(rng: Generator) -> Mesh:
 
 def trailer(rng: Generator) -> Mesh:
     """Build a drawbar trailer with its axles at its ends or in its middle."""
-    axles_m = [1.2, 5.9] if rng.random() < 0.5 else [2.9, 4.2]
+    inset_m = rng.uniform(1.0, 1.6) if rng.random() < 0.5 else rng.uniform(2.6, 2.95)
+    axles_m = [inset_m, 7.1 - inset_m]
     load = _closed_load if rng.random() < 0.75 else _tank
     return with_plates(_chassis(7.1, axles_m), load(rng, 7.1, 3.85))
 

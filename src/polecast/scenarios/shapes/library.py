@@ -1,5 +1,6 @@
 """A scenario's shapes: the built-in ones and the user's meshes."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,13 @@ from polecast.core.errors import PolecastError
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.mesh_files import read_mesh
 from polecast.scenarios.schema import Scenario, UserShape
-from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, SHAPES, Shape
+from polecast.scenarios.shapes.catalogue import (
+    COMBINATIONS,
+    DEFAULT_MIX,
+    RESERVED_NAMES,
+    SHAPES,
+    Shape,
+)
 from polecast.scenarios.shapes.variants import built_in_unit_mesh, shape_name
 
 _YAW_TO_FACE_X_RAD = {"x": 0.0, "y": -np.pi / 2, "-x": np.pi, "-y": np.pi / 2}
@@ -22,13 +29,25 @@ class ShapeLibrary:
         self._named = scenario.shapes
         self._shapes = {name: shape for name, shape in SHAPES.items() if name not in self._named}
         self.names = [*self._shapes, *scenario.shapes, *scenario.shape_files()]
-        # A user's mesh with a built-in name comes only where the scenario asks for it.
-        self.default_mix = {k: weight for k, weight in DEFAULT_MIX.items() if k not in self._named}
 
     def __getitem__(self, name: str) -> Shape:
         if name not in self._shapes:
             self._shapes[name] = _load(self._named.get(name) or UserShape(path=Path(name)))
         return self._shapes[name]
+
+    def default_mix(self, given: Mapping[str, float]) -> dict[str, float]:
+        """Return the default mix with the `given` weights in place of its own.
+
+        A stored scenario takes a class out by giving its reserved names a weight of 0, so the
+        class's other shapes go with them. A user's mesh comes only where it is asked for.
+        """
+
+        def group(name: str) -> tuple[str, bool]:
+            return SHAPES[name].class_name, name in COMBINATIONS
+
+        kept = {group(k) for k in DEFAULT_MIX if k in RESERVED_NAMES and given.get(k, 1) > 0}
+        names = [name for name in DEFAULT_MIX if name not in self._named and group(name) in kept]
+        return {**{name: DEFAULT_MIX[name] for name in names}, **given}
 
     def is_built_in(self, name: str) -> bool:
         """Return whether this is the name of a built-in shape, or of a variant of one."""

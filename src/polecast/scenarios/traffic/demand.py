@@ -199,7 +199,7 @@ def mix_of(kind: str, traffic: Traffic, shapes: ShapeLibrary) -> dict[str, float
         }
 
     given = traffic.mix or {}
-    return of_this_kind(given) or of_this_kind(shapes.default_mix | given)  # less those set to 0
+    return of_this_kind(given) or of_this_kind(shapes.default_mix(given))  # less those set to 0
 
 
 def kind_of(class_name: str) -> str:

@@ -98,7 +98,7 @@ class VehicleTypes:
             return {name: weight for name, weight in pairs if shapes[name].class_name == class_name}
 
         mix = of_class(mix_of(kind_of(class_name), self._scenario.traffic, shapes))
-        mix = mix or of_class(shapes.default_mix) or {SHAPE_FOR_CLASS[class_name]: 1.0}
+        mix = mix or of_class(shapes.default_mix({})) or {SHAPE_FOR_CLASS[class_name]: 1.0}
         fitted_m = [np.clip(size_m, shapes[n].smallest_m, shapes[n].largest_m) for n in mix]
         misfit_m = np.nansum(np.abs(fitted_m - size_m), axis=1)
         weights = np.array(list(mix.values())) * (misfit_m <= misfit_m.min() + 0.1)
