@@ -68,7 +68,10 @@ def test_only_dark_cars_mirror_most_pulses():
 
 def test_traffic_varies_and_its_boxes_hold_every_ideal_return():
     mix = {"tractor-with-semi-trailer": 1, "tricycle": 1, "pickup": 1, "pedestrian-umbrella": 1}
-    built = scenario(traffic={"mix": mix}, actors=[{"shape": "suv", "position_m": [20, 20]}])
+    site = {"layout": "crossroads"}
+    built = scenario(
+        site=site, traffic={"mix": mix}, actors=[{"shape": "suv", "position_m": [20, 20]}]
+    )
     world = build_world(built, 1)
     actors = world.actors_in_frame(0)
     assert actors.shape[0] == "suv"
