@@ -42,6 +42,11 @@ class ObjectPlacer:
             shapes,
             origins_m,
         )
+        if self._spec.arrangement:
+            raise PolecastError(
+                "traffic.sampler.arrangement needs a site's lanes, which a recording does not "
+                "have. Remove `arrangement`."
+            )
         given = traffic.mix or {}
         given = given if any(given.values()) else shapes.default_mix(given)
         mix = {name: weight for name, weight in given.items() if weight > 0}
@@ -108,14 +113,21 @@ class ObjectPlacer:
 
     def _body(self, id: int, rng: np.random.Generator) -> Body:
         name = self._names[rng.choice(len(self._names), p=self._probabilities)]
-        shape = self._shapes[name]
-        size_m = shape.draw_size_m(rng)
-        if fitted := self._spec.sizes_m.get(shape.class_name):
-            mean_m, deviation_m = np.array(fitted)
-            size_m = np.maximum(
-                mean_m + deviation_m * rng.normal(size=3).clip(-2.5, 2.5), 0.5 * mean_m
-            ).round(3)
-        return Body(id, shape.class_name, name, size_m, shape.draw_colour(rng))
+        return draw_body(id, name, self._shapes, self._spec, rng)
+
+
+def draw_body(
+    id: int, name: str, shapes: ShapeLibrary, settings: SamplerSettings, rng: np.random.Generator
+) -> Body:
+    """Draw a body of this shape, with a size from `settings.sizes_m` if that has its class."""
+    shape = shapes[name]
+    size_m = shape.draw_size_m(rng)
+    if fitted := settings.sizes_m.get(shape.class_name):
+        mean_m, deviation_m = np.array(fitted)
+        size_m = np.maximum(
+            mean_m + deviation_m * rng.normal(size=3).clip(-2.5, 2.5), 0.5 * mean_m
+        ).round(3)
+    return Body(id, shape.class_name, name, size_m, shape.draw_colour(rng))
 
 
 def _occludes(origins_m: np.ndarray, targets_m: np.ndarray, boxes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A scenario's `traffic` section."""
 
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
@@ -34,11 +34,18 @@ class SamplerSettings(Strict):
     sizes_m: dict[ClassName, tuple[Size, tuple[Spread, Spread, Spread]]] = Field(
         default_factory=dict
     )
+    arrangement: Literal["traffic"] | None = None
 
     @model_validator(mode="after")
     def _least_first(self) -> Self:
         if self.objects[0] > self.objects[1]:
             raise ValueError("`objects` is [least, most]. Put the smaller first.")
+        for key in ("objects", "choices") if self.arrangement else ():
+            if getattr(self, key) != SamplerSettings.model_fields[key].default:
+                raise ValueError(
+                    f"`{key}` does not apply to `arrangement: traffic`. Remove it, and set the "
+                    "density with traffic.vehicles_per_hour and the other rates."
+                )
         return self
 
 

@@ -1,0 +1,57 @@
+"""Draws the bodies of arranged traffic, and holds road users that have been given a place."""
+
+import bisect
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polecast.scenarios.actors import Body
+from polecast.scenarios.shapes.catalogue import TOWING_SHAPE
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.scenarios.traffic.demand import DRAWBAR_M
+from polecast.scenarios.traffic.placer import draw_body
+from polecast.scenarios.traffic.settings import SamplerSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """N candidates for a frame. Points and vectors in plan are complex numbers, x + iy."""
+
+    bodies: list[Body]
+    xy_m: np.ndarray
+    map_z_m: np.ndarray  # the map's height, which tells a bridge from the road under it
+    yaw_rad: np.ndarray
+    velocity_mps: np.ndarray
+    yaw_rate_radps: np.ndarray
+    is_towed: np.ndarray  # by the body before it
+
+
+class Mix:
+    """Draws bodies from weighted shapes. It is false if it has none."""
+
+    def __init__(
+        self, weights: dict[str, float], shapes: ShapeLibrary, settings: SamplerSettings
+    ) -> None:
+        self._names, self._shapes, self._settings = sorted(weights), shapes, settings
+        self._cumulative = list(itertools.accumulate(weights[name] for name in self._names))
+
+    def __bool__(self) -> bool:
+        return bool(self._names)
+
+    def draw(self, rng: np.random.Generator) -> list[tuple[Body, float]]:
+        """Return one road user's bodies, each with how far its front is behind the first's."""
+        name = self._names[bisect.bisect(self._cumulative, rng.random() * self._cumulative[-1])]
+        parts, gap_m = _coupling(name)
+        drawn: list[tuple[Body, float]] = []
+        behind_m = 0.0
+        for part in parts:
+            body = draw_body(0, part, self._shapes, self._settings, rng)
+            drawn.append((replace(body, colour=drawn[0][0].colour) if drawn else body, behind_m))
+            behind_m += float(body.size_m[0]) + gap_m
+        return drawn
+
+
+def _coupling(name: str) -> tuple[tuple[str, ...], float]:
+    """The shapes that are labelled for this shape, and the gap between them."""
+    return (("lorry", "trailer"), DRAWBAR_M) if name == TOWING_SHAPE else ((name,), 0.0)
