@@ -13,6 +13,7 @@ from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite, build_site
 from polecast.scenarios.site.ground import site_georeference
 from polecast.scenarios.site.review import review_ground_contact
+from polecast.scenarios.traffic.arranged import ArrangedTraffic
 from polecast.scenarios.traffic.hosts import Hosts
 from polecast.scenarios.traffic.replay import replay_tracks
 from polecast.scenarios.traffic.sampler import SampledTraffic
@@ -85,5 +86,6 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
     hosts = Hosts(scenario, sources[1] if len(sources) > 1 else None, scripted_ids)
     hosts.at(0)  # so that a lack of cars is reported now
     if traffic.sampler:
-        sources.append(SampledTraffic(scenario, site, shapes, sources[0], next(ids)))
+        sampler = ArrangedTraffic if traffic.sampler.arrangement else SampledTraffic
+        sources.append(sampler(scenario, site, shapes, sources[0], next(ids)))
     return World(scenario, site, sources, hosts)
