@@ -16,7 +16,7 @@ _TOTALS = """traffic:              # totals over all approaches
   cyclists_per_hour: {cyclists}
   pedestrians_per_hour: {pedestrians}"""
 _SAMPLER = """traffic:              # SUMO cannot drive on a Lanelet2 map
-  sampler: {objects: [10, 40]}  # or your own tracks, as replay: tracks.csv"""
+  sampler: {arrangement: traffic}  # or your own tracks, as replay: tracks.csv"""
 
 
 def map_scenario_text(path: Path, folder: Path) -> str:

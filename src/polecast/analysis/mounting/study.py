@@ -61,10 +61,11 @@ class Study:
                 f"This rests on only {tracks} tracks, so intervals may be too narrow. Add --frames "
                 "to be surer."
             )
-        if self.world.scenario.traffic.sampler:
+        if (sampler := self.world.scenario.traffic.sampler) and not sampler.arrangement:
             cautions.append(
                 "The sampler puts objects only where the scenario's own sensors see them, which "
-                "favours mounts like those. Replayed tracks give a fair comparison."
+                "favours mounts like those. Replayed tracks give a fair comparison, and so does "
+                "traffic.sampler.arrangement: traffic."
             )
         return cautions
 
