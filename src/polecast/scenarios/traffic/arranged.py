@@ -77,12 +77,13 @@ class ArrangedTraffic:
         near_z_m = placed.map_z_m[kept] if self._ground.has_lane_heights else None
         z_m, velocity_mps = self._ground.z_m(xy_m[kept], near_z_m), placed.velocity_mps[kept]
         rates = [velocity_mps.real, velocity_mps.imag, 0 * z_m, placed.yaw_rate_radps[kept]]
-        first_id = self._first_id + index * IDS_A_FRAME
-        return Actors.create(
-            [replace(placed.bodies[row], id=first_id + k) for k, row in enumerate(kept.tolist())],
+        actors = Actors.create(
+            [placed.bodies[row] for row in kept.tolist()],
             np.column_stack([xy_m[kept], z_m, placed.yaw_rad[kept]]),
             np.column_stack(rates),
         )
+        ids = self._first_id + index * IDS_A_FRAME + np.arange(len(kept))
+        return replace(actors, boxes=replace(actors.boxes, id=ids))
 
     def _candidates(self, rng: np.random.Generator) -> Placed:
         densities = rng.uniform(*_DENSITY) * rng.uniform((1, 0, 0.1), (1, 1.6, 1.6)) * self._scales

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from polecast.scenarios.site.levels import LanePoints
 from polecast.scenarios.site.road import PAVEMENT_M, Road
 from polecast.scenarios.traffic.placement import Mix, Placed
 
-_SPOTS = 6000
+_SPOTS = 4000
 _BUSIEST_WITHIN_M = 35.0
 _PITCH_M = 0.85  # between the centres of people in a crowd
 
@@ -25,7 +25,9 @@ class _Crossing(NamedTuple):
     z_m: float
 
 
-class _Person(NamedTuple):
+class Person(NamedTuple):
+    """The place and the motion of one person, who has no body yet."""
+
     xy_m: complex
     map_z_m: float
     yaw_rad: float
@@ -62,11 +64,16 @@ class FootTraffic:
             columns = xy_m, points.xyz_m[rows, 2], np.angle(ahead)
             self._spots = list(zip(*(column[paved].tolist() for column in columns), strict=True))
 
+    def standing_groups(self, count: int, rng: np.random.Generator) -> Iterator[list[Person]]:
+        """Yield rings of people round spots on the pavements. Some members may be off them."""
+        for _ in range(count if self._spots else 0):
+            yield _standing(*self._spots[rng.integers(len(self._spots))], rng)
+
     def place(
         self, mix: Mix, density: float, is_green: Callable[[float], bool], rng: np.random.Generator
     ) -> Placed:
         """Return one frame's people. `is_green` tells whether traffic with a heading may go."""
-        people: list[_Person] = []
+        people: list[Person] = []
         for crossing in self._crossings if density else ():
             yaw_rad = cmath.phase(crossing.end_m - crossing.start_m)
             may_cross = not is_green(yaw_rad + math.pi / 2) and rng.random() < 0.75
@@ -77,7 +84,7 @@ class FootTraffic:
             xy_m, z_m, yaw_rad = self._spots[rng.integers(len(self._spots))]
             group = _standing if rng.random() < 0.3 else _walking
             people += group(xy_m, z_m, yaw_rad + math.pi * (rng.random() < 0.5), rng)
-        table = np.array(people, complex).reshape(-1, len(_Person._fields)).T
+        table = np.array(people, complex).reshape(-1, len(Person._fields)).T
         xy_m, (z_m, yaw_rad, speed_mps, is_crossing) = table[0], table[1:].real
         kept = (is_crossing > 0) | shapely.contains_xy(self._pavement, xy_m.real, xy_m.imag)
         heading, count = np.exp(1j * yaw_rad[kept]), int(kept.sum())
@@ -105,7 +112,7 @@ def _crossings(road: Road) -> list[_Crossing]:
 
 def _crowd(
     crossing: _Crossing, count: int, may_cross: bool, rng: np.random.Generator
-) -> list[_Person]:
+) -> list[Person]:
     """People who wait at a crossing's start, or who have set off from there together."""
     length_m, yaw_rad = cmath.polar(crossing.end_m - crossing.start_m)
     ahead, abreast = cmath.rect(1, yaw_rad), max(int(crossing.width_m / _PITCH_M), 2)
@@ -119,7 +126,7 @@ def _crowd(
         along_m += rng.normal(0, 0.1)
         left_m = (column - (abreast - 1) / 2) * pitch_m + rng.normal(0, 0.08)
         people.append(
-            _Person(
+            Person(
                 crossing.start_m + ahead * complex(along_m, left_m),
                 crossing.z_m,
                 yaw_rad + rng.normal(0, 0.12 if may_cross else 0.45),
@@ -130,11 +137,11 @@ def _crowd(
     return people
 
 
-def _walking(xy_m: complex, z_m: float, yaw_rad: float, rng: np.random.Generator) -> list[_Person]:
+def _walking(xy_m: complex, z_m: float, yaw_rad: float, rng: np.random.Generator) -> list[Person]:
     """One person, or up to five who walk two abreast."""
     ahead, speed_mps = cmath.rect(1, yaw_rad), rng.uniform(0.8, 1.7)
     return [
-        _Person(
+        Person(
             xy_m + ahead * complex(-1.2 * (k // 2) + rng.normal(0, 0.12), 0.78 * (k % 2)),
             z_m,
             yaw_rad + rng.normal(0, 0.08),
@@ -144,10 +151,10 @@ def _walking(xy_m: complex, z_m: float, yaw_rad: float, rng: np.random.Generator
     ]
 
 
-def _standing(xy_m: complex, z_m: float, yaw_rad: float, rng: np.random.Generator) -> list[_Person]:
+def _standing(xy_m: complex, z_m: float, yaw_rad: float, rng: np.random.Generator) -> list[Person]:
     """One person, or up to six in a ring who face each other."""
     count = min(int(rng.geometric(0.35)), 6)
     radius_m = (0.3 + 0.12 * count) * rng.uniform(1, 1.3)
     first_rad = yaw_rad + rng.uniform(0, math.tau)
     angles_rad = [first_rad + math.tau * k / count + rng.normal(0, 0.1) for k in range(count)]
-    return [_Person(xy_m - cmath.rect(radius_m, a), z_m, a, 0.0) for a in angles_rad]
+    return [Person(xy_m - cmath.rect(radius_m, a), z_m, a, 0.0) for a in angles_rad]

@@ -21,6 +21,7 @@ class LanePath:
     end_m: float
     width_m: float
     is_cycle_lane: bool
+    is_urban: bool
     in_junction: bool
     has_stop_line: bool
     signal_yaw_rad: float  # the heading with which its traffic enters the junction
@@ -49,12 +50,12 @@ class LanePaths:
         crosses = _crosses_another(lines[near], (starts_m + ends_m)[:, 2] / 2)
         inside = crosses | [lane.in_junction for lane in lanes]
         conflicts = inside & (crosses | follows[follows.sum(axis=1) > 1].any(axis=0))
-        bend = np.cos(last_rad - first_rad)
+        bend, length_m = np.cos(last_rad - first_rad), shapely.length(lines[near])
 
         stations_m, points_m, offset_m = [], [], 0.0
         for chain in _chains(follows, inside):
             head, tail = chain[0], chain[-1]
-            before = _lead_in(head, follows, bend, shapely.length(lines[near]))
+            before = _lead_in(head, follows, bend, length_m)
             earliest = (before or chain)[0]
             backward = np.array([np.cos(first_rad[earliest]), np.sin(first_rad[earliest]), 0])
             parts_m = [starts_m[[earliest]] - _LEAD_IN_M * backward]
@@ -81,6 +82,7 @@ class LanePaths:
                     float(seen_m[-1]),
                     lanes[tail].width_m,
                     lanes[tail].kind == "cycle",
+                    any(lanes[k].is_urban for k in before + chain),
                     bool(conflicts[chain].any()),
                     bool(stops and not inside[tail] and seen_m[-1] == along_m[-1]),
                     float(first_rad[head] if inside[head] else last_rad[tail]),

@@ -32,7 +32,7 @@ class LaneTraffic:
         approaches = [path.signal_yaw_rad for path in paths.paths if path.has_stop_line]
         self._green_yaw_rad = approaches[rng.integers(len(approaches))] if approaches else 0.0
         self._all_red = rng.random() < 0.12
-        self._speed_mps = rng.uniform(5, 15) if approaches else rng.uniform(8, 30)
+        self._speed_mps = rng.uniform(5, 15)
 
     def is_green(self, yaw_rad: float) -> bool:
         """Return whether traffic with this heading, or the opposite one, may go."""
@@ -42,12 +42,12 @@ class LaneTraffic:
     def add_vehicles(self, mix: Mix, density: float) -> None:
         """Fill the traffic lanes. Vehicles in junctions come first, so that others yield."""
         rng = self._rng
-        for path in sorted(self._paths.paths, key=lambda path: not path.in_junction):
+        for path in sorted(self._paths.paths, key=lambda path: rng.random() - path.in_junction):
             if path.is_cycle_lane:
                 continue
             is_green = self.is_green(path.signal_yaw_rad)
             if path.in_junction:
-                if rng.random() < min(density, 1) * (0.7 if is_green else 0.04):
+                if rng.random() < min(1.6 * density, 1) * (0.8 if is_green else 0.05):
                     speed_mps = rng.uniform(2, 9) * (rng.random() > 0.15)
                     self._add(mix, path, rng.uniform(path.start_m, path.end_m), speed_mps)
                 continue
@@ -63,7 +63,7 @@ class LaneTraffic:
                     front_m -= rng.uniform(*QUEUE_GAP_M) + 0.8 * speed_mps
                     speed_mps = max(speed_mps - 0.8, 0)
                 front_m -= 5
-            speed_mps = self._speed_mps * rng.uniform(0.8, 1.2)
+            speed_mps = self._speed_mps * rng.uniform(0.8, 1.2) * (1 if path.is_urban else 2)
             free_m = 28 / lane_density
             front_m -= rng.exponential(free_m)
             while front_m > path.start_m:
@@ -75,7 +75,7 @@ class LaneTraffic:
         rng = self._rng
         for path in self._paths.paths:
             is_red = not self.is_green(path.signal_yaw_rad)
-            share = density * (1 if path.is_cycle_lane else 0.15)
+            share = density * (1 if path.is_cycle_lane else 0.15 * path.is_urban)
             if is_red and path.has_stop_line and rng.random() < share:
                 self._add_pack(mix, path, path.end_m - rng.uniform(0, 1), 0.0)
             if not (is_red and path.in_junction):
@@ -88,7 +88,8 @@ class LaneTraffic:
         front_m, left_m, speed_mps, is_towed = np.reshape(self._rows, (-1, 4)).T
         length_m = np.array([body.size_m[0] for body in self._bodies])
         if not self._bodies:
-            return Placed([], *np.empty((5, 0)), np.empty(0, bool))
+            none = np.empty(0)
+            return Placed([], none, none, none, none, none, is_towed > 0)
 
         def pose(station_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             front, rear = self._paths.xy(station_m - _AXLES * length_m)

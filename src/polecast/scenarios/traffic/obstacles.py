@@ -15,7 +15,7 @@ class Obstacles:
     """The cells of a grid in plan that hold a pole or a steep face. Points are x + iy."""
 
     def __init__(self, site: StaticSite, units_m: np.ndarray, reach_m: float) -> None:
-        vertices_m, faces = site.mesh.vertices_m, site.mesh.faces.T
+        vertices_m, faces = site.mesh.vertices_m, np.ascontiguousarray(site.mesh.faces.T)
         xy_m, z_m = (vertices_m[:, 0] + 1j * vertices_m[:, 1]), vertices_m[:, 2][faces]
         units = units_m @ (1, 1j)
         low_m, high_m = z_m.min(axis=0), z_m.max(axis=0)
