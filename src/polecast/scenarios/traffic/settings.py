@@ -64,6 +64,7 @@ class Traffic(Strict):
     replay_start_s: float | None = None
     replay_offset_m: XY | None = None
     sampler: SamplerSettings | None = None
+    pedestrian_groups: bool | None = None
 
     @model_validator(mode="after")
     def _one_demand(self) -> Self:
@@ -72,6 +73,11 @@ class Traffic(Strict):
             raise ValueError("give either `demand` or `turning_counts`, and not both.")
         if given and not self.uses_sumo:
             raise ValueError(f"`{given[0]}` needs SUMO. Remove `sampler` and `sumo: false`.")
+        if self.pedestrian_groups and (self.demand or not self.uses_sumo):
+            raise ValueError(
+                "`pedestrian_groups` is for the traffic that SUMO generates. Remove it, or remove "
+                "`demand`, `sampler`, `replay` and `sumo: false`."
+            )
         if self.demand_start_s is not None and not self.demand:
             raise ValueError("`demand_start_s` needs `demand`. Add that, or remove this.")
         if self.demand and len(self.demand) > 1 and any(map(is_config, self.demand)):
