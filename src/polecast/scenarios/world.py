@@ -80,9 +80,7 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
                 "traffic.replay or traffic.sampler, or set traffic.sumo to false."
             )
     elif site.road and traffic.uses_sumo:
-        sources.append(
-            run_sumo(scenario, site.road, site.ground, shapes, ids, duration_s, progress)
-        )
+        sources.append(run_sumo(scenario, site.road, site, shapes, ids, duration_s, progress))
     hosts = Hosts(scenario, sources[1] if len(sources) > 1 else None, scripted_ids)
     hosts.at(0)  # so that a lack of cars is reported now
     if traffic.sampler:

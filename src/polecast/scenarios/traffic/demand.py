@@ -19,6 +19,7 @@ from polecast.scenarios.shapes.catalogue import COMBINATIONS
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.counts import turning_flows
+from polecast.scenarios.traffic.pedestrian_groups import has_groups, in_groups
 from polecast.scenarios.traffic.routes import Route, Router, unit_spots_m
 from polecast.scenarios.traffic.settings import Traffic
 
@@ -90,7 +91,7 @@ class GeneratedDemand:
         """
         bodies = {}
         file.write(b"<routes>\n")
-        for trip in heapq.merge(*map(self._trips, self._flows), key=lambda trip: trip.depart_s):
+        for trip in heapq.merge(*map(self._grouped, self._flows), key=lambda trip: trip.depart_s):
             if trip.depart_s > end_s:
                 break
             numbered = [replace(body, id=next(ids)) for body in trip.bodies]
@@ -99,6 +100,11 @@ class GeneratedDemand:
             file.writelines(ET.tostring(element) + b"\n" for element in _elements(name, trip))
         file.write(b"</routes>\n")
         return bodies
+
+    def _grouped(self, flow: _Flow) -> Iterator[_Trip]:
+        if flow.key[0] == "pedestrian" and has_groups(self._scenario):
+            return in_groups(self._trips(flow), self._scenario.seed)
+        return self._trips(flow)
 
     def _flows_of(self, kind: str) -> list[_Flow]:
         traffic = self._scenario.traffic

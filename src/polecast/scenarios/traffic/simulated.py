@@ -15,9 +15,10 @@ from polecast.core.running.progress import Progress
 from polecast.scenarios.actors import Actors, Body
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.scenarios.site.ground import Ground
+from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.bodies import STEP_S, BodyTracker
+from polecast.scenarios.traffic.bystanders import bystanders
 from polecast.scenarios.traffic.sumo_run import SumoRun
 
 # Steps before time 0, in which trailers fall in behind and sidesteps settle.
@@ -74,7 +75,7 @@ def _change(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
 def run_sumo(
     scenario: Scenario,
     road: Road,
-    ground: Ground,
+    site: StaticSite,
     shapes: ShapeLibrary,
     ids: Iterator[int],
     until_s: float,
@@ -82,12 +83,14 @@ def run_sumo(
 ) -> TrajectoryTable:
     steps = _LEAD_STEPS + math.floor(until_s / STEP_S) + 3
     progress("Traffic", 0, steps)
+    standing = bystanders(scenario, site, shapes, ids)
     with tempfile.TemporaryDirectory() as name:
         run = SumoRun(Path(name), scenario, road, shapes, ids, (-_LEAD_STEPS, steps))
-        tracker, bodies = BodyTracker(run.bodies, ground), dict[int, Body]()
+        run.bodies.update({row.name: [body] for row, body in standing.items()})
+        tracker, bodies = BodyTracker(run.bodies, site.ground), dict[int, Body]()
         table = TrajectoryTable(bodies)
         for done, sightings in enumerate(run.sightings(), 1):
-            table.append(tracker.step(sightings))
+            table.append(tracker.step([*sightings, *standing]))
             progress("Traffic", done, steps)
         run.warn_of_jams()
     bodies.update((body.id, body) for group in run.bodies.values() for body in group)

@@ -14,6 +14,7 @@ from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic import jams
 from polecast.scenarios.traffic.bodies import STEP_S, FcdRow
 from polecast.scenarios.traffic.demand import GeneratedDemand
+from polecast.scenarios.traffic.pedestrian_groups import GROUP_OPTIONS, has_groups
 from polecast.scenarios.traffic.sumo_config import seconds
 from polecast.scenarios.traffic.sumo_files import safe_network
 from polecast.scenarios.traffic.user_demand import UserDemand
@@ -68,7 +69,7 @@ class SumoRun:
             network, self._begin = road.network_xml, 0
             with (folder / "trips.rou.xml").open("wb") as file:
                 self.bodies = demand.write(file, ids, end_s)
-            self._options |= _GENERATED_OPTIONS
+            self._options |= _GENERATED_OPTIONS | (GROUP_OPTIONS if has_groups(scenario) else {})
             self._options["pedestrian.striping.jamtime"] = _squeeze_after_s(network)
         (folder / "road.net.xml").write_bytes(safe_network(network))
         self._options |= {
