@@ -72,6 +72,7 @@ def test_queues_have_real_gaps_and_crowds_cross(world, frames):
         half = np.exp(1j * queue.rpy_rad[:, 2]) * queue.size_m[:, 0] / 2
         middle = queue.centre_m[:, :2] @ (1, 1j)
         ahead = ((middle - half) - (middle + half)[:, None]) * (np.abs(half) / half)[:, None]
+        np.fill_diagonal(ahead, np.inf)  # a vehicle is not its own leader
         gaps_m += list(ahead.real[(np.abs(ahead.imag) < 1) & (np.abs(ahead.real) < 3.5)])
         xy_m = boxes.centre_m[boxes.class_name == "pedestrian", :2]
         xy_m = xy_m[shapely.contains_xy(world.site.road.carriageway, *xy_m.T)]
