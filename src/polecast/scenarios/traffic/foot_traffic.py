@@ -117,12 +117,12 @@ def _crowd(
     length_m, yaw_rad = cmath.polar(crossing.end_m - crossing.start_m)
     ahead, abreast = cmath.rect(1, yaw_rad), max(int(crossing.width_m / _PITCH_M), 2)
     front_m = rng.uniform(0.15, 1) * length_m if may_cross else -0.5
-    pitch_m = _PITCH_M * rng.uniform(0.9, 1.35)
+    pitch_m = _PITCH_M * rng.uniform(0.9, 1.15)
     people = []
     # Some places in the rows stay empty, so that the crowd is no grid.
     for place in rng.permutation(int(1.4 * count) + 1)[:count].tolist():
         row, column = divmod(place, abreast)
-        along_m = front_m - row * pitch_m * (1 + 0.25 * may_cross) - 0.3 * (column % 2)
+        along_m = front_m - row * pitch_m * (1 + 0.1 * may_cross) - 0.3 * (column % 2)
         along_m += rng.normal(0, 0.1)
         left_m = (column - (abreast - 1) / 2) * pitch_m + rng.normal(0, 0.08)
         people.append(
