@@ -211,7 +211,7 @@ def lanelets(osm, reverse_right=False):
 @pytest.mark.parametrize("reverse_right", [False, True])
 def test_a_lanelet_is_a_lane_for_sampled_traffic(tmp_path, reverse_right):
     path = lanelets(Osm(), reverse_right).write(tmp_path / "m.osm")
-    world, boxes = traffic(path, 3, {"site.scenery": False})
+    world, boxes = traffic(path, 20, {"site.scenery": False})
     assert world.site.road.carriageway.bounds == pytest.approx((0, 0, 200, 3.5), abs=0.1)
     cars = boxes[boxes.class_name == "car"]
     assert len(cars) > 5 and np.abs(cars.centre_m[:, 1] - 1.75).max() < 1
@@ -226,7 +226,7 @@ def test_autowares_local_coordinates_and_heights(tmp_path):
     osm = Osm()
     for x, y in [(0, 3.5), (200, 3.5), (0, 0), (200, 0)]:
         osm.node(x, y, local_x=x + 5000, local_y=y + 7000, ele=40 + 0.05 * x)
-    world, boxes = traffic(lanelets(osm).write(tmp_path / "m.osm"), 2, {"site.scenery": False})
+    world, boxes = traffic(lanelets(osm).write(tmp_path / "m.osm"), 20, {"site.scenery": False})
     cars = boxes[boxes.class_name == "car"]
     feet = cars.centre_m[:, 2] - cars.size_m[:, 2] / 2
     np.testing.assert_allclose(feet, 40 + 0.05 * (cars.centre_m[:, 0] - 5000), atol=0.01)

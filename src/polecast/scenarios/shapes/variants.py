@@ -4,7 +4,9 @@ A variant's name is its shape's name with a suffix: `saloon.3-0` is the fourth s
 finish, and `child.1-5` is the second child at the sixth phase of the gait.
 """
 
+import bisect
 import functools
+import itertools
 import math
 from dataclasses import replace
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh, merge
-from polecast.scenarios.seeds import stream
+from polecast.scenarios.seeds import stream, stream_key
 from polecast.scenarios.shapes.catalogue import RGB, SHAPES
 from polecast.scenarios.shapes.walkers import Walker
 
@@ -43,12 +45,13 @@ def choose_model(name: str, id: int, size_m: np.ndarray, colour: RGB) -> str:
     shape = SHAPES.get(name)
     if shape is None or shape.vary is None:
         return name
-    model, finish = stream(0, "variant", int(id), np.round(size_m, 3).tolist()).random(2)
+    key = stream_key(0, "variant", int(id), [round(side_m, 3) for side_m in size_m.tolist()])
+    model, finish = (part / 2**32 for part in divmod(key, 2**32))
     if isinstance(shape.vary, Walker):
         return f"{name}.{int(model * WALKER_MODELS)}-"
     is_dark = shape.class_name == "car" and sum(map(int, colour)) < 3 * _DARK_BELOW
     shares = _DARK_SHARES if is_dark else _LIGHT_SHARES
-    return f"{name}.{int(model * VEHICLE_MODELS)}-{np.searchsorted(np.cumsum(shares)[:-1], finish)}"
+    return f"{name}.{int(model * VEHICLE_MODELS)}-{bisect.bisect(list(itertools.accumulate(shares[:-1])), finish)}"
 
 
 def choose_pose(

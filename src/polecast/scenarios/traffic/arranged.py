@@ -81,6 +81,7 @@ class ArrangedTraffic:
             [placed.bodies[row] for row in kept.tolist()],
             np.column_stack([xy_m[kept], z_m, placed.yaw_rad[kept]]),
             np.column_stack(rates),
+            zero_is_rest=True,
         )
         ids = self._first_id + index * IDS_A_FRAME + np.arange(len(kept))
         return replace(actors, boxes=replace(actors.boxes, id=ids))

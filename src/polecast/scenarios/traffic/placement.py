@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from polecast.scenarios.actors import Body
-from polecast.scenarios.shapes.catalogue import TOWING_SHAPE
+from polecast.scenarios.shapes.catalogue import COMBINATIONS
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.traffic.demand import DRAWBAR_M
 from polecast.scenarios.traffic.placer import draw_body
@@ -42,7 +42,7 @@ class Mix:
     def draw(self, rng: np.random.Generator) -> list[tuple[Body, float]]:
         """Return one road user's bodies, each with how far its front is behind the first's."""
         name = self._names[bisect.bisect(self._cumulative, rng.random() * self._cumulative[-1])]
-        parts, gap_m = _coupling(name)
+        parts, gap_m = _coupling(name, self._shapes)
         drawn: list[tuple[Body, float]] = []
         behind_m = 0.0
         for part in parts:
@@ -52,6 +52,9 @@ class Mix:
         return drawn
 
 
-def _coupling(name: str) -> tuple[tuple[str, ...], float]:
+def _coupling(name: str, shapes: ShapeLibrary) -> tuple[tuple[str, ...], float]:
     """The shapes that are labelled for this shape, and the gap between them."""
-    return (("lorry", "trailer"), DRAWBAR_M) if name == TOWING_SHAPE else ((name,), 0.0)
+    parts = COMBINATIONS.get(name)
+    if parts and all(map(shapes.is_built_in, (name, *parts))):
+        return parts, DRAWBAR_M
+    return (name,), 0.0
