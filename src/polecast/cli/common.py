@@ -23,7 +23,7 @@ ScenarioArgument = Annotated[
     typer.Argument(
         metavar="SCENARIO",
         help="Use this YAML file, road file or built-in scenario: crossroads, t-junction, "
-        "roundabout, highway, campus, truck-occlusion.",
+        "roundabout, highway, campus, truck-occlusion, random.",
     ),
 ]
 DatasetArgument = Annotated[

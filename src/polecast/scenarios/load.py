@@ -1,9 +1,10 @@
 """Loads and validates a scenario from a built-in name, a YAML file or a map file."""
 
+import contextlib
 import copy
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,7 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     """
     name, folder = "scenario", Path()
     if isinstance(source, Scenario):
-        if not overrides:
+        if not overrides and source.units:
             return _located(source, name)
         data = source.to_data()
     elif isinstance(source, Mapping):
@@ -61,9 +62,38 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
             and _is_map(Path(name))
         ):
             del data["site"]["centre_m"]  # the site follows the unit
-    for key, value in (overrides or {}).items():
-        data = _overridden(data, key.split("."), value, key)
-    return _located(validate(Scenario, data, name, folder=folder), name)
+    return _located(_with_overrides(data, overrides or {}, name, folder), name)
+
+
+def _with_overrides(data: Any, overrides: Mapping[str, Any], name: str, folder: Path) -> Scenario:
+    """Validate data with its overrides. Random units are drawn before any key of theirs is set."""
+
+    def changed(node: Any, keys: Iterable[str]) -> Any:
+        for key in keys:
+            node = _overridden(node, key.split("."), overrides[key], key)
+        return node
+
+    of_units = [key for key in overrides if normalise_name(key.split(".")[0]) == "units"]
+    others = [key for key in overrides if key not in of_units]
+    is_replaced = any("." not in key for key in of_units)
+    site_data = changed(data, overrides if is_replaced else others)
+    if normalise_name(str(_value(_value(site_data, "site"), "layout"))) != "random":
+        return validate(Scenario, changed(data, overrides), name, folder=folder)
+    from polecast.scenarios.site.random_site.units import with_random_units
+
+    before = None
+    if others and not is_replaced and _value(data, "units"):
+        with contextlib.suppress(PolecastError):  # the overrides may be what makes it valid
+            before = validate(Scenario, data, name, folder=folder)
+    scenario = with_random_units(validate(Scenario, site_data, name, folder=folder), before, name)
+    if is_replaced or not of_units:
+        return scenario
+    return validate(Scenario, changed(scenario.to_data(), of_units), name, folder=folder)
+
+
+def _value(node: Any, key: str) -> Any:
+    """The value of a key in data that is not validated yet, or None."""
+    return node.get(find_name(key, map(str, node))) if isinstance(node, dict) else None
 
 
 def _located(scenario: Scenario, name: str) -> Scenario:

@@ -37,7 +37,16 @@ from polecast.scenarios.units import (
 
 FORMAT_VERSION = 1
 MAX_DURATION_S = 86_400
-LAYOUTS = ("flat", "crossroads", "t-junction", "roundabout", "highway", "campus", "straight")
+LAYOUTS = (
+    "flat",
+    "crossroads",
+    "t-junction",
+    "roundabout",
+    "highway",
+    "campus",
+    "straight",
+    "random",
+)
 
 UpAxis = Annotated[str, one_of(["y", "z"], "up axis")]
 
@@ -83,6 +92,7 @@ class Site(Strict):
     ground: bool = True
     scenery: bool | None = None
     scenery_seed: int | None = Field(None, ge=0, lt=2**63)
+    poles: int | None = Field(None, ge=1, le=16)
     parked_cars: bool = True
     keep_clear_m: tuple[XY, ...] | None = Field(None, min_length=1)
 
@@ -90,6 +100,8 @@ class Site(Strict):
     def _one_road(self) -> Self:
         if self.layout and self.network:
             raise ValueError("give either `layout` or `network`, and not both.")
+        if self.poles and not self.is_random:
+            raise ValueError("`poles` needs `layout: random`. Set that, or remove `poles`.")
         if self.terrain == "network" and not self.network:
             raise ValueError("`terrain: network` takes its heights from `network`. Give one.")
         if self.terrain == "meshes" and not self.meshes:
@@ -98,7 +110,11 @@ class Site(Strict):
 
     @property
     def is_flat(self) -> bool:
-        return self.terrain in (None, "flat")
+        return self.terrain == "flat" or (self.terrain is None and not self.is_random)
+
+    @property
+    def is_random(self) -> bool:
+        return self.layout == "random"
 
     def files(self) -> list[Path]:
         paths = [self.network, self.terrain, *(mesh.path for mesh in self.meshes)]
@@ -166,7 +182,7 @@ class Scenario(Strict):
         traffic: The settings of simulated, replayed or sampled traffic.
         actors: The scripted road users.
         weather: Rain, fog and sunlight.
-        units: The roadside units, each with its sensors.
+        units: The roadside units, each with its sensors. A random site draws them if none is given.
         vehicles: The connected vehicles, each with its LiDARs.
     """
 
@@ -179,7 +195,7 @@ class Scenario(Strict):
     traffic: Traffic = Traffic()
     actors: tuple[Actor, ...] = Field((), max_length=10_000)
     weather: Weather = Weather()
-    units: tuple[Unit, ...] = Field(min_length=1)
+    units: tuple[Unit, ...] = ()
     vehicles: tuple[Vehicle, ...] = ()
 
     @model_validator(mode="before")
@@ -225,7 +241,9 @@ class Scenario(Strict):
 
     @field_validator("units")
     @classmethod
-    def _distinct_units(cls, units: tuple[Unit, ...]) -> tuple[Unit, ...]:
+    def _distinct_units(cls, units: tuple[Unit, ...], info: ValidationInfo) -> tuple[Unit, ...]:
+        if not units and "site" in info.data and not info.data["site"].is_random:
+            raise ValueError("this key is missing or empty. Add at least one unit.")
         require_distinct([unit.name for unit in units], "units")
         return units
 
@@ -254,6 +272,11 @@ class Scenario(Strict):
         if self.traffic.has_own_demand and not self.site.has_road:
             raise ValueError("traffic.demand and turning_counts need roads. Give site.network.")
         return self
+
+    @property
+    def site_seed(self) -> int:
+        """The seed of the scenery, and of everything else on a random site."""
+        return self.seed if self.site.scenery_seed is None else self.site.scenery_seed
 
     def frame_count(self, requested: int | None = None) -> int:
         """Return the number of frames: as many as requested, or else the whole duration."""

@@ -11,6 +11,8 @@ from polecast.scenarios.seeds import stream
 from polecast.scenarios.site.ground import Ground, build_ground, site_centre_m, site_meshes
 from polecast.scenarios.site.mapped import features_on_site, mapped_scenery
 from polecast.scenarios.site.maps.features import Feature
+from polecast.scenarios.site.random_site.clutter import random_scenery
+from polecast.scenarios.site.random_site.design import draw_design
 from polecast.scenarios.site.review import review_site
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.site.scenery import Scenery, invent_scenery
@@ -47,10 +49,12 @@ def build_site(scenario: Scenario) -> StaticSite:
         parts.append(mapped_scenery(road, site.radius_m, ground.surfaces[0]))
         if site.scenery or not features:
             poles_m = np.array(site.keep_clear_m or [unit.position_m for unit in scenario.units])
-            seed = scenario.seed if site.scenery_seed is None else site.scenery_seed
-            invented = invent_scenery(
-                ground, features, site.radius_m, poles_m, stream(seed, "scenery")
-            )
+            if site.is_random:
+                design = draw_design(scenario.site_seed)
+                invented = random_scenery(design, ground, site.radius_m, poles_m)
+            else:
+                rng = stream(scenario.site_seed, "scenery")
+                invented = invent_scenery(ground, features, site.radius_m, poles_m, rng)
     review_site(scenario, ground, features)
     return StaticSite(merge([*parts, invented.mesh, meshes]), ground, features, invented, meshes)
 

@@ -15,6 +15,8 @@ from polecast.scenarios.mesh_files import companions, read_mesh
 from polecast.scenarios.schema import GeneratedTerrain, Scenario, Site
 from polecast.scenarios.site.georeference import Georeference
 from polecast.scenarios.site.levels import LanePoints
+from polecast.scenarios.site.random_site.design import draw_design
+from polecast.scenarios.site.random_site.terrain import random_terrain
 from polecast.scenarios.site.road import KERB_M, Road, build_road, site_map
 from polecast.scenarios.site.terrain import grids
 from polecast.scenarios.site.terrain.raster import read_raster
@@ -153,9 +155,16 @@ def build_ground(scenario: Scenario) -> Ground:
     site, road = scenario.site, build_road(scenario)
     if site.is_flat:
         return Ground(road)
+    if road and site.terrain is None:
+        return _random_ground(scenario.site_seed, road, site.ground)
     paths = [part for path in site.files() for part in (path, *companions(path))]
     versions = tuple((path.stat().st_mtime_ns, path.stat().st_size) for path in paths)
     return _terrain(site, road, tuple(site_centre_m(scenario)), versions)
+
+
+@functools.lru_cache(maxsize=2)
+def _random_ground(seed: int, road: Road, has_kerbs: bool) -> Ground:
+    return Ground(road, [random_terrain(draw_design(seed), road)], has_kerbs)
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,13 +1,11 @@
 """The SUMO networks of the built-in layouts."""
 
-import tempfile
 import xml.etree.ElementTree as ET
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from polecast.scenarios.site.networks import COMMON_OPTIONS, FOR_PEDESTRIANS, netconvert
+from polecast.scenarios.site.networks import COMMON_OPTIONS, FOR_PEDESTRIANS, convert
 
 # Arms are long enough that traffic enters and leaves beyond most sensors' reach.
 _ARM_M = 170.0
@@ -27,7 +25,7 @@ _TWO_STAGE_M = ((20, 7.6), (4, 7.6), (-4, 12.5), (-6.5, 13), (-7.6, 11.5), (-7.6
 _WAITS_AT_M = 30.0
 
 
-class _Plan:
+class Plan:
     """Nodes and edges in netconvert's plain XML."""
 
     def __init__(self) -> None:
@@ -48,6 +46,15 @@ class _Plan:
         self.one_way(start, end, kind, via_m)
         self.one_way(end, start, kind, via_m[::-1])
 
+    def network(self, layout: str, drive_on: str, signal_options: list[Any]) -> bytes:
+        """Run netconvert, and return its network. `layout` names the plan in errors."""
+        parts = {"nod": self.nodes, "edg": self.edges, "con": self.connections}
+        inputs = {f"in.{kind}.xml": ET.tostring(part) for kind, part in parts.items()}
+        options: list[Any] = ["-n", "in.nod.xml", "-e", "in.edg.xml", "-x", "in.con.xml"]
+        options += ["--offset.disable-normalization", *signal_options]
+        options += ["--lefthand"] * (drive_on == "left")
+        return convert(inputs, options + COMMON_OPTIONS + FOR_PEDESTRIANS, layout)
+
 
 def _add(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> None:
     ET.SubElement(parent, tag, {key: str(value) for key, value in attributes.items()})
@@ -57,12 +64,13 @@ def _shape(points_m: Any) -> str:
     return " ".join(f"{x:.3f},{y:.3f}" for x, y in points_m)
 
 
-def _arc(centre_m: Any, radius_m: float, from_rad: float, to_rad: float) -> np.ndarray:
+def arc_m(centre_m: Any, radius_m: float, from_rad: float, to_rad: float) -> np.ndarray:
+    """Return (13, 2) points along an arc of a circle."""
     angles = np.linspace(from_rad, to_rad, 13)
     return centre_m + radius_m * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
-def _connect_crossroads(plan: _Plan, keeps_left: bool) -> None:
+def _connect_crossroads(plan: Plan, keeps_left: bool) -> None:
     """Cyclists turn across the traffic in two stages, by way of the far corner.
 
     Turning directly from the kerb, those from opposite arms wait in the middle in each other's
@@ -82,9 +90,9 @@ def _connect_crossroads(plan: _Plan, keeps_left: bool) -> None:
                 _add(plan.connections, "connection", link | more)
 
 
-def _plan(layout: str, keeps_left: bool) -> _Plan:
+def _plan(layout: str, keeps_left: bool) -> Plan:
     """Both sides of driving pave the same area. Lanes spread from an edge's line to its kerb."""
-    plan = _Plan()
+    plan = Plan()
     if layout in _SIGNALISED:
         plan.node("centre", (0, 0), type="traffic_light", radius=9)
         for arm, way in _COMPASS.items():
@@ -105,7 +113,7 @@ def _plan(layout: str, keeps_left: bool) -> _Plan:
             _add(plan.connections, "crossing", zebra)
             # netconvert makes room for a centred edge's pavement as if it were on the right.
             radius_m = _ROUNDABOUT_M + _STREET["sidewalkWidth"] * keeps_left
-            quarter = _arc((0, 0), radius_m, k * np.pi / 2, (k + 1) * np.pi / 2)
+            quarter = arc_m((0, 0), radius_m, k * np.pi / 2, (k + 1) * np.pi / 2)
             start, end = f"ring{arm}", f"ring{arms[(k + 1) % 4]}"
             if keeps_left:
                 start, end, quarter = end, start, quarter[::-1]
@@ -123,7 +131,7 @@ def _plan(layout: str, keeps_left: bool) -> _Plan:
         plan.node("east", (_ARM_M, 0))
         road = {**_STREET, "speed": 8.3, "width": 3.8}
         plan.two_way("south", "gate", road)
-        bend = _arc((18, -18), 18, np.pi, np.pi / 2)
+        bend = arc_m((18, -18), 18, np.pi, np.pi / 2)
         plan.two_way("gate", "east", road, [(0, -40), *bend, (_ARM_M, 0)])
     else:  # straight: two lanes going north, centred 5 m and 9.5 m east of the origin
         x_m = 11.75 if keeps_left else 2.75
@@ -134,15 +142,7 @@ def _plan(layout: str, keeps_left: bool) -> _Plan:
 
 
 def built_in_network(layout: str, drive_on: str = "right") -> bytes:
-    plan = _plan(layout, drive_on == "left")
-    with tempfile.TemporaryDirectory() as name:
-        ET.ElementTree(plan.nodes).write(Path(name, "in.nod.xml"))
-        ET.ElementTree(plan.edges).write(Path(name, "in.edg.xml"))
-        ET.ElementTree(plan.connections).write(Path(name, "in.con.xml"))
-        options: list[Any] = ["-n", "in.nod.xml", "-e", "in.edg.xml", "-x", "in.con.xml"]
-        options += ["--offset.disable-normalization", *_SIGNALS]
-        options += ["--lefthand"] * (drive_on == "left")
-        network = netconvert(Path(name), options + COMMON_OPTIONS + FOR_PEDESTRIANS, layout)
+    network = _plan(layout, drive_on == "left").network(layout, drive_on, _SIGNALS)
     return _with_turning_arrows(network, drive_on) if layout in _SIGNALISED else network
 
 

@@ -28,7 +28,7 @@ def review_site(scenario: Scenario, ground: Ground, features: list[Feature]) -> 
     if road and road.map_file:
         notes = [*road.map_file.notes, *_dropped_heights(scenario, road), *_guessed(features)]
         messages += [f"{site.network}: {note}" for note in notes]
-    if road and site.network:
+    if road and (site.network or site.is_random):
         messages += _misplaced_units(scenario, road, features)
     for message in messages:
         log.warning("%s", message)

@@ -16,6 +16,8 @@ from polecast.scenarios.site.lanes import LaneMap
 from polecast.scenarios.site.levels import split_levels
 from polecast.scenarios.site.maps.files import MapFile, read_map
 from polecast.scenarios.site.maps.sumo_lanes import lanes_of
+from polecast.scenarios.site.random_site.design import draw_design
+from polecast.scenarios.site.random_site.network import random_network
 
 KERB_M = 0.12
 PAVEMENT_M = 4.0
@@ -86,6 +88,8 @@ def site_map(site: Site) -> MapFile | None:
 def build_road(scenario: Scenario) -> Road | None:
     """Return the roads of the scenario's layout or map, or None if the site has no roads."""
     site = scenario.site
+    if site.is_random:
+        return random_road(scenario.site_seed, site.drive_on or "right")
     if site.network is None:
         return _built_in_road(site.layout, site.drive_on or "right") if site.has_road else None
     centre_m = site.centre_m or np.mean([unit.position_m for unit in scenario.units], axis=0)
@@ -95,7 +99,16 @@ def build_road(scenario: Scenario) -> Road | None:
 
 @functools.cache
 def _built_in_road(layout: str, drive_on: str) -> Road:
-    network_xml = layouts.built_in_network(layout, drive_on)
+    return _road_of_layout(layouts.built_in_network(layout, drive_on), layout, drive_on)
+
+
+@functools.lru_cache(maxsize=4)
+def random_road(seed: int, drive_on: str) -> Road:
+    """Return the roads of the random site with this seed."""
+    return _road_of_layout(random_network(draw_design(seed), drive_on), "random", drive_on)
+
+
+def _road_of_layout(network_xml: bytes, layout: str, drive_on: str) -> Road:
     net = networks.read_network(network_xml, layout)
     road = _outlined(lanes_of(net, drive_on), np.zeros(2), has_heights=False)
     return replace(road, network_xml=network_xml, whole_xml=network_xml, net=net, drive_on=drive_on)

@@ -1,5 +1,6 @@
 """Generates procedural scenery from a seed: buildings, car parks, trees and street furniture."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -86,7 +87,8 @@ def invent_scenery(
     street = _Street(road, ground.surfaces[0], radius_m, shapely.MultiPoint(poles_m), rng)
     bridges = shapely.union_all([level.paved.buffer(PAVEMENT_M) for level in road.levels[1:]])
     street.taken += [bridges, *(feature.shape for feature in mapped)]
-    _signals(street)
+    for foot_m, yaw, reach_m in signal_masts(road):
+        street.stand(props.signal(reach_m), foot_m, yaw)
     for xy, yaw in street.spots(PAVEMENT_M + 2.0, 5.0):
         if street.is_urban(xy):
             _plot(street, xy, yaw)
@@ -108,18 +110,19 @@ def invent_scenery(
     return replace(street.scenery, mesh=merge(street.parts))
 
 
-def _signals(street: _Street) -> None:
-    net = street.road.net
+def signal_masts(road: Road) -> Iterator[tuple[np.ndarray, float, float]]:
+    """Yield the foot, the yaw and the arm's length of a mast for each signalised approach."""
+    net = road.net
     for edge in net.getEdges(withInternal=False) if net else ():
         lanes = [lane for lane in edge.getLanes() if is_driven(lane)]
         if lanes and edge.getToNode().getType().startswith("traffic_light"):
             before, stop = np.array(lanes[0].getShape()[-2:])
             yaw = np.arctan2(*(stop - before)[::-1]) + np.pi / 2
-            yaw += np.pi * (street.road.drive_on == "left")
+            yaw += np.pi * (road.drive_on == "left")
             aside_m = lanes[0].getWidth() / 2 + POLE_SETBACK_M
             reach_m = POLE_SETBACK_M + sum(lane.getWidth() for lane in lanes) - 1.5
             foot = stop - aside_m * np.array([np.cos(yaw), np.sin(yaw)])
-            street.stand(props.signal(reach_m), foot, yaw)
+            yield foot, yaw, reach_m
 
 
 def _plot(street: _Street, xy_m: np.ndarray, yaw_rad: float) -> None:

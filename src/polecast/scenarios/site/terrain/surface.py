@@ -46,11 +46,16 @@ def plane_z_m(triangles_m: np.ndarray, xy_m: np.ndarray) -> np.ndarray:
     return a[:, 2] - ((xy_m - a[:, :2]) * normals[:, :2]).sum(axis=1) / normals[:, 2]
 
 
-def grid_points_m(centre_m: np.ndarray, reach_m: float) -> np.ndarray:
+def grid_points_m(
+    centre_m: np.ndarray,
+    reach_m: float,
+    cell_m: float = _CELL_M,
+    fine_cells: int = _CELLS_A_DISTANCE,
+) -> np.ndarray:
     """(rows, columns, 2) the nodes of a height grid, which is finest at the centre."""
     offsets_m = [0.0]
     while offsets_m[-1] < reach_m:
-        offsets_m.append(offsets_m[-1] + max(_CELL_M, offsets_m[-1] / _CELLS_A_DISTANCE))
+        offsets_m.append(offsets_m[-1] + max(cell_m, offsets_m[-1] / fine_cells))
     axis_m = np.concatenate([-np.array(offsets_m[:0:-1]), offsets_m])
     return np.stack(np.meshgrid(axis_m, axis_m), axis=-1) + centre_m
 

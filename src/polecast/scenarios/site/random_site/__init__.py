@@ -1,0 +1,1 @@
+"""Draws the sites of `layout: random`: roads, terrain, scenery and units."""
