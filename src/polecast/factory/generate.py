@@ -1,6 +1,6 @@
 """`generate`: plan the missing frames, check that they fit, and hand them to the workers."""
 
-import bisect
+import functools
 import math
 import os
 import shutil
@@ -18,10 +18,11 @@ from polecast.datasets import writer
 from polecast.datasets.images import list_pictures
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, list_stamps, open_dataset
-from polecast.factory.identity import MAX_SEQUENCES, continued, describe
+from polecast.factory.identity import MAX_SEQUENCES, continued, describe, sensor_infos
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.site.random_site.units import named_by_site
 from polecast.scenarios.world import build_world
 from polecast.sensors.camera.simulated_camera import SimulatedCamera
 from polecast.sensors.lidar import SimulatedLidar
@@ -78,14 +79,13 @@ def generate(
     """
     root, scenario = Path(out).absolute(), load_scenario(scenario)
     count = scenario.frame_count(frames)
-    seeded = [load_scenario(scenario, {"seed": s}) for s in _seeds(scenario, seed)]
-    manifest = describe(scenario, [one_seed.seed for one_seed in seeded])
+    seeded, manifest = _planned(scenario, _seeds(scenario, seed), progress)
     with writer.claim(root) as existing:
         manifest = continued(root, existing, manifest) if existing else manifest
-        missing = _missing(root, manifest, scenario, count)
-        pairs = missing.sum(axis=(0, 1))
-        rays = np.array([sensor.rays for _, sensor in scenario.sensors()])
-        _check_space(root, scenario, pairs, rays)
+        missing = _missing(root, manifest, seeded, count)
+        pairs = np.concatenate([lacking.sum(axis=0) for lacking in missing])
+        rays = np.array([sensor.rays for one in seeded for _, sensor in one.sensors()])
+        _check_space(root, seeded, pairs, rays)
         if workers is None:
             workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)
         with (
@@ -107,35 +107,64 @@ def _seeds(scenario: Scenario, seed: int | Sequence[int] | None) -> list[int]:
     return seeds
 
 
-def _missing(root: Path, manifest: Manifest, scenario: Scenario, count: int) -> np.ndarray:
-    """(sequences, frames, sensors) bool: the pairs still to be written."""
-    counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.sensors()]
-    missing = np.tile(np.arange(max(counts))[:, None] < counts, (len(manifest.sequences), 1, 1))
-    starts_ns = [sequence.start_ns for sequence in manifest.sequences]
-    for k, (info, (_, sensor)) in enumerate(zip(manifest.sensors, scenario.sensors(), strict=True)):
-        pictures = list_pictures(root / info.key)
-        for stamp_ns in pictures or list_stamps(root / info.key).tolist():
-            s = bisect.bisect(starts_ns, stamp_ns) - 1
-            index = round((stamp_ns - starts_ns[s]) * 1e-9 * scenario.rate_of(sensor))
-            if index < counts[k] and stamp_ns == starts_ns[s] + scenario.frame_time_ns(
-                index, sensor
-            ):
-                missing[s, index, k] = not (
-                    writer.is_whole_image(root / info.key / pictures[stamp_ns])
-                    if pictures
-                    else writer.is_whole_pair(root, info.key, stamp_ns)
-                )
+def _planned(
+    scenario: Scenario, seeds: list[int], progress: Progress
+) -> tuple[list[Scenario], Manifest]:
+    """The scenario of each seed, and the manifest of them all.
+
+    A sensor of a dataset has one pose and one ground plane, so no two sites may share a unit's
+    name. Random units are named by their site. Given units get a prefix after the first site.
+    """
+    seeded = [load_scenario(scenario, {"seed": seeds[0]})]
+    manifest = describe(seeded[0], seeds)
+    for seed in seeds[1:]:
+        one = load_scenario(scenario, {"seed": seed})
+        if one.site.is_random and one.site_seed != seeded[0].site_seed:
+            one = named_by_site(one)
+            manifest.sensors.extend(info for info in sensor_infos(one) if not info.on_vehicle)
+            manifest.origin.setdefault("other_units", []).extend(one.to_data()["units"])
+            progress("Sites", len(seeded) + 1, len(seeds))
+        seeded.append(one)
+    return seeded, manifest
+
+
+def _missing(
+    root: Path, manifest: Manifest, seeded: list[Scenario], count: int
+) -> list[np.ndarray]:
+    """For each sequence, (frames, sensors) bool: the pairs still to be written."""
+
+    @functools.cache
+    def stored(key: str) -> tuple[dict[int, str], set[int]]:
+        return list_pictures(root / key), set(list_stamps(root / key).tolist())
+
+    missing = []
+    for scenario, sequence in zip(seeded, manifest.sequences, strict=True):
+        counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.sensors()]
+        lacking = np.arange(max(counts))[:, None] < counts
+        for k, (unit, sensor) in enumerate(scenario.sensors()):
+            key = f"{unit.name}/{sensor.name}"
+            pictures, clouds = stored(key)
+            for index in range(counts[k] if pictures or clouds else 0):
+                stamp_ns = sequence.start_ns + scenario.frame_time_ns(index, sensor)
+                if stamp_ns in pictures:
+                    lacking[index, k] = not writer.is_whole_image(root / key / pictures[stamp_ns])
+                elif stamp_ns in clouds and not pictures:
+                    lacking[index, k] = not writer.is_whole_pair(root, key, stamp_ns)
+        missing.append(lacking)
     return missing
 
 
-def _check_space(root: Path, scenario: Scenario, pairs: np.ndarray, rays: np.ndarray) -> None:
-    is_lidar = np.array([sensor.type == "lidar" for _, sensor in scenario.sensors()])
+def _check_space(root: Path, seeded: list[Scenario], pairs: np.ndarray, rays: np.ndarray) -> None:
+    """`pairs` and `rays` have an entry for each sensor of each seed."""
+    is_lidar = np.array([sensor.type == "lidar" for one in seeded for _, sensor in one.sensors()])
     ray_bytes = np.where(is_lidar, POINT_DTYPE.itemsize, _PIXEL_BYTES)
     free = shutil.disk_usage(root).free
     if pairs @ (rays * ray_bytes + _LABEL_BYTES) <= free:  # even if every ray returns
         return
-    returns = rays.copy()
-    returns[is_lidar] = [len(frame.points) for frame in simulate(scenario, frames=1)]
+    # The first seed shows what share of the rays return.
+    points = [len(frame.points) for frame in simulate(seeded[0], frames=1)]
+    share = sum(points) / max(rays[is_lidar][: len(points)].sum(), 1)
+    returns = np.where(is_lidar, share, 1) * rays
     needed = 1.03 * pairs @ (returns * ray_bytes + _LABEL_BYTES)
     if needed > free:
         raise PolecastError(
@@ -149,7 +178,7 @@ def _batches(
     root: Path,
     manifest: Manifest,
     seeded: list[Scenario],
-    missing: np.ndarray,
+    missing: list[np.ndarray],
     progress: Progress,
 ) -> Iterator[_Batch]:
     for scenario, sequence, lacking in zip(seeded, manifest.sequences, missing, strict=True):

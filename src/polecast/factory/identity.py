@@ -29,7 +29,7 @@ MAX_SEQUENCES = 10_000
 
 
 def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
-    """Build the manifest of the dataset that a scenario and its seeds generate."""
+    """Build the manifest of the dataset that a scenario and its seeds generate on one site."""
     hashes = {str(path): _digest(path, scenario) for path in scenario.files()}
     versions = {"polecast": __version__, "sumo": importlib.metadata.version("eclipse-sumo")}
     origin: dict[str, Any] = {"source": "generate", "versions": versions, "sha256": hashes}
@@ -40,7 +40,7 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
         georeference=GeoreferenceInfo(**vars(georeference)) if georeference else None,
         origin=origin,
         scenario={**scenario.to_data(), "seed": seeds[0]},
-        sensors=[_sensor_info(scenario, unit, sensor) for unit, sensor in scenario.sensors()],
+        sensors=sensor_infos(scenario),
         sequences=[
             SequenceInfo(name=f"seed-{seed}", start_ns=k * SEQUENCE_SPACING_NS, seed=seed)
             for k, seed in enumerate(seeds)
@@ -57,6 +57,11 @@ def _digest(path: Path, scenario: Scenario) -> str:
         with part.open("rb") as file:
             hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
+
+
+def sensor_infos(scenario: Scenario) -> list[SensorInfo]:
+    """Describe each sensor of a scenario for a manifest."""
+    return [_sensor_info(scenario, unit, sensor) for unit, sensor in scenario.sensors()]
 
 
 def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> SensorInfo:
@@ -85,6 +90,8 @@ def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
             f"{root} holds a dataset that was not generated. Choose another folder."
         )
     before, after = dict(_settings(old)), dict(_settings(new))
+    if old.scenario["seed"] != new.scenario["seed"] and after.get("site.layout") == "random":
+        after = before  # the units differ because the seeds do, which is reported below
     for key in {**before, **after}:
         if before.get(key) != after.get(key):
             raise PolecastError(
@@ -99,9 +106,11 @@ def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
             f"or give --seed {both} to keep them all here as sequences."
         )
     duration_s = max(old.scenario["duration_s"], new.scenario["duration_s"])
-    return old.model_copy(
-        update={"sequences": new.sequences, "scenario": {**old.scenario, "duration_s": duration_s}}
-    )
+    update = {"sequences": new.sequences, "scenario": {**old.scenario, "duration_s": duration_s}}
+    if "other_units" in new.origin:  # the new seeds have random sites
+        origin = {**old.origin, "other_units": new.origin["other_units"]}
+        update |= {"sensors": old.sensors + new.sensors[len(old.sensors) :], "origin": origin}
+    return old.model_copy(update=update)
 
 
 def _settings(manifest: Manifest) -> Iterator[tuple[str, Any]]:

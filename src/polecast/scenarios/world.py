@@ -20,6 +20,7 @@ from polecast.scenarios.traffic.sampler import SampledTraffic
 from polecast.scenarios.traffic.scripted import (
     KeyedTraffic,
     grounded_places_m,
+    lean_on_kerbs,
     make_body,
     parked_tracks,
     scripted_track,
@@ -35,13 +36,15 @@ class World:
     site: StaticSite
     sources: list[ActorSource]
     hosts: Hosts
+    parked_ids: tuple[int, ...] = ()  # of the cars that may stand on a kerb
 
     def actors_in_frame(self, index: int) -> Actors:
         return self.actors_at(index / self.scenario.rate_hz)
 
     def actors_at(self, time_s: float) -> Actors:
         actors = Actors.concatenate([source.at(time_s) for source in self.sources])
-        return replace(lean(actors, self.site.ground), hosts=self.hosts.at(time_s))
+        actors = lean_on_kerbs(lean(actors, self.site.ground), self.parked_ids, self.site.ground)
+        return replace(actors, hosts=self.hosts.at(time_s))
 
 
 def build_world(scenario: Scenario, frames: int, progress: Progress = silent) -> World:
@@ -70,8 +73,9 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
         tracks.append(scripted_track(actor, body))
     scripted_ids = [track.body.id for track in tracks[len(tracks) - len(scenario.actors) :]]
     review_ground_contact(scenario, site.ground, site.meshes, grounded_places_m(tracks))
-    if scenario.site.parked_cars:
-        tracks += parked_tracks(site.invented.parking, ids, stream(scenario.seed, "parked"))
+    parking = site.invented.parking if scenario.site.parked_cars else []
+    parked = parked_tracks(parking, ids, stream(scenario.seed, "parked"))
+    tracks += parked
     sources: list[ActorSource] = [KeyedTraffic(tracks, site.ground)]
     if site.road and traffic.uses_sumo and site.road.net is None:
         if traffic.sumo or traffic.has_own_demand or not scenario.actors:
@@ -86,4 +90,5 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
     if traffic.sampler:
         sampler = ArrangedTraffic if traffic.sampler.arrangement else SampledTraffic
         sources.append(sampler(scenario, site, shapes, sources[0], next(ids)))
-    return World(scenario, site, sources, hosts)
+    parked_ids = tuple(track.body.id for track in parked if scenario.site.is_random)
+    return World(scenario, site, sources, hosts, parked_ids)

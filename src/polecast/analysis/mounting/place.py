@@ -138,7 +138,10 @@ def place(
         if search.meets(chosen):
             break
     table = _tabulate(study, chosen)
-    placed = scenario.model_copy(update={"units": tuple(mounts[k].unit for k in chosen)})
+    site = scenario.site.model_copy(update={"poles": None})  # the units are no longer random
+    placed = scenario.model_copy(
+        update={"site": site, "units": tuple(mounts[k].unit for k in chosen)}
+    )
     alone = f"Each has only a sensor like {base.unit.name}/{base.sensor.name}. Add the others."
     table.attrs |= {
         "answer": _conclusion(study, chosen, len(spots_m), search.meets(chosen))

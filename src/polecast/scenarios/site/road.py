@@ -17,7 +17,7 @@ from polecast.scenarios.site.levels import split_levels
 from polecast.scenarios.site.maps.files import MapFile, read_map
 from polecast.scenarios.site.maps.sumo_lanes import lanes_of
 from polecast.scenarios.site.random_site.design import draw_design
-from polecast.scenarios.site.random_site.network import random_network
+from polecast.scenarios.site.random_site.network import random_network, with_islands
 
 KERB_M = 0.12
 PAVEMENT_M = 4.0
@@ -110,7 +110,9 @@ def random_road(seed: int, drive_on: str) -> Road:
 
 def _road_of_layout(network_xml: bytes, layout: str, drive_on: str) -> Road:
     net = networks.read_network(network_xml, layout)
-    road = _outlined(lanes_of(net, drive_on), np.zeros(2), has_heights=False)
+    lane_map = lanes_of(net, drive_on)
+    lane_map = with_islands(lane_map) if layout == "random" else lane_map
+    road = _outlined(lane_map, np.zeros(2), has_heights=False)
     return replace(road, network_xml=network_xml, whole_xml=network_xml, net=net, drive_on=drive_on)
 
 

@@ -1,7 +1,7 @@
 """Moves scripted, parked and replayed actors by interpolating between key poses."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.ground import Ground
 
 _PARKED_SHAPES = ("hatchback", "hatchback", "saloon", "saloon", "suv", "suv", "jeep")
+# Where the wheels touch, in shares of the length and the width.
+_WHEELS = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) * (0.3, 0.4)
 _EPSILON_S = 1e-7
 _SLOPE_S = 0.05  # the rate of climb is measured over this time, before and after
 
@@ -128,3 +130,19 @@ def parked_tracks(
         )
         tracks.append(Track(body, np.zeros(1), np.array([[x, y, np.nan, yaw]])))
     return tracks
+
+
+def lean_on_kerbs(actors: Actors, parked_ids: Sequence[int], ground: Ground) -> Actors:
+    """Tilt and raise the parked cars that have wheels on a kerb."""
+    if not parked_ids:
+        return actors
+    boxes, rows = actors.boxes, np.flatnonzero(np.isin(actors.boxes.id, parked_ids))
+    centre_m, rpy_rad, size_m = boxes.centre_m.copy(), boxes.rpy_rad.copy(), boxes.size_m[rows, :2]
+    offsets = np.vstack([_WHEELS, (0, 0)])[:, None] * size_m @ (1, 1j)
+    points = centre_m[rows, :2] @ (1, 1j) + offsets * np.exp(1j * rpy_rad[rows, 2])
+    kerb_m = ground.paving_m(points.reshape(-1, 1).view(float), np.zeros(points.size, int))
+    wheels_m, middle_m = np.split(kerb_m.reshape(points.shape), [4])
+    ahead, leftward = (wheels_m.T @ (_WHEELS / (_WHEELS**2).sum(axis=0)) / size_m).T
+    rpy_rad[rows, :2] += np.arctan(np.column_stack([leftward, -ahead]))
+    centre_m[rows, 2] += wheels_m.mean(axis=0) - middle_m[0]
+    return replace(actors, boxes=replace(boxes, centre_m=centre_m, rpy_rad=rpy_rad))

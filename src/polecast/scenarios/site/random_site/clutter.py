@@ -14,7 +14,7 @@ from polecast.scenarios.seeds import stream
 from polecast.scenarios.site import props
 from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.site.random_site import furniture, plants
-from polecast.scenarios.site.random_site.design import Design
+from polecast.scenarios.site.random_site.design import FENCED_MEDIAN_M, Design
 from polecast.scenarios.site.random_site.gantries import find_gantries, mouth_m
 from polecast.scenarios.site.scenery import Scenery, signal_masts
 from polecast.scenarios.site.terrain.drape import lifted, sheet
@@ -58,6 +58,9 @@ _SINGLES: dict[Builder, tuple[float, ...]] = {
     plants.heap: (0.3, 0.2, 0.6, 1.5, 0.6),
     furniture.bollard: (2, 2, 1, 2, 1),
     furniture.cone: (0.5, 0.5, 0.3, 0.3, 0.5),
+    furniture.drum: (0.3, 0.1, 0.1, 0.3, 1),
+    furniture.mast: (0.7, 0.2, 0.5, 1, 1.2),
+    furniture.signal_post: (1, 0.5, 0.5, 0.5, 1),
     furniture.bins: (3, 4, 3, 0.3, 1),
     furniture.cabinet: (3, 2, 2, 1.5, 2),
     furniture.post_box: (2, 2, 2, 0.5, 1),
@@ -86,6 +89,7 @@ _SPACED: dict[Builder, tuple[float, float]] = {  # the gaps in a row; other kind
 }
 _MEDIAN_ROWS = (furniture.fence, furniture.barrier, furniture.guard_rail, furniture.bollard)
 _PLANTED_ROWS = (plants.low_hedge, plants.clipped_hedge, plants.bush, plants.column_shrub)
+_ON_ISLANDS = (furniture.sign, furniture.signal_post, furniture.drum, furniture.mast)
 _BUILDINGS = (furniture.house, furniture.office)
 # The share of buildings that are houses, and the share of the frontage that is built on.
 _FRONTAGE = {
@@ -205,9 +209,11 @@ def random_scenery(design: Design, ground: Ground, radius_m: float, poles_m: np.
     _gantries_and_signals(street)
     _kerbside_parking(street)
     _medians(street)
+    _islands(street)
     _frontage(street)
     _rows(street)
     _singles(street)
+    _woods(street)
     return _assembled(street, poles_m @ (1, 1j))
 
 
@@ -247,14 +253,29 @@ def _medians(street: _Street) -> None:
     rng = street.rng
     for arm in (arm for arm in street.design.arms if arm.median_m):
         line, start_m = _Line(arm.line_m()), mouth_m(street.road, arm) + 1
-        nose = (furniture.sign, furniture.signal_post, furniture.cone)[rng.integers(3)]
-        street.stand(*street.draw(nose), *line.at(start_m))
+        if arm.median_m == FENCED_MEDIAN_M:
+            prop, scale = street.draw(furniture.fence)
+            places, facings = line.at(np.arange(start_m + 3, street.reach_m, 3 * scale[1]))
+            street.copies += [(prop, *pose, scale) for pose in zip(places, facings, strict=True)]
+            continue
+        for k in rng.integers(len(_ON_ISLANDS), size=3):
+            street.stand(*street.draw(_ON_ISLANDS[k]), *line.at(start_m + rng.uniform(-1, 4)))
         if arm.median_m > 2.5 and rng.random() < 0.6:
             tall = (furniture.lamp, plants.tall_tree, plants.low_tree)[rng.integers(3)]
             street.row(tall, line, (start_m + 6, line.length_m), behind=False)
         kinds = _PLANTED_ROWS if rng.random() < arm.median_m / 4 else _MEDIAN_ROWS
         for k in rng.integers(len(kinds), size=rng.choice([0, 1, 2, 2, 2])):
             street.row(kinds[k], line, (start_m + 2, line.length_m), behind=False)
+
+
+def _islands(street: _Street) -> None:
+    for outline in shapely.get_parts(street.road.carriageway):
+        for ring in outline.interiors:
+            middle = complex(*shapely.Polygon(ring).point_on_surface().coords[0])
+            for k in street.rng.integers(len(_ON_ISLANDS), size=2):
+                street.stand(
+                    *street.draw(_ON_ISLANDS[k]), middle + street.rng.normal(0, 0.5), 1 + 0j
+                )
 
 
 def _frontage(street: _Street) -> None:
@@ -324,7 +345,22 @@ def _singles(street: _Street) -> None:
             for back_m in (rng.exponential(3) * (rng.random() < 0.7), 2 + rng.exponential(9)):
                 if street.stand(prop, scale, kerb - facing * (front_m + back_m), facing * turn):
                     break
-    for _ in range(rng.integers(10, 70)):  # trees in the distance
+
+
+def _woods(street: _Street) -> None:
+    """Plant belts of trees beside some stretches of road, and single trees further away."""
+    rng, wooded_share = (
+        street.rng,
+        (1 - _FRONTAGE[street.design.style.name][1]) * street.rng.random(),
+    )
+    for line in street.kerb_lines(8):
+        for start_m in np.arange(0, line.length_m, 40):
+            count = 16 * (rng.random() < wooded_share)
+            for edge, facing in zip(*line.at(start_m + rng.uniform(0, 40, count)), strict=True):
+                street.stand(
+                    *street.draw(plants.tall_tree), edge - facing * rng.uniform(0, 16), facing
+                )
+    for _ in range(rng.integers(10, 70)):
         place = street.reach_m * np.sqrt(rng.random()) * np.exp(2j * np.pi * rng.random())
         street.stand(*street.draw(plants.tall_tree), place, place / abs(place))
 

@@ -8,6 +8,7 @@ import numpy as np
 from polecast.scenarios.seeds import stream
 
 ARM_M = 150.0
+FENCED_MEDIAN_M = 0.9  # it has no kerb, so its fence stands on the asphalt
 _STRAIGHT_M = 45.0  # an arm bends only beyond the junction
 _MIN_ANGLE_DEG = 48.0
 
@@ -127,12 +128,15 @@ def _draw_arm(
     # On a narrow parking strip, cars stand with two wheels on the kerb.
     parking_m = (1.3 if rng.random() < 0.35 else 2.4) * (rng.random() < style.parking_share)
     verge_m = sometimes(0 if is_narrow else 0.6, 1.3, 3.2) * has_footways * is_plain
+    median_m = sometimes(style.median_share, 1.4, 7 if lanes > 2 else 3.5)
+    if style.name == "arterial" and rng.random() < 0.3:
+        median_m = FENCED_MEDIAN_M
     return Arm(
         yaw_rad,
         bend_rad=rng.uniform(-0.45, 0.45) * (rng.random() < 0.5),
         lanes=(lanes, max(lanes - (rng.random() < 0.3), 1)),
         lane_m=rng.uniform(3.0, 3.2 if is_narrow else 3.75) if is_plain else 4.0,
-        median_m=sometimes(style.median_share, 1.4, 7 if lanes > 2 else 3.5) * is_plain,
+        median_m=median_m * is_plain,
         cycle_lane_m=sometimes(style.cycle_lane_share, 1.5, 1.5 + 0.4 * lanes) * is_plain,
         parking_m=parking_m * is_plain,
         verge_m=max(verge_m, 1.0 * (parking_m == 1.3) * is_plain),

@@ -57,6 +57,22 @@ def cone(rng: Rng) -> Mesh:
     return rod((0, 0, 0), (0, 0, rng.uniform(0.5, 1)), radii_m, _WALL, (230, 110, 30))
 
 
+def drum(rng: Rng) -> Mesh:
+    """Build the large drum that guards the end of a median, which may hold flowers."""
+    radius_m, height_m = rng.uniform(0.4, 1.1), rng.uniform(0.8, 1.5)
+    body = rod((0, 0, 0), (0, 0, height_m), radius_m, _WALL, (210, 70, 60), sides=10)
+    flowers_m = rng.normal((0, 0, height_m), (radius_m / 3, radius_m / 3, 0.1), (50, 3))
+    return merge([body, props.leaves(rng, flowers_m[: rng.choice([0, 50])], 0.08)])
+
+
+def mast(rng: Rng) -> Mesh:
+    """Build a thick mast on a concrete plinth, with a box of equipment."""
+    side_m, z_m = rng.uniform(0.7, 1.6), rng.uniform(1, 2.5)
+    parts = [_box(side_m, side_m, (0, rng.uniform(0.3, 1)), None, Material.CONCRETE)]
+    parts.append(_box(0.4, 0.5, (z_m, z_m + 0.7), _pick(rng)).placed((0.3, 0, 0)))
+    return merge([*parts, _post(0, 0, rng.uniform(5, 12), rng.uniform(0.1, 0.25))])
+
+
 def bins(rng: Rng) -> Mesh:
     """Build one to four bins side by side."""
     side_m, height_m = rng.uniform(0.4, 1.1), rng.uniform(0.85, 1.4)
@@ -264,9 +280,13 @@ def office(rng: Rng) -> Mesh:
 def gantry(span_m: float, height_m: float, rng: Rng) -> Mesh:
     """Build a beam along y on two legs, with signs or signal heads on it."""
     parts = [_post(0, side * span_m / 2, height_m, 0.18) for side in (-1, 1)]
+    plinth = _box(0.75, 0.75, (0, rng.uniform(0.2, 1)), None, Material.CONCRETE)
+    parts += [plinth.placed((0, side * span_m / 2, 0)) for side in (-1, 1)]
+    sign_share, sign_m = rng.random(), rng.uniform(0.2, 1.8)
     parts.append(_box(0.3, span_m, (height_m - 0.35, height_m), None, _METAL))
     for y_m in np.arange(3 - span_m / 2, span_m / 2 - 2, 3.6):
-        width_m, material = (2.6, Material.RETRO) if rng.random() < 0.3 else (0.4, Material.RUBBER)
-        plate = _box(0.36, width_m, (height_m - 0.9, height_m + 0.2), _PAINTS[3], material)
+        plate = _box(0.36, 0.4, (height_m - 0.9, height_m + 0.2), None, Material.RUBBER)
+        if rng.random() < sign_share:
+            plate = _box(0.36, 3.2, (height_m - 0.9, height_m + sign_m), _PAINTS[3], Material.RETRO)
         parts.append(plate.placed((0, y_m, 0)))
     return merge(parts)

@@ -1,10 +1,13 @@
 """Builds the SUMO network of a random junction."""
 
 import xml.etree.ElementTree as ET
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import shapely
 
+from polecast.scenarios.site.lanes import LaneMap, strip
 from polecast.scenarios.site.layouts import Plan, arc_m
 from polecast.scenarios.site.random_site.design import Arm, Design
 
@@ -32,6 +35,20 @@ def random_network(design: Design, drive_on: str) -> bytes:
     return plan.network("random", drive_on, [*signals, "--tls.allred.time", 3])
 
 
+def with_islands(lane_map: LaneMap) -> LaneMap:
+    """Cut traffic islands out of the junction, where no lane and no crossing needs the room."""
+    used = [lane.outline for lane in lane_map.lanes if lane.in_junction and lane.kind != "area"]
+    used += [strip(paint.line_m, paint.width_m) for paint in lane_map.markings if paint.width_m > 1]
+    clear = shapely.union_all(used).buffer(0.7)  # long vehicles overhang their lanes in a turn
+    lanes = []
+    for lane in lane_map.lanes:
+        outline = lane.outline
+        if lane.kind == "area":
+            outline -= (outline - clear).buffer(-0.8).buffer(0.8)
+        lanes.append(replace(lane, outline=outline))
+    return replace(lane_map, lanes=lanes)
+
+
 def _edge(plan: Plan, nodes: tuple[str, str], arm: Arm, lanes: int, line_m: np.ndarray) -> None:
     strips = [
         (arm.footway_m, "allow", "pedestrian"),
@@ -40,7 +57,7 @@ def _edge(plan: Plan, nodes: tuple[str, str], arm: Arm, lanes: int, line_m: np.n
         (arm.cycle_lane_m, "allow", "bicycle"),
         *[(arm.lane_m, "disallow", "pedestrian" + " bicycle" * bool(arm.cycle_lane_m))] * lanes,
     ]
-    strips = [strip for strip in strips if strip[0]]
+    strips = [one for one in strips if one[0]]
     plan.one_way(*nodes, {"numLanes": len(strips), "speed": arm.speed_mps, "priority": 1}, line_m)
     for index, (width_m, key, classes) in enumerate(strips):
         lane = {"index": str(index), "width": f"{width_m:.2f}", key: classes}

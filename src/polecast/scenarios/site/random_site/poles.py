@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from polecast.scenarios.seeds import stream
-from polecast.scenarios.site.random_site.design import Design
+from polecast.scenarios.site.random_site.design import FENCED_MEDIAN_M, Design
 from polecast.scenarios.site.random_site.gantries import find_gantries, mouth_m
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.units import Lidar
@@ -58,7 +58,7 @@ def _draw_spot(rng: np.random.Generator, design: Design, road: Road) -> tuple[np
         arm = design.arms[rng.integers(len(design.arms))]
         along_m = rng.uniform(-12, 8) if rng.random() < 0.75 else rng.uniform(8, 55)
         aside_m = rng.choice([-1, 1]) * (arm.kerb_m(0) + rng.uniform(0, 14))
-        if arm.median_m and rng.random() < 0.06:
+        if arm.median_m > FENCED_MEDIAN_M and rng.random() < 0.06:
             aside_m = 0
         line = shapely.LineString(arm.line_m(aside_m))
         spot = line.interpolate(max(mouth_m(road, arm) + along_m, 0))
@@ -78,14 +78,13 @@ def _draw_lidar(rng: np.random.Generator, xy_m: np.ndarray, height_m: float) -> 
     is_spinning = model.horizontal_fov_deg == 360
     is_level = is_spinning and rng.random() < 0.35
     toward_deg = np.degrees(np.arctan2(-xy_m[1], -xy_m[0])) + rng.normal(0, 15)
-    is_ouster = lidar["model"].startswith("os1")
     lidar |= {
         "height_m": height_m,
         "pitch_deg": least_deg + rng.normal(0, 1) if is_level else rng.uniform(least_deg, most_deg),
         "roll_deg": rng.normal(0, 1.5),
         "yaw_deg": toward_deg,
         "range_noise_m": rng.uniform(0.005, 0.035),
-        "dark_range_m": model.dark_range_m * rng.uniform(0.55, 1.2 if is_ouster else 1.4),
+        "dark_range_m": model.dark_range_m * rng.uniform(0.7, 1.4),
         "lost_share": min(rng.exponential(0.03), 0.2),
         "motion_during_sweep": bool(rng.random() < 0.25),
     }

@@ -38,6 +38,15 @@ def with_random_units(scenario: Scenario, before: Scenario | None, source: str) 
     return scenario.model_copy(update={"units": _drawn(*_key(scenario))})
 
 
+def named_by_site(scenario: Scenario) -> Scenario:
+    """Return the scenario with its site's seed in each unit's name, as random units have it."""
+    if has_random_units(scenario):
+        return scenario
+    prefix = f"site{scenario.site_seed}-"
+    units = tuple(unit.model_copy(update={"name": prefix + unit.name}) for unit in scenario.units)
+    return scenario.model_copy(update={"units": units})
+
+
 def _key(scenario: Scenario) -> tuple[int, str, int | None]:
     return scenario.site_seed, scenario.site.drive_on or "right", scenario.site.poles
 
