@@ -53,7 +53,8 @@ def test_poles_and_units_are_checked(data, message):
         load_scenario(data)
 
 
-@pytest.mark.parametrize(("seed", "side"), [(2, "right"), (5, "left"), (8, "left")])
+# Site 5 is a roundabout, and site 34 has no footways.
+@pytest.mark.parametrize(("seed", "side"), [(2, "right"), (5, "left"), (8, "left"), (34, "right")])
 def test_clutter_poles_and_parked_cars_keep_off_the_lanes(seed, side):
     scenario = load_scenario("random", {"seed": seed, "site.drive_on": side, "site.poles": 6})
     site = build_site(scenario)

@@ -4,6 +4,7 @@ Each is centred on the origin and runs along y, with the road toward +x.
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def _box(
     return block((-x_m / 2, x_m / 2), (-y_m / 2, y_m / 2), z_m, material, colour)
 
 
-def _tapered(levels: list[tuple[float, float, float]], colour: Colour) -> Mesh:
+def _tapered(levels: Sequence[tuple[float, float, float]], colour: Colour) -> Mesh:
     """A solid through rectangles, each given by its size along x, its size along y and its z."""
     corners = np.array([(-0.5, -0.5, 1), (0.5, -0.5, 1), (0.5, 0.5, 1), (-0.5, 0.5, 1)])
     return loft(corners * np.array(levels)[:, None], _WALL, colour)
@@ -90,7 +91,12 @@ def cabinet(rng: Rng) -> Mesh:
 def post_box(rng: Rng) -> Mesh:
     """Build a box on a post, such as a letter box, a parking meter or a hydrant."""
     top_m = rng.uniform(0.9, 1.9)
-    head = _box(*rng.uniform(0.2, 0.55, 2), (top_m - rng.uniform(0.3, 0.7), top_m), _pick(rng))
+    head = _box(
+        rng.uniform(0.2, 0.55),
+        rng.uniform(0.2, 0.55),
+        (top_m - rng.uniform(0.3, 0.7), top_m),
+        _pick(rng),
+    )
     return merge([_post(0, 0, top_m, 0.05), head])
 
 
@@ -214,7 +220,7 @@ def bicycles(rng: Rng) -> Mesh:
     parts = [wheel.placed((x_m, 0, 0)) for x_m in (-0.53, 0.53)]
     parts += [rod(start_m, end_m, 0.03, _METAL, sides=3) for start_m, end_m in tubes]
     seat = (0.3, 0.18, (0.88, 0.96)) if rng.random() < 0.7 else (1, 0.36, (0.3, 0.82))
-    one = merge([*parts, _box(*seat, _pick(rng)).placed((-0.25, 0, 0))])
+    one = merge([*parts, _box(seat[0], seat[1], seat[2], _pick(rng)).placed((-0.25, 0, 0))])
     count, gap_m = rng.choice([1, 1, 2, 4, 6, 10]), rng.uniform(0.5, 0.9)
     yaw_rad = rng.choice([0, 0.7]) if count > 1 else np.pi / 2
     return merge(one.placed((0, k * gap_m, 0), yaw_rad + rng.normal(0, 0.1)) for k in range(count))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from polecast.core.errors import PolecastError
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.site.random_site.design import FENCED_MEDIAN_M, Design
 from polecast.scenarios.site.random_site.gantries import find_gantries, mouth_m
@@ -24,6 +25,7 @@ _PRESETS = {  # how common each is
     "ruby-plus": 1,
 }
 _APART_M = 3.0
+_MAX_TRIES = 2000
 
 
 def unit_prefix(seed: int) -> str:
@@ -54,7 +56,7 @@ def _draw_spot(rng: np.random.Generator, design: Design, road: Road) -> tuple[np
     if gantries and rng.random() < 0.35:
         gantry, share = gantries[rng.integers(len(gantries))], rng.uniform(0.15, 0.85)
         return (share, 1 - share) @ gantry.feet_m - 0.6 * gantry.outward, gantry.height_m
-    while True:
+    for _ in range(_MAX_TRIES):
         arm = design.arms[rng.integers(len(design.arms))]
         along_m = rng.uniform(-12, 8) if rng.random() < 0.75 else rng.uniform(8, 55)
         aside_m = rng.choice([-1, 1]) * (arm.kerb_m(0) + rng.uniform(0, 14))
@@ -62,8 +64,9 @@ def _draw_spot(rng: np.random.Generator, design: Design, road: Road) -> tuple[np
             aside_m = 0
         line = shapely.LineString(arm.line_m(aside_m))
         spot = line.interpolate(max(mouth_m(road, arm) + along_m, 0))
-        if 0.5 < road.carriageway.distance(spot) < 7 and road.footway.distance(spot) > 0.45:
+        if 0.5 < road.carriageway.distance(spot) < 7 and not road.footway.dwithin(spot, 0.45):
             return np.array(spot.coords[0]), 0.0
+    raise PolecastError(f"site {design.seed} has no room for a pole. Give `units` or another seed.")
 
 
 def _draw_lidar(rng: np.random.Generator, xy_m: np.ndarray, height_m: float) -> dict[str, Any]:
