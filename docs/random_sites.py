@@ -10,7 +10,7 @@ from polecast.core.geometry.pose import transform_points
 from polecast.scenarios.site.ground import build_ground
 from polecast.scenarios.site.random_site.design import draw_design
 
-SEEDS = (1, 2, *range(4, 13), 13)  # these show every style
+SEEDS = range(1, 13)
 IMAGES = Path(__file__).with_name("images")
 
 
