@@ -56,10 +56,32 @@ def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
     info = next(info for info in dataset.manifest.sensors if info.key == sensor)
     if info.ground_plane is not None:
         return np.array(info.ground_plane)
-    if dataset.manifest.scenario and info.world_from_sensor:
-        return np.array(info.world_from_sensor[2])
+    given = (
+        np.array(info.world_from_sensor[2])
+        if dataset.manifest.scenario and info.world_from_sensor
+        else None
+    )
+    if given is not None and is_bare_plane(dataset):
+        return given
     frames = dataset.select(sensor)
-    return fit_ground_plane(list(frames[:: len(frames) // 4 + 1]))
+    samples = list(frames[:: len(frames) // 4 + 1])
+    fitted = fit_ground_plane(samples)
+    if given is None or fitted is None:
+        return given if fitted is None else fitted
+    # The world's z = 0 is exact where it is the ground, but a mesh's may lie elsewhere.
+    xyz_m = np.concatenate([frame.xyz_m[::7] for frame in samples])
+    on_given, on_fitted = (
+        (np.abs(xyz_m @ p[:3] + p[3]) < 2 * _ON_PLANE_M).sum() for p in (given, fitted)
+    )
+    return given if on_given > 0.7 * on_fitted else fitted
+
+
+def is_bare_plane(dataset: Dataset) -> bool:
+    """Whether we simulated the dataset, on a ground that is known to be the plane z = 0."""
+    site = (dataset.manifest.scenario or {}).get("site", {})
+    is_simulated = "sha256" in dataset.manifest.origin  # of the scenario's files
+    is_flat = site.get("terrain", "flat") == "flat" and site.get("layout") != "random"
+    return is_simulated and is_flat and bool(site.get("ground")) and not site.get("meshes")
 
 
 def moved_points(new_from_old: np.ndarray, frame: Frame) -> np.ndarray:

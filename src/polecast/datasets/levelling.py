@@ -14,9 +14,6 @@ from polecast.core.geometry.pose import transform_points
 from polecast.datasets.ground import ground_plane
 from polecast.datasets.reader import Dataset
 
-# Labellers draw boxes upright in a frame that is this nearly level, so it is left as it is.
-_LEVEL_ENOUGH_RAD = np.radians(3)
-
 
 @dataclass(frozen=True, eq=False)
 class LevelFrame:
@@ -30,15 +27,11 @@ class LevelFrame:
         return shapely.intersects_xy(self.region, xy_m[..., 0], xy_m[..., 1])
 
 
-def level_frame(
-    dataset: Dataset, sensor: str, *, ground_z_m: float = 0.0, is_exact: bool | None = None
-) -> LevelFrame:
+def level_frame(dataset: Dataset, sensor: str, *, ground_z_m: float = 0.0) -> LevelFrame:
     """The level frame of one `unit/sensor`, with the ground at the height `ground_z_m`."""
     info = next(info for info in dataset.manifest.sensors if info.key == sensor)
     plane = ground_plane(dataset, sensor)
-    if is_exact is None:
-        is_exact = dataset.manifest.origin.get("source") != "import"
-    pose, region = level_from_sensor(plane, ground_z_m, is_exact=is_exact), None
+    pose, region = level_from_sensor(plane, ground_z_m), None
     if info.labelled_region_m:
         outline_m = transform_points(pose, np.insert(info.labelled_region_m, 2, 0, axis=1))
         region = shapely.make_valid(shapely.Polygon(outline_m[:, :2]))
@@ -56,15 +49,12 @@ def required_level_frame(dataset: Dataset, sensor: str) -> LevelFrame:
     return level
 
 
-def level_from_sensor(plane: np.ndarray | None, ground_z_m: float, *, is_exact: bool) -> np.ndarray:
+def level_from_sensor(plane: np.ndarray | None, ground_z_m: float) -> np.ndarray:
     """A frame with z up, facing the way that the sensor faces, with the ground at this height."""
     pose = np.eye(4)
     if plane is None:
         return pose
     up = plane[:3]
-    if not is_exact and np.arccos(min(up[2], 1.0)) < _LEVEL_ENOUGH_RAD:
-        pose[2, 3] = ground_z_m + plane[3] / up[2]
-        return pose
     # A sensor that looks straight down faces the way that its top points.
     ahead = np.array([1.0, 0, 0]) if abs(up[0]) < 1 - 1e-9 else np.array([0, 0, -up[0]])
     ahead = ahead - up * (ahead @ up)

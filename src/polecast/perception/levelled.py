@@ -3,13 +3,38 @@
 import logging
 
 import numpy as np
+from numba import njit
 
 from polecast.core.geometry.boxes import Boxes
-from polecast.core.geometry.pose import transform_points
+from polecast.datasets.ground import is_bare_plane
+from polecast.datasets.height_map import HeightMap, fit_height_map
 from polecast.datasets.levelling import LevelFrame, level_frame
+from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import DatasetSource, as_dataset
 
+_GROUND_FRAMES = 8
 log = logging.getLogger(__name__)
+
+
+def level_points(records: np.ndarray, level_from_sensor: np.ndarray) -> np.ndarray:
+    """(P, 4) float32 x, y, z and intensity, from a frame's point records."""
+    return _transformed(
+        *(records[name] for name in ("x", "y", "z", "intensity")), level_from_sensor
+    )
+
+
+@njit(cache=True)
+def _transformed(
+    x: np.ndarray, y: np.ndarray, z: np.ndarray, intensity: np.ndarray, pose: np.ndarray
+) -> np.ndarray:
+    xyzi = np.empty((len(x), 4), np.float32)
+    for i in range(len(x)):
+        for axis in range(3):
+            xyzi[i, axis] = (
+                pose[axis, 0] * x[i] + pose[axis, 1] * y[i] + pose[axis, 2] * z[i] + pose[axis, 3]
+            )
+        xyzi[i, 3] = intensity[i]
+    return xyzi
 
 
 class LevelledDataset:
@@ -18,7 +43,9 @@ class LevelledDataset:
     def __init__(self, source: DatasetSource) -> None:
         self.dataset = dataset = as_dataset(source)
         self.sensor_numbers = dataset.sensor_numbers()
+        self._infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
         self._level_frames = []
+        self._height_maps: dict[int, HeightMap] = {}
         for key in dataset.sensors:
             self._level_frames.append(level := level_frame(dataset, key))
             if level.plane is None:
@@ -40,14 +67,31 @@ class LevelledDataset:
             np.concatenate([np.empty(0, int), *(indices[::step] for indices in by_sensor)])
         )
 
+    def sensor_info(self, index: int) -> SensorInfo:
+        return self._infos[self.sensor_numbers[index]]
+
     def level_frame(self, index: int) -> LevelFrame:
         return self._level_frames[self.sensor_numbers[index]]
 
+    def height_map(self, index: int) -> HeightMap:
+        """The ground under a frame. A fixed sensor's is fitted once, to several of its frames."""
+        number = int(self.sensor_numbers[index])
+        if number not in self._height_maps:
+            if self._level_frames[number].plane is None or is_bare_plane(self.dataset):
+                self._height_maps[number] = HeightMap.level()
+            elif self._infos[number].on_vehicle:
+                return fit_height_map(self.points(index)[:, :3])
+            else:
+                indices = np.flatnonzero(self.sensor_numbers == number)
+                clouds = [
+                    self.points(k) for k in indices[:: len(indices) // _GROUND_FRAMES + 1].tolist()
+                ]
+                self._height_maps[number] = fit_height_map(np.vstack(clouds)[:, :3])
+        return self._height_maps[number]
+
     def points(self, index: int) -> np.ndarray:
         """(P, 4) float32 x, y, z and intensity."""
-        frame = self.dataset[index]
-        xyz_m = transform_points(self.level_frame(index).level_from_sensor, frame.xyz_m)
-        return np.column_stack([xyz_m, frame.points["intensity"]]).astype(np.float32)
+        return level_points(self.dataset[index].points, self.level_frame(index).level_from_sensor)
 
     def labels(self, index: int) -> Boxes | None:
         labels = self.dataset.labels(index)

@@ -133,7 +133,7 @@ def _check_frames(
 def _box_check(dataset: Dataset, key: str, findings: Findings) -> BoxCheck:
     level, scenario = LevelFrame(np.eye(4)), dataset.manifest.scenario or {}
     with contextlib.suppress(PolecastError):  # an unreadable cloud is reported with the frames
-        level = level_frame(dataset, key, is_exact=True)
+        level = level_frame(dataset, key)
     has_motion_distortion = any(
         sensor.get("motion_during_sweep") and f"{unit['name']}/{sensor['name']}" == key
         for unit in scenario.get("units", ())
