@@ -11,7 +11,7 @@ from polecast import PolecastError
 from polecast.core.geometry.overlap import paired_iou
 from polecast.perception import fitting
 from polecast.perception.config import PRESETS, ModelConfig
-from polecast.perception.crops import Crops
+from polecast.perception.crops import DatasetCrops
 from polecast.perception.detector import Detector
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import generalised_iou
@@ -45,8 +45,16 @@ def test_it_learns_and_detects_in_the_sensor_frame(data, tmp_path):
     np.testing.assert_allclose(
         boxes.transformed(found[0].world_from_sensor).rpy_rad[:, :2], 0, atol=1e-5
     )
-    assert sorted(path.name for path in model.iterdir()) == ["config.json", "model.safetensors"]
+    assert sorted(path.name for path in model.iterdir()) == [
+        "config.json",
+        "model.onnx",
+        "model.safetensors",
+    ]
     (model / "model.safetensors").write_bytes(b"damaged")
+    (model / "model.onnx").write_bytes(b"damaged")
+    with pytest.raises(PolecastError, match="model.onnx"):
+        polecast.detect(model, unseen, tmp_path / "again")
+    (model / "model.onnx").unlink()
     with pytest.raises(PolecastError, match="model.safetensors"):
         polecast.detect(model, unseen, tmp_path / "again")
 
@@ -83,7 +91,7 @@ def test_training_is_seeded_and_resumes_exactly(data, tmp_path, monkeypatch):
 
 def test_augmented_boxes_stay_on_their_points(data):
     config = ModelConfig(preset=PRESETS["small"], classes={"car": ["car"]}, range_m=28)
-    crops = Crops([LevelledDataset(data)], config, lambda *_: None)
+    crops = DatasetCrops(LevelledDataset(data), config, lambda *_: None)
     rng = np.random.default_rng(0)
     inside = 0
     total = 0

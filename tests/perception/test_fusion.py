@@ -7,7 +7,7 @@ from safetensors.torch import load_file, save_file
 import polecast
 from polecast import PolecastError
 from polecast.perception.config import PRESETS, ModelConfig
-from polecast.perception.crops import Crops
+from polecast.perception.crops import DatasetCrops
 from polecast.perception.detector import Detector
 from polecast.perception.levelled import LevelledDataset
 
@@ -44,7 +44,7 @@ def test_pictures_stay_aligned_with_the_augmented_cloud(data):
     config = ModelConfig(
         preset=PRESETS["small"], classes={"other": ["other"]}, range_m=25, inputs="fused"
     )
-    crops = Crops([LevelledDataset(data)], config, lambda *_: None)
+    crops = DatasetCrops(LevelledDataset(data), config, lambda *_: None)
     rng = np.random.default_rng(0)
     on_objects = []
     beside = []

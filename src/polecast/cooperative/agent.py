@@ -24,10 +24,11 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress, upright
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.points import standard_points
-from polecast.perception.detector import MOST_IOU, Detector
-from polecast.perception.network import STRIDE
+from polecast.perception.decoding import STRIDE
+from polecast.perception.detector import Detector
+from polecast.perception.inference import NMS_IOU
 from polecast.perception.pillars import build_pillars
-from polecast.perception.sharing import CODE_STRIDE, trait_rows
+from polecast.perception.sharing import CODE_STRIDE, agent_attributes
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
@@ -192,7 +193,7 @@ class Agent:
                     )
                 )
             boxes = Boxes.concatenate(parts)
-            return boxes[suppress(upright(boxes), boxes.score, MOST_IOU)]
+            return boxes[suppress(upright(boxes), boxes.score, NMS_IOU)]
 
     def _early(self, cloud: AgentCloud, received: list[Any]) -> Boxes:
         with self._timed("fuse"):
@@ -232,7 +233,7 @@ class Agent:
                 stack[0, k][ego_cells], present[0, k][ego_cells] = decoded[sender_cells], True
         with self._timed("fuse"):
             kinds = [self._on_vehicle, *(self._peers[name] for name, *_ in received)]
-            traits = trait_rows(kinds, [0.0, *(age_s for _, age_s, *_ in received)])[None].to(
+            traits = agent_attributes(kinds, [0.0, *(age_s for _, age_s, *_ in received)])[None].to(
                 ego_features.device
             )
             return self._boxes(cloud, sharing.fuser(self._settings.fusion)(stack, present, traits))

@@ -189,6 +189,10 @@ def _modes(
 
 
 def _fusions(given: Sequence[str] | None, detector: Detector, model: object) -> list[str]:
+    if detector.config.preset.is_two_stage:
+        raise PolecastError(
+            f"{model} is a two-stage model. Train one with --preset small for coop."
+        )
     if detector.config.inputs != "lidar":
         raise PolecastError(
             f"{model} uses cameras, and agents share only LiDAR. Train with --sharing."

@@ -10,9 +10,9 @@ import numpy as np
 
 from polecast.perception.columns import INTENSITY, LENGTH, SIZE, YAW
 from polecast.perception.config import ModelConfig, Preset
+from polecast.perception.decoding import cell_centres_m, encode
 from polecast.perception.loss import Targets, make_targets
-from polecast.perception.network import cell_centres_m
-from polecast.perception.pillars import Pillars, build_pillars
+from polecast.perception.pillars import Pillars
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +49,8 @@ class Augmentation:
     def centres_m(self) -> np.ndarray:
         return cell_centres_m(self.corner_m, (self.preset.crop_cells,) * 2, self.preset.cell_m)
 
-    def pillars(
-        self, points: np.ndarray, rng: np.random.Generator, origin_m: np.ndarray | None = None
-    ) -> Pillars:
-        """Transform the points, drop some, jitter their intensity, and gather them in pillars.
-
-        `origin_m` is the x and y of the points' origin, if that differs from the crop's origin.
-        """
+    def points(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Transform the points, drop some, and jitter their intensity."""
         points = points[rng.random(len(points)) < min(rng.uniform(0.5, 1.5), 1)]
         points[:, :2] = points[:, :2] @ self.xy_transform.T.astype(np.float32)
         points[:, 2] = points[:, 2] * self.scale + self.lift_m
@@ -63,13 +58,15 @@ class Augmentation:
         points[:, INTENSITY] = (points[:, INTENSITY] ** power * np.exp(rng.normal(0, 0.4))).clip(
             0, 1
         )
-        corner_m = (
-            self.corner_m if origin_m is None else self.corner_m - self.xy_transform @ origin_m
-        )
-        preset = self.preset
-        return build_pillars(
-            points, tuple(corner_m), (preset.crop_cells,) * 2, preset.cell_m, preset.pillar_points
-        )
+        return points
+
+    def pillars(self, points: np.ndarray, origin_m: np.ndarray | None = None) -> Pillars:
+        """The crop's input grid, from points that are augmented already.
+
+        `origin_m` is the x and y of the points' origin, if that differs from the crop's origin.
+        """
+        shift_m = 0 if origin_m is None else self.xy_transform @ origin_m
+        return encode(points, self.corner_m - shift_m, (self.preset.crop_cells,) * 2, self.preset)
 
     def targets(
         self,

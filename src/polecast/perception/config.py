@@ -1,5 +1,6 @@
 """This module defines the presets and a model's `config.json` (format 1)."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,9 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
 from polecast.core.files.validation import validate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # one-stage models are still written as version 1
+PRETRAINED = "pretrained"
+ONNX_NAMES = ("model.onnx", "refiner.onnx")
 CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"
 INPUTS = ("lidar", "camera", "fused")
 COMPRESSIONS = (8, 32, 64)
@@ -33,6 +36,14 @@ class Preset(BaseModel):
     image_size: tuple[_Side, _Side] = (512, 288)
     image_channels: int = Field(16, ge=4, le=512)
     image_heights_m: list[float] = Field([0.0, 0.6, 1.2, 1.8], min_length=1, max_length=16)
+    # Above 0, the grid holds height slices, and a second stage sees this many points of each box.
+    refiner_points: int = Field(0, ge=0, le=1024)
+    # Pedestrians are learnt with at least this length and width, as people draw their boxes.
+    min_pedestrian_m: float = Field(0, ge=0, le=2)
+
+    @property
+    def is_two_stage(self) -> bool:
+        return self.refiner_points > 0
 
 
 PRESETS = {
@@ -46,6 +57,19 @@ PRESETS = {
         crop_cells=80,
         batch=6,
         learning_rate=6e-3,
+    ),
+    "two-stage": Preset(
+        cell_m=0.4,
+        pillar_points=1,
+        pillar_channels=4,
+        channels=[32, 64, 96],
+        blocks=1,
+        kernel=5,
+        crop_cells=80,
+        batch=8,
+        learning_rate=4e-3,
+        refiner_points=48,
+        min_pedestrian_m=0.7,
     ),
     "large": Preset(
         cell_m=0.2,
@@ -67,7 +91,7 @@ PRESETS = {
 class ModelConfig(BaseModel):
     """The contents of a model's `config.json`."""
 
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     preset: Preset
     classes: dict[str, list[str]] = Field(min_length=1)
     range_m: float = Field(gt=0, le=500)
@@ -76,6 +100,19 @@ class ModelConfig(BaseModel):
     sharing: bool = False  # whether it has learnt merged clouds, and has codecs and fusers
     training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
     thresholds: list[float] | None = None  # one for each class; absent until training has ended
+
+
+def model_folder(model: str | os.PathLike[str]) -> Path:
+    """The folder of that name; or for `pretrained`, if there is none, the model that ships."""
+    is_shipped = os.fspath(model) == PRETRAINED and not Path(model).is_dir()
+    return Path(__file__).with_name(PRETRAINED) if is_shipped else Path(model)
+
+
+def read_finished_config(folder: Path) -> ModelConfig:
+    config = read_config(folder)
+    if len(config.thresholds or ()) != len(config.classes):
+        raise PolecastError(f"{folder}: its training has not ended. Run the same `train` again.")
+    return config
 
 
 def read_config(folder: Path) -> ModelConfig:

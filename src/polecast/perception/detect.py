@@ -10,7 +10,7 @@ from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
-from polecast.perception.detector import Detector
+from polecast.perception.inference import load_detector
 from polecast.perception.levelled import LevelledDataset
 
 
@@ -26,7 +26,7 @@ def detect(
     """Run a trained detector on every LiDAR frame of a dataset.
 
     Args:
-        model: The model folder that `train` wrote.
+        model: The model folder that `train` wrote, or `pretrained` for the model that ships.
         dataset: The input dataset, or its folder.
         out: The folder for the new dataset.
         min_score: The lowest score to keep, from 0 to 1. By default, each class uses the model's
@@ -45,7 +45,7 @@ def detect(
     if min_score is not None and not 0 <= min_score <= 1:
         raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
     detector, source, root = (
-        Detector.load(model, device),
+        load_detector(model, device),
         LevelledDataset(with_clouds(dataset)),
         Path(out),
     )

@@ -143,7 +143,9 @@ def _detection_readers(
         )
     if lacking := len(indices) - len(shared):
         log.warning("%s lacks %d labelled frames, which are not scored.", detected.root, lacking)
-    groups = detected.manifest.origin.get("detect", {}).get("classes")
+    groups = (
+        detected.manifest.origin.get("detect") or detected.manifest.origin.get("label", {})
+    ).get("classes")
     return {index: partial(detected.labels, k) for index, k in shared.items()}, groups
 
 

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,10 +13,20 @@ from safetensors.torch import load_file, save
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress
 from polecast.perception.config import CONFIG_NAME, WEIGHTS_NAME, ModelConfig, read_config
+from polecast.perception.muon import Muon, suits_muon
+from polecast.perception.network import Network
+from polecast.perception.onnx_export import onnx_files
 
 _CHECKPOINT = "checkpoint-{}.safetensors"
 _SAVE_EVERY_S = 30.0
-_WARM_UP_SHARE = 0.08
+_WARM_UP_SHARE, _LONGEST_WARM_UP = 0.08, 500
+
+
+class Schedule(NamedTuple):
+    learning_rate: float
+    steps: int
+    seed: int
+    uses_muon: bool = False
 
 
 class OtherModelError(PolecastError):
@@ -44,9 +55,11 @@ def begin(config: ModelConfig, folder: Path) -> None:
     _write(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
 
 
-def finish(network: torch.nn.Module, config: ModelConfig, folder: Path) -> None:
+def finish(network: Network, config: ModelConfig, folder: Path) -> None:
     """Write the final weights and configuration, and delete the checkpoints."""
     _save(folder / WEIGHTS_NAME, network.state_dict())
+    for name, data in onnx_files(network, config).items() if config.inputs == "lidar" else ():
+        _write(folder / name, data)
     begin(config, folder)
     for checkpoint in folder.glob(_CHECKPOINT.format("*")):
         checkpoint.unlink()
@@ -54,53 +67,68 @@ def finish(network: torch.nn.Module, config: ModelConfig, folder: Path) -> None:
 
 def fit(
     network: torch.nn.Module,
-    loss: Callable[[np.random.Generator], torch.Tensor],
-    learning_rate: float,
-    steps: int,
-    seed: int,
+    loss: Callable[[np.random.Generator, int], torch.Tensor],
+    schedule: Schedule,
     folder: Path,
     progress: Progress,
     phase: str = "detector",
 ) -> None:
-    """Train with AdamW (Loshchilov and Hutter, 2019), a linear warm-up and cosine decay.
+    """Train with AdamW (Loshchilov and Hutter, 2019) or Muon, a warm-up and cosine decay.
 
-    `loss` draws a batch with the generator that it is given, and returns the batch's loss.
+    `loss` draws a batch with the generator and for the step that it is given, and returns its loss.
     """
-    optimiser = torch.optim.AdamW(
-        network.train().parameters(), weight_decay=0.01, betas=(0.9, 0.99), foreach=True
-    )
+    learning_rate, steps, seed, uses_muon = schedule
+    named = dict(network.train().named_parameters())
+    matrices = [name for name, weight in named.items() if uses_muon and suits_muon(name, weight)]
+    others = [weight for name, weight in named.items() if name not in matrices]
+    optimisers: list[torch.optim.Optimizer] = [
+        torch.optim.AdamW(others, weight_decay=0.01, betas=(0.9, 0.99), fused=True)
+    ]
+    if matrices:
+        optimisers.append(Muon([named[name] for name in matrices], weight_decay=0.03))
     checkpoint, saved_s = folder / _CHECKPOINT.format(phase), time.monotonic()
-    for step in range(
-        _restore(checkpoint, network, optimiser) if checkpoint.exists() else 0, steps
-    ):
+    first = _restore(checkpoint, network, optimisers) if checkpoint.exists() else 0
+    for step in range(first, steps):
         done = (step + 0.5) / steps
-        share = min(done / _WARM_UP_SHARE, (1 + math.cos(math.pi * done)) / 2)
-        optimiser.param_groups[0]["lr"] = learning_rate * share
-        optimiser.zero_grad()
-        loss(np.random.default_rng([seed, step])).backward()  # a resumed run draws the same
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 10.0)
-        optimiser.step()
+        warmed_up = max(done / _WARM_UP_SHARE, step / _LONGEST_WARM_UP)
+        share = min(warmed_up, (1 + math.cos(math.pi * done)) / 2)
+        network.zero_grad()
+        loss(np.random.default_rng([seed, step]), step).backward()  # a resumed run draws the same
+        torch.nn.utils.clip_grad_norm_(named.values(), 10.0)
+        for optimiser in optimisers:
+            optimiser.param_groups[0]["lr"] = learning_rate * share
+            optimiser.step()
         if time.monotonic() - saved_s > _SAVE_EVERY_S or step + 1 == steps:
             state = {f"network/{name}": value for name, value in network.state_dict().items()}
-            for k, moments in optimiser.state_dict()["state"].items():
-                state |= {f"{k}/{name}": value for name, value in moments.items()}
+            for k, (weight, optimiser) in enumerate(_owners(network, optimisers)):
+                state |= {f"{k}/{name}": value for name, value in optimiser.state[weight].items()}
             _save(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
             saved_s = time.monotonic()
         progress("Steps" if phase == "detector" else f"Steps of {phase}", step + 1, steps)
+
+
+def _owners(
+    network: torch.nn.Module, optimisers: list[torch.optim.Optimizer]
+) -> list[tuple[torch.Tensor, torch.optim.Optimizer]]:
+    """Each weight in order, with the optimiser that changes it."""
+    owner = {id(weight): one for one in optimisers for weight in one.param_groups[0]["params"]}
+    return [(weight, owner[id(weight)]) for weight in network.parameters()]
 
 
 def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:
     _write(path, save({name: value.cpu().contiguous() for name, value in tensors.items()}))
 
 
-def _restore(checkpoint: Path, network: torch.nn.Module, optimiser: torch.optim.Optimizer) -> int:
+def _restore(
+    checkpoint: Path, network: torch.nn.Module, optimisers: list[torch.optim.Optimizer]
+) -> int:
     parts: dict[str, dict[str, torch.Tensor]] = {}
     for key, value in load_file(checkpoint).items():
         prefix, name = key.split("/")
         parts.setdefault(prefix, {})[name] = value
     network.load_state_dict(parts["network"])
     # Moments must be laid out as their weights are.
-    for k, weight in enumerate(network.parameters()):
+    for k, (weight, optimiser) in enumerate(_owners(network, optimisers)):
         moments = parts.get(str(k), {})
         optimiser.state[weight] = {
             n: v if n == "step" else torch.empty_like(weight).copy_(v) for n, v in moments.items()

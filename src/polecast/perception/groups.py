@@ -9,8 +9,9 @@ from polecast.core.errors import PolecastError
 from polecast.core.names import as_list, match_name
 
 Groups = dict[str, list[str]]
+VEHICLE_CLASSES = ["car", "van", "truck", "trailer", "bus"]
 _NAMED = {
-    "vehicle": ["car", "van", "truck", "trailer", "bus"],
+    "vehicle": VEHICLE_CLASSES,
     "cyclist": ["bicycle", "motorcycle"],
 }
 
@@ -37,3 +38,15 @@ def group_numbers(groups: Groups, class_names: np.ndarray) -> np.ndarray:
     """Return the (N,) index of each class's group, or -1 for a class that is in no group."""
     number = {member: k for k, members in enumerate(groups.values()) for member in members}
     return np.array([number.get(name, -1) for name in class_names.tolist()], dtype=int)
+
+
+def is_vehicle_group(members: Sequence[str]) -> bool:
+    return set(members) <= set(VEHICLE_CLASSES)
+
+
+def with_vehicles_joined(groups: Groups) -> Groups:
+    """The groups, with all that hold only kinds of vehicle as the one group `vehicle`."""
+    joined: Groups = {}
+    for name, members in groups.items():
+        joined.setdefault("vehicle" if is_vehicle_group(members) else name, []).extend(members)
+    return joined

@@ -5,16 +5,26 @@ focal loss (Lin et al., 2017) in the penalty-reduced form of CornerNet (Law and 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from numba import njit
 from torch import Tensor
 from torch.nn import functional
 
-from polecast.core.geometry.overlap import paired_iou
-from polecast.perception.columns import IOU_LOGIT, LENGTH, SIZE, WIDTH, YAW
-from polecast.perception.network import decode
+from polecast.perception.columns import (
+    COS_2YAW,
+    COS_YAW,
+    IOU_LOGIT,
+    LENGTH,
+    LOG_SIZE,
+    SIN_2YAW,
+    SIN_YAW,
+    SIZE,
+    WIDTH,
+    YAW,
+)
 
 _WEIGHTS = (1.0, 1.0, 1.0, 1.5, 1.5, 1.5, 1.0, 1.0, 0.2, 0.2)
 
@@ -26,6 +36,11 @@ class Targets:
     cells: np.ndarray  # (K, 2) that regress a box
     cell_centres_m: np.ndarray  # (K, 2)
     boxes: np.ndarray  # (K, 7)
+    # For a second stage: the crop's own labels and points, and its lowest x and y.
+    labels: np.ndarray  # (N, 7)
+    label_groups: np.ndarray  # (N,)
+    corner_m: np.ndarray
+    points: np.ndarray = field(default_factory=lambda: np.empty((0, 4), np.float32))
 
 
 def make_targets(
@@ -37,28 +52,53 @@ def make_targets(
     """
     heat, counted = np.zeros((classes, *counted.shape), np.float32), counted.copy()
     step_m = centres_m[1, 0, 0] - centres_m[0, 0, 0]
-    nearest_m2, box_of_cell = np.full(counted.shape, np.inf), np.full(counted.shape, -1)
-    for k, (box, number) in enumerate(zip(boxes, group, strict=True)):
-        distance_m2 = ((centres_m - box[:2]) ** 2).sum(axis=2)
-        centre = np.unravel_index(distance_m2.argmin(), distance_m2.shape)
-        if number < 0 or distance_m2[centre] > step_m**2 / 2:  # ignored, or centred off the crop
-            counted &= distance_m2 > (max(box[LENGTH], box[WIDTH]) / 2) ** 2
-            continue
-        sigma_m = max(0.45 * step_m, 0.25 * np.sqrt(box[LENGTH] * box[WIDTH]))
-        np.maximum(
-            heat[number], np.exp(-distance_m2 / (2 * sigma_m**2)).clip(0, 0.99), out=heat[number]
-        )
-        heat[number][centre] = 1
-        # A peak may land a cell off, so the cells around the centre learn the box too.
-        assigned = (distance_m2 <= max(step_m, 1.7 * sigma_m) ** 2) & (distance_m2 < nearest_m2)
-        nearest_m2[assigned], box_of_cell[assigned] = distance_m2[assigned], k
+    corner_m = centres_m[0, 0] - step_m / 2
+    box_of_cell = _draw_boxes(heat, counted, boxes, group, corner_m, step_m)
+    assigned = box_of_cell >= 0
+    cell_boxes = boxes[box_of_cell[assigned]]
     return Targets(
         heat,
         counted,
-        np.argwhere(box_of_cell >= 0),
-        centres_m[box_of_cell >= 0],
-        boxes[box_of_cell[box_of_cell >= 0]],
+        np.argwhere(assigned),
+        centres_m[assigned],
+        cell_boxes,
+        boxes,
+        group,
+        corner_m,
     )
+
+
+@njit(cache=True)
+def _draw_boxes(
+    heat: np.ndarray,
+    counted: np.ndarray,
+    boxes: np.ndarray,
+    group: np.ndarray,
+    corner_m: np.ndarray,
+    step_m: float,
+) -> np.ndarray:
+    """Fill `heat` and clear `counted`. Return the box that each cell regresses, or -1."""
+    rows, columns = counted.shape
+    nearest_m2, box_of_cell = np.full(counted.shape, np.inf), np.full(counted.shape, -1)
+    for k, box in enumerate(boxes):
+        u, v = (box[0] - corner_m[0]) / step_m, (box[1] - corner_m[1]) / step_m
+        is_ignored = group[k] < 0 or not (0 <= u < rows and 0 <= v < columns)
+        sigma_m = max(0.45 * step_m, 0.25 * np.sqrt(box[LENGTH] * box[WIDTH]))
+        half_m = max(box[LENGTH], box[WIDTH], step_m) / 2
+        reach = int((half_m if is_ignored else 5 * sigma_m) / step_m) + 2
+        for row in range(max(int(u) - reach, 0), min(int(u) + reach, rows)):
+            for column in range(max(int(v) - reach, 0), min(int(v) + reach, columns)):
+                distance_m2 = ((row + 0.5 - u) ** 2 + (column + 0.5 - v) ** 2) * step_m**2
+                if is_ignored:
+                    counted[row, column] &= distance_m2 > half_m**2
+                    continue
+                value = min(np.exp(-distance_m2 / (2 * sigma_m**2)), 0.99)
+                value = 1.0 if row == int(u) and column == int(v) else value
+                heat[group[k], row, column] = max(heat[group[k], row, column], value)
+                # A peak may land a cell off, so the cells around the centre learn the box too.
+                if distance_m2 < min(max(step_m, 1.7 * sigma_m) ** 2, nearest_m2[row, column]):
+                    nearest_m2[row, column], box_of_cell[row, column] = distance_m2, k
+    return box_of_cell
 
 
 def detection_loss(outputs: Tensor, targets: Sequence[Targets]) -> Tensor:
@@ -97,7 +137,7 @@ def detection_loss(outputs: Tensor, targets: Sequence[Targets]) -> Tensor:
     )
     decoded = decode(predicted, places)
     iou = torch.from_numpy(
-        paired_iou(decoded.detach().cpu().double().numpy(), boxes.cpu().double().numpy())
+        approximate_iou(decoded.detach().cpu().double().numpy(), boxes.cpu().double().numpy())
     ).to(predicted)
     regression = (
         ((predicted[:, :IOU_LOGIT] - expected).abs() * predicted.new_tensor(_WEIGHTS))
@@ -106,6 +146,39 @@ def detection_loss(outputs: Tensor, targets: Sequence[Targets]) -> Tensor:
     )
     quality = functional.binary_cross_entropy_with_logits(predicted[:, IOU_LOGIT], iou)
     return loss + 0.5 * regression + (1 - generalised_iou(decoded, boxes)).mean() + quality
+
+
+def decode(outputs: Tensor, centres_m: Tensor) -> Tensor:
+    """The (N, 7) boxes that `decoding` makes of these outputs, with their gradients."""
+    axis = torch.atan2(outputs[:, SIN_2YAW], outputs[:, COS_2YAW]) / 2
+    is_reversed = axis.sin() * outputs[:, SIN_YAW] + axis.cos() * outputs[:, COS_YAW] < 0
+    sizes = outputs[:, LOG_SIZE].clamp(-3, 3.5).exp()
+    return torch.cat(
+        [
+            centres_m + outputs[:, :2],
+            outputs[:, 2:3],
+            sizes,
+            (axis + torch.pi * is_reversed)[:, None],
+        ],
+        dim=1,
+    )
+
+
+def approximate_iou(boxes: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """(N,) the bird's-eye IoU of pairs of boxes, right to first order in their difference of yaw.
+
+    Clipping the polygons exactly would take a sixth of a training step.
+    """
+    offsets = (boxes[:, :2] - truth[:, :2]) @ (1, 1j) * np.exp(-1j * truth[:, YAW])
+    offsets_m = np.abs(np.column_stack([offsets.real, offsets.imag]))
+    sizes_m, true_sizes_m = boxes[:, [LENGTH, WIDTH]], truth[:, [LENGTH, WIDTH]]
+    shared_m = np.minimum(
+        (sizes_m + true_sizes_m) / 2 - offsets_m, np.minimum(sizes_m, true_sizes_m)
+    )
+    aspect = true_sizes_m.max(axis=1) / true_sizes_m.min(axis=1)
+    turned = np.abs(np.sin(boxes[:, YAW] - truth[:, YAW])) * (aspect + 1 / aspect) / 4
+    shared_m2 = shared_m.clip(0).prod(axis=1) * np.maximum(1 - turned, np.minimum(1 / aspect, 0.87))
+    return shared_m2 / (sizes_m.prod(axis=1) + true_sizes_m.prod(axis=1) - shared_m2)
 
 
 def generalised_iou(predicted: Tensor, truth: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ class SharedCrops:
         level_frame = agent_group.levelled.level_frame(row[agents[0]])
         return SharedCrop(
             [
-                augmentation.pillars(cloud, rng, origin_m)
+                augmentation.pillars(augmentation.points(cloud, rng), origin_m)
                 for cloud, origin_m in zip(clouds, origins_m, strict=True)
             ],
             [bool(agent_group.infos[a].on_vehicle) for a in agents],

@@ -72,7 +72,7 @@ class Fuser(nn.Module):
                 nn.init.zeros_(weights)
 
     def forward(self, features: Tensor, present: Tensor, traits: Tensor) -> Tensor:
-        """`present` is (B, A, rows, columns), and `traits` (B, A, 3), from `trait_rows`."""
+        """`present` is (B, A, rows, columns), and `traits` (B, A, 3), from `agent_attributes`."""
         if self.kind == "max":
             joined = (features * present[..., None]).amax(1)
         else:
@@ -114,7 +114,7 @@ class Sharing(nn.Module):
         return next(fuser for fuser in self.fusers if fuser.kind == kind)
 
 
-def trait_rows(on_vehicle: list[bool], delays_s: list[float]) -> Tensor:
+def agent_attributes(on_vehicle: list[bool], delays_s: list[float]) -> Tensor:
     """Whether each agent is the receiver, whether it is on a vehicle, and how late it is."""
     rows = [
         (k == 0, is_on_vehicle, 5 * min(abs(s), 0.5))

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 
 from polecast.core.classes import CLASSES
+from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import upright
 from polecast.datasets.reader import DatasetSource
-from polecast.perception.groups import group_numbers, parse_groups
+from polecast.perception.groups import Groups, group_numbers, parse_groups
 from polecast.perception.levelled import LevelledDataset
 
 
@@ -48,13 +50,18 @@ class TorchDataset(torch.utils.data.Dataset):
         index = self._indices[item]
         labels = self._source.labels(index)
         assert labels is not None
-        group = group_numbers(self._groups, labels.class_name)
-        kept = (group >= 0) & ~(labels.points < self._min_points)
-        return {
-            "points": torch.from_numpy(self._source.points(index)),
-            "boxes": torch.from_numpy(upright(labels)[kept]).float(),
-            "classes": torch.from_numpy(group[kept]),
-            "level_from_sensor": torch.from_numpy(
-                self._source.level_frame(index).level_from_sensor.copy()
-            ),
-        }
+        labels = labels[~(labels.points < self._min_points)]
+        pose = self._source.level_frame(index).level_from_sensor
+        return torch_item(self._source.points(index), labels, self._groups, pose)
+
+
+def torch_item(
+    points: np.ndarray, labels: Boxes, groups: Groups, level_from_sensor: np.ndarray
+) -> dict[str, torch.Tensor]:
+    group = group_numbers(groups, labels.class_name)
+    return {
+        "points": torch.from_numpy(points),
+        "boxes": torch.from_numpy(upright(labels)[group >= 0]).float(),
+        "classes": torch.from_numpy(group[group >= 0]),
+        "level_from_sensor": torch.from_numpy(level_from_sensor.copy()),
+    }

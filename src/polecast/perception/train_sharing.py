@@ -8,10 +8,10 @@ import torch
 from polecast.core.running.progress import Progress
 from polecast.perception.config import COMPRESSIONS
 from polecast.perception.detector import Detector
-from polecast.perception.fitting import fit
+from polecast.perception.fitting import Schedule, fit
 from polecast.perception.loss import detection_loss
 from polecast.perception.shared_crops import SharedCrops
-from polecast.perception.sharing import trait_rows
+from polecast.perception.sharing import agent_attributes
 
 _LEARNING_RATE = 4e-3
 _THREE_AGENTS_SHARE, _ALONE_SHARE = 0.25, 0.08
@@ -27,7 +27,7 @@ def fit_sharing(
     for fuser in sharing.fusers:
         fuser.get_submodule("head").load_state_dict(network.head.state_dict())
 
-    def loss(rng: np.random.Generator) -> torch.Tensor:
+    def loss(rng: np.random.Generator, step: int) -> torch.Tensor:
         max_agents = 2 + (rng.random() < _THREE_AGENTS_SHARE)
         drawn = [crops.draw(rng, max_agents, merged=False) for _ in range(batch)]
         count = min(len(crop.clouds) for crop in drawn)
@@ -55,10 +55,10 @@ def fit_sharing(
         )
         present = present[..., None, None].expand(stack.shape[:-1]).to(stack.device)
         traits = torch.stack(
-            [trait_rows(crop.on_vehicle, crop.delays_s)[:count] for crop in drawn]
+            [agent_attributes(crop.on_vehicle, crop.delays_s)[:count] for crop in drawn]
         ).to(stack.device)
         targets = [crop.targets for crop in drawn]
         fused = torch.cat([fuser(stack, present, traits) for fuser in sharing.fusers])
         return detection_loss(fused, targets * len(sharing.fusers)) + 2 * reconstruction_loss
 
-    fit(sharing, loss, _LEARNING_RATE, steps, seed, folder, progress, phase="sharing")
+    fit(sharing, loss, Schedule(_LEARNING_RATE, steps, seed), folder, progress, phase="sharing")

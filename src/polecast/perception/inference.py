@@ -1,0 +1,206 @@
+"""What every detector does around its network: from a point cloud to scored boxes."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.overlap import suppress
+from polecast.core.geometry.pose import wrap_angle
+from polecast.core.optional import require
+from polecast.datasets.height_map import HeightMap
+from polecast.datasets.images import CameraImage
+from polecast.perception.columns import BOX_OUTPUTS, SIZE, YAW
+from polecast.perception.config import ONNX_NAMES, ModelConfig, model_folder, read_finished_config
+from polecast.perception.decoding import (
+    MIN_SCORE,
+    Candidates,
+    encode,
+    grid_over,
+    peak_candidates,
+    propose,
+)
+from polecast.perception.groups import group_numbers
+from polecast.perception.levelled import LevelledDataset
+from polecast.perception.metrics import Matches, MatchingRules, match
+from polecast.perception.pillars import ROAD_M, Pillars
+from polecast.perception.refinement import RefinerInputs, refined_candidates, refiner_inputs
+from polecast.perception.slices import thinned
+
+NMS_IOU = 0.1
+_MAX_CANDIDATES, _MAX_PROPOSALS = 500, 400
+# People in a crowd stand so close that their boxes overlap.
+_TWO_STAGE_NMS_IOU = 0.2
+
+
+class BaseDetector:
+    """Subclasses run the networks, with torch or with ONNX Runtime."""
+
+    config: ModelConfig
+
+    def run_network(
+        self, grid: Pillars, corner_m: np.ndarray, images: Sequence[CameraImage], pose: np.ndarray
+    ) -> np.ndarray:
+        """(classes + BOX_OUTPUTS, rows, columns). `pose` is the pictures' `level_from_sensor`."""
+        raise NotImplementedError
+
+    def run_refiner(self, inputs: RefinerInputs) -> np.ndarray:
+        raise NotImplementedError
+
+    def candidates(
+        self,
+        xyzi: np.ndarray,
+        images: Sequence[CameraImage] = (),
+        level_from_sensor: np.ndarray | None = None,
+    ) -> Boxes:
+        """Return all boxes that score at least `MIN_SCORE`, in the frame of the (P, 4) points.
+
+        Each box has its group's first class, and the group's name in `source_class` if it differs.
+        """
+        config, preset = self.config, self.config.preset
+        if preset.is_two_stage:
+            xyzi = thinned(xyzi, config.range_m + 3)
+            extent_m = xyzi[xyzi[:, 2] > ROAD_M, :2]
+        else:
+            xyzi = xyzi[np.hypot(xyzi[:, 0], xyzi[:, 1]) < config.range_m + 5]
+            extent_m = xyzi[:, :2]
+        if config.inputs != "lidar":
+            extent_m = np.outer([-1, 1], [config.range_m] * 2)
+        if not len(extent_m):
+            return Boxes.create()
+        corner_m, shape = grid_over(extent_m, preset.cell_m)
+        pose = np.eye(4) if level_from_sensor is None else level_from_sensor
+        outputs = self.run_network(encode(xyzi, corner_m, shape, preset), corner_m, images, pose)
+        if not preset.is_two_stage:
+            return self.boxes(outputs, corner_m)
+        proposals = propose(outputs, len(config.classes), corner_m, preset.cell_m, _MAX_PROPOSALS)
+        if not len(proposals.boxes):
+            return Boxes.create()
+        corrections = self.run_refiner(refiner_inputs(xyzi, proposals, preset.refiner_points))
+        return self._best(refined_candidates(proposals, corrections), _TWO_STAGE_NMS_IOU)
+
+    def above_ground(self, xyzi: np.ndarray, ground: HeightMap) -> Boxes:
+        """Return the candidates among points of a level frame, whose ground has this shape."""
+        boxes = self.candidates(ground.flattened(xyzi))
+        return replace(
+            boxes, centre_m=boxes.centre_m + np.outer(ground.z_m(boxes.centre_m[:, :2]), (0, 0, 1))
+        )
+
+    def in_frame(self, source: LevelledDataset, index: int) -> Boxes:
+        """Return the candidates of one frame of a dataset, in the level frame."""
+        if self.config.inputs == "lidar":
+            return self.above_ground(source.points(index), source.height_map(index))
+        pose = source.level_frame(index).level_from_sensor
+        return self.candidates(source.points(index), source.dataset.images(index), pose)
+
+    def boxes(self, outputs: Any, corner_m: np.ndarray) -> Boxes:
+        """Decode a one-stage network's output for one grid, as an array or a tensor on the CPU."""
+        classes, cell_m = len(self.config.classes), self.config.preset.cell_m
+        return self._best(peak_candidates(np.asarray(outputs), classes, corner_m, cell_m), NMS_IOU)
+
+    def _best(self, candidates: Candidates, nms_iou: float) -> Boxes:
+        """Those in range that survive non-maximum suppression."""
+        (boxes, group, scores), config = candidates, self.config
+        best = np.argsort(-scores, kind="stable")[:_MAX_CANDIDATES]
+        best = best[
+            (scores[best] >= MIN_SCORE) & (np.hypot(*boxes[best, :2].T) <= config.range_m + 2)
+        ]
+        best = best[suppress(boxes[best], scores[best], nms_iou)]
+        names = [list(config.classes)[k] for k in group[best]]
+        return Boxes.create(
+            [config.classes[name][0] for name in names],
+            boxes[best, :3],
+            boxes[best, SIZE],
+            wrap_angle(boxes[best, YAW:]) * (0, 0, 1),
+            score=scores[best],
+            source_class=[name * (name != config.classes[name][0]) for name in names],
+        )
+
+    def thresholds_of(self, boxes: Boxes) -> np.ndarray:
+        return np.array(self.config.thresholds)[
+            group_numbers(self.config.classes, boxes.class_name)
+        ]
+
+    def confident(self, boxes: Boxes) -> Boxes:
+        """Keep the boxes whose score reaches the tuned threshold of their class."""
+        return boxes[boxes.score >= self.thresholds_of(boxes)]
+
+    def outcomes(
+        self, source: LevelledDataset, rules: MatchingRules, max_frames: int | None = None
+    ) -> Matches:
+        """Match the candidates to the labels, in frames that are spread evenly over the source."""
+        parts = [
+            match(index, labels, self.in_frame(source, index), source.level_frame(index), rules)
+            for index in source.spread(max_frames).tolist()
+            if (labels := source.labels(index)) is not None
+        ]
+        if not parts:
+            raise PolecastError(
+                f"{source.dataset.root}: there are no labelled frames to score on. Add frames."
+            )
+        return Matches.concatenate(parts)
+
+
+class OnnxDetector(BaseDetector):
+    def __init__(self, folder: Path, threads: int | None = None) -> None:
+        import onnxruntime
+
+        self.config = read_finished_config(folder)
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = threads or _usable_cores()
+        options.log_severity_level = 4
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        self._sessions, self._folder = [], folder
+        for name in ONNX_NAMES[: 1 + self.config.preset.is_two_stage]:
+            try:
+                model = (folder / name).read_bytes()
+                session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+            except Exception:  # ONNX Runtime's errors share no base class
+                raise self._damaged(name) from None
+            self._sessions.append(session)
+
+    def _damaged(self, name: str) -> PolecastError:
+        return PolecastError(
+            f"{self._folder / name}: is missing, damaged, or not of this config. Copy it again."
+        )
+
+    def run_network(
+        self, grid: Pillars, corner_m: np.ndarray, images: Sequence[CameraImage], pose: np.ndarray
+    ) -> np.ndarray:
+        inputs = {"maps": grid.maps[None]}
+        if not self.config.preset.is_two_stage:
+            inputs |= {"points": grid.points, "cells": grid.cell}
+        try:
+            outputs = self._sessions[0].run(None, inputs)[0][0]
+        except Exception:
+            raise self._damaged(ONNX_NAMES[0]) from None
+        if len(outputs) != len(self.config.classes) + BOX_OUTPUTS:
+            raise self._damaged(ONNX_NAMES[0])
+        return outputs
+
+    def run_refiner(self, inputs: RefinerInputs) -> np.ndarray:
+        return self._sessions[1].run(None, inputs._asdict())[0]
+
+
+def _usable_cores() -> int:
+    import loky
+
+    return min(int(loky.cpu_count()), 8)
+
+
+def load_detector(model: str | os.PathLike[str], device: str = "cpu") -> BaseDetector:
+    """A model folder or `pretrained`. On the CPU it runs without torch if it has ONNX files."""
+    folder = model_folder(model)
+    if device == "cpu" and (folder / ONNX_NAMES[0]).exists():
+        return OnnxDetector(folder)
+    read_finished_config(folder)
+    for module in ("torch", "safetensors"):
+        require(module, "train")
+    from polecast.perception.detector import Detector
+
+    return Detector.load(folder, device)
