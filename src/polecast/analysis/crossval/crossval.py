@@ -18,12 +18,12 @@ from polecast.datasets.checks.findings import Findings
 from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.datasets.splits import split
+from polecast.learning.train import train, tuned_thresholds
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import OtherModelError
 from polecast.perception.groups import parse_groups
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, rates
-from polecast.perception.train import train, tuned_thresholds
 from polecast.viewing.report import Outputs
 
 log = logging.getLogger(__name__)

@@ -113,6 +113,10 @@ class Workers:
             for _ in range(self._count):
                 self._executor.submit(load_code)
 
+    def submit(self, function: Callable[..., R], *arguments: object) -> Future[R]:
+        """Start one task on a pool of several workers."""
+        return self._executor.submit(function, *arguments)
+
     def run(self, function: Callable[[T], R], tasks: Iterable[T]) -> Iterator[R]:
         """Results as they finish. Tasks are drawn only as needed, so any number fits in memory."""
         if self._executor is None:
