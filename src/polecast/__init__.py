@@ -42,6 +42,9 @@ if TYPE_CHECKING:
     from polecast.datasets.splits import split as split
     from polecast.exports import export_dataset as export_dataset
     from polecast.factory.generate import generate as generate
+    from polecast.labelling.label import label as label
+    from polecast.learning.simulated_dataset import SimulatedDataset as SimulatedDataset
+    from polecast.learning.train import train as train
     from polecast.live.drive import drive as drive
     from polecast.live.drive import write_lgsvl_sensors as write_lgsvl_sensors
     from polecast.live.record import Recording as Recording
@@ -50,7 +53,6 @@ if TYPE_CHECKING:
     from polecast.perception.detect import detect as detect
     from polecast.perception.evaluate import evaluate as evaluate
     from polecast.perception.torch_dataset import TorchDataset as TorchDataset
-    from polecast.perception.train import train as train
     from polecast.scenarios.load import init_scenario as init_scenario
     from polecast.scenarios.load import load_scenario as load_scenario
     from polecast.scenarios.schema import Scenario as Scenario
@@ -76,6 +78,7 @@ _HOMES = {
     "PolecastError": "core.errors",
     "Recording": "live.record",
     "Scenario": "scenarios.schema",
+    "SimulatedDataset": "learning.simulated_dataset",
     "TorchDataset": "perception.torch_dataset",
     "augment": "augmentation.augment",
     "calibrate": "calibration.files",
@@ -90,6 +93,7 @@ _HOMES = {
     "generate": "factory.generate",
     "import_dataset": "datasets.importing.import_dataset",
     "init_scenario": "scenarios.load",
+    "label": "labelling.label",
     "load_scenario": "scenarios.load",
     "make_twin": "twin.build",
     "open_dataset": "datasets.reader",
@@ -106,14 +110,14 @@ _HOMES = {
     "simulate_cameras": "sensors.simulate",
     "split": "datasets.splits",
     "sweep": "analysis.mounting.sweep",
-    "train": "perception.train",
+    "train": "learning.train",
     "view": "viewing.picture",
     "view_site": "analysis.plan.view_site",
     "view_window": "viewing.window",
     "write_lgsvl_sensors": "live.drive",
 }
 __all__ = list(_HOMES)
-_NEED_TORCH = ("TorchDataset", "coop", "crossval", "detect", "train")
+_NEED_TORCH = ("SimulatedDataset", "TorchDataset", "coop", "crossval", "train")
 
 
 def __getattr__(name: str) -> Any:

@@ -33,6 +33,7 @@ for command in (
     learning.twin,
     learning.train,
     learning.detect,
+    learning.label,
     learning.evaluate,
     learning.crossval,
     cameras.calibrate,

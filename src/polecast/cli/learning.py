@@ -1,4 +1,4 @@
-"""The commands `twin`, `train`, `detect`, `evaluate` and `crossval`."""
+"""The commands `twin`, `train`, `detect`, `label`, `evaluate` and `crossval`."""
 
 import shlex
 from pathlib import Path
@@ -23,7 +23,7 @@ PresetName = Annotated[
     typer.Option(
         "--preset",
         metavar="NAME",
-        help="Choose the model's size: small for a CPU, large for a GPU.",
+        help="Choose the network: small or two-stage for a CPU, large for a GPU.",
     ),
 ]
 Steps = Annotated[int, typer.Option(metavar="N", help="Train for this many steps.")]
@@ -89,7 +89,9 @@ def train(
     folders: Annotated[
         list[Path],
         typer.Argument(
-            metavar="DIR...", help="Train on these labelled datasets, which are sampled equally."
+            metavar="DIR|SCENARIO...",
+            help="Train on these labelled datasets and scenarios, which are sampled equally. "
+            "A scenario is simulated as training goes on.",
         ),
     ],
     out: common.OutFolder,
@@ -127,6 +129,10 @@ def train(
             "--sharing", help="Also train feature sharing for cooperative perception (`coop`)."
         ),
     ] = False,
+    init: Annotated[
+        Path | None,
+        typer.Option(metavar="MODEL", help="Fine-tune this model: a folder, or pretrained."),
+    ] = None,
     steps: Steps = 3000,
     range_m: Range = 100.0,
     seed: Seed = 0,
@@ -137,7 +143,7 @@ def train(
     with common.show_progress() as progress:
         names = classes.split(",") if classes else None
         polecast.train(
-            [common.dataset_from(folder, sensor) for folder in folders],
+            [common.dataset_from(one, sensor) if one.is_dir() else one for one in folders],
             out,
             val=val and common.dataset_from(val, sensor),
             classes=names,
@@ -146,6 +152,7 @@ def train(
             image_weights=image_weights,
             image_backbone=image_backbone,
             sharing=sharing,
+            init=init,
             steps=steps,
             range_m=range_m,
             seed=seed,
@@ -158,7 +165,9 @@ def train(
 def detect(
     model: Annotated[
         Path,
-        typer.Argument(metavar="MODEL", help="Use the model in this folder, which `train` wrote."),
+        typer.Argument(
+            metavar="MODEL", help="Use this model: a folder that `train` wrote, or pretrained."
+        ),
     ],
     folder: common.DatasetArgument,
     out: common.OutFolder,
@@ -171,7 +180,6 @@ def detect(
     device: Device = "cpu",
 ) -> None:
     """Run a trained detector, and write its detections as a dataset."""
-    require("torch", "train")
     with common.show_progress() as progress:
         found = polecast.detect(
             model,
@@ -182,6 +190,39 @@ def detect(
             progress=progress,
         )
     print(f"Wrote {counted(len(found), 'frame')} of detections into {out}.")
+
+
+def label(
+    folder: common.DatasetArgument,
+    out: common.OutFolder,
+    model: Annotated[
+        Path,
+        typer.Option(
+            "--model",
+            metavar="MODEL",
+            help="Use this model: a folder that `train` wrote, or pretrained.",
+        ),
+    ] = Path("pretrained"),
+    sensor: common.OneSensor = None,
+    frames: common.FirstFrames = None,
+    min_score: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Keep the tracks that reach this score. Default: the model's."
+        ),
+    ] = None,
+) -> None:
+    """Label a recording with tracked 3D boxes. It needs no labels of its own."""
+    with common.show_progress() as progress:
+        labelled = polecast.label(
+            common.dataset_from(folder, sensor, frames),
+            out,
+            model=model,
+            min_score=min_score,
+            progress=progress,
+        )
+    frames_text = counted(len(labelled), "model-labelled frame")
+    print(f"Wrote {frames_text} into {out}. Open {out / 'report.html'}.")
 
 
 def evaluate(

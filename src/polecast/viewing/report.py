@@ -94,6 +94,12 @@ class Page:
             f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
         )
 
+    def animation(self, webp: bytes, description: str) -> None:
+        data = base64.b64encode(webp).decode()
+        self._parts.append(
+            f'<img alt="{html.escape(description)}" src="data:image/webp;base64,{data}">'
+        )
+
     def html(self) -> bytes:
         return ("\n".join(self._parts) + "\n</html>\n").encode()
 

@@ -1,0 +1,149 @@
+"""`label` gives a recording tracked 3D boxes, from a model and with no labels of its own."""
+
+import contextlib
+import itertools
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from polecast.core.errors import PolecastError
+from polecast.core.geometry.pose import invert, transform_points
+from polecast.core.points import count_returns
+from polecast.core.running.progress import Progress, silent
+from polecast.datasets import writer
+from polecast.datasets.importing.estimates import sector_m
+from polecast.datasets.manifest import Manifest
+from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
+from polecast.labelling import trajectories
+from polecast.labelling.recording import SensorSequence
+from polecast.labelling.report import Tally, report_html
+from polecast.labelling.store import Store
+from polecast.perception.config import PRETRAINED
+from polecast.perception.inference import BaseDetector, load_detector
+from polecast.perception.levelled import LevelledDataset
+
+
+def label(
+    dataset: DatasetSource,
+    out: str | os.PathLike[str],
+    *,
+    model: str | os.PathLike[str] = PRETRAINED,
+    min_score: float | None = None,
+    progress: Progress = silent,
+) -> Dataset:
+    """Label a recording with tracked 3D boxes. Any labels that it has are not used.
+
+    Args:
+        dataset: The recording, or its folder. Each LiDAR is labelled by itself.
+        out: The folder for the new dataset, its `report.html`, and `trajectories.csv`.
+        model: A LiDAR model's folder, or `pretrained` for the model that ships.
+        min_score: The lowest score of a track to keep, from 0 to 1. By default, each class uses the
+            model's tuned threshold.
+        progress: A function that is called with a task's name, the count done and the total.
+
+    Returns:
+        A dataset with all of the input's frames. Its labels are in each sensor's frame, with `id`,
+        `score` and velocities filled.
+
+    Raises:
+        PolecastError: The model or the dataset cannot be read, or `out` cannot be used.
+    """
+    if min_score is not None and not 0 <= min_score <= 1:
+        raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
+    detector, root = load_detector(model), Path(out)
+    if detector.config.inputs != "lidar":
+        raise PolecastError(f"{model} needs pictures, and `label` uses none. Give a LiDAR model.")
+    source, name, tally = LevelledDataset(with_clouds(dataset)), Path(model).resolve().name, Tally()
+    least_scores = np.array(
+        [t if min_score is None else min_score for t in detector.config.thresholds or ()]
+    )
+    with writer.claim_derived(root), _store(root) as store:
+        sequences = [SensorSequence(source, part, detector, store) for part in _sequences(source)]
+        for task, total, steps in (
+            ("Detecting", len(source), (one.detect() for one in sequences)),
+            ("Tracking", 2 * len(source), (one.link() for one in sequences)),
+        ):
+            for done, _ in enumerate(itertools.chain.from_iterable(steps), 1):
+                progress(task, done, total)
+        ids = itertools.count(1)
+        for track in itertools.chain.from_iterable(
+            one.finish(ids, least_scores) for one in sequences
+        ):
+            tally.add(track)
+            progress("Tracks", tally.tracks.total(), 0)
+        writer.write_manifest(root, _manifest(source, detector, name))
+        _copy_pictures(source.dataset, root)
+        tally.boxes = _write_frames(source, sequences, root, progress)
+        with writer.whole_file(root, root / "report.html") as waiting:
+            waiting.write_bytes(report_html(open_dataset(root), tally, name, progress))
+    return open_dataset(root)
+
+
+@contextlib.contextmanager
+def _store(root: Path) -> Iterator[Store]:
+    try:
+        with contextlib.closing(Store(writer.scratch_folder(root) / "tracks.sqlite")) as store:
+            yield store
+    except sqlite3.OperationalError as error:
+        raise PolecastError(f"{root}: cannot write: {error}. Free some space.") from None
+
+
+def _sequences(source: LevelledDataset) -> list[np.ndarray]:
+    """The frames' indices, for each sensor and each unbroken stretch of time."""
+    keys = np.column_stack([source.sensor_numbers, source.dataset.sequence_numbers()])
+    return [np.flatnonzero((keys == key).all(axis=1)) for key in np.unique(keys, axis=0)]
+
+
+def _manifest(source: LevelledDataset, detector: BaseDetector, model: str) -> Manifest:
+    settings = {"labelled_by": "model", "model": model, "classes": detector.config.classes}
+    manifest = source.dataset.derived_manifest("label", settings).model_copy(deep=True)
+    manifest.origin.pop("detect", None)
+    reach_m = np.insert(sector_m(0, 2 * np.pi, detector.config.range_m), 2, 0, axis=1)
+    for index in np.unique(source.sensor_numbers, return_index=True)[1].tolist():
+        info = next(one for one in manifest.sensors if one.key == source.sensor_info(index).key)
+        outline_m = transform_points(invert(source.level_frame(index).level_from_sensor), reach_m)
+        info.labelled_region_m = [(x, y) for x, y, _ in outline_m.round(2).tolist()]
+        info.basis["labelled_region_m"] = "given"
+    return manifest
+
+
+def _copy_pictures(dataset: Dataset, root: Path) -> None:
+    """Whoever corrects the labels needs them. The pictures' own labels stay behind."""
+    kept = {info.key for info in open_dataset(root).manifest.sensors}
+    for image in dataset.pictures:
+        paths = [image.path.with_suffix(".json"), image.path]
+        for path in filter(Path.exists, paths) if f"{image.unit}/{image.camera}" in kept else ():
+            with writer.whole_file(root, root / path.relative_to(dataset.root)) as waiting:
+                shutil.copyfile(path, waiting)
+
+
+def _write_frames(
+    source: LevelledDataset, sequences: list[SensorSequence], root: Path, progress: Progress
+) -> int:
+    """Write each frame with its labels, and the trajectories. Return the number of boxes."""
+    dataset, count, done = source.dataset, 0, 0
+    for sequence in sequences:
+        first = dataset[int(sequence.indices[0])]
+        parts = [first.unit, first.sensor] * (len(dataset.sensors) > 1)
+        if np.ptp(dataset.sequence_numbers()):
+            parts.append(str(dataset.sequence_numbers()[sequence.indices[0]]))
+        path = root / f"{'-'.join(['trajectories', *parts])}.csv"
+        with writer.whole_file(root, path) as waiting, waiting.open("w", encoding="utf-8") as file:
+            file.write(trajectories.HEADER)
+            for index in sequence.indices.tolist():
+                frame = dataset[index]
+                boxes = sequence.labels(index, frame.xyz_m)
+                boxes = replace(boxes, points=count_returns(boxes, frame.xyz_m))
+                notes = {k: v for k, v in dataset.notes(index).items() if k != "labelled"}
+                writer.write_frame(root, replace(frame, labels=boxes), notes)
+                trajectories.write_rows(
+                    file, source, index, boxes, (frame.stamp_ns - first.stamp_ns) / 1e9
+                )
+                count, done = count + len(boxes), done + 1
+                progress("Frames", done, len(dataset))
+    return count

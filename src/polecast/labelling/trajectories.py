@@ -1,0 +1,23 @@
+"""The tracks as a CSV file that `traffic.replay` takes."""
+
+from typing import TextIO
+
+import numpy as np
+
+from polecast.core.geometry.boxes import Boxes
+from polecast.perception.levelled import LevelledDataset
+
+HEADER = "time_s,id,class,x,y,yaw_deg,length,width,height\n"
+
+
+def write_rows(
+    file: TextIO, source: LevelledDataset, index: int, boxes: Boxes, time_s: float
+) -> None:
+    """One frame's boxes: in the world frame if the sensor's pose is known, else its level frame."""
+    info, pose = source.sensor_info(index), source.level_frame(index).level_from_sensor
+    if info.world_from_sensor and not info.has_local_pose:
+        pose = source.dataset.world_from_sensor(index)
+    boxes = boxes.transformed(pose)
+    values = np.column_stack([boxes.centre_m[:, :2], np.degrees(boxes.rpy_rad[:, 2]), boxes.size_m])
+    for id, name, row in zip(boxes.id, boxes.class_name, values, strict=True):
+        file.write(f"{time_s:.6f},{id},{name},{','.join(f'{value:.3f}' for value in row)}\n")

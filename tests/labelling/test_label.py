@@ -1,0 +1,107 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import boxes_at, cli, flat, with_camera
+from tracking_metrics import VEHICLES, score_tracks
+
+import polecast
+from polecast import PolecastError
+
+ACTORS = [
+    {"shape": "saloon", "position_m": [14, -4], "yaw_deg": 20},
+    {"shape": "suv", "position_m": [-10, 7], "speed_mps": 10},
+    {"shape": "van", "position_m": [25, 11], "yaw_deg": 180, "speed_mps": 8},
+    {"class": "pedestrian", "position_m": [10, -8], "yaw_deg": -90, "speed_mps": 1.4},
+]
+SENSOR = {"model": "os1-64", "height_m": 4, "pitch_deg": 12, "roll_deg": 2, "yaw_deg": 30}
+
+
+@pytest.fixture(scope="module")
+def truth(tmp_path_factory):
+    scene = flat(
+        ACTORS,
+        top={"site": {"terrain": {"slope_percent": 3}}},
+        range_m=[1, 40],
+        ideal=False,
+        **SENSOR,
+    )
+    return polecast.generate(
+        with_camera(scene, width=64, height=36), tmp_path_factory.mktemp("truth"), frames=16
+    )
+
+
+@pytest.fixture(scope="module")
+def labelled(truth, tmp_path_factory):
+    return polecast.label(truth, tmp_path_factory.mktemp("labelled"))
+
+
+def test_every_road_user_gets_one_track_and_the_waiting_car_stays(truth, labelled):
+    scores = score_tracks(labelled, truth, VEHICLES)
+    assert (
+        scores["idf1"] > 0.95 and scores["id_switches"] == 0 and scores["velocity_error_mps"] < 0.5
+    )
+    assert score_tracks(labelled, truth, ["pedestrian"], 0.25)["idf1"] > 0.9
+    boxes = polecast.Boxes.concatenate(
+        [f.labels.transformed(f.world_from_sensor) for f in labelled]
+    )
+    for id in set(boxes.id):
+        assert np.ptp(boxes.size_m[boxes.id == id], axis=0).max() == 0
+    moving = boxes[np.linalg.norm(boxes.velocity_mps, axis=1) > 5]
+    assert (np.cos(moving.rpy_rad[:, 2]) * moving.velocity_mps[:, 0] > 7).all() and len(moving) > 25
+    assert ((boxes.score > 0) & (boxes.score <= 1)).all()
+
+
+def test_the_result_is_a_whole_dataset_that_says_a_model_labelled_it(truth, labelled):
+    assert labelled.manifest.origin["label"]["labelled_by"] == "model"
+    assert (labelled[3].points == truth[3].points).all() and len(labelled.pictures) == 16
+    assert not any(finding.is_fault for finding in polecast.check(labelled).findings)
+    report = (labelled.root / "report.html").read_text()
+    assert "no person has checked" in report and "image/webp" in report and "never leaves" in report
+
+
+def test_the_trajectories_replay(truth, labelled):
+    (replayed,) = boxes_at(
+        flat(top={"traffic": {"replay": labelled.root / "trajectories.csv"}}), 1.0
+    )
+    true = truth.labels(10).transformed(truth.world_from_sensor(10))
+    apart_m = np.linalg.norm(replayed.centre_m[:, None, :2] - true.centre_m[:, :2], axis=2)
+    assert len(replayed) == len(true) and apart_m.min(axis=0).max() < 0.4
+
+
+def test_ids_survive_the_way_through_sustechpoints(labelled, tmp_path):
+    polecast.export_dataset(labelled, tmp_path / "out", format="sustech")
+    back = polecast.import_dataset(tmp_path / "out", tmp_path / "back").dataset
+    assert set(back.labels(0).id) == set(labelled.labels(0).id)
+
+
+def test_frames_seconds_apart_and_a_single_frame(tmp_path):
+    scene = flat(ACTORS[:3], top={"rate_hz": 0.7}, range_m=[1, 40], ideal=False, **SENSOR)
+    truth = polecast.generate(scene, tmp_path / "truth", frames=3)
+    for name, part in (("all", truth), ("one", truth[:1])):
+        assert score_tracks(polecast.label(part, tmp_path / name), part, VEHICLES)["f1"] > 0.9
+
+
+def test_the_shipped_model_needs_no_torch_and_no_intensity(truth, tmp_path):
+    (tmp_path / "clouds").mkdir()
+    np.save(tmp_path / "clouds/0.npy", truth[0].xyz_m)
+    script = "import sys; sys.modules['torch'] = None; import polecast as p; p.import_dataset('clouds', 'in'); "
+    script += "p.detect('pretrained', 'in', 'found'); p.label('in', 'labelled')"
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    found = [polecast.open_dataset(tmp_path / "found").labels(0)]
+    assert polecast.evaluate(found, truth[:1], classes=["vehicle"]).f1[0] == 1
+
+
+def test_a_folder_named_pretrained_comes_first_and_nothing_is_overwritten(
+    truth, labelled, tmp_path
+):
+    (tmp_path / "pretrained").mkdir()
+    (tmp_path / "pretrained/config.json").write_text(json.dumps({"format_version": 99}))
+    assert (
+        "format_version is 99"
+        in cli("detect", "pretrained", truth.root, "-o", "x", cwd=tmp_path).stderr
+    )
+    with pytest.raises(PolecastError, match="holds a dataset already"):
+        polecast.label(truth[:1], labelled.root)

@@ -1,0 +1,105 @@
+"""The tracker and the smoother on known paths, with made-up detections."""
+
+import numpy as np
+import pytest
+
+from polecast.labelling.background import Background
+from polecast.labelling.scoring import judge
+from polecast.labelling.smoothing import smoothed
+from polecast.labelling.store import DETECTION, Store
+from polecast.labelling.tracker import Tracker
+
+CAR = (4.5, 1.9, 1.5)
+
+
+def detections(frame, time_s, poses, score=0.8):
+    rows = np.zeros(len(poses), DETECTION)
+    rows["frame"], rows["time_s"], rows["score"] = frame, time_s, score
+    rows["box"] = np.reshape([(x, y, 0.75, *CAR, yaw) for x, y, yaw in poses], (-1, 7))
+    return rows
+
+
+def tracks_of(tmp_path, frames, step_s=0.1, ways=(1, -1)):
+    store = Store(tmp_path / f"{len(ways)}.sqlite")
+    for k, poses in enumerate(frames):
+        store.add_detections(detections(k, k * step_s, poses))
+    for way in ways:
+        tracker = Tracker(np.array([True]), np.array([11.0]))
+        for k in range(len(frames))[::way]:
+            store.link(pair[::way] for pair in tracker.step(store.detections(k), way * k * step_s))
+    return [track for k in range(len(frames)) for track in store.tracks(k)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_vehicles_keep_their_tracks_through_noise_and_gaps(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    starts = [(0, 0, 14), (9, 0, 14), (5, 3.2, 8), (70, 6.4, -12), (30, -3.2, 0)]
+    frames = [
+        [
+            (
+                x + speed * k / 10 + rng.normal(0, 0.15),
+                y + rng.normal(0, 0.1),
+                np.pi * rng.integers(2),
+            )
+            for x, y, speed in starts
+            if rng.random() > 0.15 and not (20 <= k < 30 and speed == 8)
+        ]
+        for k in range(50)
+    ]
+    tracks = tracks_of(tmp_path, frames)
+    assert len(tracks) == len(starts)
+    for track in tracks:
+        assert np.ptp(track["box"][:, 1]) < 1 and len(track) > 25
+
+
+def test_tracking_backward_joins_a_start_that_tracking_forward_loses(tmp_path):
+    frames = [[(2.0 * k, 0, 0)] * (k == 0 or k > 7) for k in range(30)]
+    assert [len(tracks_of(tmp_path, frames, ways=ways)) for ways in ((1,), (1, -1))] == [2, 1]
+
+
+def test_seconds_apart_only_what_stands_keeps_its_id(tmp_path):
+    frames = [[(0, 0, 0), (-40 + 23 * k, 4, 0)] for k in range(5)]
+    assert sorted(map(len, tracks_of(tmp_path, frames, step_s=2.5))) == [1, 1, 1, 1, 1, 5]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_turn_is_smoothed_filled_and_faces_forward(seed):
+    rng, times_s = np.random.default_rng(seed), np.arange(60) / 10
+    angle = 0.3 * times_s
+    true = np.column_stack([20 * np.sin(angle), 20 - 20 * np.cos(angle), angle])
+    seen = np.flatnonzero((times_s < 2) | (times_s > 2.7))
+    noisy = (
+        true
+        + rng.normal(0, (0.12, 0.12, 0.06), (60, 3))
+        + np.outer(rng.random(60) < 0.7, (0, 0, np.pi))
+    )
+    track = np.concatenate([detections(k, times_s[k], [noisy[k]]) for k in seen])
+    rows = smoothed(track, np.arange(60), times_s, is_person=False)
+    assert np.linalg.norm(rows["box"][:, :2] - true[:, :2], axis=1).mean() < 0.1
+    assert np.abs(np.angle(np.exp(1j * (rows["box"][:, 6] - angle)))).max() < 0.1
+    assert np.hypot(*rows["velocity_mps"].T).mean() == pytest.approx(6, abs=0.1)
+    assert rows["yaw_rate_radps"].mean() == pytest.approx(0.3, abs=0.03)
+    assert (rows["gap_s"] > 0).sum() == 60 - len(seen)
+
+
+def test_one_size_keeps_the_end_that_faces_the_sensor():
+    """A lorry of 10 m drives away, and from afar only 6 m of it is guessed."""
+    times_s = np.arange(40) / 10
+    track = np.concatenate([detections(k, t, [(25 + 10 * t, 0, 0)]) for k, t in enumerate(times_s)])
+    track["box"][:, 3] = np.where(times_s < 2.5, 10, 6)
+    track["box"][:, 0] -= (10 - track["box"][:, 3]) / 2
+    boxes = smoothed(track, np.arange(40), times_s, is_person=False)["box"]
+    np.testing.assert_allclose(
+        boxes[:, [0, 3]], np.column_stack([25 + 10 * times_s, [10] * 40]), atol=0.01
+    )
+
+
+def test_the_background_counts_against_a_person_and_hardly_against_a_waiting_car():
+    track = np.concatenate([detections(k, k, [(10, 0, 0)]) for k in range(8)])
+    there = np.random.default_rng(0).uniform((9, -0.5, 0.4), (11, 0.5, 1.4), (40, 3))
+    always, sometimes = Background([there] * 8), Background([there] * 3 + [there + 30] * 5)
+    car, post, visitor = (
+        judge(track, 0.7, is_vehicle, background, 60).score
+        for is_vehicle, background in ((True, always), (False, always), (False, sometimes))
+    )
+    assert post < 0.4 and 0.6 < car < 0.7 < visitor
