@@ -1,52 +1,119 @@
+"""The ground plane and the origin, on simulated sites whose truth is known, and on real ones."""
+
 import numpy as np
 import pytest
-from helpers import box, flat, rotation
+from helpers import rotation
 
 import polecast
-from polecast.datasets.height_map import fit_height_map
-from polecast.perception.levelled import LevelledDataset
+from polecast.core.frame import Frame
+from polecast.core.points import standard_points
+from polecast.datasets.ground import fit_ground_plane
+from polecast.datasets.importing.origin import estimate_origin_m
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_height_map_follows_a_rolling_road_under_vehicles_and_trees(seed):
+def rays(rng, kind):
+    if kind == "solid-state":  # a new pattern in every frame
+        azimuth, elevation = rng.uniform((-50, -20), (50, 15), (25000, 2)).T
+    else:
+        spread = rng.choice([15, 22, 45])
+        grid = np.meshgrid(np.arange(0, 360, 0.6), np.linspace(-spread, spread, 48))
+        azimuth, elevation = (values.ravel() for values in grid)
+    a, e = np.radians([azimuth, elevation])
+    return np.column_stack([np.cos(e) * np.cos(a), np.cos(e) * np.sin(a), np.sin(e)])
+
+
+def random_blocks(rng):
+    """The opposite corners of cars, and of one or two buildings of which one is close by."""
+    blocks = [
+        [(x - 2.2, y - 0.9, 0), (x + 2.2, y + 0.9, 1.6)]
+        for x, y in rng.uniform(-35, 35, (40, 2))
+        if np.hypot(x, y) > 4
+    ]
+    side, near, half, tall = rng.choice([-1, 1]), *rng.uniform((0.8, 8, 6), (4, 25, 18))
+    beside = [(-half, side * near, 0), (half, side * (near + 10), tall)]
+    behind = [(-near, -half, 0), (-near - 10, half, tall)]
+    blocks.append([beside, behind][rng.integers(2)])
+    return np.array([*blocks, [(30, -15, 0), (40, 15, 10)]])
+
+
+def cast(rng, directions, origin_m, blocks):
+    """The returns from the plane z = 0 and from blocks, by the slab method, less the origin."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        range_m = np.where(directions[:, 2] < 0, -origin_m[2] / directions[:, 2], np.inf)
+        for block in blocks:
+            a, b = ((corner - origin_m)[:, None] / directions.T for corner in block)
+            enter, leave = np.minimum(a, b).max(axis=0), np.maximum(a, b).min(axis=0)
+            range_m = np.where((enter > 0) & (enter < leave), np.minimum(range_m, enter), range_m)
+    hit = range_m < 120
+    return directions[hit] * (range_m[hit] + rng.normal(0, 0.02, hit.sum()))[:, None]
+
+
+def fitted_plane(xyz_m):
+    records = np.rec.fromarrays(xyz_m.T, names="x,y,z")
+    return fit_ground_plane([Frame("pole", "lidar", 0, np.eye(4), standard_points(records), None)])
+
+
+@pytest.mark.parametrize("seed", range(21, 43))
+def test_the_ground_is_found_under_any_tilt_beside_walls(seed):
     rng = np.random.default_rng(seed)
-    phase = rng.uniform(0, 6, 2)
-
-    def road(xy):
-        return 0.5 * np.sin(xy[:, 0] / 25 + phase[0]) + 0.3 * np.cos(xy[:, 1] / 18 + phase[1])
-
-    xy, cars = rng.uniform(-60, 60, (40_000, 2)), rng.uniform(-50, 50, (40, 2))
-    is_car = (np.abs(xy[:, None] - cars) < (2.3, 1)).all(axis=2).any(axis=1)
-    above = np.where(is_car, rng.uniform(0.3, 1.5, len(xy)), 5 * (rng.random(len(xy)) < 0.1))
-    above -= 1.5 * (rng.random(len(xy)) < 0.0005)  # reflections in a wet road
-    ground = fit_height_map(np.column_stack([xy, road(xy) + above + rng.normal(0, 0.02, len(xy))]))
-    assert np.abs(road(cars)).max() > 0.5 and np.abs(ground.z_m(cars) - road(cars)).max() < 0.08
+    kind, height_m = ["spinning", "solid-state"][seed % 2], rng.uniform(2, 12)
+    pose = rotation(rng.uniform(-30, 30), rng.uniform(10 * (seed % 2), 60), 0, degrees=True)
+    slope = rotation(*rng.uniform(-6, 6, 2), rng.uniform(-30, 30), degrees=True)
+    pose = slope @ pose
+    xyz_m = cast(rng, rays(rng, kind) @ pose.T, np.array([0, 0, height_m]), random_blocks(rng))
+    plane = fitted_plane(xyz_m @ pose)
+    assert plane[:3] @ pose[2] > np.cos(np.radians(0.5))
+    assert plane[3] == pytest.approx(height_m, abs=0.1)
 
 
-def test_an_import_that_leans_two_degrees_is_levelled_exactly(tmp_path):
-    xyz = np.insert(np.random.default_rng(0).uniform(-50, 50, (20_000, 2)), 2, -8, axis=1)
-    (tmp_path / "clouds").mkdir()
-    np.save(tmp_path / "clouds/0.npy", (xyz @ rotation(1, 2, 0, degrees=True)).astype("f4"))
-    source = LevelledDataset(polecast.import_dataset(tmp_path / "clouds", tmp_path / "out").dataset)
-    assert np.abs(source.points(0)[:, 2]).max() < 0.01
+def origin_error_m(seed, kind, frame):
+    """How far the estimate is from the truth, or None if it is unknown."""
+    rng = np.random.default_rng(seed)
+    height_m, blocks = rng.uniform(3, 10), random_blocks(rng)
+    pitch = rng.uniform(0, 2) if frame == "lifted" else rng.uniform(8, 25)
+    pose = rotation(0, pitch, 0, degrees=True)
+    xyz_m = cast(rng, rays(rng, kind) @ pose.T, np.array([0, 0, height_m]), blocks)
+    if frame == "merged":
+        other_m = np.array([15, 0, 6.0])
+        other = cast(rng, rays(rng, kind) * (-1, -1, 1), other_m, blocks)
+        xyz_m = np.vstack([xyz_m, other + other_m - (0, 0, height_m)])
+    truth_m = np.array([0, 0, height_m - 1.7]) * (frame in ("lifted", "levelled"))
+    turn = np.eye(3) if frame == "levelled" else pose
+    plane = np.append(turn[2], height_m - truth_m[2])
+    found_m = estimate_origin_m([(xyz_m + truth_m) @ turn], plane)
+    return None if found_m is None else np.linalg.norm(found_m - truth_m @ turn)
 
 
-def test_a_scenario_whose_ground_is_a_mesh_above_zero(tmp_path):
-    (tmp_path / "m.obj").write_text(
-        "v -99 -99 40\nv 99 -99 40\nv 99 99 40\nv -99 99 40\nf 1 2 3 4\n"
-    )
-    site = {"ground": False, "meshes": [{"path": tmp_path / "m.obj"}]}
-    scene = flat([box([20, 0, 40])], top={"site": site}, height_m=45, pitch_deg=10)
-    source = LevelledDataset(polecast.generate(scene, tmp_path / "out", frames=1))
-    assert np.median(source.points(0)[:, 2]) == pytest.approx(0, abs=0.01)
-    assert source.labels(0).centre_m[0, 2] == pytest.approx(0.7, abs=0.01)
+@pytest.mark.parametrize("frame", ["own", "lifted"])
+def test_a_spinning_sensor_is_found_from_one_frame(frame):
+    errors_m = [origin_error_m(seed, "spinning", frame) for seed in range(5)]
+    assert None not in errors_m and max(errors_m) < 0.05
 
 
-def test_real_cars_stand_on_the_ground_of_a_leaning_sensor(real_data, tmp_path):
-    source = LevelledDataset(
-        polecast.import_dataset(real_data / "tumtraf-north", tmp_path / "out").dataset
-    )
-    boxes = polecast.Boxes.concatenate([source.labels(k) for k in range(len(source))])
-    cars = boxes[boxes.class_name == "car"]
-    above_m = source.height_map(0).flattened(cars.centre_m)[:, 2] - cars.size_m[:, 2] / 2
-    assert np.median(np.abs(above_m)) < 0.12
+@pytest.mark.parametrize(
+    "kind, frame", [("spinning", "levelled"), ("solid-state", "own"), ("solid-state", "levelled")]
+)
+def test_another_origin_is_right_or_unknown(kind, frame):
+    errors_m = [origin_error_m(seed, kind, frame) for seed in range(2)]
+    assert all(error_m is None or error_m < 0.35 for error_m in errors_m)
+
+
+@pytest.mark.parametrize("kind", ["spinning", "solid-state"])
+def test_merged_clouds_have_no_origin(kind):
+    assert [origin_error_m(seed, kind, "merged") for seed in range(2)] == [None] * 2
+
+
+@pytest.mark.parametrize(
+    "folder, origin_m, height_m, tilt_deg",
+    [
+        ("tumtraf", [0, 0, 0], 8.3, 2),
+        ("unlabelled/lowell", [0, 0, 0], 2.75, 28),
+        ("unlabelled/lumpi", None, 2.1, 0),
+    ],
+)
+def test_real_poles(real_data, tmp_path, folder, origin_m, height_m, tilt_deg):
+    info = polecast.import_dataset(real_data / folder, tmp_path).dataset.manifest.sensors[0]
+    assert info.origin_m == origin_m
+    assert info.basis["origin_m"] == ("estimated" if origin_m else "unknown")
+    assert info.ground_plane[3] == pytest.approx(height_m, abs=0.2)
+    assert np.degrees(np.arccos(info.ground_plane[2])) == pytest.approx(tilt_deg, abs=1)

@@ -10,7 +10,8 @@ from polecast.datasets.reader import Dataset
 
 _ON_PLANE_M = 0.12
 _TRIALS, _SAMPLE = 400, 6000
-_NEAR_M = 60.0
+_NEAR_M, _CELL_M = 60.0, 1.0
+_PARALLEL = np.cos(np.radians(15))
 
 
 def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
@@ -22,24 +23,31 @@ def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
     xyz = xyz[np.linalg.norm(xyz, axis=1) < _NEAR_M]
     if len(xyz) < 20:
         return None
-    xyz = xyz[rng.permutation(len(xyz))[:_SAMPLE]]
+    xyz = xyz[rng.permutation(len(xyz))]
+    # A wall beside the sensor may hold most of the returns, but the ground has the larger area.
+    cells = np.floor(xyz / _CELL_M) @ (1, 1e3, 1e6)
+    by_area = xyz[np.sort(np.unique(cells, return_index=True)[1])[:_SAMPLE]]
+    xyz = xyz[:_SAMPLE]
     ups = [f.labels.rotations()[:, :, 2] for f in frames if f.labels]
     up = np.concatenate(ups).mean(axis=0) if ups else np.array([0.0, 0.0, 1.0])
 
-    a, b, c = xyz[rng.integers(len(xyz), size=(3, _TRIALS))]
+    a, b, c = np.hstack([p[rng.integers(len(p), size=(3, _TRIALS))] for p in (xyz, by_area)])
     normals = np.cross(b - a, c - a)
     normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-12)
     offsets = -(normals * a).sum(axis=1)
     # Up is toward the sensor; for a frame whose origin is on the ground, it is along the prior.
     signs = np.where(np.abs(offsets) > 0.5, np.sign(offsets), np.sign(normals @ up))
     normals, offsets = normals * signs[:, None], offsets * signs
-    heights = xyz.astype(np.float32) @ normals.T.astype(np.float32) + offsets.astype(np.float32)
-    support = (np.abs(heights) < _ON_PLANE_M).sum(axis=0) - 0.5 * (heights < -0.5).sum(axis=0)
     agreement = normals @ up
-    support *= (
-        (agreement > 0.95) if ups else np.clip(0.3 + agreement, 0, None) * normals.any(axis=1)
-    )
-    if support.max() < 0.03 * len(xyz):
+    prior = (agreement > 0.95) if ups else np.clip(0.3 + agreement, 0, 0.8) * normals.any(axis=1)
+    area = _support(by_area, normals, offsets, 2 * _ON_PLANE_M, 2.0)
+    if (area * prior).max() <= 0:  # steps and dips put much of the ground beneath any plane
+        area = _support(by_area, normals, offsets, 2 * _ON_PLANE_M, 0.5)
+    widest = np.where(prior > 0, area * prior, -np.inf).argmax()
+    # Among the planes that lie like the widest, the returns choose, which favours the near road.
+    support = _support(xyz, normals, offsets, _ON_PLANE_M, 0.5) * (prior > 0)
+    support *= normals @ normals[widest] > _PARALLEL
+    if support.max() < 0.02 * len(xyz):
         return None
     normal, offset = normals[support.argmax()], offsets[support.argmax()]
     for tolerance_m in (_ON_PLANE_M, _ON_PLANE_M, _ON_PLANE_M / 2):
@@ -49,6 +57,15 @@ def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
             normal = flattest * np.sign(flattest @ normal)
             offset = -on.mean(axis=0) @ normal
     return np.append(normal, offset)
+
+
+def _support(
+    xyz_m: np.ndarray, normals: np.ndarray, offsets_m: np.ndarray, within_m: float, penalty: float
+) -> np.ndarray:
+    """Count the points on each plane, less a penalty for each point that is well beneath it."""
+    heights_m = xyz_m.astype(np.float32) @ normals.T.astype(np.float32)
+    heights_m += offsets_m.astype(np.float32)
+    return (np.abs(heights_m) < within_m).sum(axis=0) - penalty * (heights_m < -0.5).sum(axis=0)
 
 
 def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:

@@ -74,7 +74,9 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         name = re.sub(r"^[\d._-]+", "", stem) if stamp_ns is not None else ""
         unit, _, sensor = name.partition("_")
         details = functools.partial(_details, labels.get((split, stem)), name.lower(), images)
-        yield SourceFrame(unit, sensor, cloud, details, stamp_ns, str(sequence), split)
+        yield SourceFrame(
+            unit, sensor, cloud, details, stamp_ns, str(sequence), split, origin_is_sensor=False
+        )
 
 
 def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: Skipped) -> Details:

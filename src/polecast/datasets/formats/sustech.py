@@ -47,7 +47,15 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                 images[stem].append((lenses.get(folder.name), image))
         for stem, cloud in clouds.items():
             details = functools.partial(_details, labels.get(stem), images[stem])
-            yield SourceFrame("unit", "lidar", cloud, details, stamp_in(stem), scene.resolve().name)
+            yield SourceFrame(
+                "unit",
+                "lidar",
+                cloud,
+                details,
+                stamp_in(stem),
+                scene.resolve().name,
+                origin_is_sensor=False,
+            )
 
 
 def _photo(lens: Path, image: Path) -> Photo:

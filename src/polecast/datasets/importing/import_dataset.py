@@ -229,13 +229,14 @@ def _learn_sensors(
 
 
 def _exported_origins(path: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return each stream's first pose and ray origin, if polecast exported the source."""
+    """Return each stream's first pose and ray origin (NaN if unknown), if polecast exported it."""
     firsts: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     if path.is_file():
         with reading(path), path.open("rb") as lines:
             for line in (one for one in map(json.loads, lines) if one["stream"] not in firsts):
                 pose = numbers(line["world_from_cloud"]).reshape(4, 4)
-                firsts[line["stream"]] = pose, numbers(line["origin_m"]).reshape(3)
+                origin_m = [math.nan] * 3 if line["origin_m"] is None else line["origin_m"]
+                firsts[line["stream"]] = pose, numbers(origin_m).reshape(3)
     return list(firsts.values())
 
 

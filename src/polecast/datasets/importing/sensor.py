@@ -16,7 +16,8 @@ from polecast.core.points import full_scale, standard_points
 from polecast.datasets import writer
 from polecast.datasets.ground import fit_ground_plane
 from polecast.datasets.importing.clouds import read_cloud_file
-from polecast.datasets.importing.estimates import LabelledRegion, estimate_origin_m
+from polecast.datasets.importing.estimates import LabelledRegion
+from polecast.datasets.importing.origin import estimate_origin_m
 from polecast.datasets.importing.source import Details, Photo, Skipped, SourceFrame
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import frame_path
@@ -69,6 +70,7 @@ class ImportedSensor:
             if source_frame.origin_is_sensor
             else estimate_origin_m([frame.xyz_m for frame in samples], plane)
         )
+        origin_basis = "given" if source_frame.origin_is_sensor else "estimated"
         self.info = SensorInfo(
             unit=source_frame.unit,
             name=source_frame.sensor,
@@ -76,10 +78,10 @@ class ImportedSensor:
             intensity_max=intensity_max
             or full_scale(frame.points["intensity"] for frame in samples),
             ground_plane=None if plane is None else plane.round(6).tolist(),
-            origin_m=(origin_m.round(2) + 0.0).tolist(),
+            origin_m=None if origin_m is None else (origin_m.round(2) + 0.0).tolist(),
             basis={
                 "ground_plane": "unknown" if plane is None else "estimated",
-                "origin_m": "given" if source_frame.origin_is_sensor else "estimated",
+                "origin_m": "unknown" if origin_m is None else origin_basis,
                 "labelled_region_m": "given" if source_frame.labelled_all_round else "unknown",
             },
         )
@@ -143,7 +145,7 @@ class ImportedSensor:
             self.info.origin_m = (origins_m[0].round(2) + 0.0).tolist()
             self.info.basis["origin_m"] = "given"
         elif self.info.basis["origin_m"] == "given":
-            self.info.basis["origin_m"] = "unknown"
+            self.info.origin_m, self.info.basis["origin_m"] = None, "unknown"
 
     def _set_region(self, outline_m: np.ndarray, basis: str) -> None:
         self.info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()]

@@ -74,7 +74,7 @@ class SourceFrame:
     number: int | None = None  # its place in time, where there are no stamps
     bin_columns: int = 4
     is_left_handed: bool = False
-    origin_is_sensor: bool = True
+    origin_is_sensor: bool = True  # whether the format defines the cloud's frame as the sensor's
     labelled_all_round: bool = False
 
 
