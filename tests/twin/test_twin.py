@@ -1,18 +1,20 @@
 """A simulated recording stands in for a real one, so the truth of its twin is known."""
 
 import shutil
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import trimesh
-from helpers import flat, ranges, world_xyz
+from helpers import box, flat, ranges, world_xyz
 from scipy.spatial import KDTree
 
 import polecast
 from polecast import PolecastError, load_scenario
+from polecast.datasets import writer
 from polecast.scenarios.twin_file import TwinData, read_twin
 from polecast.scenarios.world import build_world
 
@@ -48,7 +50,7 @@ def site(tmp_path_factory):
     return scene, polecast.import_dataset(folder / "b", folder / "recorded").dataset
 
 
-@pytest.fixture(scope="module", params=["labelled", "unlabelled"])
+@pytest.fixture(scope="module", params=["labelled", "road", "detected"])
 def twin(request, site, tmp_path_factory):
     folder = tmp_path_factory.mktemp("twin")
     if request.param == "labelled":
@@ -56,8 +58,8 @@ def twin(request, site, tmp_path_factory):
     bare = shutil.copytree(site[1].root, tmp_path_factory.mktemp("bare") / "data")
     for path in bare.glob("*/*/*.txt"):
         path.unlink()
-    with pytest.raises(PolecastError, match="--road"):
-        polecast.make_twin(bare, folder)
+    if request.param == "detected":
+        return polecast.make_twin(bare, folder)
     return polecast.make_twin(bare, folder, road_m=[(5, -10), (45, 8)])
 
 
@@ -105,6 +107,31 @@ def test_sizes_lanes_and_noise_are_fitted(site, tmp_path):
     assert scenario.units[0].sensors[0].resolve_model().range_noise_m == pytest.approx(
         0.02, abs=0.006
     )
+
+
+@pytest.mark.parametrize("tracked", [True, False])
+def test_a_models_mistakes_become_neither_background_nor_lanes(tmp_path, tracked):
+    """A missed car waits for most of the recording, and a kiosk is taken for a car."""
+    driving = {"shape": "suv", "position_m": [6, 4], "speed_mps": 9}
+    kiosk, missed = box([18, -12], (3, 2, 2)), box([14, -4])
+    waiting, gone = (
+        list(polecast.simulate(flat([driving, kiosk, *more], model="os1-64"), frames=12))
+        for more in ([missed], [])
+    )
+    empty, root = polecast.generate(flat(model="os1-64"), tmp_path / "a", frames=1), tmp_path / "b"
+    with writer.claim_derived(root):
+        writer.write_manifest(root, empty.derived_manifest("label", {}))
+        for frame in waiting[:8] + gone[8:]:
+            labels = frame.labels[np.abs(frame.labels.centre_m[:, 1] + 4) > 1]
+            labels = labels if tracked else replace(labels, id=np.full(len(labels), -1))
+            writer.write_frame(root, replace(frame, labels=labels), {})
+    twin = polecast.make_twin(root, tmp_path / "twin", all_frames=True)
+    xyz_m = world_xyz(
+        next(polecast.simulate(load_scenario(twin, {"traffic.sampler.objects": [0, 0]})))
+    )
+    assert (world_xyz(waiting[0])[:, 2] > 0.3).sum() > 300 and not (xyz_m[:, 2] > 0.3).any()
+    placed = polecast.Boxes.concatenate([f.labels for f in polecast.simulate(twin, frames=15)])
+    assert len(placed) > 10 and np.abs(placed.centre_m[:, 1] - 4).max() < 1.5
 
 
 def test_the_sampler_spreads_out_what_sensors_see_and_never_collides():
@@ -165,9 +192,20 @@ def test_crossval_reports_and_refuses_leaks(site, tmp_path, browser):
         polecast.crossval(real[:15], real, tmp_path / "out", **quick)
     table = polecast.crossval(real, sims["fair"], tmp_path / "out", real_shares=[0.5], **quick)
     assert (
-        list(dict.fromkeys(table.trained_on)) == ["real", "sim", "mixed", "real 50%", "mixed 50%"]
-        and len(table) == 10
+        list(dict.fromkeys(table.trained_on))
+        == ["real", "sim", "mixed", "real 50%", "mixed 50%", "pretrained"]
+        and len(table) == 12
     )
+    shipped = table.set_index(["trained_on", "tested_on"]).loc["pretrained", "real"]
+    found = polecast.detect("pretrained", real[20:], tmp_path / "found")
+    scored = polecast.evaluate(found, real, classes=["vehicle"], range_m=45)
+    assert shipped.f1 == pytest.approx(scored.f1[0]) and shipped.f1 > 0
+    by_class = pd.read_csv(tmp_path / "out/classes.csv").groupby(["trained_on", "tested_on"])
+    assert by_class.get_group(("pretrained", "real")).iloc[0, 2:].tolist() == [
+        "car",
+        shipped.labels,
+        pytest.approx(shipped.recall, abs=1e-4),
+    ]
     assert set(table[table.tested_on == "real"].labels) == {
         sum((f.labels.points >= 5).sum() for f in real[20:])
     }

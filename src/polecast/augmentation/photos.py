@@ -18,11 +18,11 @@ from polecast.core.frame import CameraFrame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
+from polecast.datasets.height_map import HeightMap
 from polecast.scenarios.actors import Actors
 from polecast.sensors.camera.painter import PixelBackground, outline, paint, pixel_rays
 from polecast.sensors.camera.shading import Light
 from polecast.sensors.foreground import ShapeCasters
-from polecast.twin.background import GroundHeightMap
 
 log = logging.getLogger(__name__)
 _IN_SHADOW = 0.66  # of the light, where the sun is hidden
@@ -34,7 +34,7 @@ class PhotoCompositor:
     """The shapes, light, estimators and effects that all of a dataset's images share."""
 
     shapes: ShapeCasters
-    ground: GroundHeightMap
+    ground: HeightMap
     light: Light
     masks: Estimator | None
     depths: Estimator | None
@@ -154,7 +154,7 @@ class PhotoCompositor:
 
 
 @functools.lru_cache(maxsize=8)
-def _ground_range_m(ground: GroundHeightMap, lens: Lens, site_from_camera: bytes) -> np.ndarray:
+def _ground_range_m(ground: HeightMap, lens: Lens, site_from_camera: bytes) -> np.ndarray:
     """Return the (H, W) range to the ground, whose height is looked up at every 16th pixel."""
     pose = np.frombuffer(site_from_camera).reshape(4, 4)
     directions = (

@@ -1,5 +1,6 @@
 """Estimates a recorded site's level frame, its ground, and the free space for road users."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import footprints
 from polecast.core.geometry.pose import invert, transform_points
+from polecast.datasets.height_map import fit_height_map
 from polecast.datasets.levelling import required_level_frame
 from polecast.datasets.merging import merge_labels, unplaced
 from polecast.datasets.reader import Dataset
@@ -21,8 +23,8 @@ from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.traffic.placer import SEEN_AT_M, ObjectPlacer
 from polecast.twin import traffic
-from polecast.twin.background import GroundHeightMap
 
+log = logging.getLogger(__name__)
 _LEAST_RAYS = 5
 _SAMPLES, _LANE_FRAMES = 6, 200
 _FURTHEST_M = 80.0  # beyond this the road gives too few returns to insert an object
@@ -55,6 +57,13 @@ class RecordedSite:
         )
         if unplaced([self._infos[key] for key in dataset.sensors]):
             raise PolecastError(f"{dataset.root}: not every sensor's pose is known. Give --sensor.")
+        for key in dataset.sensors:
+            if self._infos[key].origin_m is None and "origin_m" in self._infos[key].basis:
+                log.warning(
+                    "the origin of %s is unknown, so shadows are cast from (0, 0, 0). Set its "
+                    "origin_m in dataset.json.",
+                    key,
+                )
         self._site_from_reference = required_level_frame(dataset, self._info.key).level_from_sensor
         self._samples = list(self._reference[:: len(self._reference) // _SAMPLES + 1])
         free = [
@@ -65,7 +74,7 @@ class RecordedSite:
         ]
         *xyz_m, self._intensity = np.concatenate(free).T
         self._free_m = np.column_stack(xyz_m)
-        self.ground = GroundHeightMap(self._free_m, 0.0)
+        self.ground = fit_height_map(self._free_m)
 
     def from_world(self, stamp_ns: int) -> np.ndarray:
         """Return the 4 x 4 transform from the dataset's world to the site at this time."""

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from polecast.datasets.height_map import HeightMap
 from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE
 
-_GROUND_CELL_M, _GROUND_WITHIN_M = 2.0, 1.0
+STANDING_M = (0.25, 4.6)  # the heights above the ground at which a return may be a road user's
 _FILL_REACH_M = 250.0
 
 
@@ -25,24 +26,6 @@ class LevelScan:
     @property
     def xyz_m(self) -> np.ndarray:
         return self.directions * self.range_m[:, None]
-
-
-class GroundHeightMap:
-    """The height of the ground near its plane, since real roads have slopes and camber."""
-
-    def __init__(self, xyz_m: np.ndarray, plane_z_m: float) -> None:
-        near = xyz_m[np.abs(xyz_m[:, 2] - plane_z_m) < _GROUND_WITHIN_M]
-        near = near[np.argsort(near[:, 2])] if len(near) else np.array([[0, 0, plane_z_m]])
-        cells = np.floor(near[:, :2] / _GROUND_CELL_M) @ (1, 1j)
-        order = np.argsort(cells, kind="stable")
-        _, first, counts = np.unique(cells[order], return_index=True, return_counts=True)
-        self._lows_m = near[order[first + counts // 5]]  # the 20th percentile of each cell
-        self._tree = KDTree(self._lows_m[:, :2])
-
-    def z_m(self, xy_m: np.ndarray) -> np.ndarray:
-        """Return the ground's height at (N, 2) positions, as the median of the nearest cells."""
-        nearest = self._tree.query(xy_m, k=list(range(1, min(7, len(self._lows_m)) + 1)))[1]
-        return np.median(self._lows_m[nearest, 2], axis=1)
 
 
 def ray_pattern(scans: Sequence[LevelScan]) -> tuple[np.ndarray, np.ndarray, float]:
@@ -80,7 +63,7 @@ def measure_background(
     scans: Sequence[LevelScan],
     directions: np.ndarray,
     same_rad: float,
-    ground: GroundHeightMap,
+    ground: HeightMap,
     plane_z_m: float,
 ) -> np.ndarray:
     """Return the background along each ray, as an (R, 4) table with the columns of `echoes`."""

@@ -1,7 +1,10 @@
 """Builds a digital twin from a short recording of a LiDAR on a fixed pole."""
 
+import contextlib
+import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +19,22 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
-from polecast.datasets.importing.estimates import estimate_origin_m
+from polecast.datasets.height_map import HeightMap, fit_height_map
+from polecast.datasets.importing.origin import estimate_origin_m
 from polecast.datasets.levelling import required_level_frame
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, with_clouds
 from polecast.datasets.splits import split
 from polecast.scenarios.twin_file import TwinData
 from polecast.sensors.echoes import CHANCE, RANGE
-from polecast.twin import traffic
-from polecast.twin.background import GroundHeightMap, LevelScan, measure_background, ray_pattern
+from polecast.twin import model_labels, traffic
+from polecast.twin.background import STANDING_M, LevelScan, measure_background, ray_pattern
 from polecast.twin.returns import fit_returns
 
+log = logging.getLogger(__name__)
 _SCANS = 24
 _AROUND_BOXES_M = 0.35
-_STANDING_M = (0.25, 4.6)
+_LOWEST_SENSOR_M = 0.5
 
 
 def make_twin(
@@ -43,12 +48,14 @@ def make_twin(
 ) -> Path:
     """Build a digital twin of a recorded site, as a scenario that can be simulated.
 
+    A recording with no labels is labelled by the shipped detector, unless `road_m` is given.
+
     Args:
         dataset: A `Dataset` or the folder of one. Its LiDAR must not move.
         out: A new or empty folder, which receives `scenario.yaml` and `twin.npz`.
         sensor: The LiDAR to use, as `unit/sensor`. It is needed if the dataset has several.
         road_m: The road's outline, or two opposite corners, as x, y pairs in metres in the level
-            frame under the sensor. It is needed if the frames have no labels.
+            frame under the sensor. Road users are placed only inside it.
         all_frames: Whether to use every frame. By default only the training part of a 4:1 split
             is used.
         progress: A function that is called with the name of a step, the work done and the total.
@@ -58,7 +65,7 @@ def make_twin(
 
     Raises:
         PolecastError: `out` is not empty, the dataset is not of one fixed LiDAR, or neither the
-            labels nor `road_m` show a free place on the road.
+            labels, the detections nor `road_m` show a free place on the road.
     """
     folder, dataset = Path(out), as_dataset(dataset)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -69,31 +76,73 @@ def make_twin(
             f"a digital twin is made from one sensor. Give --sensor: {', '.join(dataset.sensors)}."
         )
     dataset = dataset if all_frames else split(dataset)["train"]
-    frames = list(dataset[:: len(dataset) // _SCANS + 1])
-    info = next(info for info in dataset.manifest.sensors if info.key == dataset.sensors[0])
-    world_from_source, origin_m = _level_world(dataset, info, frames)
+    road = traffic.road_outline(road_m)
+    originals = (dataset.notes(k).get("augmented_from") for k in range(len(dataset)))
+    digests = np.array([*(cloud_digest(f.xyz_m).hex() for f in dataset), *filter(None, originals)])
+    pose = _level_world(dataset)
+    with contextlib.ExitStack() as stack:
+        least_scores = None
+        if road is None and not any(dataset.labels(k) for k in range(len(dataset))):
+            dataset, least_scores = stack.enter_context(model_labels.labelled(dataset, progress))
+        measured, fitted = _measure(dataset, pose, road, least_scores, progress)
 
+    folder.mkdir(parents=True, exist_ok=True)
+    replace(measured, source_digests=digests).save(folder / "twin.npz")
+    path = folder / "scenario.yaml"
+    _write_scenario(path, _info(dataset), round(float(pose[1][2]), 6), fitted)
+    progress("Background", 2, 2)
+    return path
+
+
+def _info(dataset: Dataset) -> SensorInfo:
+    return next(info for info in dataset.manifest.sensors if info.key == dataset.sensors[0])
+
+
+def _spread_frames(dataset: Dataset) -> list[Frame]:
+    return list(dataset[:: len(dataset) // _SCANS + 1])
+
+
+def _measure(
+    dataset: Dataset,
+    pose: tuple[np.ndarray, np.ndarray],
+    road: Any,
+    least_scores: dict[str, float] | None,
+    progress: Progress,
+) -> tuple[TwinData, dict[str, Any]]:
+    """Return the twin's data and its `traffic`. Labels under `least_scores` are only masked."""
+    frames, info, (world_from_source, origin_m) = _spread_frames(dataset), _info(dataset), pose
     labelled = [
         b.transformed(world_from_source)
         for k in range(len(dataset))
         if (b := dataset.labels(k)) is not None
     ]
-    boxes, road = Boxes.concatenate(labelled), traffic.road_outline(road_m)
-    if road is None and not len(boxes):
-        raise PolecastError(
-            f"{dataset.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
-        )
+    boxes = model_labels.confident(Boxes.concatenate(labelled), least_scores)
     frames = [f for f in frames if f.labels is not None or road is not None]
+    if not frames:
+        raise PolecastError(f"{dataset.root}: too few frames have labels. Give --road X,Y,X,Y...")
     progress("Background", 0, 2)
-    ground = GroundHeightMap(
-        np.concatenate([transform_points(world_from_source, f.xyz_m) for f in frames[::4]])
-        - origin_m,
-        -origin_m[2],
-    )
+    clouds_m = [transform_points(world_from_source, f.xyz_m) for f in frames[::4]]
+    # The scans are centred on the sensor, so the ground is lowered by the sensor's height.
+    ground = HeightMap(fit_height_map(np.vstack(clouds_m)).heights_m - np.float32(origin_m[2]))
     scans = [_level_scan(frame, world_from_source, origin_m, ground, road) for frame in frames]
-    ground = GroundHeightMap(
-        np.concatenate([scan.xyz_m[~scan.is_road_user] for scan in scans]), -origin_m[2]
-    )
+    frames = [
+        replace(f, labels=f.labels and model_labels.confident(f.labels, least_scores))
+        for f in frames
+    ]
+    on_lanes = boxes
+    if model_labels.is_model_labelled(dataset):
+        transient = model_labels.transient_returns(scans, ground)
+        scans = [
+            replace(scan, is_road_user=scan.is_road_user | mask)
+            for scan, mask in zip(scans, transient, strict=True)
+        ]
+        passing = model_labels.passing_boxes(frames, transient).transformed(world_from_source)
+        on_lanes = model_labels.lane_evidence(boxes, passing)
+    if road is None and not len(on_lanes):
+        raise PolecastError(
+            "the detector found no road user to show where the road is. Record for longer, or "
+            "give --road X,Y,X,Y..."
+        )
     directions, ring, same_rad = ray_pattern(scans)
     background = measure_background(scans, directions, same_rad, ground, -origin_m[2])
     progress("Background", 1, 2)
@@ -106,17 +155,13 @@ def make_twin(
             world_from_source, np.insert(info.labelled_region_m, 2, 0, axis=1)
         )[:, :2]
     spots, for_vehicles = (
-        traffic.lanes_from_labels(boxes) if len(boxes) else traffic.lanes_from_region(road)
+        traffic.lanes_from_labels(on_lanes) if len(on_lanes) else traffic.lanes_from_region(road)
     )
     usable = _usable(spots, directions, background, same_rad, ground, region_m, road)
     if not usable.any():
-        raise PolecastError(
-            f"{dataset.root}: the sensor sees no free place on the road. Check --road."
-        )
+        raise PolecastError(f"{info.key} sees no free place on the road. Give --road, or check it.")
     spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + origin_m[2], axis=1)
     identity_map = np.array([[0.0, 1.0]] * 2)
-    originals = (dataset.notes(k).get("augmented_from") for k in range(len(dataset)))
-    digests = np.array([*(cloud_digest(f.xyz_m).hex() for f in dataset), *filter(None, originals)])
     measured = TwinData(
         directions.astype(np.float32),
         ring,
@@ -126,27 +171,21 @@ def make_twin(
         identity_map,
         np.ones((2, 1)),
         region_m,
-        digests,
+        np.array([], str),
     )
     height_m = round(float(origin_m[2]), 6)
     if len(boxes):
         measured = fit_returns(measured, info, height_m, frames, world_from_source)
 
-    folder.mkdir(parents=True, exist_ok=True)
-    measured.save(folder / "twin.npz")
-    path = folder / "scenario.yaml"
-    _write_scenario(path, info, height_m, traffic.fitted_traffic(boxes, len(labelled)))
-    progress("Background", 2, 2)
-    return path
+    return measured, traffic.fitted_traffic(boxes, len(labelled))
 
 
-def _level_world(
-    dataset: Dataset, info: SensorInfo, frames: list[Frame]
-) -> tuple[np.ndarray, np.ndarray]:
+def _level_world(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Return the pose of the twin's world, and the sensor's origin in that world.
 
     The world is level, and its origin is on the ground under the sensor.
     """
+    frames, info = _spread_frames(dataset), _info(dataset)
     if any(
         np.abs(f.world_from_sensor - frames[0].world_from_sensor)[:3, 3].max() > 3
         or len(f.points) < 100
@@ -157,9 +196,22 @@ def _level_world(
             "fixed pole."
         )
     level = required_level_frame(dataset, info.key)
-    source_origin_m = np.array(
-        info.origin_m or estimate_origin_m([frame.xyz_m for frame in frames], level.plane)
-    )
+    source_origin_m = np.array(info.origin_m or (0.0, 0.0, 0.0))
+    if info.origin_m is None and not dataset.manifest.scenario:
+        estimate_m = estimate_origin_m([frame.xyz_m for frame in frames], level.plane)
+        if estimate_m is not None:
+            source_origin_m = estimate_m
+        elif level.level_from_sensor[2, 3] < _LOWEST_SENSOR_M:
+            raise PolecastError(
+                f"{dataset.root}: the clouds do not show where {info.key} is. Set its origin_m in "
+                "dataset.json."
+            )
+        else:
+            log.warning(
+                "the clouds do not show where %s is, so its rays start at (0, 0, 0). Set its "
+                "origin_m in dataset.json. Clouds merged from several sensors make a poor twin.",
+                info.key,
+            )
     world_from_source = level.level_from_sensor.copy()
     world_from_source[:2, 3] -= transform_points(world_from_source, source_origin_m)[:2]
     return world_from_source, transform_points(world_from_source, source_origin_m)
@@ -183,7 +235,7 @@ def _level_scan(
     frame: Frame,
     world_from_source: np.ndarray,
     origin_m: np.ndarray,
-    ground: GroundHeightMap,
+    ground: HeightMap,
     road: Any,
 ) -> LevelScan:
     xyz_m = transform_points(world_from_source, frame.xyz_m) - origin_m
@@ -195,7 +247,7 @@ def _level_scan(
     else:  # whatever stands on the road
         is_road_user = shapely.contains_xy(road, xyz_m[:, 0], xyz_m[:, 1])
         above_m = xyz_m[is_road_user, 2] - ground.z_m(xyz_m[is_road_user, :2])
-        is_road_user[is_road_user] = (above_m > _STANDING_M[0]) & (above_m < _STANDING_M[1])
+        is_road_user[is_road_user] = (above_m > STANDING_M[0]) & (above_m < STANDING_M[1])
     range_m = np.linalg.norm(xyz_m, axis=1).clip(1e-6)
     ring = (
         frame.points["ring"]
@@ -212,7 +264,7 @@ def _usable(
     directions: np.ndarray,
     background: np.ndarray,
     same_rad: float,
-    ground: GroundHeightMap,
+    ground: HeightMap,
     region_m: np.ndarray,
     road: Any,
 ) -> np.ndarray:

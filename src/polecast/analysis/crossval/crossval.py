@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from polecast.analysis.crossval.classes import class_table
 from polecast.analysis.crossval.report import Cell, crossval_page
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress, silent
@@ -19,9 +20,11 @@ from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.datasets.splits import split
 from polecast.learning.train import train, tuned_thresholds
+from polecast.perception.config import PRETRAINED
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import OtherModelError
 from polecast.perception.groups import parse_groups
+from polecast.perception.inference import BaseDetector, load_detector
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, rates
 from polecast.viewing.report import Outputs
@@ -51,11 +54,12 @@ def crossval(
     """Train on real, simulated and mixed data, and test each model on real and simulated data.
 
     Each dataset is split 4:1 into training and test frames. The same call resumes the work.
+    The shipped model is tested too, as it is, in the rows whose `trained_on` is `pretrained`.
 
     Args:
         real: The real dataset, or its folder.
         sim: The simulated dataset, or its folder.
-        out: The folder for `crossval.csv`, `report.html` and `models/`.
+        out: The folder for `crossval.csv`, `classes.csv`, `report.html` and `models/`.
         classes: The classes to detect. Each is a class, `vehicle`, `cyclist`, or a group written as
             `NAME=class+class`.
         real_shares: Fractions between 0 and 1. Each adds a real and a mixed model that use that
@@ -80,7 +84,7 @@ def crossval(
         PolecastError: There are too few frames, test frames leak into training or into the digital
             twin, results exist and `overwrite` is false, or an argument is invalid.
     """
-    outputs = Outputs(out, ("crossval.csv", "report.html"), overwrite)
+    outputs = Outputs(out, ("crossval.csv", "classes.csv", "report.html"), overwrite)
     if not all(0 < share < 1 for share in real_shares) or not 0 < iou <= 1:
         raise PolecastError(
             "--real-shares must lie between 0 and 1, and --iou above 0 and at most 1."
@@ -108,7 +112,16 @@ def crossval(
         seed=seed,
         device=device,
     )
-    cells = []
+    shipped, cells = load_detector(PRETRAINED, device), []
+
+    def test_model(name: str, detector: BaseDetector, thresholds: np.ndarray) -> None:
+        for done, (on, test) in enumerate(tests.items()):
+            progress(f"Testing ({name})", done, len(tests))
+            retuned = tuned_thresholds(detector, [tuning[on]], rules)
+            outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
+            cells.append(Cell(name, on, outcomes, thresholds, np.array(retuned)))
+        progress(f"Testing ({name})", len(tests), len(tests))
+
     for name, data in plans.items():
 
         def named(task: str, done: int, total: int, name: str = name) -> None:
@@ -127,10 +140,8 @@ def crossval(
         if rules != MatchingRules(rules.groups, range_m=range_m):  # for which `train` tuned them
             held_out = [LevelledDataset(split(one)["val"]) for one in data]
             thresholds = np.array(tuned_thresholds(detector, held_out, rules))
-        for on, test in tests.items():
-            retuned = tuned_thresholds(detector, [tuning[on]], rules)
-            outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
-            cells.append(Cell(name, on, outcomes, thresholds, np.array(retuned)))
+        test_model(name, detector, thresholds)
+    test_model(PRETRAINED, shipped, _thresholds_by_group(shipped, rules))
 
     table = pd.DataFrame([row for cell in cells for row in _rows(cell, rules)])
     f1 = {(r.trained_on, r.tested_on): r for r in table[table["class"] == "all"].itertuples()}
@@ -141,14 +152,17 @@ def crossval(
         f"With its thresholds retuned on real training frames, it is {sim_to_real.f1_retuned:.3f}. "
         f"Trained on real data it is {f1['real', 'real'].f1:.3f}, and on both, "
         f"{f1['mixed', 'real'].f1:.3f}. "
+        f"The shipped model, which was not trained for this site, has "
+        f"{f1[PRETRAINED, 'real'].f1:.3f}. "
         f"The test is {len(tests['real'].spread(_MOST_TEST_FRAMES))} frames with "
         f"{sim_to_real.labels:,} labels.",
         *warnings,
     ]
     notes = [
-        f"Each dataset is split 4:1 by sequence or time. Each model is the {preset} preset, "
+        f"Each dataset is split 4:1 by sequence or time. Each new model is the {preset} preset, "
         f"trained for {steps:,} steps on four fifths of its training part, with thresholds tuned "
-        "on the rest. Mixed training draws equally from both.",
+        "on the rest. Mixed training draws equally from both. The row 'pretrained' is the "
+        "shipped model with its own thresholds, which learnt from random simulated sites only.",
         f"A true positive needs a bird's-eye IoU of {iou:g}. "
         f"Labels count within {range_m:g} m, in the "
         f"labelled region, with at least {min_points} returns. The intervals cover neither the "
@@ -156,10 +170,18 @@ def crossval(
     ]
     trained = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
     outputs.write("crossval.csv", table.to_csv(index=False, float_format="%.4f"))
-    outputs.write(
-        "report.html", crossval_page(table, cells, trained, tests["real"], rules, notes).html()
-    )
+    by_class = class_table(cells, tests)
+    outputs.write("classes.csv", by_class.to_csv(index=False, float_format="%.4f"))
+    page = crossval_page(table, by_class, cells, trained, tests["real"], rules, notes)
+    outputs.write("report.html", page.html())
     return table
+
+
+def _thresholds_by_group(detector: BaseDetector, rules: MatchingRules) -> np.ndarray:
+    """Return a model's thresholds for other groups: the lowest among each group's classes."""
+    config = detector.config
+    known = dict(zip((m[0] for m in config.classes.values()), config.thresholds or (), strict=True))
+    return np.array([min(known.get(name, 1.0) for name in m) for m in rules.groups.values()])
 
 
 def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress) -> list[str]:

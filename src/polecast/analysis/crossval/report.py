@@ -9,6 +9,7 @@ import shapely
 
 from polecast.analysis.crossval.gap import gap_figure
 from polecast.core.geometry.overlap import footprints
+from polecast.perception.config import PRETRAINED
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules
 from polecast.viewing.report import Page, panels, plain_text_plots
@@ -29,6 +30,7 @@ class Cell:
 
 def crossval_page(
     table: pd.DataFrame,
+    by_class: pd.DataFrame,
     cells: Sequence[Cell],
     training: Mapping[str, LevelledDataset],
     real_test: LevelledDataset,
@@ -52,6 +54,7 @@ def crossval_page(
         ["Trained on", "Tested on real", "Tested on sim"],
         [(name, f1[name, "real"], f1[name, "sim"]) for name in overall.trained_on.unique()],
     )
+    _show_classes(page, table, by_class)
     page.section(
         "Precision and recall",
         "Each dot is where the thresholds, tuned without the test frames, put that model.",
@@ -60,7 +63,8 @@ def crossval_page(
         figure, axes = panels(2, 2, 5.2, 3.8)
         for cell, (_, row) in zip(cells, overall.iterrows(), strict=True):
             ax, (_, precision, recall) = axes[cell.tested_on == "sim"], cell.outcomes.curve()
-            (line,) = ax.plot(recall, precision, label=f"trained on {cell.trained_on}")
+            name = "trained on " * (cell.trained_on != PRETRAINED) + cell.trained_on
+            (line,) = ax.plot(recall, precision, label=name)
             ax.plot(row.recall, row.precision, "o", color=line.get_color())
             ax.set(
                 title=f"Tested on {cell.tested_on}",
@@ -112,6 +116,32 @@ def crossval_page(
     )
     page.section("Method", *notes)
     return page
+
+
+def _show_classes(page: Page, table: pd.DataFrame, by_class: pd.DataFrame) -> None:
+    for rows, column, title, text in (
+        (table[table["class"] != "all"], "f1", "F1", "These are the classes that were asked for."),
+        (
+            by_class,
+            "recall",
+            "Recall",
+            "These are the labels' own classes. A label is found by any detection of its group.",
+        ),
+    ):
+        rows = rows[rows.tested_on == "real"]
+        if len(rows):
+            page.section(f"{title} by class, on real frames", text)
+            page.table(
+                ["Class", "Labels", *rows.trained_on.unique()],
+                [
+                    (
+                        name,
+                        int(part.labels.iloc[0]),
+                        *("-" if np.isnan(value) else f"{value:.3f}" for value in part[column]),
+                    )
+                    for name, part in rows.groupby("class", sort=False)
+                ],
+            )
 
 
 def _show_errors(page: Page, cell: Cell, test: LevelledDataset) -> None:
