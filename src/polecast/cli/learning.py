@@ -60,8 +60,8 @@ def twin(
         str | None,
         typer.Option(
             metavar="X,Y,X,Y...",
-            help="Give the road's corners or outline, in metres. It is needed if there are no "
-            "labels.",
+            help="Give the road's corners or outline, in metres. With no labels, it is used in "
+            "place of the shipped detector.",
         ),
     ] = None,
     all_frames: Annotated[
@@ -72,7 +72,7 @@ def twin(
         ),
     ] = False,
 ) -> None:
-    """Build a digital twin, as a scenario, from a fixed LiDAR's recording."""
+    """Build a digital twin, as a scenario, from a fixed LiDAR's recording. It needs no labels."""
     with common.show_progress() as progress:
         path = polecast.make_twin(
             folder,
@@ -282,7 +282,7 @@ def crossval(
     device: Device = "cpu",
     overwrite: common.Overwrite = False,
 ) -> None:
-    """Measure the sim-to-real gap: train on simulated data and test on real data."""
+    """Measure the sim-to-real gap: test new models and the shipped one on real data."""
     require("torch", "train")
     with common.show_progress() as progress:
         table = polecast.crossval(
@@ -301,4 +301,8 @@ def crossval(
             overwrite=overwrite,
             progress=progress,
         )
-    print(*table.attrs["answer"][:2], f"Wrote {out / 'report.html'} and crossval.csv.", sep="\n")
+    print(
+        *table.attrs["answer"][:2],
+        f"Wrote {out / 'report.html'}, crossval.csv and classes.csv.",
+        sep="\n",
+    )
