@@ -8,12 +8,19 @@ it, or where `augment` hid it. Walls and ground behind it would be too easy, and
 
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import polecast
 
 SCENES = {"crossroads": (11, 12), "t-junction": (13, 14), "roundabout": (15, 16), "campus": (17,)}
+
+
+def insert(real: polecast.Dataset, folder: Path, objects: tuple[int, int]) -> polecast.Dataset:
+    """Insert plain shapes and no variants, so that `contested` can draw the same meshes again."""
+    with mock.patch("polecast.scenarios.actors.choose_model", lambda name, *_: name):
+        return polecast.augment(real, folder, objects=objects)
 
 
 def contested(real: polecast.Dataset, augmented: polecast.Dataset) -> np.ndarray:
@@ -58,7 +65,7 @@ def main() -> None:
     for name, seed in ((name, seed) for name, seeds in SCENES.items() for seed in seeds):
         with tempfile.TemporaryDirectory() as folder:
             real = polecast.generate(street(name, seed), Path(folder, "real"), frames=6, workers=1)
-            counts = contested(real, polecast.augment(real, Path(folder, "new"), objects=(8, 12)))
+            counts = contested(real, insert(real, Path(folder, "new"), (8, 12)))
         print(
             f"{name} {seed}: {counts[:, 0].sum() / counts[:, 1].sum():.1%} of "
             f"{counts[:, 1].sum():,}",

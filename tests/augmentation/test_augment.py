@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import shapely
 import trimesh
-from depth_order import contested, street
+from depth_order import contested, insert, street
 from helpers import box, cli, flat, inside, pairs, with_camera
 from scipy.spatial import KDTree
 
@@ -94,7 +94,7 @@ def test_depth_order_on_a_street(tmp_path):
     real = polecast.generate(
         street("crossroads", 9, width=960, height=540), tmp_path / "real", frames=3
     )
-    result = augment(real, tmp_path / "new", objects=(10, 12))
+    result = insert(real, tmp_path / "new", (10, 12))
     counts = contested(real, result)
     assert counts[:, 1].min() > 500 and counts[:, 0].sum() / counts[:, 1].sum() >= 0.95
     for frame in result:
