@@ -72,7 +72,7 @@ def test_the_trajectories_replay(truth, labelled):
 
 
 def test_ids_survive_the_way_through_sustechpoints(labelled, tmp_path):
-    polecast.export_dataset(labelled, tmp_path / "out", format="sustech")
+    polecast.export_dataset(labelled, tmp_path / "out", format="sustechpoints")
     back = polecast.import_dataset(tmp_path / "out", tmp_path / "back").dataset
     assert set(back.labels(0).id) == set(labelled.labels(0).id)
 

@@ -90,7 +90,7 @@ def report_html(dataset: Dataset, tally: Tally, model: str, progress: Progress) 
     page.section(
         "Correcting them",
         "Export the dataset, correct it in SUSTechPOINTS, and import the result. Ids are kept.",
-        f"polecast export {folder} --format sustech -o to-correct",
+        f"polecast export {folder} --format sustechpoints -o to-correct",
         "polecast import to-correct -o corrected",
     )
     return page.html()

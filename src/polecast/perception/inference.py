@@ -75,7 +75,10 @@ class BaseDetector:
             return Boxes.create()
         corner_m, shape = grid_over(extent_m, preset.cell_m)
         pose = np.eye(4) if level_from_sensor is None else level_from_sensor
-        outputs = self.run_network(encode(xyzi, corner_m, shape, preset), corner_m, images, pose)
+        grid = encode(xyzi, corner_m, shape, preset)
+        if not (preset.is_two_stage or len(grid.cell)) and config.inputs == "lidar":
+            return Boxes.create()  # only the road is in view, and ONNX Runtime needs a pillar
+        outputs = self.run_network(grid, corner_m, images, pose)
         if not preset.is_two_stage:
             return self.boxes(outputs, corner_m)
         proposals = propose(outputs, len(config.classes), corner_m, preset.cell_m, _MAX_PROPOSALS)
