@@ -18,7 +18,6 @@ import pandas as pd
 import torch
 
 import polecast
-from polecast.datasets import writer
 from polecast.datasets.ground import fit_ground_plane
 
 SITES = {"dair": "dair-v2x-c/infrastructure-side", "north": "tumtraf-north"}
@@ -33,7 +32,7 @@ def without_labels(truth: polecast.Dataset, out: Path) -> polecast.Dataset:
     (info,) = manifest.sensors = [one for one in manifest.sensors if one.type == "lidar"]
     info.labelled_region_m, info.basis["labelled_region_m"] = None, "unknown"
     info.ground_plane = fit_ground_plane(list(bare[:: len(bare) // 12 + 1])).tolist()
-    writer.write_manifest(out, manifest)
+    (out / "dataset.json").write_text(manifest.model_dump_json(exclude_none=True), encoding="utf-8")
     bare = polecast.open_dataset(out)
     assert not any(bare.labels(k) for k in range(len(bare)))
     return bare

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _MOST_FRAMES = 1200
 _WEAK_SHARE = 0.5  # of the lowest threshold; such a track stays out of the background
 _WITNESSES, _LEAST_ABSENCES, _ABSENT_SHARE = 8, 2, 0.25
-_SAME_PLACE_M, _SAME_PLACE_RAD = 0.3, 0.006
+_SAME_PLACE_M, _SAME_PLACE_RAD, _NO_RAY_RAD = 0.3, 0.006, 0.02
 _MOVED_M, _LEAST_BOXES = 4.0, 3
 
 
@@ -80,9 +80,12 @@ def transient_returns(scans: Sequence[LevelScan], ground: HeightMap) -> list[np.
         for k, standing, rays in witnesses:
             is_there = standing.query(xyz_m, distance_upper_bound=2.0)[0] < within_m
             present += is_there
-            # A place that is hidden behind something nearer tells nothing.
+            # A place is empty if the rays around it pass through, or if none near it returns.
+            # A lost return, or a place that is hidden behind something nearer, tells nothing.
             gone = np.flatnonzero(~is_there)
-            absent[gone] += scans[k].range_m[rays.query(directions[gone])[1]] > range_m[gone] - 1
+            angle_rad, around = rays.query(directions[gone], k=4)
+            passed = scans[k].range_m[around].min(axis=1) > range_m[gone] + _SAME_PLACE_M
+            absent[gone] += passed | (angle_rad[:, 0] > _NO_RAY_RAD)
         mask[mask] = (absent >= _LEAST_ABSENCES) & (absent >= _ABSENT_SHARE * (absent + present))
         masks.append(mask)
     return masks
