@@ -34,7 +34,7 @@ from polecast.twin.returns import fit_returns
 log = logging.getLogger(__name__)
 _SCANS = 24
 _AROUND_BOXES_M = 0.35
-_LOWEST_SENSOR_M = 0.5
+_LOWEST_SENSOR_M, _CAR_M, _TALL_VEHICLE_M = 0.5, 0.9, 2.8
 
 
 def make_twin(
@@ -158,6 +158,9 @@ def _measure(
         traffic.lanes_from_labels(on_lanes) if len(on_lanes) else traffic.lanes_from_region(road)
     )
     usable = _usable(spots, directions, background, same_rad, ground, region_m, road)
+    if model_labels.is_model_labelled(dataset):
+        # Such labels reach all round, so their lanes would run on into the sensor's blind zone.
+        usable &= _is_reached(spots, directions, background, same_rad, ground, _CAR_M)
     if not usable.any():
         raise PolecastError(f"{info.key} sees no free place on the road. Give --road, or check it.")
     spots = np.insert(spots[usable], 2, ground.z_m(spots[usable, :2]) + origin_m[2], axis=1)
@@ -277,11 +280,24 @@ def _usable(
         usable &= (
             True if outline is None else shapely.intersects_xy(outline, spots[:, 0], spots[:, 1])
         )
-    reached, rays = np.zeros(len(spots), bool), KDTree(directions)
-    for height_m in (0.9, 2.8):  # under the pole, only the roofs of tall vehicles show
-        target_m = np.column_stack([spots[:, :2], ground.z_m(spots[:, :2]) + height_m])
-        range_m = np.linalg.norm(target_m, axis=1)
-        angle, nearest = rays.query(target_m / range_m[:, None])
-        near = angle < np.maximum(0.7 / range_m, same_rad)
-        reached |= near & (background[nearest, RANGE] > range_m - 2)
-    return usable & reached
+    car, tall = (  # under the pole, only the roofs of tall vehicles show
+        _is_reached(spots, directions, background, same_rad, ground, height_m)
+        for height_m in (_CAR_M, _TALL_VEHICLE_M)
+    )
+    return usable & (car | tall)
+
+
+def _is_reached(
+    spots: np.ndarray,
+    directions: np.ndarray,
+    background: np.ndarray,
+    same_rad: float,
+    ground: HeightMap,
+    height_m: float,
+) -> np.ndarray:
+    """Return which spots some ray reaches, at this height above the ground."""
+    target_m = np.column_stack([spots[:, :2], ground.z_m(spots[:, :2]) + height_m])
+    range_m = np.linalg.norm(target_m, axis=1)
+    angle, nearest = KDTree(directions).query(target_m / range_m[:, None])
+    near = angle < np.maximum(0.7 / range_m, same_rad)
+    return near & (background[nearest, RANGE] > range_m - 2)
