@@ -124,6 +124,9 @@ def _measure(
     clouds_m = [transform_points(world_from_source, f.xyz_m) for f in frames[::4]]
     # The scans are centred on the sensor, so the ground is lowered by the sensor's height.
     ground = HeightMap(fit_height_map(np.vstack(clouds_m)).heights_m - np.float32(origin_m[2]))
+    frames = [
+        replace(f, labels=f.labels and model_labels.masked(f.labels, least_scores)) for f in frames
+    ]
     scans = [_level_scan(frame, world_from_source, origin_m, ground, road) for frame in frames]
     frames = [
         replace(f, labels=f.labels and model_labels.confident(f.labels, least_scores))

@@ -28,6 +28,7 @@ _MOST_FRAMES = 1200
 _WEAK_SHARE = 0.5  # of the lowest threshold; such a track stays out of the background
 _WITNESSES, _LEAST_ABSENCES, _ABSENT_SHARE = 8, 2, 0.25
 _SAME_PLACE_M, _SAME_PLACE_RAD, _NO_RAY_RAD = 0.3, 0.006, 0.02
+_LONGEST_WEAK_M = 7.0
 _MOVED_M, _LEAST_BOXES = 4.0, 3
 
 
@@ -61,6 +62,12 @@ def confident(boxes: Boxes, least_scores: dict[str, float] | None) -> Boxes:
     if least_scores is None:
         return boxes
     return boxes[boxes.score >= np.array([least_scores[name] for name in boxes.class_name])]
+
+
+def masked(boxes: Boxes, least_scores: dict[str, float] | None) -> Boxes:
+    """Return the boxes to keep out of the background. A long, weak one is usually a wall."""
+    is_confident = np.isin(boxes.id, confident(boxes, least_scores).id)
+    return boxes[is_confident | (boxes.size_m[:, 0] < _LONGEST_WEAK_M)]
 
 
 def transient_returns(scans: Sequence[LevelScan], ground: HeightMap) -> list[np.ndarray]:
