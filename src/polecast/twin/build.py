@@ -246,7 +246,9 @@ def _level_scan(
 ) -> LevelScan:
     xyz_m = transform_points(world_from_source, frame.xyz_m) - origin_m
     if frame.labels is not None:
-        is_road_user = frame.labels.contains(frame.xyz_m, _AROUND_BOXES_M).sum(axis=0) > 0
+        # A model's boxes, which have scores, fit less closely than a person's.
+        margin_m = _AROUND_BOXES_M * (2 if np.isfinite(frame.labels.score).any() else 1)
+        is_road_user = frame.labels.contains(frame.xyz_m, margin_m).sum(axis=0) > 0
         is_road_user[is_road_user] = (
             xyz_m[is_road_user, 2] - ground.z_m(xyz_m[is_road_user, :2]) > 0.08
         )
