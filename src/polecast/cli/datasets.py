@@ -52,10 +52,13 @@ def import_(
     for info in (info for info in dataset.manifest.sensors if info.type == "lidar"):
         plane, basis = info.ground_plane, info.basis
         ground = f"{plane[3]:.2f} m below the frame's origin " if plane else ""
+        origin = f"at {info.origin_m} ({basis['origin_m']})"
+        if info.origin_m is None:
+            origin = "at an unknown place in the frame"
         print(
             f"{info.key}: {counted(len(dataset.select(info.key)), 'frame')}; intensity / "
-            f"{info.intensity_max:g}; ground {ground}({basis['ground_plane']}); sensor at "
-            f"{info.origin_m} ({basis['origin_m']}); labelled region {basis['labelled_region_m']}"
+            f"{info.intensity_max:g}; ground {ground}({basis['ground_plane']}); sensor "
+            f"{origin}; labelled region {basis['labelled_region_m']}"
         )
     _print_counts("Skipped", result.skipped)
 

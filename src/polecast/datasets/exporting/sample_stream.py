@@ -117,7 +117,9 @@ class SampleStream:
                     )
                 )
                 origin_m = transform_points(level, np.array(info.origin_m or (0.0, 0.0, 0.0)))
-                line = _poses(batch[-1], frames) | {"origin_m": origin_m.tolist()}
+                is_unknown = info.basis.get("origin_m") == "unknown"
+                line = _poses(batch[-1], frames)
+                line["origin_m"] = None if is_unknown else origin_m.tolist()
                 poses.write(json.dumps(line, ensure_ascii=False) + "\n")
                 self.frames[split] += 1
                 self.boxes += len(labels)
