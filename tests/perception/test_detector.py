@@ -36,7 +36,7 @@ def data(tmp_path_factory):
 
 
 def test_it_learns_and_detects_in_the_sensor_frame(data, tmp_path):
-    model = polecast.train(data, tmp_path / "model", steps=220, **QUICK)
+    model = polecast.train(data, tmp_path / "model", steps=280, **QUICK)
     unseen = polecast.generate(SCENE, tmp_path / "unseen", frames=6, seed=1)
     found = polecast.detect(model, unseen, tmp_path / "found")
     assert polecast.evaluate(found, unseen, range_m=28).f1[0] > 0.75
