@@ -61,6 +61,12 @@ def test_export_dataset(out):
     assert any("Truck" in path.read_text() for path in (out / "kitti").rglob("label_2/*.txt"))
 
 
+def test_label_recording(out):
+    scores = polecast.evaluate(out / "labelled", out / "recording", classes=["vehicle"], range_m=40)
+    assert scores.labels[0] > 10 and scores.f1[0] > 0.8
+    assert (out / "labelled" / "report.html").is_file()
+
+
 def test_record_rosbridge(out):
     sent, recorded = (polecast.open_dataset(out / name) for name in ("source", "recorded"))
     assert len(recorded) == 5
