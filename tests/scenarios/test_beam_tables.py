@@ -2,9 +2,9 @@ import json
 
 import numpy as np
 import pytest
-from helpers import first_frame, flat
+from helpers import box, first_frame, flat
 
-from polecast import PolecastError, load_scenario
+from polecast import PolecastError, load_scenario, simulate
 
 
 def model(name):
@@ -47,6 +47,7 @@ FILES = {
     ),
     "hesai.csv": "Laser id,Elevation,Azimuth\n1,-10,3\n2,-20,-1\n",
     "robosense.csv": "-10,3\n-20,-1\n",
+    "tabs.csv": " -10.0,3\t\n-20.0,-1",
     "excel.csv": "-10,0;3,0\r\n-20,0;-1,0\r\n",
 }
 
@@ -68,6 +69,8 @@ def test_a_files_beams_reach_the_cloud(tmp_path, name):
     [
         ("a.yaml", "lasers: [{vert_correction: -15}]", "radians"),
         ("a.yaml", "beams: 3", "Velodyne calibration"),
+        ("a.xml", "<DB><px>", "db.xml"),
+        ("a.csv", "time,azimuth,zenith\n2,0,90\n1,0,90", "Sort the rows"),
         ("a.json", '{"beam_altitude_angles": [1], "beam_azimuth_angles": []}', "one of each"),
         ("a.csv", "".join(f"{k},-3,0\n" for k in range(1, 17)), "laser ids"),
     ],
@@ -76,3 +79,101 @@ def test_bad_tables(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(PolecastError, match=f"{name}.*{message}"):
         model(tmp_path / name)
+
+
+def cloud(tmp_path, name, text, actors=(), **settings):
+    (tmp_path / name).write_text(text)
+    return first_frame(flat(actors, model=str(tmp_path / name), **settings)).points
+
+
+def azimuths_deg(points):
+    return np.degrees(np.arctan2(points["y"], points["x"]))
+
+
+@pytest.mark.parametrize(
+    ("window", "first_deg", "last_deg"),
+    [
+        ({"data_format": {"column_window": [384, 640]}}, 45, -45),
+        ({"data_format": {"column_window": [896, 128]}}, -135, 135),
+        ({"lidar_data_format": {"column_window": [128, 384]}}, 135, 45),
+        ({"azimuth_window": [225_000, 315_000]}, 135, 45),
+    ],
+)
+def test_an_ousters_window(tmp_path, window, first_deg, last_deg):
+    data = {"beam_altitude_angles": [-20], "beam_azimuth_angles": [0], "lidar_mode": "1024x10"}
+    points = np.sort(cloud(tmp_path, "m.json", json.dumps(data | window)), order="time")
+    assert len(points) == 257 and points["time"][-1] == pytest.approx(0.025)
+    assert azimuths_deg(points)[[0, -1]] == pytest.approx([first_deg, last_deg], abs=1e-3)
+
+
+def test_an_ousters_unused_beams_are_dropped(tmp_path):
+    data = {"beam_altitude_angles": [0, 0, -5, 0, 0], "beam_azimuth_angles": [0, 0, -3, 0, 2]}
+    (tmp_path / "m.json").write_text(json.dumps(data))
+    assert model(tmp_path / "m.json").elevations_deg == (-5, 0)
+
+
+XML = (
+    "<DB><enabled_><count>2</count><item>1</item><item>0</item></enabled_><points_>"
+    "<px><id_>0</id_><vertCorrection_>-45</vertCorrection_><rotCorrection_>90</rotCorrection_>"
+    "<vertOffsetCorrection_>20</vertOffsetCorrection_>"
+    "<horizOffsetCorrection_>3</horizOffsetCorrection_></px>"
+    "<px><id_>1</id_><vertCorrection_>-9</vertCorrection_></px></points_></DB>"
+)
+ORIGINS = {
+    "db.xml": (XML, (-0.03, 6.2)),
+    "v.yaml": (
+        "lasers: [{vert_correction: -0.78539816, vert_offset_correction: 0.2, "
+        "horiz_offset_correction: 0.03}]",
+        (6.2, 0.03),
+    ),
+    "o.json": (
+        '{"beam_altitude_angles": [-45], "beam_azimuth_angles": [90], '
+        '"lidar_origin_to_beam_origin_mm": 28}',
+        (0.028, -6),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ORIGINS)
+@pytest.mark.parametrize("returns", [None, "last"])
+def test_beams_leave_their_own_origins(tmp_path, name, returns):
+    text, (x, y) = ORIGINS[name]
+    slab = box([-6, 0], (3, 3, 1))  # a beam that comes down at 45 degrees meets it 1 m sooner
+    points = cloud(tmp_path, name, text, [slab], azimuth_step_deg=90, returns=returns)
+    assert len(points) == 4 and (points[0]["x"], points[0]["y"]) == pytest.approx((x, y), abs=1e-4)
+    assert sorted(points["z"]) == pytest.approx([-6, -6, -6, -5], abs=1e-4)
+    on_slab = points[points["instance"] == 1][0]
+    assert abs(on_slab["y"]) == pytest.approx(min(abs(x), abs(y)), abs=1e-4)
+
+
+def test_a_checksum_is_skipped_and_azimuths_wrap(tmp_path):
+    text = "Channel,Elevation,Azimuth\n1,-5,170\n2,20,190\n3,60,260\n" + "ab" * 32 + ",,\n"
+    (tmp_path / "m.csv").write_text(text)
+    assert model(tmp_path / "m.csv").azimuth_offsets_deg == (-170, 170, 100)
+
+
+def test_an_at128_faces_forward(tmp_path, caplog):
+    rows = [f"{k + 1},{12.9 - 0.2 * k:.1f},{(2.4, -0.65)[k % 2]}" for k in range(128)]
+    points = cloud(tmp_path, "m.csv", "\n".join(["Channel,Elevation,Azimuth", *rows]))
+    assert np.abs(azimuths_deg(points)).max() == pytest.approx(62.35, abs=0.01)
+    assert "AT128" in caplog.text
+
+
+def test_firing_times_delay_and_turn_a_beam(tmp_path):
+    (tmp_path / "t.csv").write_text("Channel,fire time(us)\n2,50\n1,0\n")
+    settings = {"firing_times": str(tmp_path / "t.csv"), "azimuth_step_deg": 360}
+    points = cloud(tmp_path, "m.csv", FILES["hesai.csv"], **settings)
+    assert points["time"] == pytest.approx([50e-6, 0])
+    assert azimuths_deg(points) == pytest.approx([1 - 50e-6 * 3600, -3], abs=1e-3)
+    (tmp_path / "t.csv").write_text("Channel,fire time(us)\n3,50\n1,0\n")
+    with pytest.raises(PolecastError, match="same sensor"):
+        cloud(tmp_path, "m.csv", FILES["hesai.csv"], **settings)
+
+
+def test_a_table_of_directions_goes_on_from_frame_to_frame(tmp_path):
+    text = "Time/s,Azimuth/deg,Zenith/deg\n" + "".join(f"{k + 1},{10 * k},135\n" for k in range(5))
+    points = cloud(tmp_path, "p.csv", text)
+    assert azimuths_deg(points) == pytest.approx([0, 10, 20, 30, 40], abs=1e-3)
+    assert np.hypot(points["x"], points["y"]) == pytest.approx(6)
+    _, second = simulate(flat(model=str(tmp_path / "p.csv"), rays_per_s=30), frames=2)
+    assert azimuths_deg(second.points) == pytest.approx([30, 40, 0], abs=1e-3)

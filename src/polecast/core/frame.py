@@ -18,6 +18,7 @@ POINT_DTYPE = np.dtype(
         ("instance", "<u4"),
     ]
 )
+DUAL_POINT_DTYPE = np.dtype([*POINT_DTYPE.descr, ("return_number", "u1")])
 MAX_POINTS = 50_000_000
 
 
@@ -32,6 +33,7 @@ class Frame:
         world_from_sensor: The (4, 4) pose of the sensor in the world frame, in metres.
         points: (P,) records with `x`, `y` and `z` in metres in the sensor's frame and `intensity`
             from 0 to 1. Where known, they also have `ring`, `time` in seconds and `instance`.
+            Dual returns have `return_number`: 1 for a beam's nearer or only return, else 2.
         labels: The boxes in the sensor's frame. None means unlabelled, not an empty road.
     """
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from polecast.core.frame import POINT_DTYPE
+from polecast.core.frame import DUAL_POINT_DTYPE
 from polecast.core.geometry.boxes import Boxes
 
 _FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
@@ -13,6 +13,7 @@ SOURCE_NAMES = {
     "ring": ("ring", "channel", "laser_id"),
     "time": ("time", "t"),
     "instance": ("instance",),
+    "return_number": ("return_number", "returnnumber"),
 }
 # About twice a LiDAR's range noise.
 _SKIN_M = 0.03
@@ -27,8 +28,8 @@ def standard_points(records: np.ndarray) -> np.ndarray:
     for field, names in SOURCE_NAMES.items():
         if found := next((have[name] for name in names if name in have), None):
             source[field] = found
-    kept = [name for name in POINT_DTYPE.names or () if name in source or name == "intensity"]
-    points = np.zeros(len(records), [(name, POINT_DTYPE[name]) for name in kept])
+    kept = [name for name in DUAL_POINT_DTYPE.names or () if name in source or name == "intensity"]
+    points = np.zeros(len(records), [(name, DUAL_POINT_DTYPE[name]) for name in kept])
     with np.errstate(over="ignore", invalid="ignore"):
         for field, name in source.items():
             values = records[name]

@@ -180,3 +180,31 @@ solid-state:  # a forward-looking raster, 120 by 25 degrees
   range_m: [0.5, 200]
   dark_range_m: 150
   range_noise_m: 0.025
+
+# These patterns have Livox's fields of view and point rates, but are not its own tables.
+livox-mid40:
+  prisms: true
+  rays_per_s: 100000
+  horizontal_fov_deg: 38.4
+  elevations_deg: [-19.2, 19.2]
+  range_m: [1, 260]
+  dark_range_m: 90
+  range_noise_m: 0.02
+
+livox-avia:
+  prisms: true
+  rays_per_s: 240000
+  horizontal_fov_deg: 70.4
+  elevations_deg: [-38.6, 38.6]
+  range_m: [1, 320]
+  dark_range_m: 190
+  range_noise_m: 0.02
+
+livox-mid360:
+  prisms: true
+  rays_per_s: 200000
+  horizontal_fov_deg: 360
+  elevations_deg: [-7, 52]
+  range_m: [0.1, 70]
+  dark_range_m: 40
+  range_noise_m: 0.02

@@ -26,7 +26,7 @@ from polecast.core.files.validation import Strict
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import make_pose
 from polecast.core.names import find_name, normalise_name, suggest
-from polecast.scenarios.beam_tables import read_beam_table
+from polecast.scenarios.beam_tables import read_beam_table, read_firing_times
 from polecast.scenarios.fields import (
     XY,
     Elevation,
@@ -38,9 +38,11 @@ from polecast.scenarios.fields import (
     existing_file,
     one_of,
 )
+from polecast.scenarios.scan_patterns import DirectionTable, PrismPattern
 from polecast.scenarios.twin_file import read_twin
 
 MAX_RAYS = 10_000_000
+RETURN_MODES = ("strongest", "first", "last", "dual")
 _MAKERS = re.compile(r"^\s*(velodyne|ouster|hesai|robosense)", re.IGNORECASE)
 SensorType = Annotated[str, one_of(["lidar", "camera"], "sensor type")]
 
@@ -62,6 +64,15 @@ class LidarModel:
     dark_range_m: float = 100.0  # where half the returns from a 10% target are lost
     range_noise_m: float = 0.015
     measured_rays: int | None = None  # for a digital twin, which lists only two elevations
+    # Where each beam starts: ahead, left and up in the turning head. None are listed if all are 0.
+    origins_m: tuple[tuple[float, float, float], ...] = ()
+    firing_times_s: tuple[float, ...] = ()  # of each beam, after its column's time
+    window_centre_deg: float | None = None  # of a turning head's window, if it has one
+    # A pattern takes the place of beams and columns, and lists only two elevations.
+    pattern: DirectionTable | PrismPattern | None = None
+    rays_per_s: float = 0.0
+    divergence_mrad: float = 0.0
+    return_separation_m: float = 0.7
 
     @property
     def columns(self) -> int:
@@ -69,6 +80,9 @@ class LidarModel:
 
     @property
     def rays(self) -> int:
+        """The rays of a frame. For a pattern, they are those of a tenth of a second."""
+        if self.pattern:
+            return math.ceil(self.rays_per_s / 10)
         return self.measured_rays or len(self.elevations_deg) * self.columns
 
 
@@ -104,6 +118,11 @@ class Lidar(Mounted):
     lost_share: float = Field(0.005, ge=0, le=1)
     intensity: Annotated[str, one_of(["physical", "lgsvl"], "intensity rule")] = "physical"
     motion_during_sweep: bool = False
+    divergence_mrad: float | None = Field(None, ge=0, le=100)
+    returns: Annotated[str, one_of(RETURN_MODES, "return mode")] | None = None
+    return_separation_m: float | None = Field(None, ge=0.01, le=100)
+    firing_times: File | None = None
+    rays_per_s: float | None = Field(None, ge=1, le=10 * MAX_RAYS)
 
     @field_validator("model")
     @classmethod
@@ -124,10 +143,17 @@ class Lidar(Mounted):
                     "a `measured` sensor has its own rays and background. Remove its model and "
                     "angles."
                 )
+            if self.has_beam_optics or self.firing_times or self.rays_per_s:
+                raise ValueError(
+                    "a `measured` sensor has the returns of its recording. Remove "
+                    "`divergence_mrad`, `returns`, `firing_times` and `rays_per_s`."
+                )
         elif (self.model is None) == (self.elevations_deg is None):
             raise ValueError("give either `model` or `elevations_deg`, and not both.")
         if (self.beams or self.vertical_fov_deg) and self.model not in ("uniform", "solid-state"):
             raise ValueError("`beams` and `vertical_fov_deg` need `model: uniform`.")
+        if self.return_separation_m and not self.has_beam_optics:
+            raise ValueError("`return_separation_m` needs `divergence_mrad` or `returns`.")
         try:
             model = self.resolve_model()
         except PolecastError as error:
@@ -142,6 +168,11 @@ class Lidar(Mounted):
     def rays(self) -> int:
         return self.resolve_model().rays
 
+    @property
+    def has_beam_optics(self) -> bool:
+        """Whether a beam can have several echoes, and is not a line that ends at its first hit."""
+        return bool(self.divergence_mrad or self.returns)
+
     def resolve_model(self) -> LidarModel:
         """Combine the preset, beam table or digital twin with this sensor's overrides."""
         if self.measured:
@@ -151,6 +182,17 @@ class Lidar(Mounted):
         settings: dict[str, Any] = {}
         if self.model is not None:
             settings |= lidar_presets().get(self.model) or read_beam_table(Path(self.model))
+        if settings.pop("prisms", False):
+            settings["pattern"] = PrismPattern(
+                settings["horizontal_fov_deg"], tuple(settings["elevations_deg"])
+            )
+        if "pattern" in settings and (self.azimuth_step_deg or self.firing_times):
+            raise PolecastError(
+                f"{self.model} is a scan pattern, which has no columns. Remove `azimuth_step_deg` "
+                "and `firing_times`; `rays_per_s` sets its density."
+            )
+        if self.rays_per_s and "pattern" not in settings:
+            raise PolecastError("`rays_per_s` needs a Livox model or a table of directions.")
         overrides = {*LidarModel.__annotations__, "beams", "vertical_fov_deg"}
         settings |= self.model_dump(include=overrides, exclude_none=True)
         if "beams" in settings:
@@ -159,6 +201,17 @@ class Lidar(Mounted):
         elevations = np.array(settings.pop("elevations_deg"), dtype=float)
         offsets = np.array(settings.pop("azimuth_offsets_deg", 0 * elevations), dtype=float)
         order = np.argsort(elevations, kind="stable")
+        laser_ids = settings.pop("laser_ids", np.full(len(order), np.nan))
+        if self.firing_times:
+            if np.isnan(laser_ids).any():
+                raise PolecastError(
+                    "`firing_times` needs `model` to be a CSV file with a Channel column."
+                )
+            settings["firing_times_s"] = read_firing_times(self.firing_times, laser_ids)
+        if np.any(times_s := settings.pop("firing_times_s", 0)):
+            settings["firing_times_s"] = tuple(times_s[order].tolist())
+        if np.any(origins_m := settings.pop("origins_m", 0)):
+            settings["origins_m"] = tuple(map(tuple, origins_m[order].tolist()))
         settings["range_m"] = tuple(settings.get("range_m", LidarModel.range_m))
         return LidarModel(
             tuple(elevations[order].tolist()), tuple(offsets[order].tolist()), **settings

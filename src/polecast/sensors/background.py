@@ -36,10 +36,12 @@ def cast_background(
     world_from_sensor: np.ndarray,
     directions: np.ndarray,
     normals: np.ndarray | None = None,
+    origins_m: np.ndarray | None = None,
 ) -> Surfaces:
     """Return the nearest surface of any scene along each of a sensor's (N, 3) rays.
 
     If `normals` is given, it is filled with the world-frame normals that face the sensor.
+    The rays leave `origins_m`, in the sensor's frame, or else the sensor's origin.
     """
     count = len(directions)
     nearest = Surfaces(
@@ -48,17 +50,20 @@ def cast_background(
         np.zeros(count, np.uint8),
         np.zeros((count, 3), np.uint8),
     )
-    origin_m = world_from_sensor[:3, 3].copy()
+    world_origins_m = world_from_sensor[None, :3, 3].copy()
+    if origins_m is not None and len(origins_m):
+        world_origins_m = world_origins_m + origins_m @ world_from_sensor[:3, :3].T
     world_directions = directions @ world_from_sensor[:3, :3].T
     for scene in scenes:
         if scene.caster is not None:
-            origins = np.tile((origin_m - scene.near_m).astype(np.float32), (count, 1))
+            origins = (world_origins_m - scene.near_m).astype(np.float32)
+            origins = np.tile(origins, (count // len(origins), 1))
             coarse_range_m, face = scene.caster.cast(origins, world_directions.astype(np.float32))
             mesh = scene.mesh
             _keep_nearer(
                 nearest,
                 np.empty((0, 3), np.float32) if normals is None else normals,
-                origin_m,
+                world_origins_m,
                 world_directions,
                 coarse_range_m,
                 face,
@@ -74,7 +79,7 @@ def cast_background(
 def _keep_nearer(
     nearest: Surfaces,
     normals: np.ndarray,
-    origin_m: np.ndarray,
+    origins_m: np.ndarray,  # one row, or a row for each ray
     world_directions: np.ndarray,
     coarse_range_m: np.ndarray,
     face: np.ndarray,
@@ -95,8 +100,11 @@ def _keep_nearer(
             nx * world_directions[i, 0] + ny * world_directions[i, 1] + nz * world_directions[i, 2]
         )
         # The caster picks the face in float32. The range to its plane is solved again in float64.
+        k = min(i, len(origins_m) - 1)
         range_m = (
-            nx * (a[0] - origin_m[0]) + ny * (a[1] - origin_m[1]) + nz * (a[2] - origin_m[2])
+            nx * (a[0] - origins_m[k, 0])
+            + ny * (a[1] - origins_m[k, 1])
+            + nz * (a[2] - origins_m[k, 2])
         ) / facing
         if not abs(range_m - coarse_range_m[i]) < 0.01 * coarse_range_m[i]:
             range_m = coarse_range_m[i]  # the face is edge-on, so its plane is no help

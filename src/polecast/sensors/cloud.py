@@ -1,6 +1,7 @@
 """Builds a point cloud, with lost returns and noise, in one pass over the rays."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -17,6 +18,14 @@ _SPRAY_DEPTH_M = 3.0
 _SPRAY_INTENSITY = 0.01
 # More than float32 points and six-decimal labels can disagree by, out to 500 m.
 _INSIDE_M = 5e-5
+
+
+class Foreground(NamedTuple):
+    """The H echoes that take the place of the background's in one frame."""
+
+    row_of_ray: np.ndarray  # (R,) int32, or -1 for the background
+    table: np.ndarray  # (H, 4) with the columns of `echoes`
+    actor: np.ndarray  # (H,) int32 index into the boxes, or -1
 
 
 @njit(cache=True, inline="always")
@@ -71,17 +80,19 @@ def measure(
     points: np.ndarray,
     rays: Rays,
     background: np.ndarray,
-    foreground: np.ndarray,
-    nearest: np.ndarray,
-    actor_of_hit: np.ndarray,
+    in_front: Foreground,
     ids: np.ndarray,
     sensor: Response,
     key: np.uint64,
+    return_number: int | None,
 ) -> tuple[int, np.ndarray]:
     """Fill `points` from its start. Return the number of points, and the number on each actor.
 
-    `background` has a row of `echoes` for each ray, and `foreground` has one for each hit.
+    `background` has a row of `echoes` for each ray. `return_number` is None if the points
+    have no such field.
     """
+    nearest, foreground, actor_of_hit = in_front
+    origins_m, has_origins = rays.origins_m, len(rays.origins_m) > 0
     returns = np.zeros(len(ids), np.int64)
     speckle = np.float32(0.0 if sensor.ideal or sensor.lgsvl_intensity else _INTENSITY_NOISE)
     has_spray = sensor.extinction_per_m > 0 and not sensor.ideal
@@ -126,6 +137,12 @@ def measure(
             point.x = directions[i, 0] * range_m
             point.y = directions[i, 1] * range_m
             point.z = directions[i, 2] * range_m
+            if has_origins:
+                point.x += origins_m[i, 0]
+                point.y += origins_m[i, 1]
+                point.z += origins_m[i, 2]
+            if return_number is not None:
+                point.return_number = return_number
             point.intensity = min(intensity, np.float32(1))
             point.ring = ring[i]
             point.time = time_s[i]

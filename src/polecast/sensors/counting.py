@@ -1,5 +1,6 @@
 """Counts each actor's returns over many frames, without building point clouds."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.sensors.cloud import is_returned
 from polecast.sensors.echoes import CHANCE, Response, echoes
-from polecast.sensors.foreground import Hits
+from polecast.sensors.foreground import Hits, hit_spans, occlude_spans
 from polecast.sensors.lidar import SimulatedLidar
 
 
@@ -40,6 +41,8 @@ def count_returns_in_batch(
     lidar: SimulatedLidar, batch: FrameBatch
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the (O,) return counts and the (O,) visibility of each actor, frame by frame."""
+    if not lidar.has_fixed_rays:
+        return _count_by_scanning(lidar, batch)
     boxes = batch.poses.boxes.transformed(invert(lidar.world_from_sensor))
     hits = lidar.scene.shapes.cast(
         lidar.rays, boxes, batch.poses.shape, batch.poses.colour, lidar.sweep_s
@@ -49,8 +52,7 @@ def count_returns_in_batch(
     return _count(
         hits,
         chance,
-        len(boxes),
-        batch.pose_of,
+        hit_spans(hits, len(boxes))[batch.pose_of],
         batch.starts,
         np.array(keys),
         lidar.background_m,
@@ -58,12 +60,25 @@ def count_returns_in_batch(
     )
 
 
+def _count_by_scanning(lidar: SimulatedLidar, batch: FrameBatch) -> tuple[np.ndarray, np.ndarray]:
+    returns, visibility = (
+        np.zeros(len(batch.pose_of), np.int32),
+        np.zeros(len(batch.pose_of), np.float32),
+    )
+    for k, (first, end) in enumerate(itertools.pairwise(batch.starts)):
+        actors = batch.poses[batch.pose_of[first:end]]
+        labels = lidar.scan(actors, batch.first_index + k).labels
+        assert labels is not None
+        rows = first + np.flatnonzero(np.isin(actors.boxes.id, labels.id))
+        returns[rows], visibility[rows] = labels.points, labels.visibility
+    return returns, visibility
+
+
 @njit(cache=True)
 def _count(
     hits: Hits,
     chance: np.ndarray,
-    pose_count: int,
-    pose_of: np.ndarray,
+    spans: np.ndarray,
     starts: np.ndarray,
     keys: np.ndarray,
     background_m: np.ndarray,
@@ -71,32 +86,20 @@ def _count(
 ) -> tuple[np.ndarray, np.ndarray]:
     ray, range_m, reach_m = hits.ray.view(np.uint32), hits.surfaces.range_m, sensor.reach_m
     extinction_per_m = 0.0 if sensor.ideal else sensor.extinction_per_m
-    first, end = np.zeros(pose_count, np.uint64), np.zeros(pose_count, np.uint64)
-    for h in range(len(ray)):  # each pose's hits lie together
-        if h == 0 or hits.actor[h] != hits.actor[h - 1]:
-            first[hits.actor[h]] = h
-        end[hits.actor[h]] = h + 1
-    returns, visibility = np.zeros(len(pose_of), np.int32), np.zeros(len(pose_of), np.float32)
-    nearest_m = background_m.copy()
+    returns, visibility = np.zeros(len(spans), np.int32), np.zeros(len(spans), np.float32)
+    nearest = np.full(len(background_m), -1, np.int32)
     for frame in range(len(keys)):
-        present = pose_of[starts[frame] : starts[frame + 1]]
-        for pose in present:
-            for h in range(first[pose], end[pose]):
-                nearest_m[ray[h]] = min(nearest_m[ray[h]], range_m[h])
-        for k, pose in enumerate(present):
-            alone, reached, returned = 0, 0, 0
-            for h in range(first[pose], end[pose]):
-                if reach_m[0] <= range_m[h] <= reach_m[1]:
-                    alone += 1
-                    if range_m[h] == nearest_m[ray[h]] and range_m[h] < background_m[ray[h]]:
-                        reached += 1
-                        nearest_m[ray[h]] = -1  # where two bodies overlap, only one has the ray
-                        returned += is_returned(
-                            keys[frame], ray[h], range_m[h], chance[h], extinction_per_m, reach_m
-                        )
-            returns[starts[frame] + k] = returned
-            visibility[starts[frame] + k] = reached / max(alone, 1)
-        for pose in present:
-            for h in range(first[pose], end[pose]):
-                nearest_m[ray[h]] = background_m[ray[h]]
+        first, end = starts[frame], starts[frame + 1]
+        visibility[first:end] = occlude_spans(
+            nearest, hits, spans[first:end], background_m, reach_m
+        )
+        for k in range(first, end):
+            returned = 0
+            for h in range(spans[k, 0], spans[k, 1]):
+                if nearest[ray[h]] == np.int64(h):
+                    nearest[ray[h]] = -1  # ready for the next frame
+                    returned += is_returned(
+                        keys[frame], ray[h], range_m[h], chance[h], extinction_per_m, reach_m
+                    )
+            returns[k] = returned
     return returns, visibility

@@ -81,6 +81,21 @@ def _window(
     )
 
 
+@njit(cache=True)
+def _footprint_m(rays: Rays, actors: Placement, a: int, sweep_s: float) -> float:
+    """Return a radius that no beam exceeds at an actor."""
+    if rays.radius_rad == 0:
+        return 0.0
+    furthest_m = rays.origin_radius_m
+    for vectors, scale in (
+        (actors.centre_m, 1.0),
+        (actors.size_m, 0.5),
+        (actors.velocity_mps, sweep_s),
+    ):
+        furthest_m += scale * np.sqrt(vectors[a, 0] ** 2 + vectors[a, 1] ** 2 + vectors[a, 2] ** 2)
+    return rays.radius_rad * furthest_m
+
+
 @njit(cache=True, error_model="numpy")
 def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
     """Return (K, 3) runs: an actor, and the begin and end of its rays in `rays.order`."""
@@ -90,6 +105,7 @@ def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
         size = actors.size_m[a]
         swing_m = abs(actors.yaw_rate_radps[a]) * np.hypot(size[0], size[1]) / 2
         half = size * _HALF_CUBE + sweep_s * (np.abs(actors.velocity_mps[a]) + swing_m)
+        half += rays.origin_radius_m + _footprint_m(rays, actors, a, sweep_s)
         first_row, last_row, first, width = _window(
             rays, actors.centre_m[a], actors.rotation[a], half
         )
@@ -139,16 +155,16 @@ def rotated_back(
 
 
 @njit(cache=True, inline="always")
-def _slab(origin: float, direction: float) -> tuple[float, float]:
+def _slab(origin: float, direction: float, half_width: float) -> tuple[float, float]:
     """Return where a ray enters and leaves the cube along one axis (Kay and Kajiya, 1986)."""
     per_unit = 1 / (direction + 1e-300)
-    middle, half = -origin * per_unit, _HALF_CUBE * abs(per_unit)
+    middle, half = -origin * per_unit, half_width * abs(per_unit)
     return middle - half, middle + half
 
 
 @njit(cache=True, error_model="numpy", fastmath={"nnan", "nsz"})
 def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates:
-    """Find the rays that enter each actor's box, by the slab test.
+    """Find the rays that enter each actor's box, grown by a beam's radius, by the slab test.
 
     `sweep_s` is the time for which the actors move: the duration of the sweep, or 0.
     """
@@ -158,6 +174,8 @@ def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates
     origins, directions = np.empty((most, 3), np.float32), np.empty((most, 3), np.float32)
     starts = np.zeros(len(actors.size_m) + 1, np.int64)
     order, ray_directions, time_s = rays.order.view(np.uint32), rays.directions, rays.time_s
+    ray_origins_m, has_origins = rays.origins_m, len(rays.origins_m) > 0
+    margins_m = [_footprint_m(rays, actors, a, sweep_s) for a in range(len(actors.size_m))]
     count = np.uint64(0)  # unsigned indices spare the check for negative ones
     for run in range(len(runs)):
         a = runs[run, RUN_ACTOR]
@@ -165,6 +183,12 @@ def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates
         cx, cy, cz = actors.centre_m[a, 0], actors.centre_m[a, 1], actors.centre_m[a, 2]
         vx, vy, vz = actors.velocity_mps[a, 0], actors.velocity_mps[a, 1], actors.velocity_mps[a, 2]
         sx, sy, sz = 1 / actors.size_m[a, 0], 1 / actors.size_m[a, 1], 1 / actors.size_m[a, 2]
+        margin_m = margins_m[a]
+        hx, hy, hz = (
+            _HALF_CUBE + margin_m * sx,
+            _HALF_CUBE + margin_m * sy,
+            _HALF_CUBE + margin_m * sz,
+        )
         yaw_rate, before = actors.yaw_rate_radps[a], count
         for k in range(np.uint64(runs[run, RUN_BEGIN]), np.uint64(runs[run, RUN_END])):
             i = order[k]
@@ -172,6 +196,11 @@ def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates
             dx, ox = x * r00 + y * r10 + z * r20, -(cx * r00 + cy * r10 + cz * r20)
             dy, oy = x * r01 + y * r11 + z * r21, -(cx * r01 + cy * r11 + cz * r21)
             dz, oz = x * r02 + y * r12 + z * r22, -(cx * r02 + cy * r12 + cz * r22)
+            if has_origins:
+                x, y, z = ray_origins_m[i, 0], ray_origins_m[i, 1], ray_origins_m[i, 2]
+                ox += x * r00 + y * r10 + z * r20
+                oy += x * r01 + y * r11 + z * r21
+                oz += x * r02 + y * r12 + z * r22
             if sweep_s > 0:  # meet the actor where it is when this ray fires
                 t = time_s[i]
                 ox, oy, oz = ox - vx * t, oy - vy * t, oz - vz * t
@@ -179,7 +208,7 @@ def find_candidates(rays: Rays, actors: Placement, sweep_s: float) -> Candidates
                 ox, oy = cos * ox + sin * oy, cos * oy - sin * ox
                 dx, dy = cos * dx + sin * dy, cos * dy - sin * dx
             ox, oy, oz, dx, dy, dz = ox * sx, oy * sy, oz * sz, dx * sx, dy * sy, dz * sz
-            (x0, x1), (y0, y1), (z0, z1) = _slab(ox, dx), _slab(oy, dy), _slab(oz, dz)
+            (x0, x1), (y0, y1), (z0, z1) = _slab(ox, dx, hx), _slab(oy, dy, hy), _slab(oz, dz, hz)
             enter = max(max(x0, y0), max(z0, 0.0))
             if enter <= min(x1, min(y1, z1)):
                 ray[count], entry_m[count] = i, enter

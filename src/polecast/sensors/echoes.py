@@ -15,6 +15,8 @@ from polecast.sensors.background import Surfaces
 
 # The columns of the table that `echoes` returns, and of a digital twin's background.
 RANGE, NOISE, INTENSITY, CHANCE = range(4)
+# The columns, after RANGE, of the table that `reflections` returns.
+SENT_BACK, ECHO_SHARE, LGSVL_INTENSITY = range(1, 4)
 
 _WET_GROUND = [
     materials.Material.ASPHALT,
@@ -67,6 +69,47 @@ def physical_response(model: LidarModel, weather: Weather, lost_share: float) ->
     )
 
 
+@njit(cache=True, error_model="numpy", inline="always")
+def _reflect(surfaces: Surfaces, i: int, sensor: Response) -> tuple[float, float, float]:
+    """Return the light that surface `i` sends back, its echo share and its LGSVL intensity."""
+    material, colour = surfaces.material[i], surfaces.colour
+    brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
+    reflectivity, metallic = sensor.reflectivity[material], sensor.metallic[material]
+    if np.isnan(reflectivity):
+        reflectivity = 0.05 + 0.6 * brightness
+    sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * surfaces.cos_incidence[i])
+    if sensor.extinction_per_m > 0:
+        sent_back *= np.exp(-2 * sensor.extinction_per_m * surfaces.range_m[i])
+    return sent_back, sensor.echo_share[material], metallic if metallic else brightness
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def echo_of(
+    range_m: float, sent_back: float, echo_share: float, lgsvl_intensity: float, sensor: Response
+) -> tuple[float, float, float, float]:
+    """Return the row of `echoes` for this much light from this range."""
+    far = (range_m * (1 / sensor.dark_range_m)) ** 2
+    intensity = lgsvl_intensity if sensor.lgsvl_intensity else min(sent_back / (1 + far), 1.0)
+    noise_m, chance = 0.0, 1.0
+    if not sensor.ideal:
+        weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
+        chance = (1 - sensor.lost_share) * echo_share / (1 + weakness**3)
+        noise_m = sensor.range_noise_m * np.sqrt(np.float32(1 + min(weakness, 3.0)))
+    return range_m, noise_m, intensity, chance
+
+
+@njit(cache=True, error_model="numpy")
+def reflections(surfaces: Surfaces, sensor: Response) -> np.ndarray:
+    """Return an (N, 4) table with the columns RANGE, SENT_BACK, ECHO_SHARE and LGSVL_INTENSITY."""
+    table = np.empty((len(surfaces.range_m), 4), np.float32)
+    for i in range(len(table)):
+        table[i, RANGE] = surfaces.range_m[i]
+        table[i, SENT_BACK], table[i, ECHO_SHARE], table[i, LGSVL_INTENSITY] = _reflect(
+            surfaces, i, sensor
+        )
+    return table
+
+
 @njit(cache=True, error_model="numpy")
 def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
     """Return an (N, 4) float32 table with the columns RANGE, NOISE, INTENSITY and CHANCE.
@@ -75,30 +118,11 @@ def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
     """
     count = len(surfaces.range_m)
     table = np.zeros((count, 4), np.float32)
-    ranges_m, cos_incidence, materials, colour = surfaces
-    reflectivities, echo_share, metallic = sensor.reflectivity, sensor.echo_share, sensor.metallic
-    per_dark_range = 1 / sensor.dark_range_m
     for i in range(count):
-        range_m, material = ranges_m[i], materials[i]
-        table[i, RANGE] = range_m
-        if not sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
-            continue
-        brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
-        reflectivity = reflectivities[material]
-        if np.isnan(reflectivity):
-            reflectivity = 0.05 + 0.6 * brightness
-        sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * cos_incidence[i])
-        if sensor.extinction_per_m > 0:
-            sent_back *= np.exp(-2 * sensor.extinction_per_m * range_m)
-        far = (range_m * per_dark_range) ** 2
-        if sensor.lgsvl_intensity:
-            table[i, INTENSITY] = metallic[material] if metallic[material] else brightness
-        else:
-            table[i, INTENSITY] = min(sent_back / (1 + far), 1.0)
-        if sensor.ideal:
-            table[i, CHANCE] = 1.0
-        else:
-            weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
-            table[i, CHANCE] = (1 - sensor.lost_share) * echo_share[material] / (1 + weakness**3)
-            table[i, NOISE] = sensor.range_noise_m * np.sqrt(np.float32(1 + min(weakness, 3.0)))
+        table[i, RANGE] = range_m = surfaces.range_m[i]
+        if sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
+            sent_back, echo_share, lgsvl_intensity = _reflect(surfaces, i, sensor)
+            _, table[i, NOISE], table[i, INTENSITY], table[i, CHANCE] = echo_of(
+                range_m, sent_back, echo_share, lgsvl_intensity, sensor
+            )
     return table

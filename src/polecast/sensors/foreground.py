@@ -22,6 +22,18 @@ class Hits(NamedTuple):
     surfaces: Surfaces
 
 
+def place_actors(boxes: Boxes, order: np.ndarray, sweep_s: float) -> Placement:
+    """Return the boxes' poses in this order, and their motion if `sweep_s` is not 0."""
+    rotation = boxes.rotations()[order]
+    velocity, spin = (
+        np.einsum("aij,ai->aj", rotation, np.nan_to_num(vectors[order])) * (sweep_s > 0)
+        for vectors in (boxes.velocity_mps, boxes.angular_velocity_radps)
+    )
+    return Placement(
+        boxes.centre_m[order], rotation, boxes.size_m[order], velocity, spin[:, 2].copy()
+    )
+
+
 class ShapeCasters:
     """A ray caster for each shape of a library, in the shape's unit cube."""
 
@@ -38,17 +50,18 @@ class ShapeCasters:
     ) -> Hits:
         """Cast rays at actors whose boxes are in the sensor's frame. They move for `sweep_s`."""
         order = self.by_shape(shape)
-        rotation = boxes.rotations()[order]
-        velocity, spin = (
-            np.einsum("aij,ai->aj", rotation, np.nan_to_num(vectors[order])) * (sweep_s > 0)
-            for vectors in (boxes.velocity_mps, boxes.angular_velocity_radps)
-        )
-        size_m = boxes.size_m[order]
-        placement = Placement(boxes.centre_m[order], rotation, size_m, velocity, spin[:, 2].copy())
+        placement = place_actors(boxes, order, sweep_s)
         found = find_candidates(rays, placement, sweep_s)
         inside_m, face = self.trace(found, shape[order])
-        first_face = self._cache.first_faces(shape[order])
-        return _gather(found, inside_m, face, order, size_m, first_face, colour, self._cache.faces)
+        faces, first_face = self.faces_of(shape[order])
+        return gather_hits(
+            found, inside_m, face, order, placement.size_m, first_face, colour, faces
+        )
+
+    def faces_of(self, shape: np.ndarray) -> tuple[Faces, np.ndarray]:
+        """Return all shapes' faces, and the first face of each of these shapes."""
+        first_face = self._cache.first_faces(shape)  # this may add to the faces
+        return self._cache.faces, first_face
 
     def by_shape(self, shape: np.ndarray) -> np.ndarray:
         """Return an order that groups actors by shape, so that each BVH is called only once."""
@@ -68,7 +81,7 @@ class ShapeCasters:
 
 
 @njit(cache=True, error_model="numpy")
-def _gather(
+def gather_hits(
     found: Candidates,
     inside_m: np.ndarray,
     face: np.ndarray,
@@ -78,6 +91,7 @@ def _gather(
     actor_colour: np.ndarray,
     faces: Faces,
 ) -> Hits:
+    """Return the hits among traced candidates. `face` is overwritten."""
     count = len(face)
     ray, actor = np.empty(count, np.int32), np.empty(count, np.int32)
     range_m, cos_incidence = np.empty(count, np.float32), np.empty(count, np.float32)
@@ -114,15 +128,60 @@ def _gather(
 
 
 @njit(cache=True)
-def nearest_hits(hits: Hits, background_m: np.ndarray) -> np.ndarray:
-    """Return the index of each ray's nearest hit, or -1 where the background is nearer."""
-    nearest = np.full(len(background_m), -1, np.int32)
+def hit_spans(hits: Hits, actor_count: int) -> np.ndarray:
+    """Return the (A, 2) first and end of each actor's hits, which lie together."""
+    spans, actor = np.zeros((actor_count, 2), np.uint64), hits.actor
+    first = 0
+    for h in range(1, len(actor) + 1):
+        if h == len(actor) or actor[h] != actor[first]:
+            spans[actor[first], 0], spans[actor[first], 1] = first, h
+            first = h
+    return spans
+
+
+@njit(cache=True, inline="always")
+def _keep_nearest(
+    nearest: np.ndarray, hits: Hits, first: int, end: int, background_m: np.ndarray
+) -> None:
     ray, range_m = hits.ray.view(np.uint32), hits.surfaces.range_m
-    for h in range(len(ray)):
+    for h in range(first, end):
         i = ray[h]
         if range_m[h] < (background_m[i] if nearest[i] < 0 else range_m[np.uint32(nearest[i])]):
             nearest[i] = h
+
+
+@njit(cache=True)
+def nearest_hits(hits: Hits, background_m: np.ndarray) -> np.ndarray:
+    """Return the index of each ray's nearest hit, or -1 where the background is nearer."""
+    nearest = np.full(len(background_m), -1, np.int32)
+    _keep_nearest(nearest, hits, 0, len(hits.ray), background_m)
     return nearest
+
+
+@njit(cache=True)
+def occlude_spans(
+    nearest: np.ndarray,
+    hits: Hits,
+    spans: np.ndarray,
+    background_m: np.ndarray,
+    reach_m: tuple[float, float],
+) -> np.ndarray:
+    """Resolve occlusion among the actors with these spans of hits, and return their visibility.
+
+    `nearest` comes filled with -1, and gets each ray's nearest hit. Where two bodies coincide,
+    the actor that comes first has the ray.
+    """
+    for a in range(len(spans)):
+        _keep_nearest(nearest, hits, spans[a, 0], spans[a, 1], background_m)
+    ray, range_m, visibility = hits.ray.view(np.uint32), hits.surfaces.range_m, np.empty(len(spans))
+    for a in range(len(spans)):
+        alone, reached = 0, 0
+        for h in range(spans[a, 0], spans[a, 1]):
+            if reach_m[0] <= range_m[h] <= reach_m[1]:
+                alone += 1
+                reached += nearest[ray[h]] == np.int64(h)
+        visibility[a] = reached / max(alone, 1)
+    return visibility
 
 
 @njit(cache=True)
@@ -130,11 +189,7 @@ def occlude(
     hits: Hits, background_m: np.ndarray, actor_count: int, reach_m: tuple[float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Resolve occlusion. Return each ray's nearest hit and each actor's visibility."""
-    nearest, range_m = nearest_hits(hits, background_m), hits.surfaces.range_m
-    ray, actor = hits.ray.view(np.uint32), hits.actor.view(np.uint32)
-    alone, reached = np.zeros(actor_count, np.int64), np.zeros(actor_count, np.int64)
-    for h in range(len(ray)):
-        if reach_m[0] <= range_m[h] <= reach_m[1]:
-            alone[actor[h]] += 1
-            reached[actor[h]] += nearest[ray[h]] == h
-    return nearest, reached / np.maximum(alone, 1)
+    nearest = np.full(len(background_m), -1, np.int32)
+    return nearest, occlude_spans(
+        nearest, hits, hit_spans(hits, actor_count), background_m, reach_m
+    )

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polecast.scenarios.units import LidarModel
+from polecast.core.errors import PolecastError
+from polecast.scenarios.units import MAX_RAYS, LidarModel
 
 
 class Rays(NamedTuple):
-    """Rays from the sensor's origin. This is a tuple so that compiled code can take it."""
+    """A sensor's rays. This is a tuple so that compiled code can take it."""
 
     directions: np.ndarray  # (R, 3) float32 unit vectors in the sensor's frame
     ring: np.ndarray  # (R,) uint16
@@ -21,6 +22,9 @@ class Rays(NamedTuple):
     columns: int
     lowest_rad: float
     row_rad: float
+    origins_m: np.ndarray  # (R, 3) float32, or (0, 3) if all rays leave the sensor's origin
+    origin_radius_m: float  # the furthest of them
+    radius_rad: float  # half of a beam's divergence
 
 
 def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> Rays:
@@ -44,6 +48,9 @@ def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> 
         columns,
         lowest,
         row_rad,
+        np.empty((0, 3), np.float32),
+        0.0,
+        0.0,
     )
 
 
@@ -53,19 +60,70 @@ def bare_rays(directions: np.ndarray) -> Rays:
     return index_rays(directions, none, none)
 
 
+def select_rays(rays: Rays, rows: np.ndarray) -> Rays:
+    """Return some of the rays, for building points. Their grid of angles no longer holds."""
+    return rays._replace(
+        directions=rays.directions.take(rows, axis=0),
+        ring=rays.ring.take(rows),
+        time_s=rays.time_s.take(rows),
+        origins_m=rays.origins_m.take(rows, axis=0) if len(rays.origins_m) else rays.origins_m,
+    )
+
+
 @functools.lru_cache(maxsize=4)
 def lidar_rays(model: LidarModel, rate_hz: float) -> Rays:
     """Return a model's rays, from the lowest beam up, and by rising azimuth within a beam."""
+    if model.pattern:
+        return pattern_rays(model, rate_hz, 0)
     azimuth_deg = np.arange(model.columns) * model.azimuth_step_deg
     # The head turns clockwise from above, as real ones do; a raster goes from left to right.
     sweep_fraction = -azimuth_deg % 360 / 360
+    swept_deg = model.horizontal_fov_deg if model.window_centre_deg is None else 360
     if model.horizontal_fov_deg < 360:
-        sweep_fraction = (azimuth_deg[-1] - azimuth_deg) / model.horizontal_fov_deg
-        azimuth_deg -= azimuth_deg[-1] / 2
-    azimuth = np.radians(azimuth_deg + np.array(model.azimuth_offsets_deg)[:, None])
-    elevation = np.radians(model.elevations_deg)[:, None] + np.zeros_like(azimuth)
-    level = np.cos(elevation)
-    directions = np.stack([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)], -1)
+        sweep_fraction = (azimuth_deg[-1] - azimuth_deg) / swept_deg
+        azimuth_deg -= azimuth_deg[-1] / 2 - (model.window_centre_deg or 0)
     beams = len(model.elevations_deg)
+    delay_s = np.array(model.firing_times_s or np.zeros(beams))[:, None]
+    head_deg = azimuth_deg - delay_s * rate_hz * swept_deg  # it turns on until the beam fires
+    azimuth = np.radians(head_deg + np.array(model.azimuth_offsets_deg)[:, None])
+    elevation = np.radians(model.elevations_deg)[:, None] + np.zeros_like(azimuth)
     ring = np.repeat(np.arange(beams), model.columns)
-    return index_rays(directions.reshape(-1, 3), ring, np.tile(sweep_fraction / rate_hz, beams))
+    time_s = sweep_fraction / rate_hz + (delay_s - min(delay_s.min(), 0))
+    rays = index_rays(_directions(azimuth, elevation), ring, time_s.ravel())
+    if model.origins_m:
+        ahead_m, left_m, up_m = np.array(model.origins_m).T[:, :, None]
+        level_m = (ahead_m + 1j * left_m) * np.exp(1j * np.radians(head_deg))
+        origins_m = np.stack([level_m.real, level_m.imag, up_m + 0 * head_deg], -1)
+        rays = rays._replace(
+            origins_m=origins_m.reshape(-1, 3).astype(np.float32),
+            origin_radius_m=float(np.linalg.norm(model.origins_m, axis=1).max()),
+        )
+    return rays._replace(radius_rad=model.divergence_mrad / 2000)
+
+
+def pattern_rays(model: LidarModel, rate_hz: float, index: int) -> Rays:
+    """Return the rays of frame `index` of a model's scan pattern, in firing order."""
+    assert model.pattern is not None
+    count = max(round(model.rays_per_s / rate_hz), 1)
+    if count > MAX_RAYS:
+        raise PolecastError(
+            f"{count:,} rays a frame are over the limit of {MAX_RAYS:,}. "
+            "Lower rays_per_s or raise rate_hz."
+        )
+    azimuth_deg, elevation_deg = model.pattern.angles_deg(index * count, count, model.rays_per_s)
+    # A table that is shorter than a frame is spread over it.
+    time_s = np.arange(len(azimuth_deg)) / len(azimuth_deg) / rate_hz
+    kept = np.abs(azimuth_deg) <= model.horizontal_fov_deg / 2
+    if not kept.any():
+        raise PolecastError(
+            f"frame {index} of the scan pattern has no ray in view. Widen horizontal_fov_deg."
+        )
+    directions = _directions(np.radians(azimuth_deg[kept]), np.radians(elevation_deg[kept]))
+    rays = index_rays(directions, np.zeros(len(directions)), time_s[kept])
+    return rays._replace(radius_rad=model.divergence_mrad / 2000)
+
+
+def _directions(azimuth_rad: np.ndarray, elevation_rad: np.ndarray) -> np.ndarray:
+    level = np.cos(elevation_rad)
+    axes = [level * np.cos(azimuth_rad), level * np.sin(azimuth_rad), np.sin(elevation_rad)]
+    return np.stack(axes, -1).reshape(-1, 3)

@@ -10,6 +10,7 @@ from polecast.scenarios.site.build import unit_body
 from polecast.scenarios.units import Sensor, Unit
 from polecast.sensors.background import StaticScene
 from polecast.sensors.foreground import ShapeCasters
+from polecast.sensors.patches import ActorPatches
 
 
 class SensorScene:
@@ -19,7 +20,9 @@ class SensorScene:
         self.scenario = scenario
         near_m = scenario.units[0].foot_m
         self.site = StaticScene(site_mesh, near_m)
-        self.shapes = ShapeCasters(ShapeLibrary(scenario))
+        library = ShapeLibrary(scenario)
+        self.shapes = ShapeCasters(library)
+        self.actor_patches = ActorPatches(library, self.shapes)
 
     def scenes(self, unit: Unit, sensor: Sensor) -> list[StaticScene]:
         """Return the static scenes around a sensor: the site and the poles."""

@@ -28,7 +28,7 @@ class ShapeCache:
         self._shapes, self._lock = shapes, threading.Lock()
         self._entries: dict[str, tuple[Caster, int]] = {}
         self._count = 0
-        self.faces = _faces(merge([]))  # it grows, so read it after `first_faces`
+        self.faces = mesh_faces(merge([]))  # it grows, so read it after `first_faces`
 
     def caster(self, name: str) -> Caster:
         """Return the ray caster of a shape, in the shape's unit cube."""
@@ -56,7 +56,8 @@ class ShapeCache:
         return start
 
 
-def _faces(mesh: Mesh) -> Faces:
+def mesh_faces(mesh: Mesh) -> Faces:
+    """Return the normals, materials and colours of a mesh's faces."""
     a, b, c = mesh.vertices_m[mesh.faces].transpose(1, 0, 2)
     normals = np.cross(b - a, c - a)
     normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
@@ -65,7 +66,7 @@ def _faces(mesh: Mesh) -> Faces:
 
 
 def _prepare(mesh: Mesh) -> tuple[Caster, Faces]:
-    return make_caster(mesh.vertices_m, mesh.faces), _faces(mesh)
+    return make_caster(mesh.vertices_m, mesh.faces), mesh_faces(mesh)
 
 
 # A built-in mesh is one object for the life of the process, so it serves as the key.

@@ -1,7 +1,5 @@
 """Simulates a LiDAR on a connected vehicle."""
 
-import copy
-
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.geometry.pose import make_pose
@@ -9,8 +7,7 @@ from polecast.scenarios.actors import Actors
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.site.build import unit_body
 from polecast.scenarios.units import Lidar, Vehicle
-from polecast.sensors.background import StaticScene, cast_background
-from polecast.sensors.echoes import echoes
+from polecast.sensors.background import StaticScene
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
 
@@ -21,7 +18,7 @@ class VehicleLidar(SimulatedLidar):
     def __init__(self, scene: SensorScene, vehicle: Vehicle, sensor: Lidar) -> None:
         self._set_up(scene, vehicle, sensor)
         poles = StaticScene(merge(map(unit_body, scene.scenario.units)), scene.site.near_m)
-        self._scenes = [scene.site, poles]
+        self._use_scenes([scene.site, poles])
 
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> Frame:
         """Simulate one frame. The host vehicle gets neither returns nor a label."""
@@ -33,8 +30,5 @@ class VehicleLidar(SimulatedLidar):
             )
         host = actors.boxes[is_host]
         foot_m = host.centre_m[0] - host.rotations()[0, :, 2] * host.size_m[0, 2] / 2
-        posed = copy.copy(self)  # frames may be cast on several threads
-        posed.world_from_sensor = make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor
-        surfaces = cast_background(self._scenes, posed.world_from_sensor, self.rays.directions)
-        posed.background_m, posed.background = surfaces.range_m, echoes(surfaces, self.response)
-        return SimulatedLidar.scan(posed, actors[~is_host], index, start_ns)
+        posed = self._recast(make_pose(foot_m, host.rpy_rad[0]) @ self.world_from_sensor, index)
+        return posed._scan(actors[~is_host], index, start_ns)

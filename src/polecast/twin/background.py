@@ -11,17 +11,27 @@ from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE
 
 STANDING_M = (0.25, 4.6)  # the heights above the ground at which a return may be a road user's
 _FILL_REACH_M = 250.0
+_SAME_BEAM_RAD = 2e-4  # well under the finest spacing of a LiDAR's rays
 
 
 @dataclass(frozen=True, eq=False)
 class LevelScan:
-    """One frame, in a level frame at the sensor's true origin."""
+    """One frame, in a level frame at the sensor's true origin.
+
+    A twin casts one ray for each beam, so only the nearest of a beam's returns is kept.
+    """
 
     directions: np.ndarray  # (P, 3)
     range_m: np.ndarray
     intensity: np.ndarray
     ring: np.ndarray
     is_road_user: np.ndarray
+
+    def __post_init__(self) -> None:
+        one, other = KDTree(self.directions).query_pairs(_SAME_BEAM_RAD, output_type="ndarray").T
+        further = np.where(self.range_m[one] > self.range_m[other], one, other)
+        for name, values in list(vars(self).items()):
+            object.__setattr__(self, name, np.delete(values, further, axis=0))
 
     @property
     def xyz_m(self) -> np.ndarray:

@@ -74,6 +74,8 @@ def _gather_traffic(
     sensors = [mount.sensor for mount in {m.model: m for m in mounts}.values()]
     rays = max(min(s.rays, MOST_RAYS) if isinstance(s, Camera) else s.rays for s in sensors)
     per_batch = max(_RAYS_PER_BATCH // rays, 1)
+    # What is behind an object decides which of a beam's echoes are reported.
+    all_matter = any(not isinstance(s, Camera) and s.has_beam_optics for s in sensors)
     batches, sightings, frames, masks = [], [], [], []
     for first in range(0, frame_count, per_batch):
         batch_actors = []
@@ -81,6 +83,7 @@ def _gather_traffic(
             actors = world.actors_in_frame(index)
             inside = region.holds(actors.boxes.centre_m)
             matters = inside | _may_hide(actors, inside, origins_m, world.scenario.rate_hz)
+            matters |= all_matter
             batch_actors.append(actors[matters])
             masks.append(inside[matters])
             sightings.append(actors.boxes[inside])

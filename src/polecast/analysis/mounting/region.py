@@ -103,10 +103,16 @@ def probe_rays(lidar: SimulatedLidar, region: Region) -> np.ndarray:
     pose = lidar.world_from_sensor
     near_m, far_m = lidar.response.reach_m
     counts = np.zeros(region.cells.shape, np.int32)
-    origin = np.append((pose[:2, 3] - region.corner_m) / CELL_M, pose[2, 3])
+    origins_m = lidar.rays.origins_m if len(lidar.rays.origins_m) else np.zeros((1, 3))
+    origins = (transform_points(pose, origins_m) - (*region.corner_m, 0)) / (CELL_M, CELL_M, 1)
     directions = lidar.rays.directions @ pose[:3, :3].T / (CELL_M, CELL_M, 1)
     _trace(
-        counts, region.ground_z_m, origin, directions, near_m, np.minimum(lidar.background_m, far_m)
+        counts,
+        region.ground_z_m,
+        origins,
+        directions,
+        near_m,
+        np.minimum(lidar.background_m, far_m),
     )
     return counts[region.cells]
 
@@ -115,7 +121,7 @@ def probe_rays(lidar: SimulatedLidar, region: Region) -> np.ndarray:
 def _trace(
     counts: np.ndarray,
     ground_z_m: np.ndarray,
-    origin: np.ndarray,
+    origins: np.ndarray,  # one row, or a row for each ray
     directions: np.ndarray,
     near_m: float,
     far_m: np.ndarray,
@@ -128,6 +134,8 @@ def _trace(
     lowest_m, highest_m = ground_z_m.min(), ground_z_m.max() + PROBE_M
     for i in range(len(directions)):
         dx, dy, dz = directions[i, 0] + 1e-30, directions[i, 1] + 1e-30, directions[i, 2] + 1e-30
+        k = min(i, len(origins) - 1)
+        origin = origins[k, 0], origins[k, 1], origins[k, 2]
         enter, leave = near_m, float(far_m[i])
         for start, direction, size in (
             (origin[0], dx, float(columns)),
@@ -163,6 +171,8 @@ def blind_zone(lidar: SimulatedLidar, region: Region) -> tuple[float, float]:
     pose, reach_m = lidar.world_from_sensor, lidar.response.reach_m
     hit = (lidar.background_m >= reach_m[0]) & (lidar.background_m <= reach_m[1])
     offsets_m = (lidar.rays.directions[hit] * lidar.background_m[hit, None]) @ pose[:3, :3].T
+    if len(lidar.rays.origins_m):
+        offsets_m += lidar.rays.origins_m[hit] @ pose[:3, :3].T
     hits_m = offsets_m + pose[:3, 3]
     ground_m = offsets_m[hits_m[:, 2] - region.height_near_m(hits_m[:, :2]) < _GROUND_BELOW_M, :2]
     radius_m = np.hypot(*ground_m.T).min() if len(ground_m) else np.nan

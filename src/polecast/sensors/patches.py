@@ -1,0 +1,170 @@
+"""Finds the patches of surface that beams light, on the static scene and on actors."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from numba import njit
+
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import invert, transform_points
+from polecast.scenarios.mesh import merge
+from polecast.scenarios.shapes.library import ShapeLibrary
+from polecast.sensors.background import StaticScene
+from polecast.sensors.contours import flag_beams, mesh_edges
+from polecast.sensors.culling import Candidates, Placement, find_candidates
+from polecast.sensors.echoes import Response
+from polecast.sensors.footprint import (
+    AT_EDGE,
+    GLASS,
+    HALO_RADII,
+    NEAR_RETROREFLECTOR,
+    RETRO,
+    RIM_RAYS,
+    Patches,
+    Target,
+    Traced,
+    find_patches,
+    split_beams,
+)
+from polecast.sensors.foreground import Hits, ShapeCasters, gather_hits, mesh_faces, place_actors
+from polecast.sensors.rays import Rays
+
+_BEAMS_AT_ONCE = 32_768  # this bounds the memory that sub-rays take
+_FLAT_WITHIN_M = 0.05
+_NO_MASK = np.empty(0, np.int32)
+
+
+class StaticPatches:
+    """Casts beams at the static scenes around one sensor."""
+
+    def __init__(self, scenes: Sequence[StaticScene]) -> None:
+        self._near_m = scenes[0].near_m
+        self._casters = [scene.caster for scene in scenes]
+        self._first_face = np.cumsum([0, *(len(scene.mesh.faces) for scene in scenes)])
+        whole = merge(scene.mesh for scene in scenes)
+        faces = mesh_faces(whole)
+        self._faces = faces._replace(takes_actor_colour=np.zeros_like(faces.takes_actor_colour))
+        self._retroreflectors_m = whole.vertices_m[whole.faces[whole.material == RETRO]]
+
+    def cast(self, rays: Rays, world_from_sensor: np.ndarray, sensor: Response) -> Patches:
+        """Return the patches of all beams, sorted by beam."""
+        count, rotation = len(rays.directions), world_from_sensor[:3, :3]
+        directions = (rays.directions @ rotation.T).astype(np.float32)
+        origins_m = rays.origins_m if len(rays.origins_m) else np.zeros((count, 3))
+        origins_m = (transform_points(world_from_sensor, origins_m) - self._near_m).astype("f4")
+        body = np.zeros(1, np.int64)
+        up, no_colour = rotation[None, :, 2].copy(), np.zeros((1, 3), np.uint8)
+        target = Target(self._faces, body, np.ones((1, 3)), up, body, no_colour)
+        flags = np.zeros(count, np.uint8)
+        if rays.radius_rad and not sensor.ideal:
+            flags[self._near_retroreflectors(rays, world_from_sensor)] = NEAR_RETROREFLECTOR
+        parts = []
+        for first in range(0, count, _BEAMS_AT_ONCE):
+            beam = np.arange(first, min(first + _BEAMS_AT_ONCE, count), dtype=np.int32)
+            part, entry_m = slice(first, first + len(beam)), np.zeros(len(beam), np.float32)
+            found = Candidates(
+                np.array([0, len(beam)]), beam, entry_m, origins_m[part], directions[part]
+            )
+            axes = Traced(found, *self._trace(found), _NO_MASK)
+            if rays.radius_rad:
+                every = np.full(len(beam), AT_EDGE, np.uint8)
+                rim = split_beams(found, every, target, rays.radius_rad, RIM_RAYS)
+                _flag_uneven(flags[part], axes, *self._trace(rim), self._faces.material)
+            parts.append(
+                find_patches(axes, flags[part], self._trace, target, rays.radius_rad, sensor)
+            )
+        patches = Patches(*map(np.concatenate, zip(*parts, strict=True)))
+        patches.actor[:] = -1
+        order = np.argsort(patches.beam, kind="stable")
+        return Patches(*(column[order] for column in patches))
+
+    def _trace(self, rays: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        nearest_m = np.full(len(rays.ray), np.inf, np.float32)
+        nearest_face = np.full(len(rays.ray), -1, np.int32)
+        for caster, first_face in zip(self._casters, self._first_face.tolist(), strict=False):
+            if caster is not None and len(rays.ray):
+                distance_m, face = caster.cast(rays.origins, rays.directions)
+                nearer = (face >= 0) & (distance_m < nearest_m)
+                np.copyto(nearest_m, distance_m, where=nearer)
+                np.copyto(nearest_face, face + first_face, where=nearer)
+        return nearest_m, nearest_face
+
+    def _near_retroreflectors(self, rays: Rays, world_from_sensor: np.ndarray) -> np.ndarray:
+        """Return the beams whose halos enter the box around a retroreflective triangle."""
+        corners_m = transform_points(
+            invert(world_from_sensor), self._retroreflectors_m.reshape(-1, 3)
+        ).reshape(-1, 3, 3)
+        low_m, high_m = corners_m.min(axis=1), corners_m.max(axis=1)
+        upright = np.tile(np.eye(3), (len(corners_m), 1, 1))
+        boxes = Placement.still((low_m + high_m) / 2, upright, high_m - low_m + 0.001)
+        return find_candidates(
+            rays._replace(radius_rad=HALO_RADII * rays.radius_rad), boxes, 0.0
+        ).ray
+
+
+@njit(cache=True, error_model="numpy")
+def _flag_uneven(
+    flags: np.ndarray, axes: Traced, rim_m: np.ndarray, rim_face: np.ndarray, material: np.ndarray
+) -> None:
+    """Flag the beams whose axis and rim do not all lie on one flat surface."""
+    faces, distance_m = axes.face, axes.distance_m
+    for c in range(len(flags)):
+        f = faces[c]
+        for k in range(c * RIM_RAYS, (c + 1) * RIM_RAYS):
+            g = rim_face[k]
+            if f == g:
+                continue
+            if f < 0 or g < 0:
+                flags[c] |= AT_EDGE
+                break
+            # On a plane, the axis has the harmonic mean of the ranges of two opposite sub-rays.
+            flat_m = 2 / (1 / rim_m[k] + 1 / rim_m[k ^ RIM_RAYS // 2])
+            is_special = material[f] in (GLASS, RETRO) or material[g] in (GLASS, RETRO)
+            if abs(flat_m - distance_m[c]) > _FLAT_WITHIN_M or (
+                is_special and material[f] != material[g]
+            ):
+                flags[c] |= AT_EDGE
+                break
+
+
+class ActorPatches:
+    """Casts beams at actors. A shape's edges are listed when a beam first needs them."""
+
+    def __init__(self, library: ShapeLibrary, shapes: ShapeCasters) -> None:
+        self._shapes = shapes
+        self._edges = functools.cache(lambda name: mesh_edges(library.unit_mesh(name)))
+
+    def cast(
+        self,
+        rays: Rays,
+        boxes: Boxes,
+        shape: np.ndarray,
+        colour: np.ndarray,
+        sweep_s: float,
+        sensor: Response,
+    ) -> tuple[Hits, Patches]:
+        """Return the hits of the beams' axes, and the patches. Boxes are in the sensor's frame."""
+        order = self._shapes.by_shape(shape)
+        shape, placement = shape[order], place_actors(boxes, order, sweep_s)
+        found = find_candidates(rays, placement, sweep_s)
+        trace = functools.partial(self._shapes.trace, sorted_shape=shape)
+        axes = Traced(found, *trace(found), _NO_MASK)
+        faces, first_face = self._shapes.faces_of(shape)
+        up = placement.rotation[:, 2].copy()
+        target = Target(faces, first_face, placement.size_m, up, order, colour)
+        flags = np.zeros(len(found.ray), np.uint8)
+        if rays.radius_rad and len(shape):
+            limits = [0, *(np.flatnonzero(shape[1:] != shape[:-1]) + 1).tolist(), len(shape)]
+            for first, end in itertools.pairwise(limits):
+                if found.starts[end] > found.starts[first]:
+                    edges = self._edges(str(shape[first]))
+                    flag_beams(
+                        flags, axes, target, (first, end), edges, rays.radius_rad, not sensor.ideal
+                    )
+        patches = find_patches(axes, flags, trace, target, rays.radius_rad, sensor)
+        hits = gather_hits(
+            found, axes.distance_m, axes.face, order, placement.size_m, first_face, colour, faces
+        )
+        return hits, patches
