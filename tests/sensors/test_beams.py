@@ -125,10 +125,10 @@ def test_only_retroreflectors_bloom():
 
 @pytest.mark.parametrize("moving", [False, True])
 def test_contours_find_the_edges_that_splitting_every_beam_finds(monkeypatch, moving):
-    scenario = flat(STREET, **DENSE, divergence_mrad=4, returns="first", motion_during_sweep=moving)
+    scenario = flat(STREET, **DENSE, divergence_mrad=6, returns="first", motion_during_sweep=moving)
     found = first_frame(scenario).labels.points
     lines = first_frame(flat(STREET, **DENSE, motion_during_sweep=moving)).labels.points
-    monkeypatch.setattr(patches, "flag_beams", lambda flags, *_: flags.fill(1))
+    monkeypatch.setattr(patches, "divide_beams", lambda parts, *_: parts.divide_fully(slice(None)))
     every = first_frame(scenario).labels.points
     assert every.sum() > lines.sum() + 100
     np.testing.assert_allclose(found, every, atol=2, rtol=0.003)

@@ -57,6 +57,12 @@ def _spray_m(bits: np.uint64, extinction_per_m: float, reach_m: tuple[float, flo
     return np.float32(np.inf)
 
 
+@njit(cache=True, inline="always")
+def is_detected(key: np.uint64, draw: int, chance: float) -> bool:
+    """Return True with this chance, independently for each key and number of the draw."""
+    return bool(_uniform(_random_bits(key, draw), 0) < chance)
+
+
 @njit(cache=True)
 def is_returned(
     key: np.uint64,
@@ -72,7 +78,7 @@ def is_returned(
         and _spray_m(_random_bits(~key, ray), extinction_per_m, reach_m) < range_m
     ):
         return False
-    return bool(_uniform(_random_bits(key, ray), 0) < chance)
+    return is_detected(key, ray, chance)
 
 
 @njit(cache=True, error_model="numpy")

@@ -1,4 +1,4 @@
-"""Finds the beams that meet an actor's edge, from the contours of its mesh.
+"""Divides the beams that meet an actor's edge, along the contours of its mesh.
 
 A contour is an edge of the mesh whose two faces lie on the same side as seen from the sensor.
 Every jump in range is on one, so no part is missed however thin it is.
@@ -11,16 +11,22 @@ from numba import njit
 
 from polecast.scenarios.mesh import Mesh
 from polecast.sensors.footprint import (
-    AT_EDGE,
+    AXIS,
+    BEAM_RAYS,
+    EVERY_SUB_RAY,
     HALO_RADII,
-    NEAR_RETROREFLECTOR,
+    OFFSETS,
     RETRO,
+    WHOLE_BEAM,
+    Parts,
     Target,
     Traced,
+    beam_axes,
 )
 
-# For so few beams, sub-rays for all of them cost less than finding the contours.
-_FEW_BEAMS = 8
+# In beam radii: a ray that is further off the line from the viewpoint is divided fully.
+_MOST_DRIFT = 0.1
+_LEFT, _TOP = OFFSETS[:BEAM_RAYS].T.astype(np.float32).copy()
 
 
 class Edges(NamedTuple):
@@ -59,8 +65,8 @@ def mesh_edges(mesh: Mesh) -> Edges:
 
 
 @njit(cache=True, error_model="numpy", fastmath=True)
-def flag_beams(
-    flags: np.ndarray,
+def divide_beams(
+    parts: Parts,
     axes: Traced,
     target: Target,
     bodies: tuple[int, int],
@@ -68,9 +74,9 @@ def flag_beams(
     radius_rad: float,
     blooms: bool,
 ) -> None:
-    """Flag the beams near a contour of the `bodies` (first, end), which have the same shape."""
+    """Divide the beams at the contours of the `bodies` (first, end), which have the same shape."""
     starts, _, entry_m, origins, directions = axes.rays
-    ends, planes, is_retro = edges
+    (ends, planes, is_retro), (extra, masks, halos) = edges, parts
     faces, distance_m, normals = axes.face, axes.distance_m, target.faces.normal
     is_contour = np.empty(len(ends), np.bool_)
     for a in range(*bodies):
@@ -78,7 +84,7 @@ def flag_beams(
         if count == 0:
             continue
         sx, sy, sz = size_m[0], size_m[1], size_m[2]
-        middle = first + count // 2
+        first_face, middle = target.first_face[a], first + count // 2
         ex = origins[middle, 0] - entry_m[middle] * directions[middle, 0]
         ey = origins[middle, 1] - entry_m[middle] * directions[middle, 1]
         ez = origins[middle, 2] - entry_m[middle] * directions[middle, 2]
@@ -86,9 +92,10 @@ def flag_beams(
         wx, wy = (min(max(ex, -0.5), 0.5) - ex) * sx, (min(max(ey, -0.5), 0.5) - ey) * sy
         wz = (min(max(ez, -0.5), 0.5) - ez) * sz
         gap_m, diagonal_m = np.sqrt(wx * wx + wy * wy + wz * wz), np.sqrt(sx**2 + sy**2 + sz**2)
-        if gap_m < 0.1 + 2 * radius_rad * (gap_m + diagonal_m) or count <= _FEW_BEAMS:
-            flags[first : first + count] = AT_EDGE + NEAR_RETROREFLECTOR * (
-                blooms and is_retro.any()
+        if gap_m < 0.1 + 2 * radius_rad * (gap_m + diagonal_m):
+            extra[first : first + count], masks[first : first + count] = (
+                BEAM_RAYS - 1,
+                EVERY_SUB_RAY,
             )
             continue
         wx, wy, wz = wx / gap_m, wy / gap_m, wz / gap_m
@@ -96,37 +103,33 @@ def flag_beams(
         ux, uy = (-wy / level, wx / level) if level > 1e-6 else (1.0, 0.0)
         vx, vy, vz = -wz * uy, wz * ux, wx * uy - wy * ux
 
-        # Each beam's place in the picture, its radius there, and the depth that it can reach.
-        u, v, radius, reach_m = np.empty((4, count))
+        # Each beam's place in the picture, and how far off that place it may be in the box.
+        up, (u, v, drift) = (
+            (target.up[a, 0], target.up[a, 1], target.up[a, 2]),
+            np.empty((3, count)),
+        )
+        low_u, low_v, high_u, high_v, widest = 1e9, 1e9, -1e9, -1e9, 0.0
         for k in range(count):
-            c = first + k
-            dx, dy, dz = directions[c, 0], directions[c, 1], directions[c, 2]
+            c = np.uint64(first + k)
             x, y, z = (
                 (origins[c, 0] - ex) * sx,
                 (origins[c, 1] - ey) * sy,
                 (origins[c, 2] - ez) * sz,
             )
-            depth_m = x * wx + y * wy + z * wz
-            u[k], v[k] = (x * ux + y * uy) / depth_m, (x * vx + y * vy + z * vz) / depth_m
+            near = 1 / (x * wx + y * wy + z * wz)
+            u[k], v[k] = (x * ux + y * uy) * near, (x * vx + y * vy + z * vz) * near
             # Motion and the beams' own origins move a ray off the line from the viewpoint.
-            per_m = 1 / np.sqrt(x * x + y * y + z * z)
-            drift = np.sqrt(
-                (x * per_m - dx * sx) ** 2 + (y * per_m - dy * sy) ** 2 + (z * per_m - dz * sz) ** 2
+            off_m = (
+                abs(x - entry_m[c] * directions[c, 0] * sx)
+                + abs(y - entry_m[c] * directions[c, 1] * sy)
+                + abs(z - entry_m[c] * directions[c, 2] * sz)
             )
-            radius[k] = (radius_rad + drift * min(diagonal_m * per_m, 1)) * (
-                1 + u[k] ** 2 + v[k] ** 2
-            )
-            reach_m[k] = 1e9
-            if faces[c] >= 0:
-                f = target.first_face[a] + faces[c]
-                nx, ny, nz = normals[f, 0], normals[f, 1], normals[f, 2]
-                slant = np.sqrt((nx / sx) ** 2 + (ny / sy) ** 2 + (nz / sz) ** 2) / (
-                    abs(nx * dx + ny * dy + nz * dz) + 1e-9
-                )
-                reach_m[k] = depth_m + distance_m[c] + 2 * radius_rad * slant * entry_m[c]
+            drift[k] = off_m * near * min(diagonal_m * near, 1)
+            widest = max(widest, (radius_rad + drift[k]) * (1 + u[k] ** 2 + v[k] ** 2))
+            low_u, high_u = min(low_u, u[k]), max(high_u, u[k])
+            low_v, high_v = min(low_v, v[k]), max(high_v, v[k])
         side = int(np.sqrt(count))
-        low_u, low_v, widest = u.min(), v.min(), radius.max()
-        per_u, per_v = side / (u.max() - low_u + 1e-6), side / (v.max() - low_v + 1e-6)
+        per_u, per_v = side / (high_u - low_u + 1e-6), side / (high_v - low_v + 1e-6)
         cell_starts, by_cell = _sort_into_cells((u - low_u) * per_u, (v - low_v) * per_v, side)
 
         for e in range(len(ends)):
@@ -164,11 +167,47 @@ def flag_beams(
                     k = by_cell[np.uint32(j)]
                     along = min(max(((u[k] - u0) * du + (v[k] - v0) * dv) * per_length, 0.0), 1.0)
                     apart = (u0 + along * du - u[k]) ** 2 + (v0 + along * dv - v[k]) ** 2
-                    shows = reach_m[k] * (near0 + along * (near1 - near0)) > 1
-                    flags[first + k] |= shows * (
-                        AT_EDGE * (apart < radius[k] ** 2)
-                        + NEAR_RETROREFLECTOR * (has_halo & (apart < (HALO_RADII * radius[k]) ** 2))
-                    )
+                    if apart >= margin * margin:
+                        continue
+                    c = np.uint64(first + k)
+                    dx, dy, dz = directions[c, 0] * sx, directions[c, 1] * sy, directions[c, 2] * sz
+                    forward = dx * wx + dy * wy + dz * wz
+                    if faces[c] >= 0:  # a contour well behind the axis's surface is hidden
+                        f = first_face + faces[c]
+                        nx, ny, nz = normals[f, 0] / sx, normals[f, 1] / sy, normals[f, 2] / sz
+                        slant = np.sqrt(nx * nx + ny * ny + nz * nz) / (
+                            abs(nx * dx + ny * dy + nz * dz) + 1e-9
+                        )
+                        reach_m = (entry_m[c] + distance_m[c]) * (
+                            1 + 2 * (radius_rad + drift[k]) * slant
+                        )
+                        if reach_m * forward * (near0 + along * (near1 - near0)) < 1:
+                            continue
+                    halos[c] |= has_halo
+                    if apart >= widest * widest or extra[c] == BEAM_RAYS - 1:
+                        continue
+                    if drift[k] > _MOST_DRIFT * radius_rad:
+                        extra[c], masks[c] = BEAM_RAYS - 1, EVERY_SUB_RAY
+                        continue
+                    # The plane through the viewpoint and the contour divides the sub-rays.
+                    level = dv * u0 - du * v0
+                    nx, ny = du * vx - dv * ux + level * wx, du * vy - dv * uy + level * wy
+                    nz = du * vz + level * wz
+                    (lx, ly, lz), (tx, ty, tz) = beam_axes((dx, dy, dz), up, radius_rad)
+                    at_axis = np.float32((du * v[k] - dv * u[k] + level) * forward)
+                    to_left = np.float32(nx * lx + ny * ly + nz * lz)
+                    to_top = np.float32(nx * tx + ny * ty + nz * tz)
+                    cut = 0
+                    for bit in range(BEAM_RAYS):
+                        cut |= (at_axis + to_left * _LEFT[bit] + to_top * _TOP[bit] > 0) << bit
+                    cut = cut ^ WHOLE_BEAM if cut >> AXIS & 1 else cut
+                    if extra[c] == 0:
+                        masks[c, 0] = WHOLE_BEAM
+                    for part in range(extra[c] + 1):
+                        if masks[c, part] & cut and masks[c, part] & ~cut:
+                            extra[c] += 1
+                            masks[c, extra[c]] = masks[c, part] & cut
+                            masks[c, part] &= ~cut
 
 
 @njit(cache=True)

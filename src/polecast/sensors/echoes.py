@@ -69,44 +69,73 @@ def physical_response(model: LidarModel, weather: Weather, lost_share: float) ->
     )
 
 
-@njit(cache=True, error_model="numpy", inline="always")
-def _reflect(surfaces: Surfaces, i: int, sensor: Response) -> tuple[float, float, float]:
-    """Return the light that surface `i` sends back, its echo share and its LGSVL intensity."""
-    material, colour = surfaces.material[i], surfaces.colour
-    brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
-    reflectivity, metallic = sensor.reflectivity[material], sensor.metallic[material]
+class Receiver(NamedTuple):
+    """The part of a `Response` without arrays, which compiled loops pass around at no cost."""
+
+    per_dark_range: float
+    range_noise_m: float
+    lost_share: float
+    lgsvl_intensity: bool
+    ideal: bool
+
+
+@njit(cache=True, error_model="numpy")
+def receiver_of(sensor: Response) -> Receiver:
+    """Return the constants that `echo_of` needs."""
+    return Receiver(
+        1 / sensor.dark_range_m,
+        sensor.range_noise_m,
+        sensor.lost_share,
+        sensor.lgsvl_intensity,
+        sensor.ideal,
+    )
+
+
+@njit(cache=True, inline="always")
+def _sent_back(
+    reflectivity: float,
+    brightness: float,
+    cos_incidence: float,
+    range_m: float,
+    extinction_per_m: float,
+) -> float:
     if np.isnan(reflectivity):
         reflectivity = 0.05 + 0.6 * brightness
-    sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * surfaces.cos_incidence[i])
-    if sensor.extinction_per_m > 0:
-        sent_back *= np.exp(-2 * sensor.extinction_per_m * surfaces.range_m[i])
-    return sent_back, sensor.echo_share[material], metallic if metallic else brightness
+    sent_back = reflectivity * (_ROUGHNESS + (1 - _ROUGHNESS) * cos_incidence)
+    if extinction_per_m > 0:
+        sent_back *= np.exp(-2 * extinction_per_m * range_m)
+    return sent_back
 
 
 @njit(cache=True, error_model="numpy", inline="always")
 def echo_of(
-    range_m: float, sent_back: float, echo_share: float, lgsvl_intensity: float, sensor: Response
-) -> tuple[float, float, float, float]:
-    """Return the row of `echoes` for this much light from this range."""
-    far = (range_m * (1 / sensor.dark_range_m)) ** 2
+    range_m: float, sent_back: float, echo_share: float, lgsvl_intensity: float, sensor: Receiver
+) -> tuple[float, float, float]:
+    """Return NOISE, INTENSITY and CHANCE for this much light from this range."""
+    far = (range_m * sensor.per_dark_range) ** 2
     intensity = lgsvl_intensity if sensor.lgsvl_intensity else min(sent_back / (1 + far), 1.0)
     noise_m, chance = 0.0, 1.0
     if not sensor.ideal:
         weakness = _DARK_TARGET * far / sent_back  # 1 where half the returns are lost
         chance = (1 - sensor.lost_share) * echo_share / (1 + weakness**3)
         noise_m = sensor.range_noise_m * np.sqrt(np.float32(1 + min(weakness, 3.0)))
-    return range_m, noise_m, intensity, chance
+    return noise_m, intensity, chance
 
 
 @njit(cache=True, error_model="numpy")
 def reflections(surfaces: Surfaces, sensor: Response) -> np.ndarray:
     """Return an (N, 4) table with the columns RANGE, SENT_BACK, ECHO_SHARE and LGSVL_INTENSITY."""
-    table = np.empty((len(surfaces.range_m), 4), np.float32)
+    ranges_m, cos_incidence, materials, colour = surfaces
+    reflectivities, echo_share, metallic = sensor.reflectivity, sensor.echo_share, sensor.metallic
+    table = np.empty((len(ranges_m), 4), np.float32)
     for i in range(len(table)):
-        table[i, RANGE] = surfaces.range_m[i]
-        table[i, SENT_BACK], table[i, ECHO_SHARE], table[i, LGSVL_INTENSITY] = _reflect(
-            surfaces, i, sensor
+        range_m, material = ranges_m[i], materials[i]
+        brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
+        table[i, RANGE], table[i, ECHO_SHARE] = range_m, echo_share[material]
+        table[i, SENT_BACK] = _sent_back(
+            reflectivities[material], brightness, cos_incidence[i], range_m, sensor.extinction_per_m
         )
+        table[i, LGSVL_INTENSITY] = metallic[material] if metallic[material] else brightness
     return table
 
 
@@ -118,11 +147,20 @@ def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
     """
     count = len(surfaces.range_m)
     table = np.zeros((count, 4), np.float32)
+    ranges_m, cos_incidence, materials, colour = surfaces
+    reflectivities, echo_share, metallic = sensor.reflectivity, sensor.echo_share, sensor.metallic
+    receiver = receiver_of(sensor)
     for i in range(count):
-        table[i, RANGE] = range_m = surfaces.range_m[i]
-        if sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
-            sent_back, echo_share, lgsvl_intensity = _reflect(surfaces, i, sensor)
-            _, table[i, NOISE], table[i, INTENSITY], table[i, CHANCE] = echo_of(
-                range_m, sent_back, echo_share, lgsvl_intensity, sensor
-            )
+        range_m, material = ranges_m[i], materials[i]
+        table[i, RANGE] = range_m
+        if not sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
+            continue
+        brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
+        sent_back = _sent_back(
+            reflectivities[material], brightness, cos_incidence[i], range_m, sensor.extinction_per_m
+        )
+        lgsvl_intensity = metallic[material] if metallic[material] else brightness
+        table[i, NOISE], table[i, INTENSITY], table[i, CHANCE] = echo_of(
+            range_m, sent_back, echo_share[material], lgsvl_intensity, receiver
+        )
     return table

@@ -1,7 +1,7 @@
 """Samples a beam's footprint with sub-rays, and follows its light through glass.
 
 The static scene and the actors share this code. Each gives its beams' axes as `Candidates`, and
-says which beams meet an edge. Only those beams are split into sub-rays.
+says how edges divide each beam into parts. One sub-ray is cast for each part off the axis.
 """
 
 from collections.abc import Callable
@@ -22,26 +22,25 @@ def _ring(count: int, radius: float, turn: float) -> np.ndarray:
 
 
 # A beam is an evenly lit disc. Sub-rays are offsets in radii: the rim, the axis, an inner ring,
-# and the halo of stray light. The rings are turned so that no upright edge meets two at once.
+# and the halo of stray light. Their turns and weights best fit upright and level edges.
 HALO_RADII = 3.0
-OFFSETS = np.vstack(
-    [_ring(8, 0.95, 0.25), [[0, 0]], _ring(7, 0.56, 0.125), _ring(8, HALO_RADII, 0.25)]
-)
-RIM_RAYS, BEAM_RAYS, ALL_RAYS = 8, 16, 24
-_WEIGHTS = np.array([0.04] * 8 + [0.085] * 8)
-# A mask has a bit for each sub-ray of the disc. This is its share of the light, byte by byte.
-SHARE_BY_BYTE = _WEIGHTS.reshape(2, 8) @ (np.arange(256) >> np.arange(8)[:, None] & 1)
-WHOLE_BEAM = (1 << BEAM_RAYS) - 1
 HALO_SHARE = 0.02  # of the beam's light; only retroreflectors send enough of it back
+OFFSETS = np.vstack(
+    [_ring(8, 0.95, 0.25), [[0, 0]], _ring(7, 0.5, 0.075), _ring(8, HALO_RADII, 0.25)]
+)
+RIM_RAYS, AXIS, BEAM_RAYS, ALL_RAYS = 8, 8, 16, 24
+_WEIGHTS = np.repeat([0.055, 0.07, HALO_SHARE / 8], 8)
+# A mask has a bit for each sub-ray. This is its share of the light, byte by byte.
+_SHARE_BY_BYTE = _WEIGHTS.reshape(3, 8) @ (np.arange(256) >> np.arange(8)[:, None] & 1)
+WHOLE_BEAM = (1 << BEAM_RAYS) - 1
+EVERY_SUB_RAY = (1 << np.array([AXIS, *range(AXIS), *range(AXIS + 1, BEAM_RAYS)])).astype(np.uint16)
 MOST_PANES = 2  # light ends at the next pane of glass
-# The flags that say which sub-rays a beam needs.
-AT_EDGE, NEAR_RETROREFLECTOR = 1, 2
 GLASS, RETRO = int(Material.GLASS), int(Material.RETRO)
 _SAME_SURFACE_M, _BEYOND_PANE_M = 0.2, 0.03
 
 
 class Target(NamedTuple):
-    """A bodies for rays to hit: actors in their unit cubes, or the static scene as one body."""
+    """The bodies for rays to hit: actors in their unit cubes, or the static scene as one body."""
 
     faces: Faces
     first_face: np.ndarray  # (A,) of each body, in `faces`
@@ -60,6 +59,24 @@ class Traced(NamedTuple):
     mask: np.ndarray  # (C,) int32
 
 
+class Parts(NamedTuple):
+    """How edges divide C beams. The sub-rays of one part are taken to hit the same surface."""
+
+    extra: np.ndarray  # (C,) uint8 the number of parts besides the one with the axis
+    masks: np.ndarray  # (C, 16) uint16 their sub-rays, the axis's part first; unset if undivided
+    has_halo: np.ndarray  # (C,) bool: the beam passes near a retroreflector
+
+    @classmethod
+    def undivided(cls, count: int) -> "Parts":
+        """Return whole beams without halos."""
+        masks = np.empty((count, BEAM_RAYS), np.uint16)
+        return cls(np.zeros(count, np.uint8), masks, np.zeros(count, np.bool_))
+
+    def divide_fully(self, beams: np.ndarray | slice) -> None:
+        """Make each sub-ray of these beams a part of its own."""
+        self.extra[beams], self.masks[beams] = BEAM_RAYS - 1, EVERY_SUB_RAY
+
+
 class Patches(NamedTuple):
     """P pieces of surface that beams would light if nothing else were there."""
 
@@ -70,24 +87,25 @@ class Patches(NamedTuple):
     reflection: np.ndarray  # (P, 4) with the columns of `reflections`
 
 
+Vector = tuple[float, float, float]
 Trace = Callable[[Candidates], tuple[np.ndarray, np.ndarray]]
 
 
 def find_patches(
     axes: Traced,
-    flags: np.ndarray,
+    parts: Parts,
     trace: Trace,
     target: Target,
     radius_rad: float,
     sensor: Response,
 ) -> Patches:
-    """Return the patches that beams light, given what their axes hit and their flags."""
-    sub_rays = split_beams(axes.rays, flags, target, radius_rad, BEAM_RAYS)
-    layers = [_group(axes, flags, sub_rays, *trace(sub_rays), target)]
+    """Return the patches that beams light, given what their axes hit and their parts."""
+    sub_rays = split_beams(axes.rays, parts, target, radius_rad)
+    layers = [_group(axes, parts, *sub_rays, *trace(sub_rays[0]), target)]
     for _ in range(MOST_PANES):
         beyond, mask = _beyond_glass(layers[-1], target)
         layers.append(Traced(beyond, *trace(beyond), mask))
-    parts = []
+    found = []
     for rays, distance_m, face, mask in layers:
         mask = mask[face >= 0]
         hits = gather_hits(
@@ -101,8 +119,15 @@ def find_patches(
             target.faces,
         )
         reflection = reflections(hits.surfaces, sensor)
-        parts.append((hits.ray, mask, hits.actor, hits.surfaces.material, reflection))
-    return Patches(*map(np.concatenate, zip(*parts, strict=True)))
+        found.append((hits.ray, mask, hits.actor, hits.surfaces.material, reflection))
+    return Patches(*map(np.concatenate, zip(*found, strict=True)))
+
+
+@njit(cache=True, inline="always")
+def light_share(mask: int) -> float:
+    """Return the share of a beam's light that these sub-rays carry."""
+    low, middle, high = np.uint8(mask), np.uint8(mask >> 8), np.uint8(mask >> 16)
+    return _SHARE_BY_BYTE[0, low] + _SHARE_BY_BYTE[1, middle] + _SHARE_BY_BYTE[2, high]
 
 
 @njit(cache=True)
@@ -116,42 +141,51 @@ def _allocate(bodies: int, count: int) -> Candidates:
     )
 
 
+@njit(cache=True, error_model="numpy", inline="always")
+def beam_axes(direction: Vector, up: Vector, radius_rad: float) -> tuple[Vector, Vector]:
+    """Return the steps from a unit direction to the left and to the top of its beam's rim."""
+    (x, y, z), (zx, zy, zz) = direction, (up[0] + 1e-7, up[1] + 2e-7, up[2])
+    ux, uy, uz = zy * z - zz * y, zz * x - zx * z, zx * y - zy * x
+    scale = radius_rad / np.sqrt(ux * ux + uy * uy + uz * uz + 1e-30)
+    ux, uy, uz = ux * scale, uy * scale, uz * scale
+    return (ux, uy, uz), (y * uz - z * uy, z * ux - x * uz, x * uy - y * ux)
+
+
 @njit(cache=True, error_model="numpy", fastmath=True)
 def split_beams(
-    axes: Candidates, flags: np.ndarray, target: Target, radius_rad: float, disc_rays: int
-) -> Candidates:
-    """Return the first `disc_rays` sub-rays of beams at an edge, and the halos that are flagged.
+    axes: Candidates, parts: Parts, target: Target, radius_rad: float
+) -> tuple[Candidates, np.ndarray]:
+    """Return a sub-ray for each part off the axis, and for the halos, with their masks.
 
     A sub-ray advances a metre along its axis for each unit of its direction, so that its
     distances are ranges along the axis.
     """
-    count = 0
-    for flag in flags:
-        count += disc_rays * (flag & AT_EDGE) + (ALL_RAYS - BEAM_RAYS) * (flag >> 1)
+    extra, part_masks, has_halo = parts
+    count = int(extra.sum()) + (ALL_RAYS - BEAM_RAYS) * int(has_halo.sum())
+    masks = np.empty(count, np.int32)
     split = _allocate(len(target.size_m), count)
     starts, beams, entries_m, origins, directions = split
     axis_starts, axis_beams, axis_entry_m, axis_origins, axis_directions = axes
     n = np.uint64(0)
     for a in range(len(target.size_m)):
         sx, sy, sz = target.size_m[a, 0], target.size_m[a, 1], target.size_m[a, 2]
-        zx, zy, zz = target.up[a, 0] + 1e-7, target.up[a, 1] + 2e-7, target.up[a, 2]
+        up = target.up[a, 0], target.up[a, 1], target.up[a, 2]
         for c in range(axis_starts[a], axis_starts[a + 1]):
-            if not flags[c]:
+            if not (extra[c] or has_halo[c]):
                 continue
             dx, dy, dz = axis_directions[c, 0], axis_directions[c, 1], axis_directions[c, 2]
-            x, y, z = dx * sx, dy * sy, dz * sz
-            ux, uy, uz = zy * z - zz * y, zz * x - zx * z, zx * y - zy * x  # to the left
-            scale = radius_rad / np.sqrt(ux * ux + uy * uy + uz * uz + 1e-30)
-            ux, uy, uz = ux * scale, uy * scale, uz * scale
-            vx, vy, vz = (y * uz - z * uy) / sx, (z * ux - x * uz) / sy, (x * uy - y * ux) / sz
-            ux, uy, uz = ux / sx, uy / sy, uz / sz
+            (ux, uy, uz), (vx, vy, vz) = beam_axes((dx * sx, dy * sy, dz * sz), up, radius_rad)
+            ux, uy, uz, vx, vy, vz = ux / sx, uy / sy, uz / sz, vx / sx, vy / sy, vz / sz
             # The halo is wider than the margin around the box, so sub-rays start further back.
             entry_m = axis_entry_m[c] * max(1 - 4 * HALO_RADII * radius_rad, 0.0)
             back_m = axis_entry_m[c] - entry_m
             ox, oy = axis_origins[c, 0] - back_m * dx, axis_origins[c, 1] - back_m * dy
             oz = axis_origins[c, 2] - back_m * dz
-            first = 0 if flags[c] & AT_EDGE else BEAM_RAYS
-            for k in range(first, ALL_RAYS if flags[c] & NEAR_RETROREFLECTOR else disc_rays):
+            for j in range(extra[c] + (ALL_RAYS - BEAM_RAYS) * has_halo[c]):
+                masks[n] = part_masks[c, j + 1] if j < extra[c] else 1 << (BEAM_RAYS + j - extra[c])
+                k = 0
+                while not masks[n] >> k & 1:
+                    k += 1
                 u, v = OFFSETS[k, 0], OFFSETS[k, 1]
                 ex, ey, ez = u * ux + v * vx, u * uy + v * vy, u * uz + v * vz
                 beams[n], entries_m[n] = axis_beams[c], entry_m
@@ -160,57 +194,55 @@ def split_beams(
                 origins[n, 2], directions[n, 2] = oz + entry_m * ez, dz + ez
                 n += np.uint64(1)
         starts[a + 1] = n
-    return split
+    return split, masks
 
 
 @njit(cache=True, error_model="numpy")
 def _group(
     axes: Traced,
-    flags: np.ndarray,
+    parts: Parts,
     sub_rays: Candidates,
+    sub_mask: np.ndarray,
     sub_distance_m: np.ndarray,
     sub_face: np.ndarray,
     target: Target,
 ) -> Traced:
     """Join each beam's sub-rays that hit the same surface. One of them stands for the rest."""
-    most = len(flags) + len(sub_face)
+    extra, part_masks, has_halo = parts
+    most = len(extra) + len(sub_face)
     source, mask = np.empty(most, np.int32), np.empty(most, np.int32)
     distance_m, face = np.empty(most, np.float32), np.empty(most, np.int32)
     starts, materials = np.zeros(len(target.size_m) + 1, np.int64), target.faces.material
     axis_starts, axis_face, axis_distance_m = axes.rays.starts, axes.face, axes.distance_m
-    members = np.zeros(ALL_RAYS, np.int32)
+    axis_entry_m, sub_entry_m = axes.rays.entry_m, sub_rays.entry_m
     n, s = 0, 0
     for a in range(len(target.size_m)):
         first_face = target.first_face[a]
         for c in range(axis_starts[a], axis_starts[a + 1]):
-            if not flags[c] & AT_EDGE and axis_face[c] >= 0:
-                source[n], mask[n] = -1 - c, WHOLE_BEAM
+            first = n
+            if axis_face[c] >= 0:
+                source[n], mask[n] = -1 - c, part_masks[c, 0] if extra[c] else WHOLE_BEAM
                 distance_m[n], face[n] = axis_distance_m[c], axis_face[c]
                 n += 1
-            first = n
-            for k in range(
-                0 if flags[c] & AT_EDGE else BEAM_RAYS,
-                ALL_RAYS if flags[c] & NEAR_RETROREFLECTOR else BEAM_RAYS,
-            ):
-                f, hit_m = sub_face[s], sub_distance_m[s]
+            for _ in range(extra[c] + (ALL_RAYS - BEAM_RAYS) * has_halo[c]):
+                f, hit_m, bits = sub_face[s], sub_distance_m[s], sub_mask[s]
                 s += 1
-                if f < 0 or (k >= BEAM_RAYS and materials[first_face + f] != RETRO):
+                if f < 0 or (bits > WHOLE_BEAM and materials[first_face + f] != RETRO):
                     continue
                 for g in range(first, n):
-                    if (k >= BEAM_RAYS) == (mask[g] > WHOLE_BEAM) and (
-                        f == face[g]
-                        or (
-                            abs(hit_m - distance_m[g]) < _SAME_SURFACE_M
-                            and materials[first_face + f] == materials[first_face + face[g]]
-                        )
-                    ):
-                        members[g - first] += 1
-                        distance_m[g] += (hit_m - distance_m[g]) / members[g - first]
-                        mask[g] |= 1 << k
+                    # The axis and the sub-rays start at different ranges.
+                    shift_m = sub_entry_m[s - 1] - axis_entry_m[c] if source[g] < 0 else 0.0
+                    further_m = hit_m + shift_m - distance_m[g]
+                    is_same = f == face[g] or (
+                        abs(further_m) < _SAME_SURFACE_M
+                        and materials[first_face + f] == materials[first_face + face[g]]
+                    )
+                    if is_same and (bits > WHOLE_BEAM) == (mask[g] > WHOLE_BEAM):
+                        mask[g] |= bits
+                        distance_m[g] += further_m * light_share(bits) / light_share(mask[g])
                         break
                 else:
-                    source[n], mask[n], distance_m[n], face[n] = s - 1, 1 << k, hit_m, f
-                    members[n - first] = 1
+                    source[n], mask[n], distance_m[n], face[n] = s - 1, bits, hit_m, f
                     n += 1
         starts[a + 1] = n
     rays = _allocate(len(target.size_m), n)

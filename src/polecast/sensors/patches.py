@@ -12,16 +12,16 @@ from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import StaticScene
-from polecast.sensors.contours import flag_beams, mesh_edges
+from polecast.sensors.contours import divide_beams, mesh_edges
 from polecast.sensors.culling import Candidates, Placement, find_candidates
 from polecast.sensors.echoes import Response
 from polecast.sensors.footprint import (
-    AT_EDGE,
+    EVERY_SUB_RAY,
     GLASS,
     HALO_RADII,
-    NEAR_RETROREFLECTOR,
     RETRO,
     RIM_RAYS,
+    Parts,
     Patches,
     Target,
     Traced,
@@ -57,10 +57,10 @@ class StaticPatches:
         body = np.zeros(1, np.int64)
         up, no_colour = rotation[None, :, 2].copy(), np.zeros((1, 3), np.uint8)
         target = Target(self._faces, body, np.ones((1, 3)), up, body, no_colour)
-        flags = np.zeros(count, np.uint8)
+        has_halo = np.zeros(count, np.bool_)
         if rays.radius_rad and not sensor.ideal:
-            flags[self._near_retroreflectors(rays, world_from_sensor)] = NEAR_RETROREFLECTOR
-        parts = []
+            has_halo[self._near_retroreflectors(rays, world_from_sensor)] = True
+        batches = []
         for first in range(0, count, _BEAMS_AT_ONCE):
             beam = np.arange(first, min(first + _BEAMS_AT_ONCE, count), dtype=np.int32)
             part, entry_m = slice(first, first + len(beam)), np.zeros(len(beam), np.float32)
@@ -68,14 +68,14 @@ class StaticPatches:
                 np.array([0, len(beam)]), beam, entry_m, origins_m[part], directions[part]
             )
             axes = Traced(found, *self._trace(found), _NO_MASK)
+            parts = Parts.undivided(len(beam))._replace(has_halo=has_halo[part])
             if rays.radius_rad:
-                every = np.full(len(beam), AT_EDGE, np.uint8)
-                rim = split_beams(found, every, target, rays.radius_rad, RIM_RAYS)
-                _flag_uneven(flags[part], axes, *self._trace(rim), self._faces.material)
-            parts.append(
-                find_patches(axes, flags[part], self._trace, target, rays.radius_rad, sensor)
-            )
-        patches = Patches(*map(np.concatenate, zip(*parts, strict=True)))
+                probes = Parts.undivided(len(beam))
+                probes.extra[:], probes.masks[:] = RIM_RAYS, EVERY_SUB_RAY
+                rim, _ = split_beams(found, probes, target, rays.radius_rad)
+                parts.divide_fully(_is_uneven(axes, *self._trace(rim), self._faces.material))
+            batches.append(find_patches(axes, parts, self._trace, target, rays.radius_rad, sensor))
+        patches = Patches(*map(np.concatenate, zip(*batches, strict=True)))
         patches.actor[:] = -1
         order = np.argsort(patches.beam, kind="stable")
         return Patches(*(column[order] for column in patches))
@@ -105,19 +105,20 @@ class StaticPatches:
 
 
 @njit(cache=True, error_model="numpy")
-def _flag_uneven(
-    flags: np.ndarray, axes: Traced, rim_m: np.ndarray, rim_face: np.ndarray, material: np.ndarray
-) -> None:
-    """Flag the beams whose axis and rim do not all lie on one flat surface."""
+def _is_uneven(
+    axes: Traced, rim_m: np.ndarray, rim_face: np.ndarray, material: np.ndarray
+) -> np.ndarray:
+    """Return which beams' axis and rim do not all lie on one flat surface."""
+    uneven = np.zeros(len(axes.face), np.bool_)
     faces, distance_m = axes.face, axes.distance_m
-    for c in range(len(flags)):
+    for c in range(len(uneven)):
         f = faces[c]
         for k in range(c * RIM_RAYS, (c + 1) * RIM_RAYS):
             g = rim_face[k]
             if f == g:
                 continue
             if f < 0 or g < 0:
-                flags[c] |= AT_EDGE
+                uneven[c] = True
                 break
             # On a plane, the axis has the harmonic mean of the ranges of two opposite sub-rays.
             flat_m = 2 / (1 / rim_m[k] + 1 / rim_m[k ^ RIM_RAYS // 2])
@@ -125,8 +126,9 @@ def _flag_uneven(
             if abs(flat_m - distance_m[c]) > _FLAT_WITHIN_M or (
                 is_special and material[f] != material[g]
             ):
-                flags[c] |= AT_EDGE
+                uneven[c] = True
                 break
+    return uneven
 
 
 class ActorPatches:
@@ -154,16 +156,16 @@ class ActorPatches:
         faces, first_face = self._shapes.faces_of(shape)
         up = placement.rotation[:, 2].copy()
         target = Target(faces, first_face, placement.size_m, up, order, colour)
-        flags = np.zeros(len(found.ray), np.uint8)
+        parts = Parts.undivided(len(found.ray))
         if rays.radius_rad and len(shape):
             limits = [0, *(np.flatnonzero(shape[1:] != shape[:-1]) + 1).tolist(), len(shape)]
             for first, end in itertools.pairwise(limits):
                 if found.starts[end] > found.starts[first]:
                     edges = self._edges(str(shape[first]))
-                    flag_beams(
-                        flags, axes, target, (first, end), edges, rays.radius_rad, not sensor.ideal
+                    divide_beams(
+                        parts, axes, target, (first, end), edges, rays.radius_rad, not sensor.ideal
                     )
-        patches = find_patches(axes, flags, trace, target, rays.radius_rad, sensor)
+        patches = find_patches(axes, parts, trace, target, rays.radius_rad, sensor)
         hits = gather_hits(
             found, axes.distance_m, axes.face, order, placement.size_m, first_face, colour, faces
         )

@@ -6,25 +6,20 @@ import numpy as np
 from numba import njit
 
 from polecast.scenarios.units import RETURN_MODES
-from polecast.sensors.cloud import Foreground, is_returned
+from polecast.sensors.cloud import Foreground, is_detected
 from polecast.sensors.echoes import (
     CHANCE,
     ECHO_SHARE,
+    INTENSITY,
     LGSVL_INTENSITY,
+    NOISE,
     RANGE,
     SENT_BACK,
     Response,
     echo_of,
+    receiver_of,
 )
-from polecast.sensors.footprint import (
-    ALL_RAYS,
-    BEAM_RAYS,
-    GLASS,
-    HALO_SHARE,
-    SHARE_BY_BYTE,
-    WHOLE_BEAM,
-    Patches,
-)
+from polecast.sensors.footprint import GLASS, WHOLE_BEAM, Patches, light_share
 
 STRONGEST, FIRST, LAST, DUAL = map(RETURN_MODES.index, ("strongest", "first", "last", "dual"))
 _THROUGH_PANE = 0.35  # the light that passes a pane on its way out and back
@@ -55,7 +50,7 @@ def beam_background(
     """Work out the echoes of the static scene, from its patches sorted by beam."""
     none = Patches(*(column[:0] for column in patches))
     found = join_patches(
-        patches, none, np.zeros(beams + 1, np.int64), sensor, separation_m, radius_rad
+        patches, none, np.zeros(beams + 1, np.int32), sensor, separation_m, radius_rad
     )
     counts = np.diff(found.starts)
     table = np.zeros((beams, 4), np.float32)
@@ -65,16 +60,11 @@ def beam_background(
     several = Echoes(
         found.beam[counts > 1], starts, found.table[rows], found.power[rows], found.actor[rows]
     )
-    starts = np.cumsum(np.append(0, np.bincount(patches.beam, minlength=beams)))
+    starts = np.cumsum(np.append(0, np.bincount(patches.beam, minlength=beams)), dtype=np.int32)
     return BeamBackground(patches, starts, table, several)
 
 
-@njit(cache=True, inline="always")
-def _share(mask: int) -> float:
-    return SHARE_BY_BYTE[0, mask & 255] + SHARE_BY_BYTE[1, mask >> 8 & 255]
-
-
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", fastmath={"arcp", "nsz"})
 def join_patches(
     patches: Patches,
     static: Patches,
@@ -94,7 +84,7 @@ def join_patches(
     earlier, beams = np.empty(len(patch_beam), np.int32), np.empty(len(patch_beam), np.int32)
     count, most = 0, len(patch_beam)
     for p in range(len(patch_beam)):  # a linked list of patches for each beam
-        i = patch_beam[p]
+        i = np.uint32(patch_beam[p])  # unsigned indices spare the check for negative ones
         if latest[i] < 0:
             beams[count] = i
             count += 1
@@ -105,9 +95,9 @@ def join_patches(
     # One beam's patches by range. Static ones count down from -1.
     rows, ranges_m = np.empty(most + 1, np.int64), np.empty(most + 1, np.float32)
     near_m, far_m = sensor.reach_m
-    e = 0
+    e, receiver = 0, receiver_of(sensor)
     for b in range(count):
-        i, n = beams[b], 0
+        i, n = np.uint32(beams[b]), 0
         p, s = latest[i], static_starts[i]
         while p >= 0 or s < static_starts[i + 1]:
             if p >= 0:
@@ -130,8 +120,9 @@ def join_patches(
             is_end = k == n or not (clear | behind_one | behind_two) or ranges_m[k] > far_m
             if light > 0 and (is_end or ranges_m[k] - last_m > separation_m):
                 mean_m = range_sum / light
-                table[e, 0], table[e, 1], table[e, 2], table[e, 3] = echo_of(
-                    np.float32(mean_m), light, echo_sum / light, lgsvl_sum / light, sensor
+                table[e, RANGE] = mean_m
+                table[e, NOISE], table[e, INTENSITY], table[e, CHANCE] = echo_of(
+                    mean_m, light, echo_sum / light, lgsvl_sum / light, receiver
                 )
                 # A mixed return that floats between two bodies belongs to neither.
                 floats = is_mixed and abs(mean_m - owner_m) > radius_rad * mean_m
@@ -157,14 +148,13 @@ def join_patches(
                 )
                 lgsvl = static_reflection[row, LGSVL_INTENSITY]
             if mask > WHOLE_BEAM:  # the halo is shaded as much as the disc is
-                lit = 0.0
-                for bit in range(BEAM_RAYS, ALL_RAYS):
-                    lit += (mask >> bit & 1) * _share(clear) * HALO_SHARE / (ALL_RAYS - BEAM_RAYS)
+                lit = light_share(mask) * light_share(clear)
             else:
-                lit = _share(mask & clear)
+                lit = light_share(mask & clear)
                 if behind_one | behind_two:
                     lit += _THROUGH_PANE * (
-                        _share(mask & behind_one) + _THROUGH_PANE * _share(mask & behind_two)
+                        light_share(mask & behind_one)
+                        + _THROUGH_PANE * light_share(mask & behind_two)
                     )
                 passes = mask if material == GLASS else 0
                 behind_two = behind_two & ~mask | behind_one & passes
@@ -202,7 +192,7 @@ def pick_returns(
             first = last = strongest = -1  # `strongest` leaves out the last
             for e in range(starts[b], starts[b + 1]):
                 draw = beam[b] + (1 + e - starts[b]) * beams
-                if is_single or is_returned(key, draw, 0.0, table[e, CHANCE], 0.0, (0.0, 0.0)):
+                if is_single or is_detected(key, draw, table[e, CHANCE]):
                     if last >= 0 and (strongest < 0 or power[last] > power[strongest]):
                         strongest = last
                     first, last = e if first < 0 else first, e
