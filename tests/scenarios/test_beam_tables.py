@@ -156,6 +156,7 @@ def test_an_at128_faces_forward(tmp_path, caplog):
     rows = [f"{k + 1},{12.9 - 0.2 * k:.1f},{(2.4, -0.65)[k % 2]}" for k in range(128)]
     points = cloud(tmp_path, "m.csv", "\n".join(["Channel,Elevation,Azimuth", *rows]))
     assert np.abs(azimuths_deg(points)).max() == pytest.approx(62.35, abs=0.01)
+    assert azimuths_deg(points[points["ring"] == 0]).mean() == pytest.approx(0.65, abs=0.01)
     assert "AT128" in caplog.text
 
 

@@ -2,6 +2,7 @@
 # The angles are those of vendors' calibration files. Reach and noise are nominal figures.
 
 vlp16:  # Velodyne VLP-16
+  return_separation_m: 1.4  # the least gap in a dual-return capture
   azimuth_step_deg: 0.2
   range_m: [0.5, 100]
   dark_range_m: 60
@@ -107,6 +108,7 @@ os1-128:  # Ouster OS1-128
     -4.21, 4.23, 1.4, -1.41, -4.22, 4.22, 1.4, -1.41, -4.21]
 
 pandar40p:  # Hesai Pandar40P
+  return_separation_m: 1.1  # the least gap in a dual-return capture
   azimuth_step_deg: 0.2
   range_m: [0.3, 200]
   dark_range_m: 180

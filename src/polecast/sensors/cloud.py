@@ -81,7 +81,7 @@ def is_returned(
     return is_detected(key, ray, chance)
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True)
 def measure(
     points: np.ndarray,
     rays: Rays,
@@ -94,11 +94,27 @@ def measure(
 ) -> tuple[int, np.ndarray]:
     """Fill `points` from its start. Return the number of points, and the number on each actor.
 
-    `background` has a row of `echoes` for each ray. `return_number` is None if the points
-    have no such field.
+    `background` has a row of `echoes` for each ray. `return_number` is None if the points have no
+    such field.
     """
-    nearest, foreground, actor_of_hit = in_front
-    origins_m, has_origins = rays.origins_m, len(rays.origins_m) > 0
+    # The loop is compiled apart for each None, so that what a sensor lacks costs it nothing.
+    tables = background, in_front, ids
+    if len(rays.origins_m):
+        return _measure(points, rays, tables, sensor, key, return_number, rays.origins_m)
+    return _measure(points, rays, tables, sensor, key, return_number, None)
+
+
+@njit(cache=True, error_model="numpy")
+def _measure(
+    points: np.ndarray,
+    rays: Rays,
+    tables: tuple[np.ndarray, Foreground, np.ndarray],
+    sensor: Response,
+    key: np.uint64,
+    return_number: int | None,
+    origins_m: np.ndarray | None,
+) -> tuple[int, np.ndarray]:
+    background, (nearest, foreground, actor_of_hit), ids = tables
     returns = np.zeros(len(ids), np.int64)
     speckle = np.float32(0.0 if sensor.ideal or sensor.lgsvl_intensity else _INTENSITY_NOISE)
     has_spray = sensor.extinction_per_m > 0 and not sensor.ideal
@@ -143,7 +159,7 @@ def measure(
             point.x = directions[i, 0] * range_m
             point.y = directions[i, 1] * range_m
             point.z = directions[i, 2] * range_m
-            if has_origins:
+            if origins_m is not None:
                 point.x += origins_m[i, 0]
                 point.y += origins_m[i, 1]
                 point.z += origins_m[i, 2]

@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from polecast.scenarios.mesh import Mesh
+from polecast.sensors.culling import Candidates
 from polecast.sensors.footprint import (
     AXIS,
     BEAM_RAYS,
@@ -21,11 +22,15 @@ from polecast.sensors.footprint import (
     Parts,
     Target,
     Traced,
+    Vector,
     beam_axes,
 )
 
 # In beam radii: a ray that is further off the line from the viewpoint is divided fully.
 _MOST_DRIFT = 0.1
+# The columns of a table of contours: the start in the picture with its inverse depth, the step
+# to the end, and the distance in beam radii within which it matters.
+U, V, PER_M, STEP_U, STEP_V, STEP_PER_M, RADII = range(7)
 _LEFT, _TOP = OFFSETS[:BEAM_RAYS].T.astype(np.float32).copy()
 
 
@@ -64,6 +69,30 @@ def mesh_edges(mesh: Mesh) -> Edges:
     )
 
 
+class View(NamedTuple):
+    """A perspective picture of one body. Its axes take steps in the unit cube to metres."""
+
+    viewpoint: Vector  # in the unit cube
+    across: Vector
+    upward: Vector
+    forward: Vector
+    gap_m: float  # from the viewpoint to the box
+
+
+class Picture(NamedTuple):
+    """A body's K beams in its picture, sorted into a square grid of cells."""
+
+    beam: np.ndarray  # (K,) index into the traced axes
+    u: np.ndarray  # (K,)
+    v: np.ndarray  # (K,)
+    cell_starts: np.ndarray  # cell c holds the beams cell_starts[c]:cell_starts[c + 1]
+    side: int
+    corner: tuple[float, float]
+    cells_per_unit: tuple[float, float]
+    widest: float  # no beam has a larger radius in the picture
+    drifts: bool  # motion, or the beams' own origins, move rays off their lines from the viewpoint
+
+
 @njit(cache=True, error_model="numpy", fastmath=True)
 def divide_beams(
     parts: Parts,
@@ -76,153 +105,227 @@ def divide_beams(
 ) -> None:
     """Divide the beams at the contours of the `bodies` (first, end), which have the same shape."""
     starts, _, entry_m, origins, directions = axes.rays
-    (ends, planes, is_retro), (extra, masks, halos) = edges, parts
-    faces, distance_m, normals = axes.face, axes.distance_m, target.faces.normal
-    is_contour = np.empty(len(ends), np.bool_)
     for a in range(*bodies):
-        first, count, size_m = starts[a], starts[a + 1] - starts[a], target.size_m[a]
-        if count == 0:
+        first, end, size_m = starts[a], starts[a + 1], target.size_m[a]
+        if first == end:
             continue
-        sx, sy, sz = size_m[0], size_m[1], size_m[2]
-        first_face, middle = target.first_face[a], first + count // 2
-        ex = origins[middle, 0] - entry_m[middle] * directions[middle, 0]
-        ey = origins[middle, 1] - entry_m[middle] * directions[middle, 1]
-        ez = origins[middle, 2] - entry_m[middle] * directions[middle, 2]
-        # The picture plane faces the box's nearest point, so the whole box is in front of it.
-        wx, wy = (min(max(ex, -0.5), 0.5) - ex) * sx, (min(max(ey, -0.5), 0.5) - ey) * sy
-        wz = (min(max(ez, -0.5), 0.5) - ez) * sz
-        gap_m, diagonal_m = np.sqrt(wx * wx + wy * wy + wz * wz), np.sqrt(sx**2 + sy**2 + sz**2)
-        if gap_m < 0.1 + 2 * radius_rad * (gap_m + diagonal_m):
-            extra[first : first + count], masks[first : first + count] = (
-                BEAM_RAYS - 1,
-                EVERY_SUB_RAY,
-            )
+        c, diagonal_m = (first + end) // 2, np.sqrt((size_m**2).sum())
+        view = _view(origins[c] - entry_m[c] * directions[c], size_m)
+        if view.gap_m < 0.1 + 2 * radius_rad * (view.gap_m + diagonal_m):  # no picture holds it
+            for c in range(first, end):
+                parts.extra[c] = BEAM_RAYS - 1
+                for part in range(BEAM_RAYS):
+                    parts.masks[c, part] = EVERY_SUB_RAY[part]
             continue
-        wx, wy, wz = wx / gap_m, wy / gap_m, wz / gap_m
-        level = np.hypot(wx, wy)
-        ux, uy = (-wy / level, wx / level) if level > 1e-6 else (1.0, 0.0)
-        vx, vy, vz = -wz * uy, wz * ux, wx * uy - wy * ux
+        picture = _picture(axes.rays, first, end, view, diagonal_m, radius_rad)
+        contours = _contours(edges, view, blooms)
+        pairs, per_m = _near_pairs(picture, contours)
+        _cut(parts, axes, target, a, view, (picture, contours, pairs, per_m), radius_rad)
 
-        # Each beam's place in the picture, and how far off that place it may be in the box.
-        up, (u, v, drift) = (
-            (target.up[a, 0], target.up[a, 1], target.up[a, 2]),
-            np.empty((3, count)),
+
+@njit(cache=True, inline="always")
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@njit(cache=True, inline="always")
+def _times(a: Vector, b: Vector) -> Vector:
+    return a[0] * b[0], a[1] * b[1], a[2] * b[2]
+
+
+@njit(cache=True, error_model="numpy", inline="always")
+def _project(view: View, x: float, y: float, z: float) -> Vector:
+    """Return the place in the picture of a point in the unit cube, and its inverse depth."""
+    step = x - view.viewpoint[0], y - view.viewpoint[1], z - view.viewpoint[2]
+    per_m = 1 / _dot(step, view.forward)
+    return _dot(step, view.across) * per_m, _dot(step, view.upward) * per_m, per_m
+
+
+@njit(cache=True, error_model="numpy")
+def _view(viewpoint: np.ndarray, size_m: np.ndarray) -> View:
+    """Face the box's nearest point, so that the whole box is in front of the viewpoint."""
+    x, y, z = np.float64(viewpoint[0]), np.float64(viewpoint[1]), np.float64(viewpoint[2])
+    size = size_m[0], size_m[1], size_m[2]
+    step = min(max(x, -0.5), 0.5) - x, min(max(y, -0.5), 0.5) - y, min(max(z, -0.5), 0.5) - z
+    step_m = _times(step, size)
+    gap_m = np.sqrt(_dot(step_m, step_m)) + 1e-30
+    forward = step_m[0] / gap_m, step_m[1] / gap_m, step_m[2] / gap_m
+    across, upward = beam_axes(forward, (0.0, 0.0, 1.0), 1.0)
+    return View((x, y, z), _times(across, size), _times(upward, size), _times(forward, size), gap_m)
+
+
+@njit(cache=True, error_model="numpy", fastmath=True)
+def _picture(
+    rays: Candidates, first: int, end: int, view: View, diagonal_m: float, radius_rad: float
+) -> Picture:
+    _, _, entry_m, origins, directions = rays
+    count, (ex, ey, ez) = end - first, view.viewpoint
+    u, v, cell = (
+        np.empty(count, np.float32),
+        np.empty(count, np.float32),
+        np.empty(count, np.uint32),
+    )
+    low_u, low_v, high_u, high_v, off_m = 1e9, 1e9, -1e9, -1e9, 0.0
+    for k in range(count):
+        c = np.uint64(first + k)
+        x, y, z = origins[c, 0], origins[c, 1], origins[c, 2]
+        u[k], v[k], _ = _project(view, x, y, z)
+        low_u, high_u = min(low_u, u[k]), max(high_u, u[k])
+        low_v, high_v = min(low_v, v[k]), max(high_v, v[k])
+        back = entry_m[c]
+        off = (
+            x - back * directions[c, 0] - ex,
+            y - back * directions[c, 1] - ey,
+            z - back * directions[c, 2] - ez,
         )
-        low_u, low_v, high_u, high_v, widest = 1e9, 1e9, -1e9, -1e9, 0.0
-        for k in range(count):
-            c = np.uint64(first + k)
-            x, y, z = (
-                (origins[c, 0] - ex) * sx,
-                (origins[c, 1] - ey) * sy,
-                (origins[c, 2] - ez) * sz,
-            )
-            near = 1 / (x * wx + y * wy + z * wz)
-            u[k], v[k] = (x * ux + y * uy) * near, (x * vx + y * vy + z * vz) * near
-            # Motion and the beams' own origins move a ray off the line from the viewpoint.
-            off_m = (
-                abs(x - entry_m[c] * directions[c, 0] * sx)
-                + abs(y - entry_m[c] * directions[c, 1] * sy)
-                + abs(z - entry_m[c] * directions[c, 2] * sz)
-            )
-            drift[k] = off_m * near * min(diagonal_m * near, 1)
-            widest = max(widest, (radius_rad + drift[k]) * (1 + u[k] ** 2 + v[k] ** 2))
-            low_u, high_u = min(low_u, u[k]), max(high_u, u[k])
-            low_v, high_v = min(low_v, v[k]), max(high_v, v[k])
-        side = int(np.sqrt(count))
-        per_u, per_v = side / (high_u - low_u + 1e-6), side / (high_v - low_v + 1e-6)
-        cell_starts, by_cell = _sort_into_cells((u - low_u) * per_u, (v - low_v) * per_v, side)
+        off_m = max(
+            off_m,
+            abs(_dot(off, view.across))
+            + abs(_dot(off, view.upward))
+            + abs(_dot(off, view.forward)),
+        )
+    drift_rad = off_m / view.gap_m * min(diagonal_m / view.gap_m, 1)
+    stretch = 1 + max(-low_u, high_u) ** 2 + max(-low_v, high_v) ** 2
+    side = int(2 * np.sqrt(count))
+    per_u, per_v = side / (high_u - low_u + 1e-4), side / (high_v - low_v + 1e-4)
+    starts = np.zeros(side * side + 2, np.uint32)
+    for k in range(count):  # a counting sort
+        row, column = int((v[k] - low_v) * per_v), int((u[k] - low_u) * per_u)
+        cell[k] = min(row, side - 1) * side + min(column, side - 1)
+        starts[cell[k] + np.uint32(2)] += 1
+    for j in range(2, len(starts)):
+        starts[j] += starts[j - 1]
+    beam, sorted_u, sorted_v = np.empty(count, np.uint32), np.empty_like(u), np.empty_like(v)
+    for k in range(count):
+        j = starts[cell[k] + np.uint32(1)]
+        beam[j], sorted_u[j], sorted_v[j] = first + k, u[k], v[k]
+        starts[cell[k] + np.uint32(1)] += 1
+    widest, drifts = (radius_rad + drift_rad) * stretch, drift_rad > _MOST_DRIFT * radius_rad
+    return Picture(
+        beam, sorted_u, sorted_v, starts, side, (low_u, low_v), (per_u, per_v), widest, drifts
+    )
 
-        for e in range(len(ends)):
-            one = planes[0, e] * ex + planes[1, e] * ey + planes[2, e] * ez + planes[3, e]
-            other = planes[4, e] * ex + planes[5, e] * ey + planes[6, e] * ez + planes[7, e]
-            is_contour[e] = (one * other >= 0) | is_retro[e]
-        for e in range(len(ends)):
-            if not is_contour[e]:
-                continue
-            x, y, z = (
-                (ends[e, 0, 0] - ex) * sx,
-                (ends[e, 0, 1] - ey) * sy,
-                (ends[e, 0, 2] - ez) * sz,
+
+@njit(cache=True, error_model="numpy", fastmath=True)
+def _contours(edges: Edges, view: View, blooms: bool) -> np.ndarray:
+    """Return the contours in the picture, as a table with the columns from U to RADII."""
+    (ends, planes, is_retro), (x, y, z) = edges, view.viewpoint
+    chosen, count = np.empty(len(ends), np.uint32), 0
+    for e in range(len(ends)):
+        one = planes[0, e] * x + planes[1, e] * y + planes[2, e] * z + planes[3, e]
+        other = planes[4, e] * x + planes[5, e] * y + planes[6, e] * z + planes[7, e]
+        chosen[count] = e
+        count += (one * other >= 0) | is_retro[e]
+    table = np.empty((count, 7))
+    for k in range(count):
+        e = chosen[k]
+        u0, v0, per_m0 = _project(view, ends[e, 0, 0], ends[e, 0, 1], ends[e, 0, 2])
+        u1, v1, per_m1 = _project(view, ends[e, 1, 0], ends[e, 1, 1], ends[e, 1, 2])
+        table[k, U], table[k, V], table[k, PER_M] = u0, v0, per_m0
+        table[k, STEP_U], table[k, STEP_V], table[k, STEP_PER_M] = u1 - u0, v1 - v0, per_m1 - per_m0
+        table[k, RADII] = HALO_RADII if blooms and is_retro[e] else 1.0
+    return table
+
+
+@njit(cache=True, error_model="numpy", fastmath=True)
+def _near_pairs(picture: Picture, contours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the beams near each contour.
+
+    Returns:
+        (P, 3) rows of a contour, a beam of the picture, and whether the disc and not only the halo
+        may reach it; and the (P,) inverse depths of the contours there.
+    """
+    _, u, v, starts, side, (low_u, low_v), (per_u, per_v), widest, _ = picture
+    most = 4 * len(u) + len(contours)
+    while True:  # a second pass is needed only if the guess `most` is too small
+        pairs, per_m, n = np.empty((most + 1, 3), np.uint32), np.empty(most + 1), 0
+        for e in range(len(contours)):
+            u0, v0, du, dv = (
+                contours[e, U],
+                contours[e, V],
+                contours[e, STEP_U],
+                contours[e, STEP_V],
             )
-            near0 = 1 / (x * wx + y * wy + z * wz)
-            u0, v0 = (x * ux + y * uy) * near0, (x * vx + y * vy + z * vz) * near0
-            x, y, z = (
-                (ends[e, 1, 0] - ex) * sx,
-                (ends[e, 1, 1] - ey) * sy,
-                (ends[e, 1, 2] - ez) * sz,
-            )
-            near1 = 1 / (x * wx + y * wy + z * wz)
-            du, dv = (x * ux + y * uy) * near1 - u0, (x * vx + y * vy + z * vz) * near1 - v0
-            has_halo = blooms and is_retro[e]
-            margin = widest * (HALO_RADII if has_halo else 1.0)
-            left = max(int((u0 + min(du, 0) - margin - low_u) * per_u), 0)
-            right = min(int((u0 + max(du, 0) + margin - low_u) * per_u), side - 1)
+            margin, per_length = widest * contours[e, RADII], 1 / (du * du + dv * dv + 1e-30)
+            left = min(max(int((u0 + min(du, 0) - margin - low_u) * per_u), 0), side - 1)
+            right = min(max(int((u0 + max(du, 0) + margin - low_u) * per_u), 0), side - 1)
             bottom = max(int((v0 + min(dv, 0) - margin - low_v) * per_v), 0)
             top = min(int((v0 + max(dv, 0) + margin - low_v) * per_v), side - 1)
-            if left > right:
-                continue
-            per_length = 1 / (du * du + dv * dv + 1e-30)
-            for row in range(bottom, top + 1):
-                for j in range(cell_starts[row * side + left], cell_starts[row * side + right + 1]):
-                    k = by_cell[np.uint32(j)]
+            for row in range(bottom * side, (top + 1) * side, side):
+                for k in range(starts[np.uint64(row + left)], starts[np.uint64(row + right + 1)]):
                     along = min(max(((u[k] - u0) * du + (v[k] - v0) * dv) * per_length, 0.0), 1.0)
                     apart = (u0 + along * du - u[k]) ** 2 + (v0 + along * dv - v[k]) ** 2
-                    if apart >= margin * margin:
-                        continue
-                    c = np.uint64(first + k)
-                    dx, dy, dz = directions[c, 0] * sx, directions[c, 1] * sy, directions[c, 2] * sz
-                    forward = dx * wx + dy * wy + dz * wz
-                    if faces[c] >= 0:  # a contour well behind the axis's surface is hidden
-                        f = first_face + faces[c]
-                        nx, ny, nz = normals[f, 0] / sx, normals[f, 1] / sy, normals[f, 2] / sz
-                        slant = np.sqrt(nx * nx + ny * ny + nz * nz) / (
-                            abs(nx * dx + ny * dy + nz * dz) + 1e-9
-                        )
-                        reach_m = (entry_m[c] + distance_m[c]) * (
-                            1 + 2 * (radius_rad + drift[k]) * slant
-                        )
-                        if reach_m * forward * (near0 + along * (near1 - near0)) < 1:
-                            continue
-                    halos[c] |= has_halo
-                    if apart >= widest * widest or extra[c] == BEAM_RAYS - 1:
-                        continue
-                    if drift[k] > _MOST_DRIFT * radius_rad:
-                        extra[c], masks[c] = BEAM_RAYS - 1, EVERY_SUB_RAY
-                        continue
-                    # The plane through the viewpoint and the contour divides the sub-rays.
-                    level = dv * u0 - du * v0
-                    nx, ny = du * vx - dv * ux + level * wx, du * vy - dv * uy + level * wy
-                    nz = du * vz + level * wz
-                    (lx, ly, lz), (tx, ty, tz) = beam_axes((dx, dy, dz), up, radius_rad)
-                    at_axis = np.float32((du * v[k] - dv * u[k] + level) * forward)
-                    to_left = np.float32(nx * lx + ny * ly + nz * lz)
-                    to_top = np.float32(nx * tx + ny * ty + nz * tz)
-                    cut = 0
-                    for bit in range(BEAM_RAYS):
-                        cut |= (at_axis + to_left * _LEFT[bit] + to_top * _TOP[bit] > 0) << bit
-                    cut = cut ^ WHOLE_BEAM if cut >> AXIS & 1 else cut
-                    if extra[c] == 0:
-                        masks[c, 0] = WHOLE_BEAM
-                    for part in range(extra[c] + 1):
-                        if masks[c, part] & cut and masks[c, part] & ~cut:
-                            extra[c] += 1
-                            masks[c, extra[c]] = masks[c, part] & cut
-                            masks[c, part] &= ~cut
+                    # A far pair is written too, and then overwritten: that is faster than a branch.
+                    j = np.uint64(min(n, most))
+                    pairs[j, 0], pairs[j, 1], pairs[j, 2] = e, k, apart < widest * widest
+                    per_m[j] = contours[e, PER_M] + along * contours[e, STEP_PER_M]
+                    n += apart < margin * margin
+        if n <= most:
+            return pairs[:n], per_m[:n]
+        most = n
 
 
-@njit(cache=True)
-def _sort_into_cells(
-    column: np.ndarray, row: np.ndarray, side: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sort points into a square grid. Cell c holds order[starts[c]:starts[c + 1]]."""
-    starts, order = np.zeros(side * side + 2, np.int32), np.empty(len(row), np.uint32)
-    cell = np.empty(len(row), np.int32)
-    for k in range(len(row)):
-        cell[k] = min(int(row[k]), side - 1) * side + min(int(column[k]), side - 1)
-        starts[cell[k] + 2] += 1
-    for c in range(2, len(starts)):
-        starts[c] += starts[c - 1]
-    for k in range(len(row)):
-        order[starts[cell[k] + 1]] = k
-        starts[cell[k] + 1] += 1
-    return starts, order
+@njit(cache=True, error_model="numpy", fastmath=True)
+def _cut(
+    parts: Parts,
+    axes: Traced,
+    target: Target,
+    body: int,
+    view: View,
+    near: tuple[Picture, np.ndarray, np.ndarray, np.ndarray],
+    radius_rad: float,
+) -> None:
+    """Divide each beam by the planes through the viewpoint and the contours near it."""
+    (picture, contours, pairs, per_m), (extra, masks, has_halo) = near, parts
+    beams, u, v, entry_m, directions = (
+        picture.beam,
+        picture.u,
+        picture.v,
+        axes.rays.entry_m,
+        axes.rays.directions,
+    )
+    faces, distance_m, normals = axes.face, axes.distance_m, target.faces.normal
+    size = target.size_m[body, 0], target.size_m[body, 1], target.size_m[body, 2]
+    up = target.up[body, 0], target.up[body, 1], target.up[body, 2]
+    per_size, first_face = (1 / size[0], 1 / size[1], 1 / size[2]), target.first_face[body]
+    across, upward = _times(view.across, per_size), _times(view.upward, per_size)
+    forward = _times(view.forward, per_size)
+    for p in range(len(pairs)):
+        e, k = pairs[p, 0], pairs[p, 1]
+        c = beams[k]
+        direction = _times((directions[c, 0], directions[c, 1], directions[c, 2]), size)
+        ahead = _dot(direction, forward)
+        if faces[c] >= 0:  # a contour well behind the axis's surface is hidden
+            f = np.uint64(first_face + faces[c])
+            normal = _times((normals[f, 0], normals[f, 1], normals[f, 2]), per_size)
+            slant = np.sqrt(_dot(normal, normal)) / (abs(_dot(normal, direction)) + 1e-9)
+            reach_m = (entry_m[c] + distance_m[c]) * (1 + 2 * picture.widest * slant)
+            if reach_m * ahead * per_m[p] < 1:
+                continue
+        has_halo[c] |= contours[e, RADII] > 1
+        if not pairs[p, 2] or extra[c] == BEAM_RAYS - 1:
+            continue
+        if picture.drifts:
+            extra[c] = BEAM_RAYS - 1
+            for part in range(BEAM_RAYS):
+                masks[c, part] = EVERY_SUB_RAY[part]
+            continue
+        du, dv = contours[e, STEP_U], contours[e, STEP_V]
+        plane = -dv, du, dv * contours[e, U] - du * contours[e, V]
+        left, top = beam_axes(direction, up, radius_rad)
+        at_axis = np.float32(_dot(plane, (u[k], v[k], 1.0)) * ahead)
+        to_left = np.float32(
+            _dot(plane, (_dot(left, across), _dot(left, upward), _dot(left, forward)))
+        )
+        to_top = np.float32(_dot(plane, (_dot(top, across), _dot(top, upward), _dot(top, forward))))
+        cut = 0
+        for bit in range(BEAM_RAYS):
+            cut |= (at_axis + to_left * _LEFT[bit] + to_top * _TOP[bit] > 0) << bit
+        cut = cut ^ WHOLE_BEAM if cut >> AXIS & 1 else cut
+        if extra[c] == 0:
+            masks[c, 0] = WHOLE_BEAM
+        for part in range(extra[c] + 1):
+            if masks[c, part] & cut and masks[c, part] & ~cut:
+                extra[c] += 1
+                masks[c, extra[c]] = masks[c, part] & cut
+                masks[c, part] &= ~cut
