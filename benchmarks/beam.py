@@ -6,7 +6,6 @@ Usage: python benchmarks/beam.py
 import statistics
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import common
@@ -14,6 +13,7 @@ from generate import write_scenario
 
 import polecast
 from polecast.datasets import writer
+from polecast.factory.identity import describe
 from polecast.scenarios.world import build_world
 from polecast.sensors.simulate import mount_sensors
 
@@ -44,13 +44,14 @@ def main(folder: Path) -> None:
         times: dict[str, list[float]] = {name: [] for name in lidars}
         # The sensors take turns, so that a slow spell of the machine falls on all of them.
         with common.one_core(), writer.claim(root):
+            writer.write_manifest(root, describe(scenario, [scenario.seed]))
             for first in range(0, len(actors), FRAMES_A_ROUND):
                 for name, lidar in lidars.items():
                     started = time.process_time()
                     for index in range(first, first + FRAMES_A_ROUND):
-                        frame = lidar.scan(actors[index], index)
+                        frame = lidar.scan(actors[index], index, start_ns=list(lidars).index(name))
                         if is_written:
-                            writer.write_frame(root, replace(frame, sensor=name))
+                            writer.write_frame(root, frame)
                     times[name].append((time.process_time() - started) / FRAMES_A_ROUND * 1000)
         print("A frame, simulated and written" if is_written else "A frame in memory")
         medians = {name: statistics.median(values) for name, values in times.items()}
