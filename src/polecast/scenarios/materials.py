@@ -54,4 +54,5 @@ REFLECTIVITY, ECHO_SHARE, METALLIC, COLOUR = (
     np.array([_PROPERTIES[material][k] for material in Material]) for k in range(4)
 )
 PAINTS = (Material.PAINT, Material.GLOSSY_PAINT, Material.MIRROR_PAINT)
+IS_GLASS = np.isin(list(Material), [Material.GLASS, Material.CLEAR_GLASS])
 TAKES_ACTOR_COLOUR = np.isin(list(Material), [*PAINTS, Material.CLOTH])

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from polecast.scenarios.materials import Material
+from polecast.scenarios.materials import IS_GLASS, Material
 from polecast.sensors.culling import Candidates
 from polecast.sensors.echoes import Response, reflections
-from polecast.sensors.foreground import Faces, gather_hits
+from polecast.sensors.foreground import gather_hits
+from polecast.sensors.shape_cache import Faces
 
 
 def _ring(count: int, radius: float, turn: float) -> np.ndarray:
@@ -35,7 +36,7 @@ _SHARE_BY_BYTE = _WEIGHTS.reshape(3, 8) @ (np.arange(256) >> np.arange(8)[:, Non
 WHOLE_BEAM = (1 << BEAM_RAYS) - 1
 EVERY_SUB_RAY = (1 << np.array([AXIS, *range(AXIS), *range(AXIS + 1, BEAM_RAYS)])).astype(np.uint16)
 MOST_PANES = 2  # light ends at the next pane of glass
-GLASS, RETRO = int(Material.GLASS), int(Material.RETRO)
+RETRO = int(Material.RETRO)
 _SAME_SURFACE_M, _BEYOND_PANE_M = 0.2, 0.03
 
 
@@ -274,7 +275,7 @@ def _beyond_glass(traced: Traced, target: Target) -> tuple[Candidates, np.ndarra
     for a in range(len(target.size_m)):
         first_face = target.first_face[a]
         for c in range(traced.rays.starts[a], traced.rays.starts[a + 1]):
-            if face[c] >= 0 and materials[first_face + face[c]] == GLASS:
+            if face[c] >= 0 and IS_GLASS[materials[first_face + face[c]]]:
                 rows[n] = c
                 n += 1
         starts[a + 1] = n

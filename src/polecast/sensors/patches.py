@@ -9,15 +9,15 @@ from numba import njit
 
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert, transform_points
+from polecast.scenarios.materials import IS_GLASS
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import StaticScene
-from polecast.sensors.contours import divide_beams, mesh_edges
+from polecast.sensors.contours import Edges, divide_beams, mesh_edges
 from polecast.sensors.culling import Candidates, Placement, find_candidates
 from polecast.sensors.echoes import Response
 from polecast.sensors.footprint import (
     EVERY_SUB_RAY,
-    GLASS,
     HALO_RADII,
     RETRO,
     RIM_RAYS,
@@ -28,12 +28,15 @@ from polecast.sensors.footprint import (
     find_patches,
     split_beams,
 )
-from polecast.sensors.foreground import Hits, ShapeCasters, gather_hits, mesh_faces, place_actors
+from polecast.sensors.foreground import Hits, ShapeCasters, gather_hits, place_actors
 from polecast.sensors.rays import Rays
+from polecast.sensors.shape_cache import mesh_faces
 
 _BEAMS_AT_ONCE = 32_768  # this bounds the memory that sub-rays take
 _FLAT_WITHIN_M = 0.05
 _NO_MASK = np.empty(0, np.int32)
+# A built-in mesh is one object for the life of the process, so it serves as the key.
+_built_in_edges = functools.cache(mesh_edges)
 
 
 class StaticPatches:
@@ -122,10 +125,9 @@ def _is_uneven(
                 break
             # On a plane, the axis has the harmonic mean of the ranges of two opposite sub-rays.
             flat_m = 2 / (1 / rim_m[k] + 1 / rim_m[k ^ RIM_RAYS // 2])
-            is_special = material[f] in (GLASS, RETRO) or material[g] in (GLASS, RETRO)
-            if abs(flat_m - distance_m[c]) > _FLAT_WITHIN_M or (
-                is_special and material[f] != material[g]
-            ):
+            one, other = material[f], material[g]
+            is_special = IS_GLASS[one] or IS_GLASS[other] or RETRO in (one, other)
+            if abs(flat_m - distance_m[c]) > _FLAT_WITHIN_M or (is_special and one != other):
                 uneven[c] = True
                 break
     return uneven
@@ -135,8 +137,12 @@ class ActorPatches:
     """Casts beams at actors. A shape's edges are listed when a beam first needs them."""
 
     def __init__(self, library: ShapeLibrary, shapes: ShapeCasters) -> None:
-        self._shapes = shapes
-        self._edges = functools.cache(lambda name: mesh_edges(library.unit_mesh(name)))
+        self._library, self._shapes = library, shapes
+        self._edges = functools.cache(self._list_edges)
+
+    def _list_edges(self, name: str) -> Edges:
+        list_edges = _built_in_edges if self._library.is_built_in(name) else mesh_edges
+        return list_edges(self._library.unit_mesh(name))
 
     def cast(
         self,

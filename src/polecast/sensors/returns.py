@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from polecast.scenarios.materials import IS_GLASS
 from polecast.scenarios.units import RETURN_MODES
 from polecast.sensors.cloud import Foreground, is_detected
 from polecast.sensors.echoes import (
@@ -19,7 +20,7 @@ from polecast.sensors.echoes import (
     echo_of,
     receiver_of,
 )
-from polecast.sensors.footprint import GLASS, WHOLE_BEAM, Patches, light_share
+from polecast.sensors.footprint import WHOLE_BEAM, Patches, light_share
 
 STRONGEST, FIRST, LAST, DUAL = map(RETURN_MODES.index, ("strongest", "first", "last", "dual"))
 _THROUGH_PANE = 0.35  # the light that passes a pane on its way out and back
@@ -156,7 +157,7 @@ def join_patches(
                         light_share(mask & behind_one)
                         + _THROUGH_PANE * light_share(mask & behind_two)
                     )
-                passes = mask if material == GLASS else 0
+                passes = mask if IS_GLASS[material] else 0
                 behind_two = behind_two & ~mask | behind_one & passes
                 behind_one = behind_one & ~mask | clear & passes
                 clear &= ~mask
