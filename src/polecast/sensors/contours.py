@@ -12,7 +12,6 @@ from numba import njit
 from polecast.scenarios.mesh import Mesh
 from polecast.sensors.culling import Candidates
 from polecast.sensors.footprint import (
-    AXIS,
     BEAM_RAYS,
     EVERY_SUB_RAY,
     HALO_RADII,
@@ -93,6 +92,15 @@ class Picture(NamedTuple):
     drifts: bool  # motion, or the beams' own origins, move rays off their lines from the viewpoint
 
 
+class Near(NamedTuple):
+    """A body's beams and contours, with the pairs of them that `_near_pairs` finds."""
+
+    picture: Picture
+    contours: np.ndarray
+    pairs: np.ndarray
+    per_m: np.ndarray
+
+
 @njit(cache=True, error_model="numpy", fastmath=True)
 def divide_beams(
     parts: Parts,
@@ -119,8 +127,9 @@ def divide_beams(
             continue
         picture = _picture(axes.rays, first, end, view, diagonal_m, radius_rad)
         contours = _contours(edges, view, blooms)
-        pairs, per_m = _near_pairs(picture, contours)
-        _cut(parts, axes, target, a, view, (picture, contours, pairs, per_m), radius_rad)
+        near = Near(picture, contours, *_near_pairs(picture, contours))
+        kept = _unhidden(parts.has_halo, axes, target, a, view, near)
+        _divide(parts, kept, _cuts(kept, axes, target, a, view, near, radius_rad), near)
 
 
 @njit(cache=True, inline="always")
@@ -186,15 +195,17 @@ def _picture(
         )
     drift_rad = off_m / view.gap_m * min(diagonal_m / view.gap_m, 1)
     stretch = 1 + max(-low_u, high_u) ** 2 + max(-low_v, high_v) ** 2
-    side = int(2 * np.sqrt(count))
+    side = int(1.4 * np.sqrt(count))
     per_u, per_v = side / (high_u - low_u + 1e-4), side / (high_v - low_v + 1e-4)
     starts = np.zeros(side * side + 2, np.uint32)
     for k in range(count):  # a counting sort
         row, column = int((v[k] - low_v) * per_v), int((u[k] - low_u) * per_u)
         cell[k] = min(row, side - 1) * side + min(column, side - 1)
         starts[cell[k] + np.uint32(2)] += 1
-    for j in range(2, len(starts)):
-        starts[j] += starts[j - 1]
+    total = np.uint32(0)
+    for j in range(len(starts)):
+        total += starts[j]
+        starts[j] = total
     beam, sorted_u, sorted_v = np.empty(count, np.uint32), np.empty_like(u), np.empty_like(v)
     for k in range(count):
         j = starts[cell[k] + np.uint32(1)]
@@ -211,11 +222,14 @@ def _contours(edges: Edges, view: View, blooms: bool) -> np.ndarray:
     """Return the contours in the picture, as a table with the columns from U to RADII."""
     (ends, planes, is_retro), (x, y, z) = edges, view.viewpoint
     chosen, count = np.empty(len(ends), np.uint32), 0
-    for e in range(len(ends)):
+    is_contour = np.empty(len(ends), np.bool_)
+    for e in range(len(ends)):  # the compiler vectorises this loop, but not the next
         one = planes[0, e] * x + planes[1, e] * y + planes[2, e] * z + planes[3, e]
         other = planes[4, e] * x + planes[5, e] * y + planes[6, e] * z + planes[7, e]
-        chosen[count] = e
-        count += (one * other >= 0) | is_retro[e]
+        is_contour[e] = (one * other >= 0) | is_retro[e]
+    for e in range(len(ends)):
+        chosen[np.uint64(count)] = e
+        count += is_contour[e]
     table = np.empty((count, 7))
     for k in range(count):
         e = chosen[k]
@@ -266,66 +280,88 @@ def _near_pairs(picture: Picture, contours: np.ndarray) -> tuple[np.ndarray, np.
 
 
 @njit(cache=True, error_model="numpy", fastmath=True)
-def _cut(
-    parts: Parts,
+def _unhidden(
+    has_halo: np.ndarray, axes: Traced, target: Target, body: int, view: View, near: Near
+) -> np.ndarray:
+    """Mark the halos, and return the pairs whose contour may cross the disc in plain sight."""
+    (picture, contours, pairs, per_m), directions = near, axes.rays.directions
+    beams, entry_m, twice_widest = picture.beam, axes.rays.entry_m, 2 * picture.widest
+    faces, distance_m, normals = axes.face, axes.distance_m, target.faces.normal
+    per_size = 1 / target.size_m[body, 0], 1 / target.size_m[body, 1], 1 / target.size_m[body, 2]
+    first_face, kept, n = target.first_face[body], np.empty(len(pairs), np.uint32), np.uint64(0)
+    for p in range(len(pairs)):  # it has no branch, which would be hard to predict
+        c = beams[pairs[p, 1]]
+        direction = directions[c, 0], directions[c, 1], directions[c, 2]
+        f = np.uint64(first_face + max(faces[c], 0))
+        normal = normals[f, 0], normals[f, 1], normals[f, 2]
+        scaled = _times(normal, per_size)
+        # A contour is hidden if it is further behind the axis's surface than the slant explains.
+        hit_m = entry_m[c] + (distance_m[c] if faces[c] >= 0 else np.float32(0))
+        depth = hit_m * _dot(direction, view.forward) * per_m[p]  # as a share of the contour's
+        behind = (1 - depth) * (abs(_dot(normal, direction)) + 1e-9)
+        slack = (twice_widest * depth) ** 2 * _dot(scaled, scaled)
+        is_seen = (faces[c] < 0) | (behind * abs(behind) <= slack)
+        has_halo[c] |= is_seen & (contours[pairs[p, 0], RADII] > 1)
+        kept[n] = p
+        n += np.uint64(is_seen & (pairs[p, 2] > 0))
+    return kept[: np.int64(n)]
+
+
+@njit(cache=True, error_model="numpy", fastmath=True)
+def _cuts(
+    kept: np.ndarray,
     axes: Traced,
     target: Target,
     body: int,
     view: View,
-    near: tuple[Picture, np.ndarray, np.ndarray, np.ndarray],
+    near: Near,
     radius_rad: float,
-) -> None:
-    """Divide each beam by the planes through the viewpoint and the contours near it."""
-    (picture, contours, pairs, per_m), (extra, masks, has_halo) = near, parts
-    beams, u, v, entry_m, directions = (
-        picture.beam,
-        picture.u,
-        picture.v,
-        axes.rays.entry_m,
-        axes.rays.directions,
-    )
-    faces, distance_m, normals = axes.face, axes.distance_m, target.faces.normal
+) -> np.ndarray:
+    """Return the sub-rays that the plane through the viewpoint and each contour cuts off."""
+    (picture, contours, pairs, _), directions = near, axes.rays.directions
+    beams, u, v = picture.beam, picture.u, picture.v
     size = target.size_m[body, 0], target.size_m[body, 1], target.size_m[body, 2]
     up = target.up[body, 0], target.up[body, 1], target.up[body, 2]
-    per_size, first_face = (1 / size[0], 1 / size[1], 1 / size[2]), target.first_face[body]
+    per_size = 1 / size[0], 1 / size[1], 1 / size[2]
     across, upward = _times(view.across, per_size), _times(view.upward, per_size)
     forward = _times(view.forward, per_size)
-    for p in range(len(pairs)):
-        e, k = pairs[p, 0], pairs[p, 1]
+    values = np.empty((3, len(kept)), np.float32)
+    at_axis, to_left, to_top = values[0], values[1], values[2]
+    for j in range(len(kept)):
+        e, k = pairs[kept[j], 0], pairs[kept[j], 1]
         c = beams[k]
         direction = _times((directions[c, 0], directions[c, 1], directions[c, 2]), size)
-        ahead = _dot(direction, forward)
-        if faces[c] >= 0:  # a contour well behind the axis's surface is hidden
-            f = np.uint64(first_face + faces[c])
-            normal = _times((normals[f, 0], normals[f, 1], normals[f, 2]), per_size)
-            slant = np.sqrt(_dot(normal, normal)) / (abs(_dot(normal, direction)) + 1e-9)
-            reach_m = (entry_m[c] + distance_m[c]) * (1 + 2 * picture.widest * slant)
-            if reach_m * ahead * per_m[p] < 1:
-                continue
-        has_halo[c] |= contours[e, RADII] > 1
-        if not pairs[p, 2] or extra[c] == BEAM_RAYS - 1:
-            continue
-        if picture.drifts:
-            extra[c] = BEAM_RAYS - 1
-            for part in range(BEAM_RAYS):
-                masks[c, part] = EVERY_SUB_RAY[part]
-            continue
         du, dv = contours[e, STEP_U], contours[e, STEP_V]
         plane = -dv, du, dv * contours[e, U] - du * contours[e, V]
         left, top = beam_axes(direction, up, radius_rad)
-        at_axis = np.float32(_dot(plane, (u[k], v[k], 1.0)) * ahead)
-        to_left = np.float32(
-            _dot(plane, (_dot(left, across), _dot(left, upward), _dot(left, forward)))
-        )
-        to_top = np.float32(_dot(plane, (_dot(top, across), _dot(top, upward), _dot(top, forward))))
-        cut = 0
-        for bit in range(BEAM_RAYS):
-            cut |= (at_axis + to_left * _LEFT[bit] + to_top * _TOP[bit] > 0) << bit
-        cut = cut ^ WHOLE_BEAM if cut >> AXIS & 1 else cut
-        if extra[c] == 0:
-            masks[c, 0] = WHOLE_BEAM
-        for part in range(extra[c] + 1):
-            if masks[c, part] & cut and masks[c, part] & ~cut:
-                extra[c] += 1
-                masks[c, extra[c]] = masks[c, part] & cut
-                masks[c, part] &= ~cut
+        at_axis[j] = _dot(plane, (u[k], v[k], 1.0)) * _dot(direction, forward)
+        to_left[j] = _dot(plane, (_dot(left, across), _dot(left, upward), _dot(left, forward)))
+        to_top[j] = _dot(plane, (_dot(top, across), _dot(top, upward), _dot(top, forward)))
+    cuts = np.zeros(len(kept), np.int32)
+    for bit in range(BEAM_RAYS):
+        leftward, topward, flag = _LEFT[bit], _TOP[bit], np.int32(1 << bit)
+        for j in range(len(kept)):  # the compiler vectorises this loop
+            at_sub_ray = at_axis[j] + to_left[j] * leftward + to_top[j] * topward
+            cuts[j] |= flag if (at_sub_ray > 0) != (at_axis[j] > 0) else np.int32(0)
+    return cuts
+
+
+@njit(cache=True)
+def _divide(parts: Parts, kept: np.ndarray, cuts: np.ndarray, near: Near) -> None:
+    """Divide each part of a beam that a cut goes through."""
+    (extra, masks, _), beams, pairs = parts, near.picture.beam, near.pairs
+    drifts = near.picture.drifts
+    for j in range(len(kept)):
+        c, cut = beams[pairs[kept[j], 1]], cuts[j]
+        if drifts:
+            extra[c] = BEAM_RAYS - 1
+            for part in range(BEAM_RAYS):
+                masks[c, part] = EVERY_SUB_RAY[part]
+        elif cut and extra[c] == 0:
+            extra[c], masks[c, 0], masks[c, 1] = 1, WHOLE_BEAM & ~cut, cut
+        elif cut:
+            for part in range(extra[c] + 1):
+                if masks[c, part] & cut and masks[c, part] & ~cut:
+                    extra[c] += 1
+                    masks[c, extra[c]] = masks[c, part] & cut
+                    masks[c, part] &= ~cut

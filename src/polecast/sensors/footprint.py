@@ -152,6 +152,12 @@ def beam_axes(direction: Vector, up: Vector, radius_rad: float) -> tuple[Vector,
     return (ux, uy, uz), (y * uz - z * uy, z * ux - x * uz, x * uy - y * ux)
 
 
+@njit(cache=True, inline="always")
+def sub_ray_entry_m(axis_entry_m: float, radius_rad: float) -> float:
+    """Return where sub-rays start. The halo is wider than the margin around a box."""
+    return axis_entry_m * max(1 - 4 * HALO_RADII * radius_rad, 0.0)
+
+
 @njit(cache=True, error_model="numpy", fastmath=True)
 def split_beams(
     axes: Candidates, parts: Parts, target: Target, radius_rad: float
@@ -177,8 +183,7 @@ def split_beams(
             dx, dy, dz = axis_directions[c, 0], axis_directions[c, 1], axis_directions[c, 2]
             (ux, uy, uz), (vx, vy, vz) = beam_axes((dx * sx, dy * sy, dz * sz), up, radius_rad)
             ux, uy, uz, vx, vy, vz = ux / sx, uy / sy, uz / sz, vx / sx, vy / sy, vz / sz
-            # The halo is wider than the margin around the box, so sub-rays start further back.
-            entry_m = axis_entry_m[c] * max(1 - 4 * HALO_RADII * radius_rad, 0.0)
+            entry_m = sub_ray_entry_m(axis_entry_m[c], radius_rad)
             back_m = axis_entry_m[c] - entry_m
             ox, oy = axis_origins[c, 0] - back_m * dx, axis_origins[c, 1] - back_m * dy
             oz = axis_origins[c, 2] - back_m * dz
@@ -268,6 +273,15 @@ def _copy_rays(source: Candidates, rows: np.ndarray, out: Candidates) -> None:
 
 
 @njit(cache=True)
+def select_candidates(source: Candidates, rows: np.ndarray, starts: np.ndarray) -> Candidates:
+    """Return the source's `rows`, among which each body begins at its entry in `starts`."""
+    selected = _allocate(len(starts) - 1, len(rows))
+    selected.starts[:] = starts
+    _copy_rays(source, rows, selected)
+    return selected
+
+
+@njit(cache=True)
 def _beyond_glass(traced: Traced, target: Target) -> tuple[Candidates, np.ndarray]:
     """Return the rays that go on behind the glass that they hit, and their masks."""
     face, materials, distance_m = traced.face, target.faces.material, traced.distance_m
@@ -279,9 +293,7 @@ def _beyond_glass(traced: Traced, target: Target) -> tuple[Candidates, np.ndarra
                 rows[n] = c
                 n += 1
         starts[a + 1] = n
-    beyond = _allocate(len(target.size_m), n)
-    beyond.starts[:] = starts
-    _copy_rays(traced.rays, rows[:n], beyond)
+    beyond = select_candidates(traced.rays, rows[:n], starts)
     _, _, entry_m, origins, directions = beyond
     for k in range(n):
         step_m = distance_m[rows[k]] + _BEYOND_PANE_M

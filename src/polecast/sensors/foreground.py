@@ -1,5 +1,7 @@
 """Casts rays at actors. Each shape has a bounding volume hierarchy (BVH) that is built once."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +34,15 @@ def place_actors(boxes: Boxes, order: np.ndarray, sweep_s: float) -> Placement:
     return Placement(
         boxes.centre_m[order], rotation, boxes.size_m[order], velocity, spin[:, 2].copy()
     )
+
+
+def shape_runs(found: Candidates, sorted_shape: np.ndarray) -> Iterator[tuple[str, int, int]]:
+    """Yield each shape that has candidates, with the first and the end of its actors."""
+    starts, end = found.starts.tolist(), 0
+    for name, run in itertools.groupby(sorted_shape.tolist()):
+        first, end = end, end + len(list(run))
+        if starts[end] > starts[first]:
+            yield name, first, end
 
 
 class ShapeCasters:
@@ -70,11 +81,9 @@ class ShapeCasters:
     def trace(self, found: Candidates, sorted_shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each candidate's distance to its shape, and the face that it hits or -1."""
         inside_m, face = np.empty(len(found.ray), np.float32), np.empty(len(found.ray), np.int32)
-        names, firsts = np.unique(sorted_shape, return_index=True)
-        limits = found.starts[np.append(firsts, len(sorted_shape))]
-        for k in np.flatnonzero(np.diff(limits)):
-            part = slice(limits[k], limits[k + 1])
-            inside_m[part], face[part] = self._cache.caster(str(names[k])).cast(
+        for name, first, end in shape_runs(found, sorted_shape):
+            part = slice(found.starts[first], found.starts[end])
+            inside_m[part], face[part] = self._cache.caster(name).cast(
                 found.origins[part], found.directions[part]
             )
         return inside_m, face

@@ -21,6 +21,7 @@ from polecast.sensors.patches import StaticPatches
 from polecast.sensors.rays import index_rays, lidar_rays, pattern_rays, select_rays
 from polecast.sensors.returns import DUAL, beam_background, join_patches, pick_returns
 from polecast.sensors.scene import SensorScene, distance_m
+from polecast.sensors.screening import static_ranges
 
 
 class SimulatedLidar:
@@ -86,6 +87,7 @@ class SimulatedLidar:
             rays.radius_rad,
         )
         self.background = self._static.table
+        self._static_ranges = static_ranges(self._static.patches, self.background_m)
 
     def _recast(self, world_from_sensor: np.ndarray, index: int) -> "SimulatedLidar":
         """Return a copy with this pose, and with the rays and the background of frame `index`."""
@@ -153,10 +155,9 @@ class SimulatedLidar:
     ) -> tuple[np.ndarray, Boxes]:
         """Return the points and the labels, for beams that may have several echoes."""
         rays, sensor, static = self.rays, self.response, self._static
-        hits, patches = self.scene.actor_patches.cast(
-            rays, boxes, shape, colour, self.sweep_s, sensor
+        whole, patches, visibility = self.scene.actor_patches.cast(
+            rays, Actors(boxes, shape, colour), self.sweep_s, sensor, self._static_ranges
         )
-        _, visibility = occlude(hits, self.background_m, len(boxes), sensor.reach_m)
         moving = join_patches(
             patches,
             static.patches,
@@ -166,7 +167,7 @@ class SimulatedLidar:
             rays.radius_rad,
         )
         mode = RETURN_MODES.index(self.sensor.returns or "strongest")
-        first, second, beams = pick_returns(moving, static.several, len(rays.ring), mode, key)
+        first, second, beams = pick_returns(whole, moving, static.several, mode, key)
 
         dtype, number = (DUAL_POINT_DTYPE, 1) if mode == DUAL else (POINT_DTYPE, None)
         points = np.empty(len(rays.ring) + len(beams), dtype)

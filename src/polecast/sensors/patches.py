@@ -1,21 +1,21 @@
 """Finds the patches of surface that beams light, on the static scene and on actors."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 from numba import njit
 
-from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert, transform_points
+from polecast.scenarios.actors import Actors
 from polecast.scenarios.materials import IS_GLASS
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import StaticScene
+from polecast.sensors.cloud import Foreground
 from polecast.sensors.contours import Edges, divide_beams, mesh_edges
 from polecast.sensors.culling import Candidates, Placement, find_candidates
-from polecast.sensors.echoes import Response
+from polecast.sensors.echoes import Response, echoes
 from polecast.sensors.footprint import (
     EVERY_SUB_RAY,
     HALO_RADII,
@@ -28,8 +28,9 @@ from polecast.sensors.footprint import (
     find_patches,
     split_beams,
 )
-from polecast.sensors.foreground import Hits, ShapeCasters, gather_hits, place_actors
+from polecast.sensors.foreground import ShapeCasters, gather_hits, occlude, place_actors, shape_runs
 from polecast.sensors.rays import Rays
+from polecast.sensors.screening import StaticRanges, screen_beams
 from polecast.sensors.shape_cache import mesh_faces
 
 _BEAMS_AT_ONCE = 32_768  # this bounds the memory that sub-rays take
@@ -147,13 +148,18 @@ class ActorPatches:
     def cast(
         self,
         rays: Rays,
-        boxes: Boxes,
-        shape: np.ndarray,
-        colour: np.ndarray,
+        actors: Actors,
         sweep_s: float,
         sensor: Response,
-    ) -> tuple[Hits, Patches]:
-        """Return the hits of the beams' axes, and the patches. Boxes are in the sensor's frame."""
+        static: StaticRanges,
+    ) -> tuple[Foreground, Patches, np.ndarray]:
+        """Cast beams at actors whose boxes are in the sensor's frame.
+
+        Returns:
+            The echoes of the beams that end whole on one surface, the patches of the other beams,
+            and each actor's visibility.
+        """
+        boxes, shape, colour = actors.boxes, actors.shape, actors.colour
         order = self._shapes.by_shape(shape)
         shape, placement = shape[order], place_actors(boxes, order, sweep_s)
         found = find_candidates(rays, placement, sweep_s)
@@ -163,16 +169,15 @@ class ActorPatches:
         up = placement.rotation[:, 2].copy()
         target = Target(faces, first_face, placement.size_m, up, order, colour)
         parts = Parts.undivided(len(found.ray))
-        if rays.radius_rad and len(shape):
-            limits = [0, *(np.flatnonzero(shape[1:] != shape[:-1]) + 1).tolist(), len(shape)]
-            for first, end in itertools.pairwise(limits):
-                if found.starts[end] > found.starts[first]:
-                    edges = self._edges(str(shape[first]))
-                    divide_beams(
-                        parts, axes, target, (first, end), edges, rays.radius_rad, not sensor.ideal
-                    )
-        patches = find_patches(axes, parts, trace, target, rays.radius_rad, sensor)
+        if radius_rad := rays.radius_rad:
+            for name, first, end in shape_runs(found, shape):
+                edges = self._edges(name)
+                divide_beams(parts, axes, target, (first, end), edges, radius_rad, not sensor.ideal)
+        face = axes.face.copy()  # `gather_hits` overwrites it
         hits = gather_hits(
-            found, axes.distance_m, axes.face, order, placement.size_m, first_face, colour, faces
+            found, axes.distance_m, face, order, placement.size_m, first_face, colour, faces
         )
-        return hits, patches
+        nearest, visibility = occlude(hits, static.axis_m, len(boxes), sensor.reach_m)
+        axes, parts = screen_beams(axes, parts, hits, nearest, static, rays.radius_rad)
+        patches = find_patches(axes, parts, trace, target, rays.radius_rad, sensor)
+        return Foreground(nearest, echoes(hits.surfaces, sensor), hits.actor), patches, visibility

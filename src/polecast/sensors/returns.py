@@ -174,51 +174,81 @@ def join_patches(
 
 @njit(cache=True)
 def pick_returns(
-    moving: Echoes, static: Echoes, beams: int, mode: int, key: np.uint64
+    whole: Foreground, moving: Echoes, static: Echoes, mode: int, key: np.uint64
 ) -> tuple[Foreground, Foreground, np.ndarray]:
-    """Pick the returns among the echoes that are detected. `moving` takes the place of `static`.
+    """Pick the returns among the echoes that are detected.
+
+    A beam has its echo in `whole`, or else those in `moving`, or else those in `static`.
+    `whole.row_of_ray` is overwritten.
 
     Returns:
         The first or only returns, the second returns, and the beams of the second returns.
     """
-    most = len(moving.beam) + len(static.beam)
-    row_of = np.full(beams, -1, np.int32)
-    tables, actors = np.zeros((2, most, 4), np.float32), np.full((2, most), -1, np.int32)
-    second_beams, n, seconds = np.empty(most, np.int32), 0, 0
-    for beam, starts, table, power, actor in (moving, static):
-        for b in range(len(beam)):
-            if row_of[beam[b]] >= 0:
-                continue
-            is_single = starts[b + 1] - starts[b] == 1  # then `measure` draws its chance
-            first = last = strongest = -1  # `strongest` leaves out the last
-            for e in range(starts[b], starts[b + 1]):
-                draw = beam[b] + (1 + e - starts[b]) * beams
-                if is_single or is_detected(key, draw, table[e, CHANCE]):
-                    if last >= 0 and (strongest < 0 or power[last] > power[strongest]):
-                        strongest = last
-                    first, last = e if first < 0 else first, e
-            chosen = first if mode == FIRST else last
-            if strongest >= 0 and (
-                mode == DUAL or (mode == STRONGEST and power[strongest] >= power[last])
-            ):
-                chosen = strongest
-            tables[0, n, RANGE] = np.inf
-            if chosen >= 0:
-                for column in range(4):
-                    tables[0, n, column] = table[chosen, column]
-                actors[0, n] = actor[chosen]
-                if not is_single:
-                    tables[0, n, CHANCE] = 1
-            row_of[beam[b]] = n
-            n += 1
-            if mode == DUAL and chosen != last:
-                for column in range(4):
-                    tables[1, seconds, column] = table[last, column]
-                tables[1, seconds, CHANCE] = 1
-                actors[1, seconds], second_beams[seconds] = actor[last], beam[b]
-                seconds += 1
-    return (
-        Foreground(row_of, tables[0], actors[0]),
-        Foreground(np.arange(seconds).astype(np.int32), tables[1], actors[1]),
-        second_beams[:seconds],
+    row_of, n, most = whole.row_of_ray, len(whole.actor), len(moving.beam) + len(static.beam)
+    first = Foreground(row_of, np.empty((n + most, 4), np.float32), np.empty(n + most, np.int32))
+    second = Foreground(
+        np.empty(most, np.int32), np.empty((most, 4), np.float32), np.empty(most, np.int32)
     )
+    _copy(whole.table.ravel(), first.table.ravel())
+    _copy(whole.actor, first.actor)
+    counts = _pick(moving, first, second, (np.int64(n), np.int64(0)), mode, key)
+    _, seconds = _pick(static, first, second, counts, mode, key)
+    rows = np.arange(seconds).astype(np.int32)
+    return first, Foreground(rows, second.table, second.actor), second.row_of_ray[:seconds]
+
+
+@njit(cache=True)
+def _copy(source: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(source)):  # compiled assignment to a slice is several times slower
+        out[k] = source[k]
+
+
+@njit(cache=True)
+def _pick(
+    found: Echoes,
+    firsts: Foreground,
+    seconds: Foreground,
+    counts: tuple[np.int64, np.int64],
+    mode: int,
+    key: np.uint64,
+) -> tuple[np.int64, np.int64]:
+    """Add the returns of the beams that have none yet. `seconds` lists each row's beam."""
+    beam, starts, table, power, actor = found
+    (row_of, first_table, first_actor), (second_beam, second_table, second_actor) = firsts, seconds
+    n, m, one = np.uint64(counts[0]), np.uint64(counts[1]), np.uint64(1)
+    for b in range(len(beam)):
+        i, begin, end = np.uint32(beam[b]), starts[b], starts[b + 1]
+        if row_of[i] >= 0:
+            continue
+        is_single = end - begin == 1  # then `measure` draws its chance
+        first = last = strongest = -1  # `strongest` leaves out the last
+        for e in range(begin, end):
+            draw = i + (1 + e - begin) * len(row_of)
+            if is_single or is_detected(key, draw, table[np.uint64(e), CHANCE]):
+                if last >= 0 and (strongest < 0 or power[last] > power[strongest]):
+                    strongest = last
+                first, last = e if first < 0 else first, e
+        chosen = first if mode == FIRST else last
+        if strongest >= 0 and (
+            mode == DUAL or (mode == STRONGEST and power[strongest] >= power[last])
+        ):
+            chosen = strongest
+        if chosen >= 0:
+            for column in range(4):
+                first_table[n, column] = table[np.uint64(chosen), column]
+            first_actor[n] = actor[chosen]
+            if not is_single:
+                first_table[n, CHANCE] = 1
+        else:
+            for column in range(4):
+                first_table[n, column] = np.inf if column == RANGE else 0
+            first_actor[n] = -1
+        row_of[i] = n
+        n += one
+        if mode == DUAL and chosen != last:
+            for column in range(4):
+                second_table[m, column] = table[np.uint64(last), column]
+            second_table[m, CHANCE] = 1
+            second_actor[m], second_beam[m] = actor[last], i
+            m += one
+    return np.int64(n), np.int64(m)
