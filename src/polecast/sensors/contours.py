@@ -39,6 +39,7 @@ class Edges(NamedTuple):
     ends: np.ndarray  # (E, 2, 3)
     planes: np.ndarray  # (8, E) both faces' planes; a contour has the same sign in both
     is_retroreflective: np.ndarray  # (E,)
+    retroreflector_bounds: np.ndarray  # (2, 2, 3) two boxes that hold all of them
 
 
 def mesh_edges(mesh: Mesh) -> Edges:
@@ -65,7 +66,26 @@ def mesh_edges(mesh: Mesh) -> Edges:
         vertices[pairs[one]].astype(np.float32),
         np.ascontiguousarray(np.hstack([planes[one], planes[other]]).T, np.float32),
         is_retro[one],
+        _retroreflector_bounds(mesh),
     )
+
+
+def _retroreflector_bounds(mesh: Mesh) -> np.ndarray:
+    """Return the (2, 2, 3) low and high corners around the rear and the front retroreflectors."""
+    corners = mesh.vertices_m[mesh.faces[mesh.material == RETRO]]
+    is_front, bounds = corners[:, :, 0].mean(axis=1) > 0, np.zeros((2, 2, 3))
+    for k, some in enumerate([corners[~is_front], corners[is_front]]):
+        if len(some):
+            bounds[k] = some.min(axis=(0, 1)) - 1e-4, some.max(axis=(0, 1)) + 1e-4
+    return bounds
+
+
+class Optics(NamedTuple):
+    """What the search for contours must know of a sensor's beams."""
+
+    radius_rad: float
+    blooms: bool
+    may_drift: bool  # actors move during the sweep, or the beams have their own origins
 
 
 class View(NamedTuple):
@@ -108,11 +128,10 @@ def divide_beams(
     target: Target,
     bodies: tuple[int, int],
     edges: Edges,
-    radius_rad: float,
-    blooms: bool,
+    optics: Optics,
 ) -> None:
     """Divide the beams at the contours of the `bodies` (first, end), which have the same shape."""
-    starts, _, entry_m, origins, directions = axes.rays
+    (starts, _, entry_m, origins, directions), (radius_rad, blooms, may_drift) = axes.rays, optics
     for a in range(*bodies):
         first, end, size_m = starts[a], starts[a + 1], target.size_m[a]
         if first == end:
@@ -125,7 +144,8 @@ def divide_beams(
                 for part in range(BEAM_RAYS):
                     parts.masks[c, part] = EVERY_SUB_RAY[part]
             continue
-        picture = _picture(axes.rays, first, end, view, diagonal_m, radius_rad)
+        drift_rad = _drift_rad(axes.rays, first, end, view, diagonal_m) if may_drift else 0.0
+        picture = _picture(axes.rays, first, end, view, drift_rad, radius_rad)
         contours = _contours(edges, view, blooms)
         near = Near(picture, contours, *_near_pairs(picture, contours))
         kept = _unhidden(parts.has_halo, axes, target, a, view, near)
@@ -164,36 +184,37 @@ def _view(viewpoint: np.ndarray, size_m: np.ndarray) -> View:
 
 
 @njit(cache=True, error_model="numpy", fastmath=True)
+def _drift_rad(rays: Candidates, first: int, end: int, view: View, diagonal_m: float) -> float:
+    """Return the most that a ray moves in the picture on its way through the box."""
+    (_, _, entry_m, origins, directions), (x, y, z), off_m = rays, view.viewpoint, 0.0
+    for c in range(np.uint64(first), np.uint64(end)):
+        off = (
+            origins[c, 0] - entry_m[c] * directions[c, 0] - x,
+            origins[c, 1] - entry_m[c] * directions[c, 1] - y,
+            origins[c, 2] - entry_m[c] * directions[c, 2] - z,
+        )
+        aside_m = abs(_dot(off, view.across)) + abs(_dot(off, view.upward))
+        off_m = max(off_m, aside_m + abs(_dot(off, view.forward)))
+    return off_m / view.gap_m * min(diagonal_m / view.gap_m, 1)
+
+
+@njit(cache=True, error_model="numpy", fastmath=True)
 def _picture(
-    rays: Candidates, first: int, end: int, view: View, diagonal_m: float, radius_rad: float
+    rays: Candidates, first: int, end: int, view: View, drift_rad: float, radius_rad: float
 ) -> Picture:
-    _, _, entry_m, origins, directions = rays
-    count, (ex, ey, ez) = end - first, view.viewpoint
+    count = end - first
     u, v, cell = (
         np.empty(count, np.float32),
         np.empty(count, np.float32),
         np.empty(count, np.uint32),
     )
-    low_u, low_v, high_u, high_v, off_m = 1e9, 1e9, -1e9, -1e9, 0.0
+    origins = rays.origins[first:end].ravel()
+    for k in range(count):  # the compiler vectorises this loop
+        u[k], v[k], _ = _project(view, origins[3 * k], origins[3 * k + 1], origins[3 * k + 2])
+    low_u, low_v, high_u, high_v = u[0], v[0], u[0], v[0]
     for k in range(count):
-        c = np.uint64(first + k)
-        x, y, z = origins[c, 0], origins[c, 1], origins[c, 2]
-        u[k], v[k], _ = _project(view, x, y, z)
         low_u, high_u = min(low_u, u[k]), max(high_u, u[k])
         low_v, high_v = min(low_v, v[k]), max(high_v, v[k])
-        back = entry_m[c]
-        off = (
-            x - back * directions[c, 0] - ex,
-            y - back * directions[c, 1] - ey,
-            z - back * directions[c, 2] - ez,
-        )
-        off_m = max(
-            off_m,
-            abs(_dot(off, view.across))
-            + abs(_dot(off, view.upward))
-            + abs(_dot(off, view.forward)),
-        )
-    drift_rad = off_m / view.gap_m * min(diagonal_m / view.gap_m, 1)
     stretch = 1 + max(-low_u, high_u) ** 2 + max(-low_v, high_v) ** 2
     side = int(1.4 * np.sqrt(count))
     per_u, per_v = side / (high_u - low_u + 1e-4), side / (high_v - low_v + 1e-4)
@@ -220,7 +241,7 @@ def _picture(
 @njit(cache=True, error_model="numpy", fastmath=True)
 def _contours(edges: Edges, view: View, blooms: bool) -> np.ndarray:
     """Return the contours in the picture, as a table with the columns from U to RADII."""
-    (ends, planes, is_retro), (x, y, z) = edges, view.viewpoint
+    (ends, planes, is_retro, _), (x, y, z) = edges, view.viewpoint
     chosen, count = np.empty(len(ends), np.uint32), 0
     is_contour = np.empty(len(ends), np.bool_)
     for e in range(len(ends)):  # the compiler vectorises this loop, but not the next

@@ -49,6 +49,8 @@ class Target(NamedTuple):
     up: np.ndarray  # (A, 3) the sensor's z axis in each body's frame
     actor: np.ndarray  # (A,) index into the boxes and into `colour`
     colour: np.ndarray
+    # (A, K, 2, 3) the low and high corners of boxes that hold each body's retroreflectors
+    retroreflector_bounds: np.ndarray
 
 
 class Traced(NamedTuple):
@@ -101,8 +103,8 @@ def find_patches(
     sensor: Response,
 ) -> Patches:
     """Return the patches that beams light, given what their axes hit and their parts."""
-    sub_rays = split_beams(axes.rays, parts, target, radius_rad)
-    layers = [_group(axes, parts, *sub_rays, *trace(sub_rays[0]), target)]
+    sub_rays, masks, counts = split_beams(axes.rays, parts, target, radius_rad)
+    layers = [_group(axes, parts, Traced(sub_rays, *trace(sub_rays), masks), counts, target)]
     for _ in range(MOST_PANES):
         beyond, mask = _beyond_glass(layers[-1], target)
         layers.append(Traced(beyond, *trace(beyond), mask))
@@ -158,18 +160,35 @@ def sub_ray_entry_m(axis_entry_m: float, radius_rad: float) -> float:
     return axis_entry_m * max(1 - 4 * HALO_RADII * radius_rad, 0.0)
 
 
+@njit(cache=True, error_model="numpy", inline="always")
+def _meets_a_box(bounds: np.ndarray, body: int, origin: Vector, direction: Vector) -> bool:
+    per_unit = 1 / (direction[0] + 1e-20), 1 / (direction[1] + 1e-20), 1 / (direction[2] + 1e-20)
+    start, meets = (np.float64(origin[0]), np.float64(origin[1]), np.float64(origin[2])), False
+    for box in range(bounds.shape[1]):
+        enter, leave = 0.0, 1e30
+        for axis in range(3):
+            one = (bounds[body, box, 0, axis] - start[axis]) * per_unit[axis]
+            other = (bounds[body, box, 1, axis] - start[axis]) * per_unit[axis]
+            enter, leave = max(enter, min(one, other)), min(leave, max(one, other))
+        meets |= enter <= leave
+    return meets
+
+
 @njit(cache=True, error_model="numpy", fastmath=True)
 def split_beams(
     axes: Candidates, parts: Parts, target: Target, radius_rad: float
-) -> tuple[Candidates, np.ndarray]:
-    """Return a sub-ray for each part off the axis, and for the halos, with their masks.
+) -> tuple[Candidates, np.ndarray, np.ndarray]:
+    """Return the sub-rays of the parts off the axis and of the halos, with their masks.
+
+    The third array has the number of each beam's sub-rays.
 
     A sub-ray advances a metre along its axis for each unit of its direction, so that its
     distances are ranges along the axis.
     """
     extra, part_masks, has_halo = parts
     count = int(extra.sum()) + (ALL_RAYS - BEAM_RAYS) * int(has_halo.sum())
-    masks = np.empty(count, np.int32)
+    masks, counts = np.empty(count, np.int32), np.zeros(len(extra), np.uint8)
+    bounds = target.retroreflector_bounds
     split = _allocate(len(target.size_m), count)
     starts, beams, entries_m, origins, directions = split
     axis_starts, axis_beams, axis_entry_m, axis_origins, axis_directions = axes
@@ -198,23 +217,28 @@ def split_beams(
                 origins[n, 0], directions[n, 0] = ox + entry_m * ex, dx + ex
                 origins[n, 1], directions[n, 1] = oy + entry_m * ey, dy + ey
                 origins[n, 2], directions[n, 2] = oz + entry_m * ez, dz + ez
-                n += np.uint64(1)
+                is_needed = j < extra[c]
+                if not is_needed:  # the halo matters only on a retroreflector
+                    origin = origins[n, 0], origins[n, 1], origins[n, 2]
+                    is_needed = _meets_a_box(bounds, a, origin, (dx + ex, dy + ey, dz + ez))
+                n += np.uint64(is_needed)
+                counts[c] += is_needed
         starts[a + 1] = n
-    return split, masks
+    end = np.int64(n)
+    split = Candidates(starts, beams[:end], entries_m[:end], origins[:end], directions[:end])
+    return split, masks[:end], counts
 
 
 @njit(cache=True, error_model="numpy")
 def _group(
     axes: Traced,
     parts: Parts,
-    sub_rays: Candidates,
-    sub_mask: np.ndarray,
-    sub_distance_m: np.ndarray,
-    sub_face: np.ndarray,
+    split: Traced,
+    counts: np.ndarray,
     target: Target,
 ) -> Traced:
     """Join each beam's sub-rays that hit the same surface. One of them stands for the rest."""
-    extra, part_masks, has_halo = parts
+    (extra, part_masks, _), (sub_rays, sub_distance_m, sub_face, sub_mask) = parts, split
     most = len(extra) + len(sub_face)
     source, mask = np.empty(most, np.int32), np.empty(most, np.int32)
     distance_m, face = np.empty(most, np.float32), np.empty(most, np.int32)
@@ -230,7 +254,7 @@ def _group(
                 source[n], mask[n] = -1 - c, part_masks[c, 0] if extra[c] else WHOLE_BEAM
                 distance_m[n], face[n] = axis_distance_m[c], axis_face[c]
                 n += 1
-            for _ in range(extra[c] + (ALL_RAYS - BEAM_RAYS) * has_halo[c]):
+            for _ in range(counts[c]):
                 f, hit_m, bits = sub_face[s], sub_distance_m[s], sub_mask[s]
                 s += 1
                 if f < 0 or (bits > WHOLE_BEAM and materials[first_face + f] != RETRO):

@@ -13,7 +13,7 @@ from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import StaticScene
 from polecast.sensors.cloud import Foreground
-from polecast.sensors.contours import Edges, divide_beams, mesh_edges
+from polecast.sensors.contours import Edges, Optics, divide_beams, mesh_edges
 from polecast.sensors.culling import Candidates, Placement, find_candidates
 from polecast.sensors.echoes import Response, echoes
 from polecast.sensors.footprint import (
@@ -35,6 +35,7 @@ from polecast.sensors.shape_cache import mesh_faces
 
 _BEAMS_AT_ONCE = 32_768  # this bounds the memory that sub-rays take
 _FLAT_WITHIN_M = 0.05
+_EVERYWHERE = np.array([[[[-1e9] * 3, [1e9] * 3]]])
 _NO_MASK = np.empty(0, np.int32)
 # A built-in mesh is one object for the life of the process, so it serves as the key.
 _built_in_edges = functools.cache(mesh_edges)
@@ -60,7 +61,7 @@ class StaticPatches:
         origins_m = (transform_points(world_from_sensor, origins_m) - self._near_m).astype("f4")
         body = np.zeros(1, np.int64)
         up, no_colour = rotation[None, :, 2].copy(), np.zeros((1, 3), np.uint8)
-        target = Target(self._faces, body, np.ones((1, 3)), up, body, no_colour)
+        target = Target(self._faces, body, np.ones((1, 3)), up, body, no_colour, _EVERYWHERE)
         has_halo = np.zeros(count, np.bool_)
         if rays.radius_rad and not sensor.ideal:
             has_halo[self._near_retroreflectors(rays, world_from_sensor)] = True
@@ -76,7 +77,7 @@ class StaticPatches:
             if rays.radius_rad:
                 probes = Parts.undivided(len(beam))
                 probes.extra[:], probes.masks[:] = RIM_RAYS, EVERY_SUB_RAY
-                rim, _ = split_beams(found, probes, target, rays.radius_rad)
+                rim = split_beams(found, probes, target, rays.radius_rad)[0]
                 parts.divide_fully(_is_uneven(axes, *self._trace(rim), self._faces.material))
             batches.append(find_patches(axes, parts, self._trace, target, rays.radius_rad, sensor))
         patches = Patches(*map(np.concatenate, zip(*batches, strict=True)))
@@ -167,12 +168,15 @@ class ActorPatches:
         axes = Traced(found, *trace(found), _NO_MASK)
         faces, first_face = self._shapes.faces_of(shape)
         up = placement.rotation[:, 2].copy()
-        target = Target(faces, first_face, placement.size_m, up, order, colour)
+        bounds = np.zeros((len(shape), 2, 2, 3))
+        target = Target(faces, first_face, placement.size_m, up, order, colour, bounds)
         parts = Parts.undivided(len(found.ray))
-        if radius_rad := rays.radius_rad:
+        if rays.radius_rad:
+            optics = Optics(rays.radius_rad, not sensor.ideal, bool(sweep_s or len(rays.origins_m)))
             for name, first, end in shape_runs(found, shape):
                 edges = self._edges(name)
-                divide_beams(parts, axes, target, (first, end), edges, radius_rad, not sensor.ideal)
+                bounds[first:end] = edges.retroreflector_bounds
+                divide_beams(parts, axes, target, (first, end), edges, optics)
         face = axes.face.copy()  # `gather_hits` overwrites it
         hits = gather_hits(
             found, axes.distance_m, face, order, placement.size_m, first_face, colour, faces
