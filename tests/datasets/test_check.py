@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import cli, flat
+from helpers import box, cli, flat
 
 import polecast
 from polecast.datasets.labels import format_labels, read_labels
@@ -54,6 +54,18 @@ def test_a_sound_dataset_passes_with_statistics(sound):
 def test_smeared_sweeps_are_no_fault(tmp_path):
     scenario = polecast.load_scenario("highway", {"units.0.sensors.*.motion_during_sweep": True})
     assert kinds(polecast.generate(scenario, tmp_path, frames=2)) == set()
+
+
+def test_smeared_sweeps_of_a_later_site_are_no_fault(tmp_path):
+    fast = box([-8, 8], speed_mps=100)
+    polecast.generate(flat([fast], height_m=2, motion_during_sweep=True), tmp_path, frames=1)
+    manifest = json.loads((tmp_path / "dataset.json").read_text())
+    units, manifest["scenario"]["units"] = manifest["scenario"]["units"], []
+    (tmp_path / "dataset.json").write_text(json.dumps(manifest))
+    assert kinds(tmp_path)
+    manifest["origin"]["other_units"] = units
+    (tmp_path / "dataset.json").write_text(json.dumps(manifest))
+    assert not kinds(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,16 @@ def simulator_for(tmp_path):
         simulator.server.shutdown()
 
 
+def test_what_lgsvls_lidar_cannot_do_is_named(tmp_path, caplog):
+    with pytest.raises(PolecastError, match="pole/lidar: livox-avia is a scan pattern"):
+        polecast.write_lgsvl_sensors(flat(model="livox-avia"), tmp_path)
+    assert not list(tmp_path.iterdir())
+    polecast.write_lgsvl_sensors(flat(), tmp_path)
+    assert not caplog.text
+    polecast.write_lgsvl_sensors(flat(divergence_mrad=3, returns="dual"), tmp_path)
+    assert "pole/lidar" in caplog.text and "`divergence_mrad`, `returns: dual`" in caplog.text
+
+
 def test_the_sensor_json_is_in_unity_axes(tmp_path):
     (path,) = polecast.write_lgsvl_sensors(SCENE, tmp_path, profile="lgsvl-2021.3")
     lidar, truth = json.loads(path.read_text())

@@ -5,6 +5,8 @@ import pytest
 from helpers import box, first_frame, flat
 
 from polecast import PolecastError, load_scenario, simulate
+from polecast.scenarios.site.build import build_site
+from polecast.scenarios.traffic.sampler import in_view_of_sensors
 
 
 def model(name):
@@ -169,6 +171,42 @@ def test_firing_times_delay_and_turn_a_beam(tmp_path):
     (tmp_path / "t.csv").write_text("Channel,fire time(us)\n3,50\n1,0\n")
     with pytest.raises(PolecastError, match="same sensor"):
         cloud(tmp_path, "m.csv", FILES["hesai.csv"], **settings)
+
+
+def test_firing_times_are_among_a_scenarios_files(tmp_path):
+    beams, times = tmp_path / "m.csv", tmp_path / "t.csv"
+    beams.write_text(FILES["hesai.csv"])
+    times.write_text("Channel,fire time(us)\n2,50\n1,0\n")
+    scenario = load_scenario(flat(model=str(beams), firing_times=str(times)))
+    assert scenario.files() == [beams, times]
+
+
+def in_view(name, *angles_deg):
+    scenario = load_scenario(flat(model=str(name), height_m=100))
+    azimuth, up = np.radians(angles_deg).T
+    rays = np.column_stack([np.cos(up) * np.cos(azimuth), np.cos(up) * np.sin(azimuth), np.sin(up)])
+    return in_view_of_sensors(scenario, build_site(scenario), 20 * rays + (0, 0, 100))[
+        :, 0
+    ].tolist()
+
+
+def test_the_field_of_view_follows_a_window(tmp_path):
+    data = {"beam_altitude_angles": [-20, 0], "beam_azimuth_angles": [0, 0]}
+    data |= {"lidar_mode": "1024x10", "data_format": {"column_window": [0, 256]}}
+    points = cloud(tmp_path, "m.json", json.dumps(data))
+    azimuths = np.arange(-175, 180, 10)
+    has_points = [np.abs(azimuths_deg(points) - azimuth).min() < 1 for azimuth in azimuths]
+    assert sum(has_points) == 9 and not has_points[18]
+    assert in_view(tmp_path / "m.json", *((azimuth, -10) for azimuth in azimuths)) == has_points
+
+
+def test_the_field_of_view_follows_a_pattern(tmp_path):
+    assert in_view("livox-mid40", (18, 0), (0, -18), (15, 15)) == [True, True, False]
+    assert in_view("livox-mid360", (170, 50), (0, -10)) == [True, False]
+    rows = [f"1,{a},{zenith}\n" for a in range(40, 90) for zenith in (90, 90 + a / 2)]
+    (tmp_path / "p.csv").write_text("Time/s,Azimuth/deg,Zenith/deg\n" + "".join(rows))
+    seen = in_view(tmp_path / "p.csv", (80, -30), (45, -30), (0, -10), (-60, -10))
+    assert seen == [True, False, False, False]
 
 
 def test_a_table_of_directions_goes_on_from_frame_to_frame(tmp_path):

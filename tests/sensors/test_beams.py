@@ -1,5 +1,7 @@
 """Divergence, several returns, glass and blooming, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import box, first_frame, flat, inside, ranges
@@ -111,6 +113,12 @@ def test_glass_passes_light():
     assert len(noisy.points) > 390 and (ranges(noisy) < 12).mean() == pytest.approx(0.25, abs=0.07)
 
 
+def test_clear_glass_passes_light_too():
+    panels = [panel(10, -3, 3, Material.CLEAR_GLASS), panel(15, -3, 3)]
+    frame = scan(panels, returns="dual")
+    np.testing.assert_allclose(frame.points["x"], np.repeat([10, 15], 400), atol=1e-3)
+
+
 def test_only_retroreflectors_bloom():
     lowest = [
         offset_radii(scan([panel(20, 0, 3, material)], ideal=ideal)).min()
@@ -132,6 +140,39 @@ def test_contours_find_the_edges_that_splitting_every_beam_finds(monkeypatch, mo
     every = first_frame(scenario).labels.points
     assert every.sum() > lines.sum() + 100
     np.testing.assert_allclose(found, every, atol=2, rtol=0.003)
+
+
+def test_screening_changes_no_return(monkeypatch):
+    scenario = flat(STREET, **DENSE, divergence_mrad=6, returns="dual", ideal=False)
+    screened = first_frame(scenario).points
+
+    def keep_all(axes, parts, hits, nearest, *_):
+        nearest[:] = -1
+        return axes, parts
+
+    monkeypatch.setattr(patches, "screen_beams", keep_all)
+    everywhere = np.array([[[-9.0] * 3, [9] * 3]] * 2)
+    edges = patches._built_in_edges
+    monkeypatch.setattr(
+        patches, "_built_in_edges", lambda m: edges(m)._replace(retroreflector_bounds=everywhere)
+    )
+    every = first_frame(scenario).points
+    for name in every.dtype.names:
+        np.testing.assert_allclose(screened[name], every[name], atol=1e-4)
+
+
+def test_beams_meet_variants_whatever_was_cast_before(monkeypatch):
+    scenario = polecast.load_scenario(flat(STREET, **DENSE, divergence_mrad=6, returns="dual"))
+    world = build_world(scenario, 1)
+    plain = world.actors_at(0)
+    varied = replace(plain, shape=np.array(["saloon.3-0", *plain.shape[1:-1], "van.1-0"]))
+    (fresh,), (used,) = (mount_sensors(scenario, world.site.mesh) for _ in range(2))
+    before, frame = used.scan(plain, 0), fresh.scan(varied, 0)
+    assert used.scan(varied, 0).points.tobytes() == frame.points.tobytes()
+    assert before.labels.points[0] != frame.labels.points[0] > 0
+    monkeypatch.setattr(patches, "divide_beams", lambda parts, *_: parts.divide_fully(slice(None)))
+    every = fresh.scan(varied, 0).labels.points
+    np.testing.assert_allclose(frame.labels.points, every, atol=2, rtol=0.01)
 
 
 @pytest.mark.parametrize("divergence_mrad", [0, 3])
@@ -183,4 +224,5 @@ def test_a_twin_of_doubled_returns_has_one_ray_for_each_beam():
     directions, zeros = np.tile(frame.xyz_m / range_m[:, None], (2, 1)), np.zeros(2 * count)
     doubled = LevelScan(directions, np.append(range_m + 2, range_m), zeros, zeros, zeros > 0)
     assert len(ray_pattern([doubled, doubled])[0]) == count
-    np.testing.assert_array_equal(doubled.range_m, range_m)
+    np.testing.assert_array_equal(doubled.first_returns.range_m, range_m)
+    assert len(doubled.range_m) == 2 * count  # masks of a scan are used on its frame's points

@@ -49,8 +49,8 @@ def write_lgsvl_sensors(
         The path of each unit's file.
 
     Raises:
-        PolecastError: The scenario or profile is invalid, a camera is not a centred pinhole, or a
-            different file exists and `overwrite` is false.
+        PolecastError: The scenario or profile is invalid, a camera is not a centred pinhole, a
+            LiDAR has a scan pattern, or a different file exists and `overwrite` is false.
     """
     scenario, release = load_scenario(scenario), find_profile(profile)
     texts = {

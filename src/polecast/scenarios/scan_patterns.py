@@ -6,6 +6,7 @@ import numpy as np
 
 # The two prisms of a Risley scanner turn against each other at rates with no common period.
 _PRISMS_HZ = (7294 / 60 + 0.001 * 2**0.5, -4664 / 60)
+_SECTORS = 72  # of azimuth, in which a table's field of view is found
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,18 @@ class DirectionTable:
         rows = len(self.azimuth_deg)
         shots = (first + np.arange(count)) % rows if count < rows else np.arange(rows)
         return self.azimuth_deg[shots], self.elevation_deg[shots]
+
+    def covers(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+        """Return which directions lie between the lowest and the highest ray of their sector."""
+        lowest, highest = np.full(_SECTORS, np.inf), np.full(_SECTORS, -np.inf)
+        np.minimum.at(lowest, _sector(self.azimuth_deg), self.elevation_deg)
+        np.maximum.at(highest, _sector(self.azimuth_deg), self.elevation_deg)
+        sector = _sector(azimuth_deg)
+        return (lowest[sector] <= elevation_deg) & (elevation_deg <= highest[sector])
+
+
+def _sector(azimuth_deg: np.ndarray) -> np.ndarray:
+    return np.round(azimuth_deg * _SECTORS / 360).astype(int) % _SECTORS
 
 
 @dataclass(frozen=True)
@@ -42,3 +55,10 @@ class PrismPattern:
         else:
             across, up = (np.cos(one) + np.cos(other)) / 2, (np.sin(one) + np.sin(other)) / 2
         return across * self.horizontal_fov_deg / 2, lowest + (up + 1) / 2 * (highest - lowest)
+
+    def covers(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+        """Return which directions lie in the rosette's ellipse, or in the band of the waves."""
+        lowest, highest = self.vertical_fov_deg
+        up = 2 * (elevation_deg - lowest) / (highest - lowest) - 1
+        across = 0 if self.horizontal_fov_deg == 360 else 2 * azimuth_deg / self.horizontal_fov_deg
+        return np.hypot(across, up) <= 1

@@ -322,11 +322,9 @@ class Scenario(Strict):
         paths = [*self.site.files(), *self.traffic.files(), *(s.measured for _, s in self.lidars())]
         paths += [s.path for s in self.shapes.values()]
         paths += map(Path, self.shape_files())
-        paths += [
-            Path(s.model)
-            for _, s in self.sensors()
-            if isinstance(s, Lidar) and s.model and s.model not in lidar_presets()
-        ]
+        lidars = [s for _, s in self.sensors() if isinstance(s, Lidar)]
+        paths += [Path(s.model) for s in lidars if s.model and s.model not in lidar_presets()]
+        paths += [s.firing_times for s in lidars]
         return [path for path in paths if path is not None]
 
     def to_data(self) -> dict[str, Any]:

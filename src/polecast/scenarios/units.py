@@ -85,6 +85,16 @@ class LidarModel:
             return math.ceil(self.rays_per_s / 10)
         return self.measured_rays or len(self.elevations_deg) * self.columns
 
+    def covers(self, azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+        """Return which of these directions are in the field of view."""
+        aside_deg = (azimuth_deg - (self.window_centre_deg or 0) + 180) % 360 - 180
+        covered = np.abs(aside_deg) <= self.horizontal_fov_deg / 2
+        covered &= self.elevations_deg[0] <= elevation_deg
+        covered &= elevation_deg <= self.elevations_deg[-1]
+        if self.pattern:
+            covered &= self.pattern.covers(azimuth_deg, elevation_deg)
+        return covered
+
 
 class Mounted(Strict):
     """The position and orientation of a sensor on its unit or vehicle."""

@@ -1,7 +1,8 @@
 """Estimates a real LiDAR's ray pattern, and the static background that those rays hit."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -14,12 +15,17 @@ _FILL_REACH_M = 250.0
 _SAME_BEAM_RAD = 2e-4  # well under the finest spacing of a LiDAR's rays
 
 
+def is_first_return(directions: np.ndarray, range_m: np.ndarray) -> np.ndarray:
+    """Return which points are their beam's nearest. Of equal returns, one is chosen."""
+    one, other = KDTree(directions).query_pairs(_SAME_BEAM_RAD, output_type="ndarray").T
+    is_first = np.ones(len(range_m), bool)
+    is_first[np.where(range_m[one] > range_m[other], one, other)] = False
+    return is_first
+
+
 @dataclass(frozen=True, eq=False)
 class LevelScan:
-    """One frame, in a level frame at the sensor's true origin.
-
-    A twin casts one ray for each beam, so only the nearest of a beam's returns is kept.
-    """
+    """One frame, point for point, in a level frame at the sensor's true origin."""
 
     directions: np.ndarray  # (P, 3)
     range_m: np.ndarray
@@ -27,11 +33,13 @@ class LevelScan:
     ring: np.ndarray
     is_road_user: np.ndarray
 
-    def __post_init__(self) -> None:
-        one, other = KDTree(self.directions).query_pairs(_SAME_BEAM_RAD, output_type="ndarray").T
-        further = np.where(self.range_m[one] > self.range_m[other], one, other)
-        for name, values in list(vars(self).items()):
-            object.__setattr__(self, name, np.delete(values, further, axis=0))
+    @functools.cached_property
+    def first_returns(self) -> "LevelScan":
+        """The nearest return of each beam, because a twin casts one ray for each."""
+        kept = is_first_return(self.directions, self.range_m)
+        if kept.all():
+            return self
+        return LevelScan(*(getattr(self, field.name)[kept] for field in fields(self)))
 
     @property
     def xyz_m(self) -> np.ndarray:
@@ -45,6 +53,7 @@ def ray_pattern(scans: Sequence[LevelScan]) -> tuple[np.ndarray, np.ndarray, flo
     gaps where it had no return. Most gaps are on the far road, which gives a return only when a
     vehicle is on it.
     """
+    scans = [scan.first_returns for scan in scans]
     first, *others = sorted(scans, key=lambda scan: -len(scan.range_m))
     directions, ring, tree = first.directions, first.ring, KDTree(first.directions)
     spacing = np.median(tree.query(directions, k=2)[0][:, 1])
@@ -77,6 +86,7 @@ def measure_background(
     plane_z_m: float,
 ) -> np.ndarray:
     """Return the background along each ray, as an (R, 4) table with the columns of `echoes`."""
+    scans = [scan.first_returns for scan in scans]
     ranges_m, intensities, angles = (
         np.full((len(scans), len(directions)), np.nan) for _ in range(3)
     )

@@ -74,8 +74,9 @@ def transient_returns(scans: Sequence[LevelScan], ground: HeightMap) -> list[np.
     """Return, for each scan, which returns stand where other scans show an empty place."""
     clouds_m = [scan.xyz_m for scan in scans]
     heights_m = [ground.flattened(xyz_m)[:, 2] for xyz_m in clouds_m]
+    beams = [scan.first_returns for scan in scans]
     witnesses = [
-        (k, KDTree(clouds_m[k][heights_m[k] > STANDING_M[0] / 2]), KDTree(scans[k].directions))
+        (k, KDTree(clouds_m[k][heights_m[k] > STANDING_M[0] / 2]), KDTree(beams[k].directions))
         for k in np.unique(np.linspace(0, len(scans) - 1, _WITNESSES).round().astype(int))
     ]
     masks = []
@@ -91,7 +92,7 @@ def transient_returns(scans: Sequence[LevelScan], ground: HeightMap) -> list[np.
             # A lost return, or a place that is hidden behind something nearer, tells nothing.
             gone = np.flatnonzero(~is_there)
             angle_rad, around = rays.query(directions[gone], k=4)
-            passed = scans[k].range_m[around].min(axis=1) > range_m[gone] + _SAME_PLACE_M
+            passed = beams[k].range_m[around].min(axis=1) > range_m[gone] + _SAME_PLACE_M
             absent[gone] += passed | (angle_rad[:, 0] > _NO_RAY_RAD)
         mask[mask] = (absent >= _LEAST_ABSENCES) & (absent >= _ABSENT_SHARE * (absent + present))
         masks.append(mask)

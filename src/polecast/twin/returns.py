@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from polecast.core.frame import Frame
+from polecast.core.geometry.pose import transform_points
 from polecast.core.points import count_returns
 from polecast.datasets.manifest import SensorInfo
 from polecast.scenarios.actors import Actors
@@ -16,6 +17,7 @@ from polecast.scenarios.twin_file import TwinData
 from polecast.scenarios.units import Lidar, Unit
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
+from polecast.twin.background import is_first_return
 
 _BANDS_M = np.array([0, 30, 50, 75, 110, 250])
 _QUANTILES = np.linspace(0, 1, 21)
@@ -44,7 +46,7 @@ def fit_returns(
         for k, (cloud, labels) in enumerate(
             [
                 (simulated, boxes.transformed(np.linalg.inv(simulated.world_from_sensor))),
-                (frame, frame.labels),
+                (_first_returns(frame, world_from_source, height_m), frame.labels),
             ]
         ):
             counts[k] += np.histogram(
@@ -66,6 +68,13 @@ def fit_returns(
         kept_by_range=kept,
         intensity_map=np.array([np.quantile(np.concatenate(v), _QUANTILES) for v in intensities]),
     )
+
+
+def _first_returns(frame: Frame, world_from_source: np.ndarray, height_m: float) -> Frame:
+    """Return the frame with one return for each beam, as the twin gives."""
+    xyz_m = transform_points(world_from_source, frame.xyz_m) - (0, 0, height_m)
+    range_m = np.linalg.norm(xyz_m, axis=1).clip(1e-6)
+    return replace(frame, points=frame.points[is_first_return(xyz_m / range_m[:, None], range_m)])
 
 
 def _twin_lidar(measured: TwinData, info: SensorInfo, height_m: float) -> SimulatedLidar:

@@ -8,7 +8,7 @@ from typing import Any
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.validation import validate
-from polecast.core.names import as_list, find_name, match_name
+from polecast.core.names import as_list, match_name
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets
 
@@ -46,12 +46,16 @@ class Mount:
         settings = self.sensor.model_dump(exclude_none=True)
         if "model" in changes and isinstance(self.sensor, Camera):
             raise PolecastError("--model names LiDARs. Change a camera's lens with --set.")
+        new = None
         if changes.get("model", self.model) != self.model:
+            new = validate(Lidar, {"height_m": 1, "model": changes["model"]}, "mount")
+        if new and new.model != self.model:  # a name has many spellings
             # The old model's settings are dropped. A step or a sector set on a real model stays.
-            dropped = {"elevations_deg", "beams", "vertical_fov_deg"}
-            if self.model in _GENERIC_MODELS and not Path(changes["model"]).suffix:
+            dropped = {"elevations_deg", "beams", "vertical_fov_deg", "firing_times", "rays_per_s"}
+            was_generic = self.model in _GENERIC_MODELS and not Path(changes["model"]).suffix
+            if was_generic or new.resolve_model().pattern:
                 dropped |= {"azimuth_step_deg"}
-            preset = lidar_presets().get(find_name(changes["model"], lidar_presets()) or "", {})
+            preset = lidar_presets().get(new.model or "", {})
             is_wider = settings.get("horizontal_fov_deg", 0) > preset.get("horizontal_fov_deg", 360)
             if self.model == "solid-state" or is_wider:
                 dropped |= {"horizontal_fov_deg"}

@@ -1,6 +1,7 @@
 """Reads and writes LGSVL's sensor JSON, which says where sensors are mounted."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +19,9 @@ from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, make_pose, transform_points
 from polecast.core.names import normalise_name, safe_folder_name
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Camera, Unit
+from polecast.scenarios.units import Camera, Lidar, LidarModel, Unit
+
+log = logging.getLogger(__name__)
 
 _LIDAR_TYPES = ("lidar", "lidarsensor")
 _CAMERA_TYPES = ("colorcamera", "colorcamerasensor")
@@ -194,6 +197,7 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
             )
             continue
         model = sensor.resolve_model()
+        _check_lidar(frame, sensor, model)
         lowest, highest = model.elevations_deg[0], model.elevations_deg[-1]
         lidar = {
             "LaserCount": len(model.elevations_deg),
@@ -226,6 +230,26 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
             },
         ]
     return entries
+
+
+def _check_lidar(name: str, sensor: Lidar, model: LidarModel) -> None:
+    """Refuse a LiDAR that LGSVL cannot stand in for, and warn of the settings that it lacks."""
+    if model.pattern:
+        raise PolecastError(
+            f"{name}: {sensor.model} is a scan pattern, and LGSVL's LiDAR only spins. "
+            "Choose a spinning `model`."
+        )
+    is_asked = {
+        "`divergence_mrad`": model.divergence_mrad,
+        f"`returns: {sensor.returns}`": sensor.returns not in (None, "first"),
+        "the beams' firing times": model.firing_times_s,
+        "the beams' origins": model.origins_m,
+        "the direction of the azimuth window": model.window_centre_deg,
+    }
+    if lacking := [setting for setting, asked in is_asked.items() if asked]:
+        log.warning(
+            "%s: LGSVL cannot simulate these, so they are left out: %s.", name, ", ".join(lacking)
+        )
 
 
 def _camera_params(camera: Camera, rate_hz: float) -> dict[str, Any]:

@@ -136,7 +136,7 @@ def _box_check(dataset: Dataset, key: str, findings: Findings) -> BoxCheck:
         level = level_frame(dataset, key)
     has_motion_distortion = any(
         sensor.get("motion_during_sweep") and f"{unit['name']}/{sensor['name']}" == key
-        for unit in scenario.get("units", ())
+        for unit in [*scenario.get("units", ()), *dataset.manifest.origin.get("other_units", ())]
         for sensor in unit["sensors"]
     )
     return BoxCheck(key, level, 1 / scenario["rate_hz"] if has_motion_distortion else 0.0, findings)

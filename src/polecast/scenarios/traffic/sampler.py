@@ -111,10 +111,5 @@ def _in_field_of_view(sensor: Sensor, local_m: np.ndarray) -> np.ndarray:
     if not isinstance(sensor, Lidar):
         return sensor.lens().holds(sensor.lens().project(local_m)) & (range_m <= sensor.range_m[1])
     model, (x, y, z) = sensor.resolve_model(), local_m.T
-    elevation_deg = np.degrees(np.arctan2(z, np.hypot(x, y)))
-    return (
-        (model.elevations_deg[0] <= elevation_deg)
-        & (elevation_deg <= model.elevations_deg[-1])
-        & (np.abs(np.degrees(np.arctan2(y, x))) <= model.horizontal_fov_deg / 2)
-        & (range_m <= model.range_m[1])
-    )
+    azimuth_deg, elevation_deg = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return model.covers(azimuth_deg, elevation_deg) & (range_m <= model.range_m[1])
