@@ -162,7 +162,7 @@ def test_screening_changes_no_return(monkeypatch):
 
 
 def test_beams_meet_variants_whatever_was_cast_before(monkeypatch):
-    scenario = polecast.load_scenario(flat(STREET, **DENSE, divergence_mrad=6, returns="dual"))
+    scenario = polecast.load_scenario(flat(STREET, **DENSE, divergence_mrad=6, returns="first"))
     world = build_world(scenario, 1)
     plain = world.actors_at(0)
     varied = replace(plain, shape=np.array(["saloon.3-0", *plain.shape[1:-1], "van.1-0"]))
@@ -172,7 +172,7 @@ def test_beams_meet_variants_whatever_was_cast_before(monkeypatch):
     assert before.labels.points[0] != frame.labels.points[0] > 0
     monkeypatch.setattr(patches, "divide_beams", lambda parts, *_: parts.divide_fully(slice(None)))
     every = fresh.scan(varied, 0).labels.points
-    np.testing.assert_allclose(frame.labels.points, every, atol=2, rtol=0.01)
+    np.testing.assert_allclose(frame.labels.points, every, atol=2, rtol=0.003)
 
 
 @pytest.mark.parametrize("divergence_mrad", [0, 3])
