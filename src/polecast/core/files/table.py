@@ -1,9 +1,14 @@
 """Tables of text: any common separator, decimal commas, a title above the header."""
 
+import contextlib
 import csv
+import functools
+import itertools
+import logging
 import math
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +16,19 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.cells import (
+    AMBIGUOUS,
+    ISO_TIME,
+    decimal_marks,
+    parse_number,
+    parse_time,
+    plain_number,
+)
 from polecast.core.files.text import read_text
-from polecast.core.files.units import conversion_factor
-from polecast.core.names import normalise_name
+from polecast.core.files.units import conversion_factor, is_unit
+from polecast.core.names import did_you_mean, normalise_name
 
+log = logging.getLogger(__name__)
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
 _HAS_CONTENT = re.compile(r"[^\W_]")
@@ -35,7 +49,16 @@ _COLUMN_UNITS = {
     }.items()
     for name in names.split()
 }
-_DECIMAL_POINT = re.compile(r"[-+]?\d*\.\d+")
+# Every table takes these spellings, for a column that it does not find under a usual one.
+_SHARED_SPELLINGS = {"easting": "x", "northing": "y", "timestamp": "time_s", "datetime": "time_s"}
+_NAME_COLUMNS = (None, "name", "id", "track_id")
+_TOTAL = r"(?:grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|合计|总计|小计"
+_AVERAGE = r"average|avg|mean|mittelwert|平均"
+SUMMARY = re.compile(rf"\b(?:{_TOTAL}|{_AVERAGE})\b")  # in lower case
+_TOTAL_CELL = re.compile(rf"(?:{_TOTAL})\W*")
+_FIRST_SUMMARY_CELL = re.compile(rf"(?:\w+ )?(?:{_TOTAL})(?: \(.*)?\W*|(?:{_AVERAGE})\W*")
+_LATEST_UNIX_S = 1e11
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -47,6 +70,7 @@ class Table:
     lines: list[int]
     headings: dict[str, str]  # each column's name as the file spells it
     unused: list[str]  # the header's other columns
+    separator: str
 
     def error(self, row: int, column: str, problem: str) -> PolecastError:
         return PolecastError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
@@ -55,37 +79,86 @@ class Table:
         """(N,) float64, in `unit` or the column's usual one. What is optional and absent is NaN."""
         if column not in self.columns:
             return np.full(len(self.lines), np.nan)
-        factor = self._factor(column, unit or _COLUMN_UNITS.get(column))
+        cells, unit = self.columns[column], unit or _COLUMN_UNITS.get(column, "")
+        if unit == "s" and cells and ISO_TIME.match(cells[0]):
+            return self._times_s(column)
+        factor = self._factor(column, unit)
         values = np.empty(len(self.lines))
-        for row, cell in enumerate(self.columns[column]):
+        may_group_by_points = self.separator == ";" or any("," in cell for cell in cells)
+        for row, cell in enumerate(cells):
             try:
-                values[row] = value = float(cell)
+                value = self._unusual_number(row, column) if may_group_by_points else float(cell)
             except ValueError:
-                values[row] = value = self._unusual_number(row, column)
+                value = self._unusual_number(row, column)
             if math.isinf(value) or (math.isnan(value) and not optional):
                 raise self.error(row, column, f"expected a finite number, found '{cell}'.")
-        return values * factor
+            values[row] = value * factor
+        if unit == "s":
+            self._check_seconds(column, values)
+        return values
 
-    def _factor(self, column: str, unit: str | None) -> float:
+    def warn_of_unused(self, choices: Sequence[str] = ()) -> None:
+        """Name each column that was not asked for, with the nearest of `choices`."""
+        for heading in self.unused:
+            advice = did_you_mean(heading, choices)
+            log.warning("%s: the column '%s' is not used. %s", self.path, heading, advice)
+
+    def _factor(self, column: str, unit: str) -> float:
         heading = self.headings[column]
         try:
-            return conversion_factor(split_heading(heading)[1], unit) if unit else 1.0
+            return conversion_factor(_given_unit(heading, unit), unit) if unit else 1.0
         except ValueError as error:
             raise PolecastError(f"{self.path}, column '{heading}': {error}") from None
 
+    def _check_seconds(self, column: str, times_s: np.ndarray) -> None:
+        advice = "Give the unit in the header, as in 'time (ms)'."
+        for row in np.flatnonzero(times_s > _LATEST_UNIX_S).tolist():
+            cell = self.columns[column][row]
+            raise self.error(row, column, f"'{cell}' is too large for its unit. {advice}")
+        if normalise_name(heading := self.headings[column]) == "timestamp":
+            log.warning("%s: the column '%s' is read as seconds. %s", self.path, heading, advice)
+
+    def _times_s(self, column: str) -> np.ndarray:
+        times = []
+        for row, cell in enumerate(self.columns[column]):
+            try:
+                times.append(parse_time(cell))
+            except ValueError:
+                problem = f"expected a time such as 2024-05-17T08:30:00.1, found '{cell}'."
+                raise self.error(row, column, problem) from None
+            if times[-1][1] != times[0][1]:
+                raise self.error(row, column, "give a time zone in every row, or in none.")
+        return np.array([time_s for time_s, _ in times])
+
+    @functools.cached_property
+    def _decimal_marks(self) -> set[str]:
+        numeric = (cells for name, cells in self.columns.items() if name not in _NAME_COLUMNS)
+        return decimal_marks(itertools.chain(*numeric), self.separator)
+
     def _unusual_number(self, row: int, column: str) -> float:
         cell = self.columns[column][row]
-        plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").lstrip("'").rstrip("°")
-        if normalise_name(plain) in ("", "na", "null", "none"):
-            return math.nan
-        if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", plain) and any(
-            _DECIMAL_POINT.fullmatch(other) for other in self.columns[column]
-        ):
-            raise self.error(row, column, f"'{cell}' is ambiguous. Drop thousands separators.")
+        text = plain_number(cell)
+        mark = self._mark_of(row, column, text) if AMBIGUOUS.fullmatch(text) else None
         try:
-            return float(plain.replace(",", "."))
+            return parse_number(text, mark)
         except ValueError:
             raise self.error(row, column, f"expected a number, found '{cell}'.") from None
+
+    def _mark_of(self, row: int, column: str, text: str) -> str:
+        """Decide the decimal mark of a number such as 1,250 from the table's other cells."""
+        mark, proved = text[-4], self._decimal_marks
+        if proved == {mark}:
+            return mark
+        if proved == {"."} and self.separator == ",":
+            return "."
+        if proved or mark == self.separator:
+            whole, decimal = text.replace(mark, ""), text.replace(",", ".") + "0"
+            raise self.error(row, column, f"'{text}' is ambiguous. Write {whole} or {decimal}.")
+        _warn_once(
+            f"{self.path}: the '{mark}' in numbers such as 1{mark}250 is read as a decimal mark. "
+            "If it separates thousands, remove it."
+        )
+        return mark
 
 
 def read_table(
@@ -115,11 +188,7 @@ def read_table(
     for index, (_, line) in enumerate(lines[:_HEADER_WITHIN_LINES]):
         for separator in _SEPARATORS:
             cells = _split(line.lstrip("# "), separator, path)
-            names = [
-                spellings.get(normalise_name(cell))
-                or spellings.get(normalise_name(split_heading(cell)[0]))
-                for cell in cells
-            ]
+            names = _column_names(cells, spellings)
             if all(name in names for name in required):
                 return _collect(path, lines[index + 1 :], separator, names, cells)
             closest = max(closest, names, key=lambda found: len(set(found) - {None}))
@@ -140,6 +209,44 @@ def read_table(
     raise PolecastError(
         f"{path}: found no column named {missing}. Add a header line with: {', '.join(required)}."
     )
+
+
+def _column_names(headings: Sequence[str], spellings: Mapping[str, str]) -> list[str | None]:
+    bare = [split_heading(heading)[0] for heading in headings]
+    names = [
+        spellings.get(normalise_name(heading)) or spellings.get(normalise_name(name))
+        for heading, name in zip(headings, bare, strict=True)
+    ]
+    missing = set(spellings.values()) - set(names)
+    known = {**_SHARED_SPELLINGS, **spellings}
+    for k in (k for k, name in enumerate(names) if name is None):
+        stem, suffix = _split_suffix(bare[k])
+        if (name := known.get(normalise_name(bare[k]))) is None:
+            name = known.get(normalise_name(stem))
+            unit = _COLUMN_UNITS.get(name or "", "")
+            # An angle's unit does not say where it is measured from, so a suffix is not enough.
+            name = name if unit in ("m", "s") and _converts(suffix, unit) else None
+        names[k] = name if name in missing else None
+    return names
+
+
+def _split_suffix(name: str) -> tuple[str, str]:
+    """Split a name such as `timestamp_ms` before its last word."""
+    stem, _, suffix = name.strip().replace(" ", "_").rpartition("_")
+    return (stem, suffix) if stem else (name, "")
+
+
+def _converts(given: str, unit: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(given and conversion_factor(given, unit))
+    return False
+
+
+def _given_unit(heading: str, wanted: str) -> str:
+    """The unit in a heading's brackets, or else at the end of its name."""
+    name, bracketed = split_heading(heading)
+    suffix = _split_suffix(name)[1]
+    return suffix if not is_unit(bracketed) and _converts(suffix, wanted) else bracketed
 
 
 def _filled(cells: Sequence[str]) -> int:
@@ -178,11 +285,9 @@ def _collect(
     pairs = list(zip(names, headings, strict=True))
     used = {name: heading for name, heading in pairs if name}
     unused = [heading for name, heading in pairs if heading and not name]
-    table = Table(path, {name: [] for name in used}, [], used, unused)
+    table = Table(path, {name: [] for name in used}, [], used, unused, separator)
     needed = max(index for index, name in enumerate(names) if name) + 1
-    for number, line in lines:
-        if line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line):
-            continue
+    for number, line in _data_lines(path, lines, separator, names):
         cells = _split(line, separator, path)
         if len(cells) < needed or any(cells[len(names) :]):
             raise PolecastError(
@@ -194,3 +299,59 @@ def _collect(
             if name:
                 table.columns[name].append(cell)
     return table
+
+
+def _data_lines(
+    path: Path, lines: list[tuple[int, str]], separator: str, names: list[str | None]
+) -> list[tuple[int, str]]:
+    """Leave out comments and rows of totals. A warning names each one that looks like data."""
+
+    def is_marked(line: str) -> bool:
+        return line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.match(line)
+
+    @functools.cache
+    def starts_with_names() -> bool:
+        if names[0] not in _NAME_COLUMNS or separator == " ":
+            return False
+        unmarked = (line for _, line in lines if not is_marked(line))
+        first_cells = [
+            _split(line, separator, path)[0] for line in unmarked if not is_summary(line)
+        ]
+        return not first_cells or not all(map(_NUMBER.fullmatch, first_cells))
+
+    def is_summary(line: str) -> bool:
+        if not SUMMARY.search(line.lower()):
+            return False
+        cells = list(filter(None, _split(line.lower(), separator, path)))
+        return bool(_FIRST_SUMMARY_CELL.fullmatch(cells[0])) or any(
+            map(_TOTAL_CELL.fullmatch, cells)
+        )
+
+    needed = max(index for index, name in enumerate(names) if name) + 1
+    kept, notes = [], defaultdict(list)
+    for number, line in lines:
+        if is_marked(line):
+            cells = _split(line.lstrip("# "), separator, path)
+            if len(cells) < needed or not any(c and _NUMBER.fullmatch(c) for c in cells[1:]):
+                continue
+            is_number = cells[0].isdecimal()
+            if not (starts_with_names() and (is_number or re.match(r"\s*#\w", line))):
+                notes["left out as a comment. If it is data, remove the '#'"].append(number)
+                continue
+            if not is_number:
+                notes["read as data. If it is a comment, put a space after the '#'"].append(number)
+        elif is_summary(line):
+            notes["left out as a total or an average. If it is data, rename it"].append(number)
+            continue
+        kept.append((number, line))
+    for note, numbers in notes.items():
+        named = ", ".join(map(str, numbers[:_MOST_NAMED])) + " and more" * (
+            len(numbers) > _MOST_NAMED
+        )
+        _warn_once(f"{path}, line {named}: the row is {note}.")
+    return kept
+
+
+@functools.lru_cache(maxsize=256)  # a file may be read many times
+def _warn_once(message: str) -> None:
+    log.warning("%s", message)

@@ -57,10 +57,19 @@ _UNITS = {
 }
 
 
+def _unit_key(given: str) -> str:
+    return _key(_REMARKS.sub("", given.casefold()).strip(" ,;").removeprefix("in "))
+
+
+def is_unit(given: str) -> bool:
+    """Whether the text in a header's brackets claims a unit, and is not only a remark."""
+    return bool(_unit_key(given))
+
+
 def conversion_factor(given: str, wanted: str) -> float:
     """What a value in the `given` unit is multiplied by. A `ValueError` says why there is none."""
     quantity, wanted_size = _UNITS[_key(wanted)]
-    key = _key(_REMARKS.sub("", given.casefold()).strip(" ,;").removeprefix("in "))
+    key = _unit_key(given)
     if not key:
         return 1.0
     given_quantity, size = _UNITS.get(key, ("", math.nan))

@@ -16,7 +16,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.files.table import read_table, split_heading
+from polecast.core.files.cells import decimal_marks
+from polecast.core.files.table import SUMMARY, read_table, split_heading
 from polecast.core.files.text import read_text
 from polecast.core.names import normalise_name
 
@@ -107,6 +108,8 @@ def _read_published(
     used = [name for name in names if name in units]
     if set(units) - set(used) - set(optional) or re.search(r"[(\[{°%]", line):
         raise ValueError("The header is not the published one.")
+    if separator == ";" and decimal_marks(re.split(r"[;\s]+", text), separator) != {"."}:
+        raise ValueError("A point may separate thousands.")
     with opened(path) as file, warnings.catch_warnings():
         warnings.simplefilter("error", pd.errors.ParserWarning)
         chunks = pd.read_csv(
@@ -127,6 +130,9 @@ def _read_published(
             raise ValueError("A cell is empty.")
         if units[name] == TEXT:
             rows[name] = rows[name].fillna("").str.strip().astype("category")
+            texts = rows[name].cat.categories
+            if any(text.startswith("#") or SUMMARY.search(text.lower()) for text in texts):
+                raise ValueError("A row may be a comment or a total.")
         elif np.isinf(rows[name]).any():
             raise ValueError("A number is infinite.")
     return rows

@@ -33,7 +33,7 @@ FORMATS = {
 _SIGNATURES = (
     ("fcd", "time id x y angle type speed pos"),
     *(("polecast", f"{t} {id}") for t in ("times", "time", "t") for id in ("id", "trackid")),
-    ("interaction", "trackid timestampms"),
+    ("interaction", "trackid timestampms agenttype"),
     ("ind", "trackid xcenter"),
     ("highd", "frame id x xvelocity"),
     ("ngsim", "vehicleid localx"),

@@ -1,14 +1,13 @@
 """polecast's own CSV of trajectories."""
 
-import logging
 from collections import defaultdict
 
 import numpy as np
 
-from polecast.core.classes import CLASSES
+from polecast.core.classes import CLASSES, find_class
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import Table, read_table
-from polecast.core.names import did_you_mean, find_name, suggest
+from polecast.core.names import find_name, suggest
 from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.scenarios.traffic.replay.columns import unpacked_text
 from polecast.scenarios.traffic.replay.recording import RecordedTrack, Source
@@ -24,7 +23,6 @@ _OPTIONAL = {
     "shape": (),
     **{name: (f"{name}_m",) for name in _SIZE},
 }
-log = logging.getLogger(__name__)
 
 
 def read(source: Source) -> list[RecordedTrack]:
@@ -37,9 +35,7 @@ def read(source: Source) -> list[RecordedTrack]:
             f"{path}: the heading's unit is unclear. Name its column yaw_deg or yaw_rad, "
             "measured anticlockwise from +x."
         )
-    for heading in table.unused:
-        advice = did_you_mean(heading, [name for name in _OPTIONAL if name != "yaw"])
-        log.warning("%s: the column '%s' is not used. %s", path, heading, advice)
+    table.warn_of_unused([name for name in _OPTIONAL if name != "yaw"])
     times_s = table.numbers("time_s")
     yaw = np.radians(table.numbers("yaw_deg", optional=True))
     yaw = np.where(np.isnan(yaw), table.numbers("yaw_rad", optional=True), yaw)
@@ -69,6 +65,7 @@ def read(source: Source) -> list[RecordedTrack]:
 
 def _choice(table: Table, row: int, column: str, choices: list[str]) -> str | None:
     cell = table.columns[column][row] if column in table.columns else ""
-    if cell and find_name(cell, choices) is None:
+    found = find_class(cell) if column == "class" else find_name(cell, choices)
+    if cell and found is None:
         raise table.error(row, column, f"unknown {column} '{cell}'. {suggest(cell, choices)}")
-    return find_name(cell, choices)
+    return found

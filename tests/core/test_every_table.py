@@ -1,0 +1,176 @@
+"""Each habit of people and spreadsheets, over each reader of tables."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import polecast
+from polecast import PolecastError
+from polecast.analysis.mounting.place import _given
+from polecast.core.files.table import read_table
+from polecast.datasets.labels import read_labels
+from polecast.scenarios import beam_tables
+from polecast.scenarios.traffic import counts
+from polecast.scenarios.traffic.replay.formats import find_format
+from polecast.scenarios.traffic.replay.recording import Source
+
+
+def tracks(path):
+    scenario = polecast.Scenario.model_construct(shapes={})
+    return find_format(path).read(Source(path, scenario))
+
+
+def track_x(path):
+    return [track.poses[0, 0] for track in tracks(path)]
+
+
+def keypoints(path):
+    seen = []
+
+    def solve(lens, pose, xyz_m, *_):
+        seen.extend(xyz_m[:, 0])
+
+    camera = path.with_name("camera.yaml")
+    camera.write_text(
+        "{width: 9, height: 9, K: [9,0,4,0,9,4,0,0,1], world_from_camera: "
+        "[1,0,0,0,0,1,0,0,0,0,1,0]}"
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("polecast.calibration.files.solve", solve)
+        polecast.calibrate(camera, path)
+    return seen
+
+
+# By the module that calls `read_table`: a header, a row, and what gives the rows' values.
+READERS = {
+    "place": ("name,x,y", "{name},{value},2", lambda path: _given(path)[:, 0]),
+    "files": ("name,x,y,z,u,v", "{name},{value},2,0,5,5", keypoints),
+    "plain": ("id,time_s,x,y", "{name},0,{value},2", track_x),
+    "columns": ("track_id,timestamp_ms,agent_type,x,y", "{name},0,car,{value},2", track_x),
+    "counts": ("name,approach,left", "{name},n,{value}", lambda p: [r[2] for r in counts._rows(p)]),
+    "beam_tables": (
+        "name,elevation,azimuth",
+        "{name},{value},2",
+        lambda path: beam_tables._hesai_or_robosense(path)[0],
+    ),
+    "labels": (
+        "name,class,x,y,z,length,width,height,yaw",
+        "{name},car,{value},2,1,4,2,2,0",
+        lambda path: read_labels(path).centre_m[:, 0],
+    ),
+}
+
+
+@pytest.fixture(params=READERS)
+def read(request, tmp_path):
+    header, row, reader = READERS[request.param]
+
+    def read(rows, separator=","):
+        lines = [row.replace(",", separator).format(name=n, value=v) for n, v in rows.items()]
+        (tmp_path / "t.csv").write_text("\n".join([header.replace(",", separator), *lines]))
+        return list(reader(tmp_path / "t.csv"))
+
+    return read
+
+
+def test_every_reader_of_tables_is_listed():
+    sources = Path(polecast.__file__).parent.rglob("*.py")
+    callers = {
+        path.stem for path in sources if re.search(r"= read_table\(", path.read_text("utf-8"))
+    }
+    assert callers == set(READERS)
+
+
+def test_names_may_start_with_a_hash(read, caplog):
+    assert read({"#1": 3, "#2": 4, "P3": 5}) == [3, 4, 5]
+    assert "the row is" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("names", "values", "note"),
+    [
+        (["A", "# B", "C"], [3, 5], "left out as a comment"),
+        (["1", "#2", "3"], [3, 5], "left out as a comment"),
+        (["A", "#B", "C"], [3, 4, 5], "read as data"),
+        (["A", "Total", "C"], [3, 5], "left out as a total"),
+        (["1", "Grand total:", "3"], [3, 5], "left out as a total"),
+    ],
+)
+def test_a_doubtful_row_is_named(read, caplog, names, values, note):
+    assert read(dict(zip(names, [3, 4, 5], strict=True))) == values
+    assert f"line 3: the row is {note}" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("separator", "cells", "values"),
+    [
+        (",", ['"1,250"', "2.5"], [1250, 2.5]),
+        (",", ['"1,250"', '"2,5"'], [1.25, 2.5]),
+        (",", ['"1,250.5"', '"1,300"'], [1250.5, 1300]),
+        (";", ["1,250", "2"], [1.25, 2]),
+        (";", ["1.250,5", "1\u202f300,5"], [1250.5, 1300.5]),
+        (";", ["1'250.5", "1.250"], [1250.5, 1.25]),
+    ],
+)
+def test_thousands_separators(read, separator, cells, values):
+    assert read(dict(zip("AB", cells, strict=True)), separator) == values
+
+
+@pytest.mark.parametrize(("separator", "cells"), [(",", ['"1,250"', "2"]), (";", ["1.250", "2,5"])])
+def test_an_ambiguous_number_is_refused(read, separator, cells):
+    with pytest.raises(PolecastError, match=r"line 2.*ambiguous"):
+        read(dict(zip("AB", cells, strict=True)), separator)
+
+
+@pytest.mark.parametrize(("separator", "cell"), [(";", "1.250"), ("\t", "1,250")])
+def test_a_likely_decimal_mark_is_named(read, caplog, separator, cell):
+    assert read({"A": cell, "B": 2}, separator) == [1.25, 2]
+    assert "is read as a decimal mark" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "pole_m"),
+    [
+        ("Easting, Northing\n10,20", [10, 20]),
+        ("Northing (ft),Easting_ft\n10,20", [6.096, 3.048]),
+        ("x,y,Easting,Northing,x_ft\n1,2,3,4,5", [1, 2]),
+        ("x_cm (east),y_m\n100,2", [1, 2]),
+    ],
+)
+def test_other_names_of_coordinates(tmp_path, text, pole_m):
+    (tmp_path / "t.csv").write_text(text)
+    assert _given(tmp_path / "t.csv")[0] == pytest.approx(pole_m)
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "times_s"),
+    [
+        ("timestamp_ms", ["100", "350"], [0.1, 0.35]),
+        ("time", ["1970-01-02T00:00:00", "1970-01-02 00:00:01.5"], [86400, 86401.5]),
+        ("Timestamp", ["2001-09-09T01:46:40Z", "2001-09-09T03:46:41+02:00"], [1e9, 1e9 + 1]),
+    ],
+)
+def test_times_and_class_names_of_a_tracker(tmp_path, heading, cells, times_s):
+    rows = [
+        f"{k},{cell},0,0,{name}" for k, name in enumerate(["Person", "Cyclist"]) for cell in cells
+    ]
+    (tmp_path / "t.csv").write_text("\n".join([f"track_id,{heading},x,y,class", *rows]))
+    found = tracks(tmp_path / "t.csv")
+    assert [track.class_name for track in found] == ["pedestrian", "bicycle"]
+    np.testing.assert_allclose(found[0].times_s, times_s, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        ("1700000000000", "too large for its unit"),
+        ("2024-01-01T00:00:00Z\n2024-01-01T00:00:01", "time zone in every row"),
+        ("2024-01-01T00:00:00\n5", "line 3.*expected a time"),
+    ],
+)
+def test_doubtful_times_are_refused(tmp_path, cells, message):
+    (tmp_path / "t.csv").write_text(f"timestamp\n{cells}")
+    with pytest.raises(PolecastError, match=message):
+        read_table(tmp_path / "t.csv", {"time_s": ()}).numbers("time_s")
