@@ -187,7 +187,10 @@ def _proposed(road: Road | None, region: Region, spacing_m: float) -> np.ndarray
 
 def _given(poles_m: Sequence[Sequence[float]] | str | os.PathLike[str]) -> np.ndarray:
     if isinstance(poles_m, str | os.PathLike):
-        table = read_table(Path(poles_m), {"x": ("x_m",), "y": ("y_m",)}, headerless=("x", "y"))
+        table = read_table(
+            Path(poles_m), {"x": ("x_m",), "y": ("y_m",)}, {"name": ()}, headerless=("x", "y")
+        )
+        table.warn_of_unused()
         poles_m = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
     try:
         spots_m = np.array(list(dict.fromkeys(map(tuple, poles_m))), dtype=float)
