@@ -6,6 +6,7 @@ The names in `__all__` are the public API. Each is imported on first use.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from polecast.core.caches import choose_cache_folders as _choose_cache_folders
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ if TYPE_CHECKING:
     from polecast.twin.build import make_twin as make_twin
     from polecast.viewing.picture import view as view
     from polecast.viewing.window import view_window as view_window
+
+_choose_cache_folders()
 
 _HOMES = {
     "Audit": "datasets.checks.findings",
