@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from polecast.calibration.camera_formats import read_camera_keys
+from polecast.calibration.initial_pose import initial_pose
 from polecast.calibration.solve import Calibration, solve
 from polecast.core.errors import PolecastError
 from polecast.core.files.table import read_table
-from polecast.core.files.text import read_json
 from polecast.core.geometry.lens import Lens, as_rigid
 from polecast.core.geometry.pose import invert
 from polecast.core.names import did_you_mean, find_name
@@ -27,8 +28,9 @@ def calibrate(
     """Refine a camera's extrinsic calibration from keypoints, by robust Perspective-n-Point (PnP).
 
     Args:
-        camera: A JSON file with `width`, `height`, `K`, an approximate `world_from_camera` and
-            optionally `distortion`. The camera frame has x right, y down and z forward.
+        camera: A JSON file with `width`, `height`, `K`, and optionally `distortion` and an
+            approximate `world_from_camera`; or a camera file of OpenCV or ROS. The camera frame
+            has x right, y down and z forward.
         keypoints: A CSV file with each keypoint's x, y and z in the world frame, in metres, and its
             true pixel u (to the right) and v (down). At least five are needed.
         out: The JSON file to write the refined camera to. If it is None, nothing is written.
@@ -47,6 +49,7 @@ def calibrate(
     table = read_table(
         Path(keypoints), _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS)
     )
+    table.warn_of_unused()
     values = np.column_stack([table.numbers(column) for column in _COLUMNS])
     given = table.columns.get("name", [""] * len(values))
     names = [
@@ -54,13 +57,12 @@ def calibrate(
         for line, name in zip(table.lines, given, strict=True)
     ]
     try:
-        result = solve(
-            lens,
-            world_from_camera,
-            values[:, :3].clip(-1e9, 1e9),
-            values[:, 3:].clip(-1e6, 1e6),
-            names,
-        )
+        points = values[:, :3].clip(-1e9, 1e9), values[:, 3:].clip(-1e6, 1e6)
+        if world_from_camera is None:
+            world_from_camera = solve(
+                lens, initial_pose(lens, *points), *points, names
+            ).world_from_camera
+        result = solve(lens, world_from_camera, *points, names)
     except PolecastError as error:
         raise PolecastError(f"{keypoints}: {error}") from None
     if out is not None:
@@ -74,11 +76,9 @@ def require_free(path: Path, overwrite: bool) -> None:
         raise PolecastError(f"{path} exists already. Choose another name, or give --overwrite.")
 
 
-def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
-    """Return the lens, the pose, and the extra keys that polecast does not use."""
-    data = read_json(path)
-    if not isinstance(data, dict):
-        raise PolecastError(f"{path}: expected an object with {', '.join(_KEYS)}.")
+def _read_camera(path: Path) -> tuple[Lens, np.ndarray | None, dict[str, Any]]:
+    """Return the lens, the pose if there is one, and the extra keys that polecast does not use."""
+    data = read_camera_keys(path)
     extra_keys = {key: value for key, value in data.items() if not find_name(key, _KEYS)}
     if not isinstance(version := extra_keys.get("format_version", 1), int) or version > 1:
         raise PolecastError(
@@ -104,7 +104,9 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
             ) from None
         return values
 
-    pose = np.vstack([numbers("world_from_camera", 16, 12).reshape(-1, 4), (0, 0, 0, 1)])[:4]
+    has_pose = "world_from_camera" in found
+    rows = numbers("world_from_camera", 16, 12) if has_pose else np.eye(4)
+    pose = np.vstack([rows.reshape(-1, 4), (0, 0, 0, 1)])[:4]
     stretch = np.abs(np.linalg.svd(pose[:3, :3], compute_uv=False) - 1).max()
     if stretch > _MAX_STRETCH or not np.allclose(pose[3], (0, 0, 0, 1)):
         raise PolecastError(
@@ -116,6 +118,8 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray, dict[str, Any]]:
         rigid_lens, camera_from_world = as_rigid(lens, np.linalg.inv(pose))
     except ValueError as error:
         raise PolecastError(f"{path}: {error}") from None
+    if not has_pose:
+        return lens, None, extra_keys
     # A tiny stretch comes from rounded digits, and must not change the intrinsics.
     return rigid_lens if stretch > 2e-3 else lens, invert(camera_from_world), extra_keys
 
