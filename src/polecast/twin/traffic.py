@@ -1,5 +1,6 @@
 """Estimates where a recorded site's road users go, and their classes, sizes and numbers."""
 
+import logging
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from polecast.core.classes import has_plausible_size
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import upright
 from polecast.scenarios.shapes.catalogue import DEFAULT_MIX, RESERVED_NAMES, SHAPE_FOR_CLASS, SHAPES
 
+log = logging.getLogger(__name__)
 _ALONG_M = np.arange(-25, 25.1, 1.0)
 VEHICLES = ("car", "van", "truck", "trailer", "bus")
 _LEAST_DEVIATION = np.array([0.07, 0.05, 0.07])  # a short recording shows too few sizes
@@ -45,6 +48,14 @@ def road_outline(road_m: Sequence[Sequence[float]] | None) -> Any:
 def lanes_from_labels(boxes: Boxes) -> tuple[np.ndarray, np.ndarray]:
     """Return (S, 3) x, y and yaw along the labels' headings, and (S,) which are for vehicles."""
     rows, is_vehicle = upright(boxes), np.isin(boxes.class_name, VEHICLES)
+    plausible = has_plausible_size(boxes.class_name, boxes.size_m)
+    if wrong := int((is_vehicle & ~plausible).sum()):
+        log.warning(
+            "%d of the vehicle labels have an implausible size, and mark no lane. "
+            "`polecast check` lists them.",
+            wrong,
+        )
+    is_vehicle &= plausible
     *_, yaw_rad = rows.T
     heading = np.column_stack([np.cos(yaw_rad), np.sin(yaw_rad)])
     xy_m = (rows[:, None, :2] + _ALONG_M[:, None] * heading[:, None]).reshape(-1, 2)
@@ -87,6 +98,7 @@ def is_clear(spots: np.ndarray, obstacles_m: np.ndarray) -> np.ndarray:
 
 def fitted_traffic(boxes: Boxes, frames: int) -> dict[str, Any]:
     """Return a scenario's `traffic` with the class mix, sizes and numbers of the labels."""
+    boxes = boxes[has_plausible_size(boxes.class_name, boxes.size_m)]
     if not len(boxes):
         return {"sampler": {"choices": 2}}
     mix: dict[str, float] = {}
