@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from polecast.core.classes import has_plausible_size
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
@@ -50,6 +51,12 @@ class BoxCheck:
         ) & (boxes.size_m > 0).all(axis=1)
         for _ in range((~valid).sum()):
             self._findings.add("invalid-box", "boxes with no size", where)
+        for k in np.flatnonzero(valid & ~has_plausible_size(boxes.class_name, boxes.size_m)):
+            size = " x ".join(f"{side_m:.2f}" for side_m in boxes.size_m[k])
+            what = f"{where}: id {boxes.id[k]} is a {boxes.class_name[k]} of {size} m"
+            self._findings.add(
+                "implausible-size", "boxes whose size does not fit their class", what
+            )
         ids = boxes.id[boxes.id >= 0]
         if len(set(ids.tolist())) < len(ids):
             self._findings.add("repeated-id", "frames in which two boxes share an id", where)

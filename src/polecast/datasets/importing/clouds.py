@@ -27,6 +27,7 @@ def read_cloud_file(path: Path, bin_columns: int) -> np.ndarray:
                 raise ValueError(
                     f"its size is not a whole number of points of {bin_columns} floats"
                 )
+            _check_count(path, path.stat().st_size // (4 * bin_columns))
             table = np.memmap(path, "<f4", "r") if path.stat().st_size else np.empty(0, "<f4")
             rows = table.reshape(-1, bin_columns)
             fifth = rows[:, 4:5]
@@ -35,7 +36,9 @@ def read_cloud_file(path: Path, bin_columns: int) -> np.ndarray:
         table = np.load(path, mmap_mode="r", allow_pickle=False)  # mapping checks the length first
         if table.dtype.names is None:
             is_sideways = table.ndim == 2 and 3 <= len(table) <= 6 and table.shape[1] > 16
+            _check_count(path, table.size // max(table.shape[0 if is_sideways else -1], 1))
             return _records(table.T if is_sideways else table.reshape(-1, table.shape[-1]), 4)
+        _check_count(path, table.size)
         _require_xyz(table.dtype.names)
         return np.array(table).ravel()
     except (
@@ -52,8 +55,13 @@ def read_cloud_file(path: Path, bin_columns: int) -> np.ndarray:
         ) from None
 
 
+def _check_count(path: Path, count: int) -> None:
+    if count > MAX_POINTS:
+        raise PolecastError(f"{path}: holds over {MAX_POINTS:,} points. Split the cloud.")
+
+
 def _records(table: np.ndarray, known: int) -> np.ndarray:
-    if table.shape[1] < 3 or len(table) > MAX_POINTS:
+    if table.shape[1] < 3:
         raise ValueError(f"it has {len(table):,} rows of {table.shape[1]}")
     names = list(_COLUMNS[: min(table.shape[1], known)])
     return unstructured_to_structured(np.array(table[:, : len(names)], np.float32), names=names)
@@ -71,6 +79,7 @@ def _ply(path: Path) -> np.ndarray:
         claimed = re.search(rb"element vertex (\d+)", file.read(65536))
         if not claimed or int(claimed[1]) * 6 > path.stat().st_size:
             raise ValueError("its header claims more points than it holds")
+        _check_count(path, int(claimed[1]))
         if not int(claimed[1]):
             return _records(np.empty((0, 3)), 3)
         file.seek(0)

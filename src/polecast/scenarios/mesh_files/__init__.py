@@ -9,7 +9,7 @@ from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.mesh_files import gltf, gltf_file, obj, ply
 from polecast.scenarios.mesh_files.assembly import assemble
-from polecast.scenarios.mesh_files.parts import MAX_TRIANGLES, Part
+from polecast.scenarios.mesh_files.parts import MAX_TRIANGLES, Part, check_triangle_count
 
 _MAX_BYTES = 4 * 10**9
 _Y_UP_FORMATS = (".gltf", ".glb")
@@ -20,6 +20,10 @@ _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
 def _read_stl(path: Path) -> list[Part]:
     import trimesh
 
+    with path.open("rb") as file:
+        count = int.from_bytes(file.read(84)[80:], "little")
+    if path.stat().st_size >= 84 + 50 * count:  # in a text file, these bytes are no count
+        check_triangle_count(path, count)
     try:
         solids = trimesh.load_scene(str(path), "stl", process=False).dump()
     except Exception as error:  # trimesh raises whatever the damage leads it to

@@ -14,6 +14,7 @@ from polecast.scenarios.mesh_files.parts import (
     UNTEXTURED,
     FaceMaterial,
     Part,
+    check_triangle_count,
     find_file,
     mean_colour,
     warn,
@@ -94,9 +95,19 @@ def companions(path: Path) -> list[Path | None]:
 
 def _text(path: Path) -> bytes:
     """One statement a line, with no indent, between newlines and with a space at its end."""
+    _check_face_count(path)
     text = f"\n{read_text(path)}\n".encode().replace(b"\t", b" ")
     text = re.sub(rb"\\ *\n", lambda match: _continued(text, match.start()), text)
     return re.sub(rb"\n +", b"\n", text).replace(b"\n", b" \n")
+
+
+def _check_face_count(path: Path) -> None:
+    """Refuse a file with too many faces before it fills the memory."""
+    count = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 24):
+            count += block.count(b"\nf ")
+            check_triangle_count(path, count)
 
 
 def _continued(text: bytes, backslash: int) -> bytes:
