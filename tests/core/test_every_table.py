@@ -174,3 +174,9 @@ def test_doubtful_times_are_refused(tmp_path, cells, message):
     (tmp_path / "t.csv").write_text(f"timestamp\n{cells}")
     with pytest.raises(PolecastError, match=message):
         read_table(tmp_path / "t.csv", {"time_s": ()}).numbers("time_s")
+
+
+def test_a_spreadsheets_days_are_named(tmp_path, caplog):
+    (tmp_path / "t.csv").write_text("time_s\n45429.354167\n45429.354178")
+    read_table(tmp_path / "t.csv", {"time_s": ()}).numbers("time_s")
+    assert "look like a spreadsheet's days" in caplog.text

@@ -10,7 +10,7 @@ from polecast.core.names import normalise_name
 
 # In 1,250 and 1.250, the mark may separate either thousands or decimals.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 _NUMBER_WITH_MARK = {
     point: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{point}]\d*)?([eE][-+]?\d+)?"
@@ -55,7 +55,7 @@ def parse_number(text: str, mark: str | None = None) -> float:
 
 def parse_time(cell: str) -> tuple[float, bool]:
     """Return an ISO 8601 time in Unix seconds, and whether it has a zone. The default is UTC."""
-    if not ISO_TIME.match(cell):
+    if not _ISO_TIME.match(cell):
         raise ValueError(cell)
     time = datetime.fromisoformat(re.sub(r" ?UTC$", "Z", cell))
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp(), time.tzinfo is not None

@@ -18,7 +18,6 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.files.cells import (
     AMBIGUOUS,
-    ISO_TIME,
     decimal_marks,
     parse_number,
     parse_time,
@@ -58,6 +57,7 @@ SUMMARY = re.compile(rf"\b(?:{_TOTAL}|{_AVERAGE})\b")  # in lower case
 _TOTAL_CELL = re.compile(rf"(?:{_TOTAL})\W*")
 _FIRST_SUMMARY_CELL = re.compile(rf"(?:\w+ )?(?:{_TOTAL})(?: \(.*)?\W*|(?:{_AVERAGE})\W*")
 _LATEST_UNIX_S = 1e11
+_SERIAL_DAYS = (36_526, 54_789)  # the years 2000 to 2050, as spreadsheets count days
 _MOST_NAMED = 10
 
 
@@ -80,7 +80,7 @@ class Table:
         if column not in self.columns:
             return np.full(len(self.lines), np.nan)
         cells, unit = self.columns[column], unit or _COLUMN_UNITS.get(column, "")
-        if unit == "s" and cells and ISO_TIME.match(cells[0]):
+        if unit == "s" and cells and ":" in cells[0]:
             return self._times_s(column)
         factor = self._factor(column, unit)
         values = np.empty(len(self.lines))
@@ -115,6 +115,16 @@ class Table:
         for row in np.flatnonzero(times_s > _LATEST_UNIX_S).tolist():
             cell = self.columns[column][row]
             raise self.error(row, column, f"'{cell}' is too large for its unit. {advice}")
+        if (
+            len(times_s) > 1
+            and _SERIAL_DAYS[0] < times_s[0] < _SERIAL_DAYS[1]
+            and np.ptp(times_s) < 1
+        ):
+            log.warning(
+                "%s: the times are read as seconds, but look like a spreadsheet's days. If they "
+                "are, save them as ISO times.",
+                self.path,
+            )
         if normalise_name(heading := self.headings[column]) == "timestamp":
             log.warning("%s: the column '%s' is read as seconds. %s", self.path, heading, advice)
 
