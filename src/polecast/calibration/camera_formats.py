@@ -64,7 +64,7 @@ def read_camera_keys(path: Path) -> dict[str, Any]:
             raise PolecastError(f"{path}: unknown key '{key}'. Did you mean 'distortion'?")
     if unused:
         log.warning("%s: these keys are not used: %s.", path, ", ".join(map(repr, unused)))
-    return {key: extra[key] for key in extra if key in unused or key == "format_version"} | camera
+    return extra | camera
 
 
 def _is_list(value: Any) -> bool:
