@@ -8,7 +8,7 @@ from polecast import Boxes, PolecastError
 from polecast.datasets.checks.boxes import BoxCheck
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.importing.clouds import read_cloud_file
-from polecast.scenarios.mesh_files import parts, read_mesh
+from polecast.scenarios.mesh_files import companions, parts, read_mesh
 from polecast.twin.traffic import fitted_traffic, lanes_from_labels
 
 MANY = 60_000_000
@@ -43,9 +43,10 @@ def test_too_many_points_are_refused_as_such(tmp_path, suffix):
     ],
     ids=["stl", "ply", "obj"],
 )
-def test_too_large_a_mesh_is_refused_as_such(tmp_path, name, head, size):
+@pytest.mark.parametrize("read", [read_mesh, companions])
+def test_too_large_a_mesh_is_refused_as_such(tmp_path, name, head, size, read):
     with pytest.raises(PolecastError, match="50,000,000 triangles"):
-        read_mesh(sparse(tmp_path / name, head, size))
+        read(sparse(tmp_path / name, head, size))
 
 
 def test_an_obj_is_counted_before_it_is_parsed(tmp_path, monkeypatch):

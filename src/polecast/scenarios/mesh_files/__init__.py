@@ -17,13 +17,22 @@ _Y_UP_FORMATS = (".gltf", ".glb")
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError)
 
 
+def _check_size(path: Path) -> None:
+    size = path.stat().st_size
+    if size > _MAX_BYTES:
+        raise PolecastError(
+            f"{path}: a mesh may have {MAX_TRIANGLES:,} triangles and 4 GB. Decimate it."
+        )
+    if path.suffix.lower() == ".stl":
+        with path.open("rb") as file:
+            count = int.from_bytes(file.read(84)[80:], "little")
+        if size >= 84 + 50 * count:  # in a text file, these bytes are no count
+            check_triangle_count(path, count)
+
+
 def _read_stl(path: Path) -> list[Part]:
     import trimesh
 
-    with path.open("rb") as file:
-        count = int.from_bytes(file.read(84)[80:], "little")
-    if path.stat().st_size >= 84 + 50 * count:  # in a text file, these bytes are no count
-        check_triangle_count(path, count)
     try:
         solids = trimesh.load_scene(str(path), "stl", process=False).dump()
     except Exception as error:  # trimesh raises whatever the damage leads it to
@@ -55,10 +64,7 @@ def read_mesh(path: Path, up: str | None = None, material: Material | None = Non
     suffix = path.suffix.lower()
     if suffix not in _READERS:
         raise PolecastError(f"{path}: not a mesh format. Export it as {', '.join(_READERS)}.")
-    if path.stat().st_size > _MAX_BYTES:
-        raise PolecastError(
-            f"{path}: a mesh may have {MAX_TRIANGLES:,} triangles and 4 GB. Decimate it."
-        )
+    _check_size(path)
     try:
         with np.errstate(all="ignore"):  # NaN and infinite vertices are refused by name
             mesh = assemble(path, _READERS[suffix](path), material)
@@ -74,7 +80,9 @@ def read_mesh(path: Path, up: str | None = None, material: Material | None = Non
 def companions(path: Path) -> list[Path]:
     """The buffers, materials and textures that a mesh file names, and that exist."""
     find = _COMPANIONS.get(path.suffix.lower())
-    if find is None or path.stat().st_size > _MAX_BYTES:
+    if path.suffix.lower() in _READERS:
+        _check_size(path)  # before a caller hashes or copies the file
+    if find is None:
         return []
     try:
         return list(dict.fromkeys(filter(None, find(path))))
