@@ -54,9 +54,9 @@ class BoxCheck:
         for k in np.flatnonzero(valid & ~has_plausible_size(boxes.class_name, boxes.size_m)):
             size = " x ".join(f"{side_m:.2f}" for side_m in boxes.size_m[k])
             what = f"{where}: id {boxes.id[k]} is a {boxes.class_name[k]} of {size} m"
-            self._findings.add(
-                "implausible-size", "boxes whose size does not fit their class", what
-            )
+            # It is a note, since published datasets have a few such labels.
+            message = "boxes whose size does not fit their class"
+            self._findings.add("implausible-size", message, what, is_fault=False)
         ids = boxes.id[boxes.id >= 0]
         if len(set(ids.tolist())) < len(ids):
             self._findings.add("repeated-id", "frames in which two boxes share an id", where)
