@@ -5,6 +5,7 @@ This is bilinear sampling without a depth estimate, as in Simple-BEV (Harley et 
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)  # ImageNet's
 
 
 class _Small(nn.Module):
+    mean, deviation = _MEAN, _DEVIATION
+
     def __init__(self, channels: int) -> None:
         super().__init__()
         self.fine = nn.Sequential(layer(3, channels, 4, 4), Block(channels, None))
@@ -36,22 +39,61 @@ class _Small(nn.Module):
 
 
 class _Timm(nn.Module):
-    def __init__(self, name: str) -> None:
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(self, name: str, image_size: tuple[int, int]) -> None:
         super().__init__()
         timm = require("timm", "vision")
-        self.name = match_name(name, timm.list_models(), "timm model")  # never a hub's address
-        self.body = timm.create_model(self.name, pretrained=False, features_only=True)
-        self.widths = self.body.feature_info.channels()[-3:]
+        names = [*timm.list_models(), *(timm.list_pretrained() if "." in name else ())]
+        self.name = match_name(name, names, "timm model")  # never a hub's address
+        self._input_size: tuple[int, int] | None = None
+        try:
+            self.body = timm.create_model(self.name, pretrained=False, features_only=True)
+            self.widths = self.body.feature_info.channels()[-3:]
+            settings = self.body.pretrained_cfg
+            if settings.get("fixed_input_size") and not self._accepts(image_size[::-1]):
+                self._input_size = tuple(settings["input_size"][1:])
+        except (RuntimeError, AssertionError, AttributeError, TypeError) as error:
+            raise PolecastError(
+                f"timm's {self.name} gives no feature maps ({error}). Name another model with "
+                "--image-backbone."
+            ) from None
+        self.register_buffer("mean", torch.tensor(settings.get("mean", _MEAN)))
+        self.register_buffer("deviation", torch.tensor(settings.get("std", _DEVIATION)))
+
+    def _accepts(self, size: tuple[int, ...]) -> bool:
+        try:
+            with torch.no_grad():
+                self.body.eval()(torch.zeros(1, 3, *size))
+        except (RuntimeError, AssertionError):
+            return False
+        finally:
+            self.body.train()
+        return True
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+        # A model that stores no normalisation was trained with ImageNet's.
+        state.setdefault(f"{prefix}mean", torch.tensor(_MEAN))
+        state.setdefault(f"{prefix}deviation", torch.tensor(_DEVIATION))
+        super()._load_from_state_dict(state, prefix, *args)
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        return self.body(images)[-3:]
+        if self._input_size:  # features are sampled by relative position, so a stretch is harmless
+            images = functional.interpolate(
+                images, self._input_size, mode="bilinear", antialias=True
+            )
+        levels = self.body(images)[-3:]
+        if getattr(self.body, "output_fmt", None) == "NHWC":
+            return [level.permute(0, 3, 1, 2) for level in levels]
+        return levels
 
 
 class CameraBranch(nn.Module):
     def __init__(self, preset: Preset, backbone: str | None) -> None:
         super().__init__()
         width = preset.image_channels
-        self.backbone = _Timm(backbone) if backbone else _Small(width)
+        self.backbone = _Timm(backbone, preset.image_size) if backbone else _Small(width)
         self.pyramid = nn.ModuleList(
             nn.Conv2d(channels, width, 1) for channels in self.backbone.widths
         )
@@ -61,7 +103,8 @@ class CameraBranch(nn.Module):
     def load_backbone(self, path: Path) -> None:
         """Load the backbone from a timm classifier's weights, and ignore the classifier's head."""
         assert isinstance(self.backbone, _Timm)
-        body = self.backbone.body
+        # timm wraps a whole transformer, where it takes a convolutional network apart.
+        body = getattr(self.backbone.body, "model", self.backbone.body)
         try:
             # timm's feature extractors flatten `stages.0` into `stages_0`.
             weights = {key.replace("_", "."): value for key, value in load_file(path).items()}
@@ -81,7 +124,10 @@ class CameraBranch(nn.Module):
         )
         if not len(images):
             return self.join(maps.new_zeros(len(batch), self._channels, rows, columns))
-        mean, deviation = (255 * maps.new_tensor(values) for values in (_MEAN, _DEVIATION))
+        mean, deviation = (
+            255 * torch.as_tensor(values, device=device)
+            for values in (self.backbone.mean, self.backbone.deviation)
+        )
         levels = self.backbone(images.float().sub_(mean).div_(deviation).permute(0, 3, 1, 2))
         places = places.view(len(images), heights * rows, columns, 2)
         sampled = sum(
