@@ -5,10 +5,10 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from polecast.core.classes import CLASSES
+from polecast.core.classes import find_class
 from polecast.core.files.table import read_table
 from polecast.core.geometry.boxes import Boxes
-from polecast.core.names import find_name
+from polecast.core.names import normalise_name
 
 HEADER = (
     "# id class x y z length width height roll pitch yaw vx vy vz wx wy wz points visibility score"
@@ -58,7 +58,7 @@ def read_labels(path: Path) -> Boxes:
         return np.column_stack([table.numbers(n, optional=n not in _REQUIRED) for n in names])
 
     given = table.columns["class"]
-    known = [find_name(name, CLASSES) for name in given]
+    known = [find_class(name) for name in given]
     sources = table.columns.get("source_class", ["nan"] * len(given))
     ids = np.nan_to_num(table.numbers("id", optional=True), nan=-1)
     for row in np.flatnonzero((ids != np.round(ids)) | (np.abs(ids) > 2**53)).tolist():
@@ -76,7 +76,7 @@ def read_labels(path: Path) -> Boxes:
         visibility=visibility,
         score=score,
         source_class=[
-            unquote(source) if source != "nan" else "" if known_class else name
+            unquote(source) if source != "nan" else name * (normalise_name(name) != known_class)
             for source, known_class, name in zip(sources, known, given, strict=True)
         ],
     )

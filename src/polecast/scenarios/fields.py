@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
-from polecast.core.classes import CLASSES
+from polecast.core.classes import CLASSES, find_class
 from polecast.core.names import find_name, folder_name, suggest
 
 
@@ -50,7 +50,9 @@ def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
 
 File = Annotated[Path, AfterValidator(existing_file)]
 Name = Annotated[str, AfterValidator(folder_name)]
-ClassName = Annotated[str, one_of(CLASSES, "class")]
+ClassName = Annotated[
+    str, one_of(CLASSES, "class"), BeforeValidator(lambda name: find_class(str(name)) or name)
+]
 Coordinate = Annotated[float, Field(ge=-2e7, le=2e7)]
 Length = Annotated[float, Field(ge=0.001, le=1000)]
 Elevation = Annotated[float, Field(ge=-90, le=90)]
