@@ -86,9 +86,8 @@ def speed(data: Path, model: str, scratch: Path) -> None:
                 detector.in_frame(source, k)
                 times_ms.append(1000 * (time.perf_counter() - started))
         points = len(source.dataset[0].points)
-        print(
-            f"128 x {columns}, {points:,} points: {np.median(times_ms[3:]):.0f} ms a frame (target 100)"
-        )
+        time_ms = np.median(times_ms[3:])
+        print(f"128 x {columns}, {points:,} points: {time_ms:.0f} ms a frame (target 100)")
 
 
 def memory(data: Path, model: str, scratch: Path) -> None:

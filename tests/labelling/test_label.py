@@ -87,7 +87,8 @@ def test_frames_seconds_apart_and_a_single_frame(tmp_path):
 def test_the_shipped_model_needs_no_torch_and_no_intensity(truth, tmp_path):
     (tmp_path / "clouds").mkdir()
     np.save(tmp_path / "clouds/0.npy", truth[0].xyz_m)
-    script = "import sys; sys.modules['torch'] = None; import polecast as p; p.import_dataset('clouds', 'in'); "
+    script = "import sys; sys.modules['torch'] = None; import polecast as p; "
+    script += "p.import_dataset('clouds', 'in'); "
     script += "p.detect('pretrained', 'in', 'found'); p.label('in', 'labelled')"
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     found = [polecast.open_dataset(tmp_path / "found").labels(0)]

@@ -51,7 +51,8 @@ def choose_model(name: str, id: int, size_m: np.ndarray, colour: RGB) -> str:
         return f"{name}.{int(model * WALKER_MODELS)}-"
     is_dark = shape.class_name == "car" and sum(map(int, colour)) < 3 * _DARK_BELOW
     shares = _DARK_SHARES if is_dark else _LIGHT_SHARES
-    return f"{name}.{int(model * VEHICLE_MODELS)}-{bisect.bisect(list(itertools.accumulate(shares[:-1])), finish)}"
+    state = bisect.bisect(list(itertools.accumulate(shares[:-1])), finish)
+    return f"{name}.{int(model * VEHICLE_MODELS)}-{state}"
 
 
 def choose_pose(
