@@ -8,7 +8,6 @@ someone who labels their own recording. Running it again resumes; use a new DIR 
 """
 
 import argparse
-import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -16,26 +15,11 @@ from pathlib import Path
 import common
 import pandas as pd
 import torch
+from pretrained import without_labels
 
 import polecast
-from polecast.datasets.ground import fit_ground_plane
 
 SITES = {"dair": "dair-v2x-c/infrastructure-side", "north": "tumtraf-north"}
-
-
-def without_labels(truth: polecast.Dataset, out: Path) -> polecast.Dataset:
-    """Copy the clouds, and leave behind the labels and all that the import learnt from them."""
-    shutil.rmtree(out, ignore_errors=True)
-    shutil.copytree(truth.root, out, ignore=shutil.ignore_patterns("*.txt", "*.jpg", "*.png"))
-    bare = polecast.open_dataset(out)
-    manifest = bare.manifest.model_copy(deep=True)
-    (info,) = manifest.sensors = [one for one in manifest.sensors if one.type == "lidar"]
-    info.labelled_region_m, info.basis["labelled_region_m"] = None, "unknown"
-    info.ground_plane = fit_ground_plane(list(bare[:: len(bare) // 12 + 1])).tolist()
-    (out / "dataset.json").write_text(manifest.model_dump_json(exclude_none=True), encoding="utf-8")
-    bare = polecast.open_dataset(out)
-    assert not any(bare.labels(k) for k in range(len(bare)))
-    return bare
 
 
 def scores(model: str | Path, bare: polecast.Dataset, truth: polecast.Dataset) -> pd.DataFrame:

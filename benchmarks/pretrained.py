@@ -7,6 +7,7 @@ DATA holds `dair-v2x-c`, `tumtraf-north`, `tumtraf` and `unlabelled`.
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ import psutil
 from tracking_metrics import VEHICLES, score_tracks
 
 import polecast
+from polecast.datasets.ground import fit_ground_plane
 from polecast.perception.config import model_folder
 from polecast.perception.inference import OnnxDetector
 from polecast.perception.levelled import LevelledDataset
@@ -31,12 +33,28 @@ LABELLED = {
 }
 
 
+def without_labels(truth: polecast.Dataset, out: Path) -> polecast.Dataset:
+    """Copy the clouds, and leave behind the labels and all that the import learnt from them."""
+    shutil.rmtree(out, ignore_errors=True)
+    shutil.copytree(truth.root, out, ignore=shutil.ignore_patterns("*.txt", "*.jpg", "*.png"))
+    bare = polecast.open_dataset(out)
+    manifest = bare.manifest.model_copy(deep=True)
+    (info,) = manifest.sensors = [one for one in manifest.sensors if one.type == "lidar"]
+    info.labelled_region_m, info.basis["labelled_region_m"] = None, "unknown"
+    info.ground_plane = fit_ground_plane(list(bare[:: len(bare) // 12 + 1])).tolist()
+    (out / "dataset.json").write_text(manifest.model_dump_json(exclude_none=True), encoding="utf-8")
+    bare = polecast.open_dataset(out)
+    assert not any(bare.labels(k) for k in range(len(bare)))
+    return bare
+
+
 def real(data: Path, model: str, scratch: Path) -> None:
     for name, folder in LABELLED.items():
         truth = polecast.import_dataset(data / folder, scratch / name).dataset
+        bare = without_labels(truth, scratch / f"{name} bare")
         for command, found in (
-            ("detect", polecast.detect(model, truth, scratch / f"{name} detected")),
-            ("label", polecast.label(truth, scratch / f"{name} labelled", model=model)),
+            ("detect", polecast.detect(model, bare, scratch / f"{name} detected")),
+            ("label", polecast.label(bare, scratch / f"{name} labelled", model=model)),
         ):
             table = polecast.evaluate(found, truth, classes=["vehicle", "pedestrian"])
             whole = table[(table.iou_kind == "bev") & (table.to_m - table.from_m == 100)]
