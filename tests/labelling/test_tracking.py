@@ -103,3 +103,28 @@ def test_the_background_counts_against_a_person_and_hardly_against_a_waiting_car
         for is_vehicle, background in ((True, always), (False, always), (False, sometimes))
     )
     assert post < 0.4 and 0.6 < car < 0.7 < visitor
+
+
+def smoothed_track(times_s, x_m):
+    track = np.concatenate(
+        [detections(k, t, [(x, 5, 0)]) for k, (t, x) in enumerate(zip(times_s, x_m, strict=True))]
+    )
+    return smoothed(track, track["frame"], track["time_s"], is_person=False)
+
+
+def test_a_car_that_parks_for_minutes_keeps_its_place_and_its_departure():
+    times_s = np.arange(3100) / 10
+    x_m = (times_s - 300).clip(0) ** 2
+    rows = smoothed_track(times_s, x_m)
+    np.testing.assert_allclose(rows["box"][:, 0], x_m, atol=0.1)
+    assert rows["velocity_mps"][-20, 0] == pytest.approx(16, abs=0.2)
+
+
+def test_a_repeated_timestamp_gives_no_wild_speed():
+    times_s = np.insert(np.arange(20) / 10, 10, 0.9 + 1e-9)
+    assert np.abs(smoothed_track(times_s, 10 * times_s)["velocity_mps"][:, 0] - 10).max() < 1
+
+
+def test_seconds_apart_two_cars_that_pass_one_spot_are_two_tracks(tmp_path):
+    frames = [[(0, 0, 0)] * (k in (0, 10)) for k in range(12)]
+    assert list(map(len, tracks_of(tmp_path, frames, step_s=1))) == [1, 1]

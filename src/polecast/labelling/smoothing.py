@@ -16,12 +16,23 @@ _AXIS_NOISE, _AXIS_ACCELERATION = 0.12, 3.0  # of the unit vector of twice the y
 _HEIGHT_NOISE_M, _CLIMB_MPS2 = 0.1, 0.7
 _HEADED_MPS = 1.5  # above this speed, a vehicle faces the way that it goes
 _WALKING_MPS = 0.5
+_JUMPING_BOXES = 3
+_LEAST_STEP_S = 0.01  # repeated timestamps are stored a nanosecond apart
 
 
 def travelled_m(track: np.ndarray) -> float:
-    """How far a track gets, without counting the few boxes that jump about."""
-    low_m, high_m = np.percentile(track["box"][:, :2], [5, 95], axis=0)
-    return float(np.hypot(*(high_m - low_m)))
+    """How far a track gets, without counting the few boxes that jump about.
+
+    A car that parks for long and then leaves has only a small share of its boxes on the way. It
+    counts if they go further than any jump would.
+    """
+
+    def extent_m(left_out: float) -> float:
+        low_m, high_m = np.quantile(track["box"][:, :2], [left_out, 1 - left_out], axis=0)
+        return float(np.hypot(*(high_m - low_m)))
+
+    whole_m = extent_m(min(0.05, _JUMPING_BOXES / len(track)))
+    return whole_m if whole_m > 1 + np.median(track["box"][:, LENGTH]) else extent_m(0.05)
 
 
 def is_moving(track: np.ndarray) -> bool:
@@ -34,6 +45,7 @@ def smoothed(
 ) -> np.ndarray:
     """A `TRACKED_BOX` for each of these frames, which run from the track's first to its last."""
     boxes, weights = track["box"], track["score"] ** 2
+    times_s = np.append(0, np.diff(times_s).clip(_LEAST_STEP_S).cumsum())
     rows = np.zeros(len(frames), TRACKED_BOX)
     seen = np.searchsorted(frames, track["frame"])
     rows["frame"], rows["group"] = frames, np.bincount(track["group"], weights).argmax()
@@ -98,7 +110,7 @@ def _smooth(
 
     This least-squares problem gives what a Rauch-Tung-Striebel smoother gives.
     """
-    steps_s, count = np.diff(times_s).clip(1e-3), len(times_s)
+    steps_s, count = np.diff(times_s), len(times_s)
     before, after = 1 / steps_s[:-1], 1 / steps_s[1:]
     scale = 2 / (steps_s[:-1] + steps_s[1:]) / spread
     bend = sparse.diags(scale) @ sparse.diags(

@@ -72,10 +72,9 @@ class Tracker:
         self._time_s, unseen_s = time_s, time_s - tracks["last_s"]
         is_slow = np.hypot(*tracks["state"][:, 2:].T) < _STANDING_MPS
         if step_s > LONGEST_STEP_S:
-            is_held, kept = (
-                np.ones(len(tracks), bool),
-                is_slow & (unseen_s <= max(_WAIT_S, 2.5 * step_s)),
-            )
+            # What was seen once may have been passing, and the next to pass is another.
+            patience_s = np.where(tracks["hits"] > 1, max(_WAIT_S, 2.5 * step_s), 1.01 * step_s)
+            is_held, kept = np.ones(len(tracks), bool), is_slow & (unseen_s <= patience_s)
         else:
             is_standing = is_slow & (tracks["hits"] >= 5)
             patience_s = np.where(is_standing, _WAIT_S, np.minimum(0.25 * tracks["hits"], _COAST_S))
