@@ -9,7 +9,7 @@ from polecast.core.running.workers import Workers
 from polecast.datasets.levelling import LevelFrame
 from polecast.learning.randomisation import FlatFrame, site_frames
 from polecast.perception.config import ModelConfig
-from polecast.perception.crops import Crop, FramePool, TrainingFrame, as_learnt
+from polecast.perception.crops import Crop, FramePool, TrainingFrame
 from polecast.perception.inference import BaseDetector
 from polecast.perception.metrics import Matches, MatchingRules, match
 from polecast.scenarios.schema import Scenario
@@ -79,7 +79,7 @@ class ScenarioCrops:
         parts = []
         for number in range(min(_TUNING_SITES, self._sites)):
             for frame in site_frames(*self._arguments("tuning", number))[::_TUNING_STRIDE]:
-                labels = as_learnt(frame.labels, self._config)
+                labels = self._config.preset.as_learnt(frame.labels)
                 parts.append(
                     match(0, labels, detector.candidates(frame.points), _EVERYWHERE, rules)
                 )

@@ -16,6 +16,7 @@ from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.overlap import upright
 from polecast.core.names import find_name, match_name
+from polecast.core.optional import require
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Workers, worthwhile_workers
 from polecast.datasets.reader import Dataset, DatasetSource, with_clouds
@@ -113,6 +114,7 @@ def train(
         raise PolecastError(
             "--steps must be 1 or more, --seed 0 or more, and --range from 0 to 500 m."
         )
+    require("onnx", "train")  # it is needed only at the very end
     folder, sources = Path(out), _open_sources(datasets, val)
     start = None if init is None else Detector.load(init)
     inputs, preset = match_name(inputs, INPUTS, "input"), match_name(preset, PRESETS, "preset")
@@ -282,7 +284,7 @@ def tuned_thresholds(
     if detector.config.preset.is_two_stage:
         rules = replace(rules, groups=with_vehicles_joined(rules.groups))
     matches = Matches.concatenate(
-        [detector.outcomes(one, rules, _TUNING_FRAMES) for one in datasets]
+        [detector.outcomes(one, rules, _TUNING_FRAMES, is_tuning=True) for one in datasets]
         + [one.held_out_matches(detector, rules) for one in scenarios]
     )
     numbers = group_numbers(rules.groups, first_members)

@@ -1,17 +1,21 @@
 """This module defines the presets and a model's `config.json` (format 1)."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, Field
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
 from polecast.core.files.validation import validate
+from polecast.core.geometry.boxes import Boxes
 
 FORMAT_VERSION = 2  # one-stage models are still written as version 1
 PRETRAINED = "pretrained"
+SHIPPED_FOLDER = Path(__file__).with_name(PRETRAINED)
 ONNX_NAMES = ("model.onnx", "refiner.onnx")
 CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"
 INPUTS = ("lidar", "camera", "fused")
@@ -44,6 +48,11 @@ class Preset(BaseModel):
     @property
     def is_two_stage(self) -> bool:
         return self.refiner_points > 0
+
+    def as_learnt(self, labels: Boxes) -> Boxes:
+        """The labels with pedestrians' boxes widened to the least size."""
+        least_m = np.outer(labels.class_name == "pedestrian", (1, 1, 0)) * self.min_pedestrian_m
+        return replace(labels, size_m=np.maximum(labels.size_m, least_m))
 
 
 PRESETS = {
@@ -103,9 +112,9 @@ class ModelConfig(BaseModel):
 
 
 def model_folder(model: str | os.PathLike[str]) -> Path:
-    """The folder of that name; or for `pretrained`, if there is none, the model that ships."""
-    is_shipped = os.fspath(model) == PRETRAINED and not Path(model).is_dir()
-    return Path(__file__).with_name(PRETRAINED) if is_shipped else Path(model)
+    """The folder of that name; or for `pretrained`, if no model is there, the one that ships."""
+    is_shipped = os.fspath(model) == PRETRAINED and not Path(model, CONFIG_NAME).is_file()
+    return SHIPPED_FOLDER if is_shipped else Path(model)
 
 
 def read_finished_config(folder: Path) -> ModelConfig:

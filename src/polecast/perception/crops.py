@@ -67,16 +67,8 @@ class TrainingFrame:
                 is_tiny = (image_labels.points * shrunk < _MIN_PIXELS) & (image_labels.id >= 0)
                 shown &= ~np.isin(labels.id, image_labels.id[is_tiny])
             seen |= shown
-        boxes = upright(as_learnt(labels, config))
+        boxes = upright(config.preset.as_learnt(labels))
         return cls(boxes[kept], np.where(seen, group, -1)[kept], points, level_frame, images)
-
-
-def as_learnt(labels: Boxes, config: ModelConfig) -> Boxes:
-    """The labels with pedestrians' boxes widened to the preset's least size."""
-    least_m = (
-        np.outer(labels.class_name == "pedestrian", (1, 1, 0)) * config.preset.min_pedestrian_m
-    )
-    return replace(labels, size_m=np.maximum(labels.size_m, least_m))
 
 
 class Crop(NamedTuple):

@@ -134,14 +134,23 @@ class BaseDetector:
         return boxes[boxes.score >= self.thresholds_of(boxes)]
 
     def outcomes(
-        self, source: LevelledDataset, rules: MatchingRules, max_frames: int | None = None
+        self,
+        source: LevelledDataset,
+        rules: MatchingRules,
+        max_frames: int | None = None,
+        *,
+        is_tuning: bool = False,
     ) -> Matches:
-        """Match the candidates to the labels, in frames that are spread evenly over the source."""
-        parts = [
-            match(index, labels, self.in_frame(source, index), source.level_frame(index), rules)
-            for index in source.spread(max_frames).tolist()
-            if (labels := source.labels(index)) is not None
-        ]
+        """Match the candidates to the labels, in frames that are spread evenly over the source.
+
+        For tuning thresholds, the labels have the sizes that the model was taught.
+        """
+        parts = []
+        for index in source.spread(max_frames).tolist():
+            if (labels := source.labels(index)) is not None:
+                labels = self.config.preset.as_learnt(labels) if is_tuning else labels
+                found = self.in_frame(source, index)
+                parts.append(match(index, labels, found, source.level_frame(index), rules))
         if not parts:
             raise PolecastError(
                 f"{source.dataset.root}: there are no labelled frames to score on. Add frames."

@@ -19,7 +19,7 @@ from polecast.core.running.progress import Progress
 from polecast.datasets.height_map import HeightMap
 from polecast.datasets.reader import Dataset
 from polecast.labelling.label import label
-from polecast.perception.config import PRETRAINED, model_folder, read_finished_config
+from polecast.perception.config import SHIPPED_FOLDER, read_finished_config
 from polecast.twin.background import STANDING_M, LevelScan
 from polecast.twin.traffic import VEHICLES
 
@@ -35,7 +35,7 @@ _MOVED_M, _LEAST_BOXES = 4.0, 3
 @contextlib.contextmanager
 def labelled(dataset: Dataset, progress: Progress) -> Iterator[tuple[Dataset, dict[str, float]]]:
     """Yield a temporary, model-labelled copy with weak tracks too, and each class's threshold."""
-    config = read_finished_config(model_folder(PRETRAINED))
+    config = read_finished_config(SHIPPED_FOLDER)
     least_scores = {
         name: threshold
         for members, threshold in zip(config.classes.values(), config.thresholds or (), strict=True)
@@ -49,7 +49,9 @@ def labelled(dataset: Dataset, progress: Progress) -> Iterator[tuple[Dataset, di
     with tempfile.TemporaryDirectory(prefix="polecast-") as folder:
         weak = _WEAK_SHARE * min(least_scores.values())
         out = Path(folder, "labelled")
-        yield label(dataset[:_MOST_FRAMES], out, min_score=weak, progress=progress), least_scores
+        first = dataset[:_MOST_FRAMES]
+        found = label(first, out, model=SHIPPED_FOLDER, min_score=weak, progress=progress)
+        yield found, least_scores
 
 
 def is_model_labelled(dataset: Dataset) -> bool:

@@ -20,7 +20,7 @@ from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
 from polecast.datasets.splits import split
 from polecast.learning.train import train, tuned_thresholds
-from polecast.perception.config import PRETRAINED
+from polecast.perception.config import PRETRAINED, SHIPPED_FOLDER
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import OtherModelError
 from polecast.perception.groups import parse_groups
@@ -112,7 +112,7 @@ def crossval(
         seed=seed,
         device=device,
     )
-    shipped, cells = load_detector(PRETRAINED, device), []
+    shipped, cells = load_detector(SHIPPED_FOLDER, device), []
 
     def test_model(name: str, detector: BaseDetector, thresholds: np.ndarray) -> None:
         for done, (on, test) in enumerate(tests.items()):
