@@ -9,10 +9,11 @@ from tracking_metrics import VEHICLES, score_tracks
 
 import polecast
 from polecast import PolecastError
+from polecast.perception.levelled import LevelledDataset
 
 ACTORS = [
     {"shape": "saloon", "position_m": [14, -4], "yaw_deg": 20},
-    {"shape": "suv", "position_m": [-10, 7], "speed_mps": 10},
+    {"shape": "suv", "position_m": [5, 7], "speed_mps": 10},
     {"shape": "van", "position_m": [25, 11], "yaw_deg": 180, "speed_mps": 8},
     {"class": "pedestrian", "position_m": [10, -8], "yaw_deg": -90, "speed_mps": 1.4},
 ]
@@ -106,3 +107,19 @@ def test_a_folder_named_pretrained_comes_first_and_nothing_is_overwritten(
     )
     with pytest.raises(PolecastError, match="holds a dataset already"):
         polecast.label(truth[:1], labelled.root)
+
+
+def test_a_shuffled_selection_of_one_lidar_keeps_its_images_and_its_reach(truth, tmp_path):
+    part = truth.select(truth.sensors[0])[np.array([2, 0, 1, 2])]
+    result = polecast.label(part, tmp_path)
+    assert list(result.stamps_ns) == list(truth.stamps_ns[:3]) and len(result.images(2)) == 1
+    assert len(set(result.labels(0).id) & set(result.labels(2).id)) >= 3
+    is_labelled = LevelledDataset(result).level_frame(0).is_labelled
+    assert list(is_labelled(np.array([[99.0, 0], [0, 99], [101, 0]]))) == [True, True, False]
+
+
+def test_frames_that_are_further_apart_than_their_stamps_say_get_a_warning(tmp_path, caplog):
+    traffic = {"mix": {"saloon": 1}, "sampler": {"objects": [8, 10]}}
+    scene = flat(top={"traffic": traffic}, range_m=[1, 40], ideal=False, **SENSOR)
+    polecast.label(polecast.generate(scene, tmp_path / "truth", frames=6), tmp_path / "out")
+    assert "could not be tracked" in caplog.text

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
@@ -58,7 +57,8 @@ def label(
     detector, root = load_detector(model), Path(out)
     if detector.config.inputs != "lidar":
         raise PolecastError(f"{model} needs pictures, and `label` uses none. Give a LiDAR model.")
-    source, name, tally = LevelledDataset(with_clouds(dataset)), Path(model).resolve().name, Tally()
+    source = LevelledDataset(_in_order(with_clouds(dataset)))
+    name, tally = Path(model).resolve().name, Tally()
     least_scores = np.array(
         [t if min_score is None else min_score for t in detector.config.thresholds or ()]
     )
@@ -84,6 +84,13 @@ def label(
     return open_dataset(root)
 
 
+def _in_order(dataset: Dataset) -> Dataset:
+    """A selection of frames may be shuffled, or hold one twice."""
+    keys = np.column_stack([dataset.stamps_ns, dataset.sensor_numbers()])
+    order = np.unique(keys, axis=0, return_index=True)[1]
+    return dataset if np.array_equal(order, np.arange(len(dataset))) else dataset[order]
+
+
 @contextlib.contextmanager
 def _store(root: Path) -> Iterator[Store]:
     try:
@@ -103,11 +110,13 @@ def _manifest(source: LevelledDataset, detector: BaseDetector, model: str) -> Ma
     settings = {"labelled_by": "model", "model": model, "classes": detector.config.classes}
     manifest = source.dataset.derived_manifest("label", settings).model_copy(deep=True)
     manifest.origin.pop("detect", None)
-    reach_m = np.insert(sector_m(0, 2 * np.pi, detector.config.range_m), 2, 0, axis=1)
+    reach_m = sector_m(0, 2 * np.pi, detector.config.range_m)
     for index in np.unique(source.sensor_numbers, return_index=True)[1].tolist():
         info = next(one for one in manifest.sensors if one.key == source.sensor_info(index).key)
-        outline_m = transform_points(invert(source.level_frame(index).level_from_sensor), reach_m)
-        info.labelled_region_m = [(x, y) for x, y, _ in outline_m.round(2).tolist()]
+        # The outline lies in the sensor's own x-y plane, which may be steeply tilted.
+        level = source.level_frame(index).level_from_sensor
+        outline_m = np.linalg.lstsq(level[:2, :2], (reach_m - level[:2, 3]).T)[0].T
+        info.labelled_region_m = [(x, y) for x, y in outline_m.round(2).tolist()]
         info.basis["labelled_region_m"] = "given"
     return manifest
 
@@ -115,9 +124,13 @@ def _manifest(source: LevelledDataset, detector: BaseDetector, model: str) -> Ma
 def _copy_pictures(dataset: Dataset, root: Path) -> None:
     """Whoever corrects the labels needs them. The pictures' own labels stay behind."""
     kept = {info.key for info in open_dataset(root).manifest.sensors}
-    for image in dataset.pictures:
-        paths = [image.path.with_suffix(".json"), image.path]
-        for path in filter(Path.exists, paths) if f"{image.unit}/{image.camera}" in kept else ():
+    of_frames = (image for index in range(len(dataset)) for image in dataset.images(index))
+    for image in itertools.chain(dataset.pictures, of_frames):
+        if f"{image.unit}/{image.camera}" not in kept:
+            continue
+        for path in filter(Path.exists, [image.path.with_suffix(".json"), image.path]):
+            if (root / path.relative_to(dataset.root)).exists():
+                continue
             with writer.whole_file(root, root / path.relative_to(dataset.root)) as waiting:
                 shutil.copyfile(path, waiting)
 
@@ -127,8 +140,9 @@ def _write_frames(
 ) -> int:
     """Write each frame with its labels, and the trajectories. Return the number of boxes."""
     dataset, count, done = source.dataset, 0, 0
+    times_s = trajectories.times_s(dataset)
     for sequence in sequences:
-        first = dataset[int(sequence.indices[0])]
+        first, last_s = dataset[int(sequence.indices[0])], -1.0
         parts = [first.unit, first.sensor] * (len(dataset.sensors) > 1)
         if np.ptp(dataset.sequence_numbers()):
             parts.append(str(dataset.sequence_numbers()[sequence.indices[0]]))
@@ -141,9 +155,8 @@ def _write_frames(
                 boxes = replace(boxes, points=count_returns(boxes, frame.xyz_m))
                 notes = {k: v for k, v in dataset.notes(index).items() if k != "labelled"}
                 writer.write_frame(root, replace(frame, labels=boxes), notes)
-                trajectories.write_rows(
-                    file, source, index, boxes, (frame.stamp_ns - first.stamp_ns) / 1e9
-                )
+                if times_s[index] > last_s + 1e-5:  # a replay takes no timestamp twice
+                    trajectories.write_rows(file, source, index, boxes, last_s := times_s[index])
                 count, done = count + len(boxes), done + 1
                 progress("Frames", done, len(dataset))
     return count

@@ -1,5 +1,6 @@
 """One sensor's unbroken sequence of frames, from detections to tracked boxes."""
 
+import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -20,8 +21,11 @@ from polecast.perception.inference import BaseDetector
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.slices import thinned
 
+log = logging.getLogger(__name__)
 _BACKGROUND_FRAMES = 24
-_FLICKER_HITS = 3  # a track with fewer detections is dropped, where frames are close together
+# Where frames are close together, a track with fewer detections stays only if it is very sure.
+_FLICKER_HITS, _FLICKER_LOG_ODDS = 3, -2.0
+_BRIEF_SHARE = 0.25
 _SHORT_GAP_S, _FILL_POINTS = 0.55, 3  # in a longer gap, a box is kept only where it holds returns
 _MOST_IOU = 0.25
 _SPEEDS_MPS = {"vehicle": 11.0, "pedestrian": 1.3, "other": 5.0}
@@ -49,12 +53,13 @@ class SensorSequence:
         self._source, self.indices, self._detector, self._store = source, indices, detector, store
         stamps_ns = source.dataset.stamps_ns[indices]
         self._times_s = (stamps_ns - stamps_ns[0]) / 1e9
-        self._is_sparse = len(indices) < 2 or np.median(np.diff(self._times_s)) > LONGEST_STEP_S
+        steps_s = np.diff(self._times_s, prepend=-np.inf, append=np.inf)
+        self._is_lone = np.minimum(steps_s[:-1], steps_s[1:]) > LONGEST_STEP_S  # by frame
         self._groups = list(detector.config.classes.values())
         self._is_vehicle = np.array([is_vehicle_group(members) for members in self._groups])
         first = int(indices[0])
         self._level_from_sensor = source.level_frame(first).level_from_sensor
-        self._is_fixed = not source.sensor_info(first).on_vehicle
+        self._is_fixed = source.is_fixed(first)
         self._track_from_world = self._level_from_sensor @ invert(
             source.dataset.world_from_sensor(first)
         )
@@ -72,7 +77,7 @@ class SensorSequence:
         """
         for k, index in enumerate(self.indices.tolist()):
             ground, pose = self._source.height_map(index), self._track_from_level(index)
-            flips = FLIPS if self._is_sparse else [FLIPS[k % len(FLIPS)]]
+            flips = FLIPS if self._is_lone[k] else [FLIPS[k % len(FLIPS)]]
             rows = detect_flipped(
                 self._detector, ground.flattened(self._source.points(index)), flips
             )
@@ -102,14 +107,17 @@ class SensorSequence:
     def finish(self, ids: Iterator[int], least_scores: np.ndarray) -> Iterator[TrackSummary]:
         """Store the boxes of each track whose score reaches its group's least, and yield it."""
         background = self._background()
-        may_flicker = not self._is_sparse and len(self.indices) >= 2 * _FLICKER_HITS
+        may_flicker = ~self._is_lone & ((~self._is_lone).sum() >= 2 * _FLICKER_HITS)
+        confident = brief = 0  # detections, and those of them in tracks that are too short
         for first, index in enumerate(self.indices.tolist()):
             for track in self._store.tracks(index):
-                if may_flicker and len(track) < _FLICKER_HITS:
-                    continue
                 span = slice(first, np.searchsorted(self.indices, track["frame"][-1]) + 1)
                 group = np.bincount(track["group"], track["score"] ** 2).argmax()
                 score = mean_score(track, len(self.indices[span]))
+                count = int((track["score"] >= least_scores[group]).sum())
+                confident += count
+                if may_flicker[first] and len(track) < _FLICKER_HITS:
+                    brief, score = brief + count, with_odds(score, _FLICKER_LOG_ODDS)
                 if with_odds(score, MOST_GAIN) < least_scores[group]:
                     continue
                 verdict = judge(
@@ -127,6 +135,14 @@ class SensorSequence:
                 yield TrackSummary(
                     id, name, *verdict, index, len(rows), len(track), travelled_m(track), (x_m, y_m)
                 )
+        if brief > max(_BRIEF_SHARE * confident, 10):
+            log.warning(
+                "%s: %.0f%% of the detections could not be tracked, and only the surest of those "
+                "were kept. If the frames are further apart than their timestamps say, import "
+                "them with their true times, or use `polecast detect pretrained`.",
+                self._source.sensor_info(int(self.indices[0])).key,
+                100 * brief / confident,
+            )
 
     def _background(self) -> Background | None:
         if not self._is_fixed or len(self.indices) < MIN_FRAMES:

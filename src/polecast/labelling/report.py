@@ -9,6 +9,7 @@ from pathlib import Path
 from polecast.core.names import counted
 from polecast.core.running.progress import Progress
 from polecast.datasets.reader import Dataset
+from polecast.labelling import trajectories
 from polecast.labelling.recording import TrackSummary
 from polecast.viewing.picture import view
 from polecast.viewing.report import Page
@@ -59,7 +60,7 @@ def report_html(dataset: Dataset, tally: Tally, model: str, progress: Progress) 
         "are metres ahead of the sensor and to its left. Objects "
         "that the model missed are not listed.",
     )
-    numbers, stamps_ns = dataset.sensor_numbers(), dataset.stamps_ns
+    numbers, times_s = dataset.sensor_numbers(), trajectories.times_s(dataset)
     page.table(
         [
             "Id",
@@ -80,7 +81,7 @@ def report_html(dataset: Dataset, tally: Tally, model: str, progress: Progress) 
                 track.evidence,
                 dataset.sensors[numbers[track.first_index]],
                 (numbers[: track.first_index] == numbers[track.first_index]).sum(),
-                f"{(stamps_ns[track.first_index] - stamps_ns[0]) / 1e9:.1f}",
+                f"{times_s[track.first_index]:.1f}",
                 "{:.0f}, {:.0f}".format(*track.position_m),
                 f"{track.detections} of {track.frames} frames",
             )

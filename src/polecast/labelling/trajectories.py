@@ -5,9 +5,16 @@ from typing import TextIO
 import numpy as np
 
 from polecast.core.geometry.boxes import Boxes
+from polecast.datasets.reader import Dataset
 from polecast.perception.levelled import LevelledDataset
 
 HEADER = "time_s,id,class,x,y,yaw_deg,length,width,height\n"
+
+
+def times_s(dataset: Dataset) -> np.ndarray:
+    """Each frame's time since the first frame of its sequence, from whichever sensor."""
+    _, first, number = np.unique(dataset.sequence_numbers(), return_index=True, return_inverse=True)
+    return (dataset.stamps_ns - dataset.stamps_ns[first[number]]) / 1e9
 
 
 def write_rows(

@@ -13,6 +13,7 @@ from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import DatasetSource, as_dataset
 
 _GROUND_FRAMES = 8
+_MOVED_M = 3.0  # the published poses of a fixed sensor can differ by a metre
 log = logging.getLogger(__name__)
 
 
@@ -46,6 +47,7 @@ class LevelledDataset:
         self._infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
         self._level_frames = []
         self._height_maps: dict[int, HeightMap] = {}
+        self._is_fixed: dict[int, bool] = {}
         for key in dataset.sensors:
             self._level_frames.append(level := level_frame(dataset, key))
             if level.plane is None:
@@ -73,13 +75,24 @@ class LevelledDataset:
     def level_frame(self, index: int) -> LevelFrame:
         return self._level_frames[self.sensor_numbers[index]]
 
+    def is_fixed(self, index: int) -> bool:
+        """Whether a frame's sensor stays in one place. Not every source names those that do not."""
+        number = int(self.sensor_numbers[index])
+        if number not in self._is_fixed:
+            indices = np.flatnonzero(self.sensor_numbers == number)
+            spread = indices[:: len(indices) // _GROUND_FRAMES + 1].tolist()
+            places_m = [self.dataset.world_from_sensor(k)[:3, 3] for k in spread]
+            stays = np.ptp(places_m, axis=0).max() < _MOVED_M
+            self._is_fixed[number] = bool(stays) and not self._infos[number].on_vehicle
+        return self._is_fixed[number]
+
     def height_map(self, index: int) -> HeightMap:
         """The ground under a frame. A fixed sensor's is fitted once, to several of its frames."""
         number = int(self.sensor_numbers[index])
         if number not in self._height_maps:
             if self._level_frames[number].plane is None or is_bare_plane(self.dataset):
                 self._height_maps[number] = HeightMap.level()
-            elif self._infos[number].on_vehicle:
+            elif not self.is_fixed(index):
                 return fit_height_map(self.points(index)[:, :3])
             else:
                 indices = np.flatnonzero(self.sensor_numbers == number)
