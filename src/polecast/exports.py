@@ -13,12 +13,12 @@ from polecast.datasets.exporting.export import Exported, run_export
 from polecast.datasets.exporting.sample import Dropped, Instants
 from polecast.datasets.exporting.sample_stream import ExportFormat
 from polecast.datasets.formats import (
-    dair,
-    kitti,
+    dair_out,
+    kitti_out,
     nuscenes_out,
-    openlabel,
+    openlabel_out,
     openpcdet,
-    opv2v,
+    opv2v_out,
     sustech,
 )
 from polecast.datasets.reader import DatasetSource, as_dataset
@@ -41,12 +41,12 @@ def _write_mcap(root: Path, instants: Instants, dropped: Dropped) -> None:
 
 
 FORMATS = {
-    "kitti": ExportFormat(kitti.write, kitti.GROUND_Z_M),
+    "kitti": ExportFormat(kitti_out.write, kitti_out.GROUND_Z_M),
     "openpcdet": ExportFormat(openpcdet.write, openpcdet.GROUND_Z_M),
-    "dair-v2x": ExportFormat(dair.write, dair.GROUND_Z_M),
-    "openlabel": ExportFormat(openlabel.write),
-    "tumtraf": ExportFormat(functools.partial(openlabel.write, as_tumtraf=True)),
-    "opv2v": ExportFormat(opv2v.write, opv2v.GROUND_Z_M, is_cooperative=True),
+    "dair-v2x": ExportFormat(dair_out.write, dair_out.GROUND_Z_M),
+    "openlabel": ExportFormat(openlabel_out.write),
+    "tumtraf": ExportFormat(functools.partial(openlabel_out.write, as_tumtraf=True)),
+    "opv2v": ExportFormat(opv2v_out.write, opv2v_out.GROUND_Z_M, is_cooperative=True),
     "nuscenes": ExportFormat(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
     "sustechpoints": ExportFormat(sustech.write, takes_unlabelled=True),
     "mcap": ExportFormat(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),

@@ -1,0 +1,111 @@
+"""Writing DAIR-V2X's infrastructure side."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import wrap_angle
+from polecast.datasets.exporting import camera
+from polecast.datasets.exporting.sample import (
+    BLANK,
+    Dropped,
+    Instants,
+    JsonList,
+    made,
+    occlusion_level,
+    write_json,
+    write_xyzi_pcd,
+)
+
+GROUND_Z_M = -1.7
+_NAMES = {
+    "trailer": "Truck",
+    "bicycle": "Cyclist",
+    "motorcycle": "Motorcyclist",
+    "cone": "TrafficCone",
+}
+
+
+def write(root: Path, instants: Instants, dropped: Dropped) -> None:
+    side = root / "single-infrastructure-side"
+    splits: dict[str, list[str]] = {"train": [], "val": [], "test": []}
+    with JsonList(side / "data_info.json") as index:
+        for sample in (sample for batch in instants for sample in batch):
+            id, pose = sample.id, sample.frame.world_from_sensor
+            boxes = sample.labels[sample.labels.class_name != "other"]
+            dropped["boxes of classes that the format lacks"] += len(sample.labels) - len(boxes)
+            view = next(iter(sample.cameras), camera.STAND_IN)
+            dropped[BLANK] += not view.source
+            dropped["pictures beyond one for each cloud"] += len(sample.cameras[1:])
+            lens = {
+                "cam_K": view.lens.matrix,
+                "cam_D": [0.0] * 5,
+                "width": view.lens.width,
+                "height": view.lens.height,
+            }
+            objects = _objects(boxes, view)
+            contents = {
+                "calib_camera_intrinsic_path": ("calib/camera_intrinsic", lens),
+                "calib_virtuallidar_to_camera_path": (
+                    "calib/virtuallidar_to_camera",
+                    _calibration(view.camera_from_cloud[:3, :3], view.camera_from_cloud[:3, 3]),
+                ),
+                "calib_virtuallidar_to_world_path": (
+                    "calib/virtuallidar_to_world",
+                    _calibration(pose[:3, :3], pose[:3, 3])
+                    | {"relative_error": {"delta_x": 0, "delta_y": 0}},
+                ),
+                "label_lidar_std_path": ("label/virtuallidar", objects),
+                "label_camera_std_path": ("label/camera", objects),
+            }
+            record = {"image_path": f"image/{id}.jpg", "pointcloud_path": f"velodyne/{id}.pcd"}
+            for key, (folder, data) in contents.items():
+                record[key] = f"{folder}/{id}.json"
+                write_json(side / record[key], data)
+            write_xyzi_pcd(side / record["pointcloud_path"], sample.xyzi(255))
+            made(side / record["image_path"]).write_bytes(view.picture(".jpg"))
+            # The format's README and its code name the label paths differently.
+            record |= {
+                "label_virtuallidar_path": record["label_lidar_std_path"],
+                "label_camera_path": record["label_camera_std_path"],
+            }
+            record |= dict.fromkeys(
+                ("pointcloud_timestamp", "image_timestamp"), str(sample.frame.stamp_ns // 1000)
+            )
+            index.add(record | {"lidar_id": sample.stream, "batch_id": str(sample.sequence)})
+            splits.get(sample.split, []).append(id)
+    write_json(root / "single-infrastructure-split-data.json", splits)
+    with contextlib.suppress(OSError):  # the name that its dataset class expects
+        (root / "infrastructure-side").symlink_to(side.name, target_is_directory=True)
+
+
+def _calibration(rotation: np.ndarray, translation: np.ndarray) -> dict[str, Any]:
+    return {"rotation": rotation.tolist(), "translation": translation[:, None].tolist()}
+
+
+def _objects(boxes: Boxes, view: camera.Pinhole) -> list[dict[str, Any]]:
+    """Numbers are text, as in the originals: the official converter accepts no other rotation."""
+
+    def texts(keys: Any, values: np.ndarray) -> dict[str, str]:
+        return {key: f"{value:.6f}" for key, value in zip(keys, values, strict=True)}
+
+    pixels, truncation = view.boxes_px(boxes)
+    alpha = wrap_angle(
+        -boxes.rpy_rad[:, 2] - np.pi / 2 + np.arctan2(boxes.centre_m[:, 1], boxes.centre_m[:, 0])
+    )
+    return [
+        {
+            "type": _NAMES.get(name, name.capitalize()),
+            "truncated_state": str(int(truncation[k] > 0.01)),
+            "occluded_state": str(occlusion_level(boxes.visibility[k]) or 0),
+            "2d_box": texts(("xmin", "ymin", "xmax", "ymax"), pixels[k]),
+            "3d_dimensions": texts("hwl", boxes.size_m[k, ::-1]),
+            "3d_location": texts("xyz", boxes.centre_m[k]),
+            **texts(("alpha", "rotation"), np.array([alpha[k], boxes.rpy_rad[k, 2]])),
+            **({"track_id": str(boxes.id[k])} if boxes.id[k] >= 0 else {}),
+        }
+        for k, name in enumerate(boxes.class_name.tolist())
+    ]

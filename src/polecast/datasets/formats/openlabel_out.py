@@ -1,0 +1,121 @@
+"""Writing ASAM OpenLABEL, laid out as TUMTraf has it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from polecast.datasets.exporting.camera import Pinhole
+from polecast.datasets.exporting.sample import (
+    Dropped,
+    Instants,
+    Sample,
+    made,
+    occlusion_level,
+    token,
+    write_json,
+    write_xyzi_pcd,
+)
+
+_OCCLUSION = ("NOT_OCCLUDED", "PARTIALLY_OCCLUDED", "MOSTLY_OCCLUDED")
+
+
+def write(root: Path, instants: Instants, dropped: Dropped, *, as_tumtraf: bool = False) -> None:
+    """TUMTraf's kit wants one named cuboid for each object, which the schema forbids."""
+    for sample in (sample for batch in instants for sample in batch):
+        seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
+        stem, folder = f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}", root / sample.split
+        write_xyzi_pcd(folder / "point_clouds" / sample.stream / f"{stem}.pcd", sample.xyzi(255))
+        for view in sample.cameras:
+            path = folder / "images" / _camera_name(sample, view) / _image_name(sample, view)
+            made(path).write_bytes(view.picture(".jpg"))
+        write_json(
+            folder / "labels_point_clouds" / sample.stream / f"{stem}.json",
+            _document(sample, f"{stem}.pcd", as_tumtraf),
+        )
+
+
+def _camera_name(sample: Sample, view: Pinhole) -> str:
+    return f"{sample.stream.partition('_')[0]}_{view.name}"
+
+
+def _image_name(sample: Sample, view: Pinhole) -> str:
+    seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
+    return f"{seconds:010d}_{nanoseconds:09d}_{_camera_name(sample, view)}.jpg"
+
+
+def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, Any]:
+    boxes, stream = sample.labels, sample.stream
+    quaternions = Rotation.from_matrix(boxes.rotations()).as_quat()
+    declared, objects = {}, {}
+    for k, key in enumerate(sample.track_keys()):
+        uid = str(token(key))
+        kind = "OTHER" if boxes.class_name[k] == "cone" else boxes.class_name[k].upper()
+        attributes: dict[str, dict[str, Any]] = {
+            "text": {
+                "occlusion_level": _OCCLUSION[occlusion_level(boxes.visibility[k]) or 0],
+                "sensor_id": stream,
+            },
+            "num": {
+                "num_points": int(boxes.points[k]),
+                "score": float(np.nan_to_num(boxes.score[k], nan=-1)),
+                "track_id": int(boxes.id[k]),
+            },
+            "vec": {"velocity": boxes.velocity_mps[k].tolist()}
+            if np.isfinite(boxes.velocity_mps[k]).all()
+            else {},
+        }
+        cuboid = {
+            "name": "shape3D",
+            "val": np.concatenate([boxes.centre_m[k], quaternions[k], boxes.size_m[k]]).tolist(),
+            "coordinate_system": stream,
+            "attributes": {
+                group: [{"name": n, "val": v} for n, v in values.items()]
+                for group, values in attributes.items()
+            },
+        }
+        declared[uid] = {"name": f"{kind}_{uid[:8]}", "type": kind}
+        objects[uid] = {
+            "object_data": {**declared[uid], "cuboid": cuboid}
+            if as_tumtraf
+            else {"cuboid": [cuboid]}
+        }
+    cameras = {_camera_name(sample, view): view for view in sample.cameras}
+    mount = {
+        "type": "sensor_cs",
+        "parent": "world",
+        "children": list(cameras),
+        "pose_wrt_parent": {"matrix4x4": sample.frame.world_from_sensor.ravel().tolist()},
+    }
+    properties = {"timestamp": sample.frame.stamp_ns / 1e9, "point_cloud_file_name": cloud_name}
+    properties["image_file_names"] = [_image_name(sample, view) for view in sample.cameras]
+    systems: dict[str, Any] = {stream: mount}
+    streams: dict[str, Any] = {stream: {"type": "lidar"}}
+    for name, view in cameras.items():
+        # The standard maps a child to its parent. TUMTraf's cameras go the other way.
+        pose = view.camera_from_cloud if as_tumtraf else np.linalg.inv(view.camera_from_cloud)
+        systems[name] = mount | {
+            "parent": stream,
+            "children": [],
+            "pose_wrt_parent": {"matrix4x4": pose.ravel().tolist()},
+        }
+        matrix = view.lens.K @ np.eye(3, 4)
+        lens = {"width_px": view.lens.width, "height_px": view.lens.height}
+        lens_matrix = {"camera_matrix_3x4": (matrix if as_tumtraf else matrix.ravel()).tolist()}
+        streams[name] = {
+            "type": "camera",
+            "stream_properties": {"intrinsics_pinhole": lens | lens_matrix},
+        }
+    return {
+        "openlabel": {
+            "metadata": {"schema_version": "1.0.0"},
+            "coordinate_systems": {
+                "world": {"type": "scene_cs", "parent": "", "children": [stream]},
+                **systems,
+            },
+            "streams": streams,
+            "objects": declared,
+            "frames": {str(int(sample.id)): {"frame_properties": properties, "objects": objects}},
+        }
+    }
