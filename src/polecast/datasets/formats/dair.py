@@ -1,4 +1,4 @@
-"""DAIR-V2X: the single sides, and the cooperative set's pole and vehicle."""
+"""DAIR-V2X: the single sides, and the pole and vehicle of the cooperative set and of V2X-Seq."""
 
 import functools
 from collections.abc import Iterator
@@ -9,12 +9,12 @@ import numpy as np
 
 from polecast.core.classes import track_id
 from polecast.core.geometry.boxes import Boxes
+from polecast.datasets.formats.dair_splits import frame_id, read_splits
 from polecast.datasets.importing.source import (
     Details,
     Photo,
     Skipped,
     SourceFrame,
-    files,
     folders,
     load_json,
     matrix,
@@ -44,7 +44,8 @@ def _source_frames(
     is_pole = (
         "calib_virtuallidar_to_camera_path" in records[0] or "infrastructure" in side.resolve().name
     )
-    offsets, splits = _offsets(side) if is_pole else {}, _splits(side)
+    pairs = _pairs(side) if is_pole else {}
+    splits = read_splits(side, records, is_pole, skipped)
     several = is_pole and len({record.get("lidar_id") for record in records}) > 1
     for record in records:
         cloud = _path(side, record["pointcloud_path"])
@@ -59,11 +60,12 @@ def _source_frames(
             else "vehicle",
             "lidar",
             cloud,
-            functools.partial(_details, side, record, offsets.get(cloud.stem)),
+            functools.partial(_details, side, record, pairs.get(cloud.stem, {})),
             _stamp_ns(record.get("pointcloud_timestamp")),
-            str(record.get("batch_id", 0)),
-            splits.get(cloud.stem),
+            str(record.get("sequence_id", record.get("batch_id", 0))),
+            splits.get(frame_id(record)),
             origin_is_sensor=not is_pole,
+            label_file=_file(side, record, *_LABEL_KEYS),
         )
 
 
@@ -72,6 +74,11 @@ def _path(side: Path, relative: str) -> Path:
     if path.is_absolute() or ".." in path.parts:
         raise ValueError(f"the path {relative} leads out of the dataset")
     return side / path
+
+
+def _file(side: Path, record: dict[str, Any], *keys: str) -> Path | None:
+    paths = (_path(side, record[key]) for key in keys if record.get(key))
+    return next((path for path in paths if path.is_file()), None)
 
 
 def _stamp_ns(microseconds: Any) -> int | None:
@@ -86,56 +93,64 @@ def _offset_m(given: Any) -> np.ndarray | None:
     """An offset's values may be empty strings, and so may the whole of it."""
     if not given or given["delta_x"] == "" or given["delta_y"] == "":
         return None
-    return numbers(given, ("delta_x", "delta_y"))
+    return np.append(numbers(given, ("delta_x", "delta_y")), 0)
 
 
-def _offsets(side: Path) -> dict[str, np.ndarray | None]:
-    """The cooperative index corrects each paired pole frame's position."""
-    path = side.resolve().parent / "cooperative" / "data_info.json"
+def _cooperative_index(side: Path) -> Path:
+    return side.resolve().parent / "cooperative" / "data_info.json"
+
+
+def _pairs(side: Path) -> dict[str, dict[str, Any]]:
+    """The cooperative index's records, by the name of the pole's cloud."""
+    path = _cooperative_index(side)
     with reading(path):
-        pairs = load_json(path) if path.is_file() else []
         return {
-            Path(p["infrastructure_pointcloud_path"]).stem: _offset_m(p.get("system_error_offset"))
-            for p in pairs
+            Path(p.get("infrastructure_frame") or p["infrastructure_pointcloud_path"]).stem: p
+            for p in (load_json(path) if path.is_file() else [])
         }
 
 
-def _splits(side: Path) -> dict[str, str]:
-    for stem, path in files(side.resolve().parent, ".json").items():
-        if "split" in stem and isinstance(lists := load_json(path), dict):
-            return {
-                str(id): split for split in ("train", "val", "test") for id in lists.get(split, ())
-            }
-    return {}
+def _pair_offset_m(side: Path, pair: dict[str, Any], skipped: Skipped) -> np.ndarray | None:
+    """The (3,) correction of a paired pole frame's position, along the world's axes."""
+    with reading(_cooperative_index(side)):
+        offset_m = _offset_m(pair.get("system_error_offset"))
+        if offset_m is None or not offset_m.any():
+            return None
+        if "vehicle_frame" not in pair:
+            return offset_m
+        # V2X-Seq's kit adds it along the axes of the vehicle's LiDAR.
+        vehicle = side.resolve().parent / "vehicle-side"
+        pose, mount = (
+            _path(vehicle, f"calib/{name}/{pair['vehicle_frame']}.json")
+            for name in ("novatel_to_world", "lidar_to_novatel")
+        )
+    if not (pose.is_file() and mount.is_file()):
+        skipped["offsets of a pole's pose, which need the vehicle's calibration"] += 1
+        return None
+    return (_transform(pose) @ _transform(mount))[:3, :3] @ offset_m
 
 
-def _details(
-    side: Path, record: dict[str, Any], offset_m: np.ndarray | None, skipped: Skipped
-) -> Details:
-    def file(*keys: str) -> Path | None:
-        paths = (_path(side, record[key]) for key in keys if record.get(key))
-        return next((path for path in paths if path.is_file()), None)
+def _transform(path: Path) -> np.ndarray:
+    with reading(path):
+        data = load_json(path)
+        data = data.get("transform", data)
+        return matrix(data["rotation"], data["translation"])
 
-    def transform(path: Path) -> np.ndarray:
-        with reading(path):
-            data = load_json(path)
-            data = data.get("transform", data)
-            pose = matrix(data["rotation"], data["translation"])
-            error_m = _offset_m(data.get("relative_error"))
-            if "virtuallidar_to_world" in str(path):
-                pose[:2, 3] += next(
-                    (m for m in (offset_m, error_m) if m is not None and m.any()), 0
-                )
-        return pose
 
+def _details(side: Path, record: dict[str, Any], pair: dict[str, Any], skipped: Skipped) -> Details:
+    file = functools.partial(_file, side, record)
     with reading(side / "data_info.json"):
         pose, photos = None, []
         if path := file("calib_virtuallidar_to_world_path"):
-            pose = transform(path)
+            pose, offset_m = _transform(path), _pair_offset_m(side, pair, skipped)
+            if offset_m is None:
+                with reading(path):
+                    offset_m = _offset_m(load_json(path).get("relative_error"))
+            pose[:3, 3] += 0 if offset_m is None else offset_m
         elif (path := file("calib_novatel_to_world_path")) and (
             mount := file("calib_lidar_to_novatel_path")
         ):
-            pose = transform(path) @ transform(mount)
+            pose = _transform(path) @ _transform(mount)
         image, lens = file("image_path"), file("calib_camera_intrinsic_path")
         if (
             image
@@ -150,7 +165,7 @@ def _details(
                     "camera",
                     image,
                     k,
-                    transform(path),
+                    _transform(path),
                     stamp_ns=_stamp_ns(record.get("image_timestamp")),
                 )
             ]

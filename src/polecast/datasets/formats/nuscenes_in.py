@@ -133,6 +133,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                     splits.get(scene),
                     bin_columns=5,
                     labelled_all_round=True,
+                    label_file=folder / "sample_annotation.json",
                 )
 
 

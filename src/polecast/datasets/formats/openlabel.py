@@ -1,188 +1,243 @@
-"""ASAM OpenLABEL, laid out as TUMTraf has it."""
+"""ASAM OpenLABEL: a file for each cloud, as in TUMTraf, or one with many frames, as in OSDaR23."""
 
+import contextlib
 import functools
+import logging
+import os
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from decimal import Decimal
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
-from scipy.spatial.transform import Rotation
-
-from polecast.core.classes import track_id
-from polecast.core.files.text import read_text
-from polecast.core.geometry.boxes import Boxes
-from polecast.core.geometry.pose import rpy_from_rotation
+from polecast.core.errors import PolecastError
+from polecast.datasets.formats.openlabel_frame import image_names, read_frame
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
     NO_CLOUD,
     Details,
-    Photo,
     Skipped,
     SourceFrame,
     files,
     folders,
     load_json,
-    named_boxes,
-    numbers,
     reading,
     split_in,
     stamp_in,
 )
 
+log = logging.getLogger(__name__)
+_CLOUD_SUFFIXES = (".pcd", ".ply", ".bin")
 _NEW_SEQUENCE_AFTER_NS = 60 * 10**9
+_UNIX_TIME_FROM_NS = 10**17  # smaller stamps count from the start of their file
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """Where a cloud's labels are, and what they say of the cloud."""
+
+    path: Path | None = None
+    key: str | None = None  # None for a file's only frame
+    stream: str = ""
+    stamp_ns: int | None = None
+
+
+class _Index:
+    """The files under the root, by the names that documents give them."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._by_name: dict[str, list[Path]] = defaultdict(list)
+        for path in paths:
+            self._by_name[path.name].append(path)
+
+    def find(self, uri: str, document: Path) -> Path | None:
+        """The file that the URI names from the document's folder, or else the nearest by name."""
+        name = PurePosixPath(uri.replace("\\", "/").lstrip("/"))
+        found = self._by_name.get(name.name, [])
+        if (exact := Path(os.path.normpath(document.parent / name))) in found:
+            return exact
+        found = [path for path in found if path.parent.name == name.parent.name] or found
+        shared = [len({*path.parents} & {*document.parents}) for path in found]
+        is_clear = shared.count(max(shared, default=0)) == 1
+        return found[shared.index(max(shared))] if is_clear else None
+
+
+def is_openlabel(path: Path) -> bool:
+    """Return whether a JSON file starts as an OpenLABEL document does, in any Unicode encoding."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return b'"openlabel"' in file.read(8000).replace(b"\0", b"").lower()
+    return False
 
 
 def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     """Clouds, labels and images are matched by name, wherever they lie under the root."""
     places = list(folders(root, 4))
-    clouds = [
-        (folder, stem, path) for folder in places for stem, path in files(folder, ".pcd").items()
-    ]
-    named = [
-        (split_in(f, root), stem, path) for f in places for stem, path in files(f, ".json").items()
-    ]
-    stems = {stem for _, stem, _ in clouds}
-    labels = {(split, stem): path for split, stem, path in named if stem in stems or stamp_in(stem)}
-    if not any("openlabel" in read_text(path)[:2000].lower() for path in list(labels.values())[:5]):
+    documents = [path for folder in places for path in files(folder, ".json").values()]
+    if not any(is_openlabel(path) for path in documents):
         return
-    skipped.name(
-        NO_CLOUD, [p for (_, s), p in labels.items() if s not in stems and "camera" not in s]
-    )
-    images = {
-        path.name: path for folder in places for path in files(folder, *IMAGE_SUFFIXES).values()
+    # Other kinds of cloud beside PCD files are most often copies of them.
+    clouds = [path for folder in places for path in files(folder, ".pcd").values()] or [
+        path for folder in places for path in files(folder, *_CLOUD_SUFFIXES).values()
+    ]
+    images = _Index(path for folder in places for path in files(folder, *IMAGE_SUFFIXES).values())
+    load = functools.lru_cache(maxsize=2)(load_json)  # a document of many frames is large
+
+    stems = {cloud.stem for cloud in clouds}
+    named = {(split_in(p.parent, root), p.stem): p for p in documents if p.stem in stems}
+    others = [p for p in documents if p.stem not in stems and is_openlabel(p)]
+    # TUMTraf labels its pictures in files of their own.
+    others = [path for path in others if not (stamp_in(path.stem) and "camera" in path.stem)]
+    paired = {
+        cloud: path
+        for cloud in clouds
+        if (path := named.get((split_in(cloud.parent, root), cloud.stem)))
     }
-    sequence, last_ns = 0, None
-    for folder, stem, cloud in sorted(clouds, key=lambda cloud: stamp_in(cloud[1]) or 0):
-        stamp_ns, split = stamp_in(stem), split_in(folder, root)
-        sequence += bool(
-            stamp_ns and last_ns is not None and stamp_ns - last_ns > _NEW_SEQUENCE_AFTER_NS
-        )
-        last_ns = stamp_ns
-        name = re.sub(r"^[\d._-]+", "", stem) if stamp_ns is not None else ""
-        unit, _, sensor = name.partition("_")
-        details = functools.partial(_details, labels.get((split, stem)), name.lower(), images)
+    is_openlabel_set = any(map(is_openlabel, paired.values())) or any(
+        stamp_in(p.stem) for p in others
+    )
+    entries = {cloud: _Entry(path) for cloud, path in paired.items()}
+    entries = _listed_clouds(others, clouds, load, skipped, entries)
+    if clouds and not (is_openlabel_set or len(entries) > len(paired)):
+        skipped.clear()  # the clouds may have labels of another kind
+        return
+    streams = {cloud.parent: entry.stream for cloud, entry in entries.items()}
+    entries |= {
+        cloud: _Entry(stream=streams.get(cloud.parent, ""))
+        for cloud in clouds
+        if cloud not in entries
+    }
+    entries = {
+        cloud: entry if (ns := stamp_in(cloud.stem)) is None else replace(entry, stamp_ns=ns)
+        for cloud, entry in entries.items()
+    }
+
+    sequences = _sequences(entry.stamp_ns for entry in entries.values())
+    # A document's frames stay together, so that it is parsed once.
+    for cloud, entry in sorted(
+        entries.items(),
+        key=lambda item: (str(item[1].path) if item[1].key else "", item[1].stamp_ns or 0),
+    ):
+        name = re.sub(r"^[\d._-]+", "", cloud.stem) if stamp_in(cloud.stem) is not None else ""
+        unit, _, sensor = ("", "", entry.stream) if entry.stream else name.partition("_")
+        sequence = "untimed" if sequences else "0"
+        if entry.path and entry.key:
+            sequence = "-".join(entry.path.relative_to(root).with_suffix("").parts)
         yield SourceFrame(
-            unit, sensor, cloud, details, stamp_ns, str(sequence), split, origin_is_sensor=False
+            unit,
+            sensor,
+            cloud,
+            functools.partial(_details, entry, entry.stream or name.lower(), load, images),
+            entry.stamp_ns,
+            sequences.get(entry.stamp_ns or 0, sequence),
+            split_in(cloud.parent, root),
+            int(entry.key) if entry.key and re.fullmatch(r"\d{1,9}", entry.key) else None,
+            origin_is_sensor=False,
+            label_file=entry.path,
         )
 
 
-def _details(path: Path | None, sensor: str, images: dict[str, Path], skipped: Skipped) -> Details:
-    if path is None:
-        return Details()
-    with reading(path):
-        data = load_json(path)["openlabel"]
-        if len(data["frames"]) != 1:
-            raise ValueError(
-                f"it has {len(data['frames'])} frames, where each cloud needs a file of its own"
-            )
-        (frame,) = data["frames"].values()
-        systems, properties = data.get("coordinate_systems", {}), frame.get("frame_properties", {})
-        pose = _lidar_link(systems, sensor)
-        photos = []
-        for name in properties.get("image_file_names", ()):
-            camera = re.sub(r"^[\d._-]+", "", Path(name).stem).lower()
-            lens = (
-                data.get("streams", {})
-                .get(camera, {})
-                .get("stream_properties", {})
-                .get("intrinsics_pinhole")
-            )
-            camera_from_lidar = _link(systems, camera)
-            # TUMTraf maps the parent to a camera, and is known by its matrix in rows.
-            if camera_from_lidar is not None and lens and np.ndim(lens["camera_matrix_3x4"]) == 1:
-                camera_from_lidar = np.linalg.inv(camera_from_lidar)
-            if name not in images:
-                skipped["images listed but absent"] += 1
-            elif (
-                lens
-                and camera_from_lidar is not None
-                and systems[camera]["parent"].lower() == sensor
-            ):
-                k = numbers(lens["camera_matrix_3x4"]).reshape(3, 4)[:, :3]
-                photos.append(
-                    Photo(
-                        camera.partition("_")[2] or camera,
-                        images[name],
-                        k,
-                        camera_from_lidar,
-                        stamp_ns=stamp_in(name),
-                    )
-                )
-            else:
-                skipped["images without a calibration to this LiDAR"] += 1
-        boxes, given_in = _boxes(frame.get("objects") or {}, data.get("objects") or {}, skipped)
-        lidars = [n for n, s in data.get("streams", {}).items() if s.get("type") == "lidar"]
-        lidar_system = lidars[0] if sensor not in systems and len(lidars) == 1 else sensor
-        if lidar_system in systems and not set(given_in) <= {"", lidar_system}:
-            poses = {
-                name: _between(systems, lidar_system, name or lidar_system)
-                for name in dict.fromkeys(given_in)
-            }
-            moved = [boxes[k : k + 1].transformed(poses[name]) for k, name in enumerate(given_in)]
-            boxes = Boxes.concatenate(moved)
-        return Details(boxes, pose, photos)
+def _sequences(stamps_ns: Iterable[int | None]) -> dict[int, str]:
+    """Return the sequence of each Unix time. A long pause starts a new one."""
+    names: dict[int, str] = {}
+    sequence, last_ns = 0, None
+    for stamp_ns in sorted(ns for ns in stamps_ns if ns and ns >= _UNIX_TIME_FROM_NS):
+        sequence += last_ns is not None and stamp_ns - last_ns > _NEW_SEQUENCE_AFTER_NS
+        names[stamp_ns], last_ns = str(sequence), stamp_ns
+    return names
 
 
-def _link(systems: dict[str, Any], name: str) -> np.ndarray | None:
-    given = systems.get(name, {}).get("pose_wrt_parent", {}).get("matrix4x4")
-    return None if given is None else numbers(given).reshape(4, 4)
-
-
-def _lidar_link(systems: dict[str, Any], name: str) -> np.ndarray | None:
-    """TUMTraf's files and its kit disagree on which way this maps. A LiDAR is above its base."""
-    pose = _link(systems, name)
-    is_reversed = pose is not None and pose[2, 3] < 0 < np.linalg.inv(pose)[2, 3]
-    return np.linalg.inv(pose) if pose is not None and is_reversed else pose
-
-
-def _between(systems: dict[str, Any], lidar: str, other: str) -> np.ndarray:
-    """`lidar_from_other`, through a system that both hang from."""
-
-    def ancestors(name: str) -> dict[str, np.ndarray]:
-        found = {name: np.eye(4)}
-        while (link := (_lidar_link if name == lidar else _link)(systems, name)) is not None:
-            if (parent := systems[name].get("parent", "").lower()) in found:
-                break
-            found[parent], name = link @ found[name], parent
-        return found
-
-    from_lidar, from_other = ancestors(lidar), ancestors(other)
-    if (shared := next((name for name in from_lidar if name in from_other), None)) is None:
-        raise ValueError(f"no matrix4x4 leads from the coordinate_system '{other}' to '{lidar}'")
-    return np.linalg.inv(from_lidar[shared]) @ from_other[shared]
-
-
-def _boxes(
-    objects: dict[str, Any], declared: dict[str, Any], skipped: Skipped
-) -> tuple[Boxes, list[str]]:
-    """With the coordinate system that each names, if any."""
-    names, ids, rows, velocities, given_in = [], [], [], [], []
-    for key, entry in objects.items():
-        cuboid = entry["object_data"].get("cuboid") or [{"val": [0] * 10}]
-        cuboid = cuboid[0] if isinstance(cuboid, list) else cuboid
-        values = numbers(cuboid["val"])
-        if len(values) == 9:  # with Euler angles
-            values = np.concatenate(
-                [values[:3], Rotation.from_euler("xyz", values[3:6]).as_quat(), values[6:]]
-            )
-        if not (np.isfinite(values[3:7]).all() and values[3:7].any()):
-            skipped["objects with no cuboid or no rotation"] += 1
+def _listed_clouds(
+    documents: list[Path],
+    clouds: list[Path],
+    load: Callable[[Path], Any],
+    skipped: Skipped,
+    known: dict[Path, _Entry],
+) -> dict[Path, _Entry]:
+    """Add to `known` the clouds that the frames of these documents name."""
+    index, entries = _Index(clouds), dict(known)
+    for path in documents:
+        try:
+            with reading(path):
+                pairs = list(_pairs(path, load(path)["openlabel"], clouds, index))
+        except PolecastError as error:
+            skipped.name("unreadable labels or calibrations (kept unlabelled)", [error])
+            skipped.paths.add(path)
+            log.warning("%s", error)
             continue
-        extras = {
-            a["name"]: a["val"]
-            for kind in ("num", "vec")
-            for a in cuboid.get("attributes", {}).get(kind, ())
-        }
-        names.append(entry["object_data"].get("type") or declared[key]["type"])
-        ids.append(track_id(extras.get("track_id", key)))
-        rows.append(np.append(values.reshape(10), numbers(extras.get("score", -1))))
-        given_in.append((cuboid.get("coordinate_system") or "").lower())
-        velocity = extras.get("velocity") or ()
-        velocities.append(numbers(velocity) if len(velocity) == 3 else np.full(3, np.nan))
-    centre_m, quaternion, size_m, score = np.split(np.reshape(rows, (-1, 11)), [3, 7, 10], axis=1)
-    rpy = rpy_from_rotation(Rotation.from_quat(quaternion).as_matrix())
-    score = np.where(score < 0, np.nan, score).ravel()
-    return named_boxes(
-        names, centre_m, size_m, rpy, id=ids, velocity_mps=velocities, score=score
-    ), given_in
+        present = [(cloud, entry) for cloud, entry in pairs if cloud]
+        if present:
+            skipped["frames listed but absent"] += len(pairs) - len(present)
+        else:
+            skipped.name(NO_CLOUD, [path])
+        for cloud, entry in present:
+            if entries.setdefault(cloud, entry) is not entry:
+                skipped.name("further labels for a cloud that has some", [path])
+    return entries
+
+
+def _pairs(
+    path: Path, data: dict[str, Any], clouds: list[Path], index: _Index
+) -> Iterator[tuple[Path | None, _Entry]]:
+    """Yield each cloud that a document's frames name, or None in its place if it is absent."""
+    frames, unnamed = data.get("frames") or {}, []
+    for key, frame in frames.items():
+        properties = frame.get("frame_properties") or {}
+        entry = _Entry(path, key, stamp_ns=_stamp_ns(properties.get("timestamp")))
+        found = []
+        for name, stream in (properties.get("streams") or {}).items():
+            kind = (data.get("streams") or {}).get(name, {}).get("type", "lidar")
+            if kind != "radar" and (stream.get("uri") or "").lower().endswith(_CLOUD_SUFFIXES):
+                sync = stream.get("stream_properties", {}).get("sync", {})
+                stamp_ns = _stamp_ns(sync.get("timestamp")) or entry.stamp_ns
+                found.append((stream["uri"], replace(entry, stream=name, stamp_ns=stamp_ns)))
+        names = properties.get("point_cloud_file_names") or [
+            properties.get("point_cloud_file_name")
+        ]
+        found = found or [(name, entry) for name in names if name]
+        yield from ((index.find(uri, path), one) for uri, one in found)
+        unnamed += [] if found else [entry]
+    if len(frames) < 2 or len(unnamed) < len(frames):
+        yield from ((None, entry) for entry in unnamed)
+        return
+    # No frame names a cloud, so the clouds' names must be the frames' times or numbers.
+    near = [cloud for cloud in clouds if cloud.is_relative_to(path.parent)] or clouds
+    by_ms = {round(ns, -6): cloud for cloud in near if (ns := stamp_in(cloud.stem))}
+    by_number = {str(int(cloud.stem)): cloud for cloud in near if cloud.stem.isdecimal()}
+    is_numbered = len(by_number) == len(near) and {*by_number} == {*frames}
+    for entry in unnamed:
+        timed = by_ms.get(round(entry.stamp_ns or 0, -6)) if len(by_ms) == len(near) else None
+        yield timed or (by_number[str(entry.key)] if is_numbered else None), entry
+
+
+def _stamp_ns(given: Any) -> int | None:
+    """From seconds, a Unix time in a finer unit, or a date, which is UTC if it names no zone."""
+    text = str(given).strip()
+    if re.fullmatch(r"\d{1,19}(\.\d*)?", text):
+        seconds = Decimal(text)
+        return int(seconds * 10**9) if seconds < 9 * 10**9 else stamp_in(str(int(seconds)))
+    with contextlib.suppress(ValueError):
+        time = datetime.fromisoformat(text)
+        microseconds = round(time.replace(tzinfo=time.tzinfo or UTC).timestamp() * 10**6)
+        return microseconds * 1000 if 0 <= microseconds < 9 * 10**15 else None
+    return None
+
+
+def _details(
+    entry: _Entry, sensor: str, load: Callable[[Path], Any], images: _Index, skipped: Skipped
+) -> Details:
+    if entry.path is None:
+        return Details()
+    with reading(entry.path):
+        data = load(entry.path)["openlabel"]
+        frames = data.get("frames") or {}
+        if entry.key is None and len(frames) > 1:
+            raise ValueError(
+                f"it has {len(frames)} frames, but the name of one cloud; give it another name"
+            )
+        key = entry.key or next(iter(frames), "")
+        names = image_names((frames.get(key) or {}).get("frame_properties") or {})
+        present = {name: path for name in names if (path := images.find(name, entry.path))}
+        return read_frame(data, key, sensor, present, skipped)

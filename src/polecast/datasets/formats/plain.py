@@ -10,6 +10,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_text
+from polecast.datasets.formats import kitti_labels
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.source import (
     Details,
@@ -29,6 +30,7 @@ from polecast.datasets.labels import read_labels
 from polecast.datasets.splits import NAMES
 
 _CLOUD_FOLDERS = ("points", "clouds", "lidar", "pcd", "velodyne")
+_LABEL_FOLDERS = ("labels", "label", "label_2")
 _CLEARLY = 0.15
 
 
@@ -41,9 +43,14 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         groups = [(folder, files(folder, *CLOUD_SUFFIXES)) for folder in folders(root, 3)]
     listed, has_lists = image_sets(root, NAMES), bool(files(child(root, "ImageSets"), ".txt"))
     for folder, clouds in ((folder, clouds) for folder, clouds in groups if clouds):
-        labels = files(child(folder, "labels", "label"), ".txt") | files(folder, ".txt")
+        is_arrays = all(path.suffix.lower() == ".npy" for path in clouds.values())
+        if folder != root and folder.name.lower() in _LABEL_FOLDERS and is_arrays:
+            continue  # arrays of labels are no clouds
+        labels = files(child(folder, *_LABEL_FOLDERS), ".txt") | files(folder, ".txt")
         if folder != root and folder.name.lower() in _CLOUD_FOLDERS:
-            labels = files(child(folder.parent, "labels", "label"), ".txt") | labels
+            labels = files(child(folder.parent, *_LABEL_FOLDERS), ".txt") | labels
+        elif folder != root and (match := re.fullmatch(r"velodyne(_\d)", folder.name)):  # TUMTraf
+            labels = files(child(folder.parent, f"label{match[1]}"), ".txt") | labels
         split = split_in(folder, root)
         parts = [
             part for part in folder.relative_to(root).parts if not split_in(Path(part), Path())
@@ -56,19 +63,22 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         is_openpcdet = has_lists or _is_openpcdet(labels.values())
         stamps = [stamp_in(stem) for stem in clouds]
         columns = _bin_columns([path for path in clouds.values() if path.suffix.lower() == ".bin"])
+        as_kitti = kitti_labels.uncalibrated_reader(clouds, labels, columns)
         for (stem, cloud), stamp_ns in zip(clouds.items(), stamps, strict=True):
+            label_file = labels.get(stem) or labels.get(stem.split(".")[0])
             yield SourceFrame(
                 unit,
                 sensor,
                 cloud,
-                functools.partial(
-                    _details, labels.get(stem) or labels.get(stem.split(".")[0]), is_openpcdet
-                ),
+                functools.partial(as_kitti, label_file)
+                if as_kitti
+                else functools.partial(_details, label_file, is_openpcdet),
                 None if None in stamps else stamp_ns,
                 (split or "0") if None in stamps else "0",
                 split or listed.get(stem),
                 bin_columns=columns,
                 origin_is_sensor=False,
+                label_file=label_file,
             )
 
 

@@ -12,6 +12,7 @@ from polecast.core.classes import track_id
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import rpy_from_rotation
 from polecast.datasets.exporting.sample import Dropped, Instants, made, write_json, write_xyzi_pcd
+from polecast.datasets.formats.openlabel import is_openlabel
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
     NO_CLOUD,
@@ -39,6 +40,8 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
             clouds := files(child(scene, "lidar"), ".pcd", ".bin")
         ):
             continue
+        if labels and is_openlabel(next(iter(labels.values()))):
+            continue
         skipped.name(NO_CLOUD, [path for stem, path in labels.items() if stem not in clouds])
         images: dict[str, list[tuple[Path | None, Path]]] = defaultdict(list)
         lenses = files(child(scene / "calib", "camera"), ".json")
@@ -55,6 +58,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                 stamp_in(stem),
                 scene.resolve().name,
                 origin_is_sensor=False,
+                label_file=labels.get(stem),
             )
 
 

@@ -30,6 +30,7 @@ from polecast.datasets.importing.source import (
     reading,
 )
 from polecast.datasets.importing.stamps import assign_stamps
+from polecast.datasets.importing.unread_labels import name_unread_labels
 from polecast.datasets.manifest import MANIFEST_NAME, Manifest
 from polecast.datasets.reader import Dataset, open_dataset
 
@@ -51,6 +52,8 @@ _OTHER_NAMES = {
     "dair-v2x-c": "dair-v2x",
     "tumtraf": "openlabel",
     "v2x-real": "opv2v",
+    "v2v4real": "opv2v",
+    "v2x-seq": "dair-v2x",
 }
 
 
@@ -132,6 +135,7 @@ def import_dataset(
 
     boxes, problems = 0, _Problems(skipped)
     unlabelled: list[SourceFrame] = []
+    without_boxes: list[SourceFrame] = []
     labelled: set[tuple[str, str]] = set()
     with writer.claim_new(root):
         write_manifest()
@@ -146,6 +150,7 @@ def import_dataset(
                         labelled.add((source_frame.unit, source_frame.sensor))
                     elif source_frame.split != "test":
                         unlabelled.append(source_frame)
+                without_boxes += [] if details.labels else [source_frame]
                 with problems.counted("unreadable clouds"):
                     frame = read_source_frame(source_frame, details, stamp_ns, skipped)
                 if frame and (sensor := sensors.get((source_frame.unit, source_frame.sensor))):
@@ -159,6 +164,7 @@ def import_dataset(
                     )
                     boxes += len(frame.labels or ())
                 progress("Frames", done, len(source_frames))
+            name_unread_labels(source, root, source_frames, without_boxes, skipped)
         finally:  # what was imported before a Ctrl-C keeps its poses
             skipped.name(NO_LABELS, [s.cloud for s in unlabelled if (s.unit, s.sensor) in labelled])
             for sensor in sensors.values():

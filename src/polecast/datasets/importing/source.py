@@ -34,9 +34,16 @@ class Skipped(Counter[str]):
     def __init__(self) -> None:
         super().__init__()
         self.named: dict[str, list[str]] = {}
+        self.paths: set[Path] = set()  # every file that was counted
+
+    def clear(self) -> None:
+        """Forget the counts and the files."""
+        super().clear()
+        self.named, self.paths = {}, set()
 
     def name(self, what: str, files: Sequence[object]) -> None:
         self[what] += len(files)
+        self.paths.update(path for path in files if isinstance(path, Path))
         self.named[what] = [*self.named.get(what, ()), *map(str, files)][:_MOST_NAMED]
 
 
@@ -76,6 +83,7 @@ class SourceFrame:
     is_left_handed: bool = False
     origin_is_sensor: bool = True  # whether the format defines the cloud's frame as the sensor's
     labelled_all_round: bool = False
+    label_file: Path | None = None  # the one that `details` reads
 
 
 @contextlib.contextmanager
