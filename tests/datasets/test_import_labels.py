@@ -331,6 +331,17 @@ def test_openlabel_frames_find_their_clouds(tmp_path, stems, properties):
         assert_cars(dataset.labels(k), CENTRES + np.array([50 * k, 0, 0]))
 
 
+def test_a_cloud_that_no_frame_names_stays_in_its_recording(tmp_path):
+    for k in (1, 2):
+        save(tmp_path / f"lidar/01{k}_1631441453.{k}.pcd", XYZ[::40])
+    stream = {"top": {"uri": "/lidar/011_1631441453.1.pcd"}}
+    frame = {"frame_properties": {"timestamp": "1631441453.1", "streams": stream}}
+    save(tmp_path / "run.json", {"openlabel": {"frames": {"11": frame}}})
+    dataset = import_dataset(tmp_path, tmp_path / "out").dataset
+    assert dataset.stamps_ns.tolist() == [1631441453_100000000, 1631441453_200000000]
+    assert [(f.sensor, f.labels is None) for f in dataset] == [("top", False), ("top", True)]
+
+
 def test_openlabel_with_only_static_objects(tmp_path):
     objects = {key: one | {"type": "car"} for key, one in cuboids("", np.eye(4)).items()}
     save(tmp_path / "a.json", {"openlabel": {"objects": objects}})

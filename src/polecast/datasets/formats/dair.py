@@ -1,5 +1,6 @@
 """DAIR-V2X: the single sides, and the pole and vehicle of the cooperative set and of V2X-Seq."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from pathlib import Path
@@ -52,6 +53,9 @@ def _source_frames(
         if not cloud.is_file():
             skipped["frames listed but absent"] += 1
             continue
+        label_file = None
+        with contextlib.suppress(ValueError, AttributeError):  # `_details` names a bad path
+            label_file = _file(side, record, *_LABEL_KEYS)
         yield SourceFrame(
             f"infrastructure-{record.get('lidar_id')}"
             if several
@@ -65,7 +69,7 @@ def _source_frames(
             str(record.get("sequence_id", record.get("batch_id", 0))),
             splits.get(frame_id(record)),
             origin_is_sensor=not is_pole,
-            label_file=_file(side, record, *_LABEL_KEYS),
+            label_file=label_file,
         )
 
 

@@ -104,11 +104,11 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         skipped.clear()  # the clouds may have labels of another kind
         return
     streams = {cloud.parent: entry.stream for cloud, entry in entries.items()}
-    entries |= {
-        cloud: _Entry(stream=streams.get(cloud.parent, ""))
-        for cloud in clouds
-        if cloud not in entries
-    }
+    for cloud in (cloud for cloud in clouds if cloud not in entries):
+        stream = streams.get(cloud.parent, "")
+        # OSDaR23 puts a frame's number before its time.
+        stamp_ns = stamp_in(cloud.stem.partition("_")[2]) if stream else None
+        entries[cloud] = _Entry(stream=stream, stamp_ns=stamp_ns)
     entries = {
         cloud: entry if (ns := stamp_in(cloud.stem)) is None else replace(entry, stamp_ns=ns)
         for cloud, entry in entries.items()
