@@ -152,7 +152,7 @@ def _photos(
         lens = stream.get("stream_properties", {}).get("intrinsics_pinhole") or {}
         pose = tree.link(camera)[0]
         # TUMTraf maps the parent to a camera, and is known by its matrix in rows.
-        is_tumtraf = np.ndim(lens.get("camera_matrix_3x4")) == 2
+        is_tumtraf = np.ndim(lens.get("camera_matrix_3x4", ())) == 2
         is_linked = (
             tree.parent(camera) == tree.lidar
             if is_tumtraf
