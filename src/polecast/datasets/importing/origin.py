@@ -142,6 +142,6 @@ def _where_nothing_overlaps(xyz_m: np.ndarray, plane: np.ndarray) -> np.ndarray 
         ]
     )
     best = int((overlaps / (rims + 1e-9) + (rims - overlaps < _NOISE)).argmin())
-    if overlaps[best] > min(_DEEPEST_SHARE * rims[best], rims[best] - _NOISE):
-        return None
-    return min(shifts_m[best] + np.array([0, -0.1, 0.1, -0.2, 0.2, -0.3, 0.3]), key=overlap) * up
+    best_m = min(shifts_m[best] + np.array([0, -0.1, 0.1, -0.2, 0.2, -0.3, 0.3]), key=overlap)
+    is_deep = overlap(best_m) <= min(_DEEPEST_SHARE * rims[best], rims[best] - _NOISE)
+    return best_m * up if is_deep else None
