@@ -32,9 +32,10 @@ CLASS_COLOURS = {
     "other": (210, 210, 210),
 }
 _OTHER_NAMES = {
-    "car": "sedan saloon suv jeep hatchback vehicle ego",
+    "car": "sedan saloon suv jeep hatchback vehicle ego policecar emergency emergencyvehicle",
     "van": "minivan",
-    "truck": "boxtruck lorry trucktractor concretetruck constructionvehicle construction",
+    "truck": "boxtruck lorry trucktractor concretetruck constructionvehicle construction "
+    "longvehicle",
     "bus": "schoolbus longbus",
     "motorcycle": "motorcyclist motorcyclerider motorcylerider motorbike motor scooter "
     "scooterrider",
