@@ -78,6 +78,16 @@ def test_ids_survive_the_way_through_sustechpoints(labelled, tmp_path):
     assert set(back.labels(0).id) == set(labelled.labels(0).id)
 
 
+def test_two_lidars_stay_two_through_sustechpoints(tmp_path):
+    scene = flat(ACTORS, model="vlp16", height_m=3, range_m=[1, 40])
+    other = scene["units"][0]["sensors"][0] | {"height_m": 5}
+    scene["units"].append({"name": "other", "position_m": [30, 0], "sensors": [other]})
+    data = polecast.generate(scene, tmp_path / "data", frames=1)
+    polecast.export_dataset(data, tmp_path / "out", format="sustechpoints")
+    sensors = polecast.import_dataset(tmp_path / "out", tmp_path / "back").dataset.manifest.sensors
+    assert sorted(round(info.ground_plane[3]) for info in sensors) == [3, 5]
+
+
 def test_frames_seconds_apart_and_a_single_frame(tmp_path):
     scene = flat(ACTORS[:3], top={"rate_hz": 0.7}, range_m=[1, 40], ideal=False, **SENSOR)
     truth = polecast.generate(scene, tmp_path / "truth", frames=3)

@@ -11,7 +11,14 @@ from scipy.spatial.transform import Rotation
 from polecast.core.classes import track_id
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import rpy_from_rotation
-from polecast.datasets.exporting.sample import Dropped, Instants, made, write_json, write_xyzi_pcd
+from polecast.datasets.exporting.sample import (
+    POSES_NAME,
+    Dropped,
+    Instants,
+    made,
+    write_json,
+    write_xyzi_pcd,
+)
 from polecast.datasets.formats.openlabel import is_openlabel
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
@@ -34,6 +41,10 @@ _NAMES = {"bicycle": "BicycleRider", "motorcycle": "MotorcyleRider", "other": "U
 
 
 def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
+    # polecast names a scene after its sensor and its sequence. Each sensor has its own ground.
+    exported = list(folders(root / "data", 1))[1:] if (root / POSES_NAME).exists() else []
+    units = {scene: scene.name.rpartition("_")[0] for scene in exported}
+    units = units if len(set(units.values())) > 1 else {}
     for scene in folders(root, 2):
         labels = files(child(scene, "label"), ".json")
         if not (labels or child(scene, "camera", "calib")) or not (
@@ -51,7 +62,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         for stem, cloud in clouds.items():
             details = functools.partial(_details, labels.get(stem), images[stem])
             yield SourceFrame(
-                "unit",
+                units.get(scene) or "unit",
                 "lidar",
                 cloud,
                 details,
