@@ -1,35 +1,79 @@
 """Reads messages from ROS 1 bags, ROS 2 bags and MCAP files."""
 
+import contextlib
+import functools
 import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from polecast.bridge.messages.common import Message, plain_topic, plain_type
 from polecast.bridge.messages.definitions import as_message, full_type, typestore
 from polecast.bridge.rosbridge.session import Tap
+from polecast.captures.pcap import is_capture
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import read_yaml
 from polecast.core.running.progress import Progress
 
 log = logging.getLogger(__name__)
 TopicFilter = Callable[[str, str], bool]
-# A topic, its type, a function that decodes the message, and the message count (0: unknown).
-_Entry = tuple[str, str, Callable[[], Message], int]
+# A topic, its type, a function that decodes the message, the time at which the bag received it,
+# and the message count (0: unknown).
+_Entry = tuple[str, str, Callable[[], Message], int, int]
 _SENDER = 0
+# ROS 2 bags from before Iron hold no definitions.
+_PACKET_TYPES = {
+    "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
+    "velodyne_msgs/msg/VelodyneScan": "std_msgs/Header header\n"
+    "velodyne_msgs/VelodynePacket[] packets",
+    "ouster_ros/msg/PacketMsg": "uint8[] buf",
+    "ouster_msgs/msg/PacketMsg": "uint8[] buf",
+    "ouster_sensor_msgs/msg/PacketMsg": "uint8[] buf",
+}
 
 
-def play_bag(path: Path, tap: Tap, wants: TopicFilter, progress: Progress) -> Iterator[None]:
-    """Hand the wanted messages to the tap, yielding after each."""
+class PacketTap(Protocol):
+    """Takes the topics of raw packets, which may have no time of their own."""
+
+    def wants(self, topic: str, type_name: str) -> bool:
+        """Return whether this topic is for `take`."""
+
+    def take(self, topic: str, message: Message, logged_ns: int) -> None:
+        """Take a message with the time at which the bag received it."""
+
+
+def find_bag(path: Path) -> Path:
+    """Return the bag's own file or folder, given that, its metadata file or a folder above it."""
     if not path.exists():
         raise PolecastError(f"{path}: no such file. Check the path.")
+    if is_capture(path):
+        raise PolecastError(f"{path}: is a packet capture, not a bag. Use `polecast import`.")
     path = path.parent if path.name == "metadata.yaml" else path
-    if path.is_dir() and not (path / "metadata.yaml").exists():
-        path = _only_bag(path)
-    entries = (_mcap if path.suffix.lower() == ".mcap" else _rosbag)(path, tap, wants)
+    return _only_bag(path) if path.is_dir() and not (path / "metadata.yaml").exists() else path
+
+
+def topic_types(path: Path) -> dict[str, str]:
+    """Return the type of each topic that has messages, as far as the bag can be read."""
+    types: dict[str, str] = {}
+    with contextlib.suppress(Exception):  # `play_bag` names any fault
+        for topic, type_name in (_mcap_topics if _is_mcap(path) else _rosbag_topics)(path):
+            types[plain_topic(topic)] = plain_type(type_name)
+    return types
+
+
+def play_bag(
+    path: Path, tap: Tap, wants: TopicFilter, packets: PacketTap, progress: Progress
+) -> Iterator[None]:
+    """Hand the wanted messages of a bag from `find_bag` to the taps, yielding after each."""
+
+    def either_wants(topic: str, type_name: str) -> bool:
+        return wants(topic, type_name) or packets.wants(topic, type_name)
+
+    entries = (_mcap if _is_mcap(path) else _rosbag)(path, tap, either_wants)
     done = 0
     while True:
         try:
-            topic, type_name, decode, total = next(entries)
+            topic, type_name, decode, logged_ns, total = next(entries)
         except StopIteration:
             return
         except Exception as error:  # the readers raise whatever the damage leads them to
@@ -42,7 +86,10 @@ def play_bag(path: Path, tap: Tap, wants: TopicFilter, progress: Progress) -> It
             log.warning("%s is damaged after %d messages (%s). Those are kept.", path, done, cause)
             return
         try:
-            tap.published(_SENDER, plain_topic(topic), type_name, _decoded(decode, topic))
+            if packets.wants(plain_topic(topic), type_name):
+                packets.take(plain_topic(topic), _decoded(decode, topic), logged_ns)
+            else:
+                tap.published(_SENDER, plain_topic(topic), type_name, _decoded(decode, topic))
         except PolecastError as error:
             tap.refused(_SENDER, str(error))
         done += 1
@@ -61,8 +108,13 @@ def is_polecast_export(path: Path) -> bool:
         return False
 
 
+def _is_mcap(path: Path) -> bool:
+    return path.suffix.lower() == ".mcap"
+
+
 def _only_bag(folder: Path) -> Path:
-    names = sorted(p.name for p in folder.iterdir() if p.suffix.lower() in (".bag", ".mcap"))
+    suffixes = (".bag", ".mcap", ".db3")
+    names = sorted(p.name for p in folder.iterdir() if p.suffix.lower() in suffixes)
     if len(names) != 1:
         found = f"several bags, such as {names[0]}. Name one" if names else "no bag. Check the path"
         raise PolecastError(f"{folder} has no metadata.yaml, and holds {found}.")
@@ -76,32 +128,85 @@ def _decoded(decode: Callable[[], Message], topic: str) -> Message:
         raise PolecastError(f"a message on {topic} cannot be decoded: {error!r}.") from None
 
 
-def _rosbag(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
+@functools.cache
+def _ros2_types() -> Any:
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores.EMPTY)
+    store.register(typestore(2).fielddefs)
+    for name, text in _PACKET_TYPES.items():
+        store.register(get_types_from_msg(text, name))
+    return store
+
+
+def _open_rosbag(path: Path) -> Any:
     from rosbags.highlevel import AnyReader
 
-    with AnyReader([path], default_typestore=typestore(2)) as reader:
+    paths = [path]
+    if path.is_dir():
+        # rosbags refuses a folder whose topics name no serialization format, but reads its files.
+        info = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]
+        topics = (entry["topic_metadata"] for entry in info["topics_with_message_count"])
+        is_unnamed = not all(topic.get("serialization_format") for topic in topics)
+        if is_unnamed and (info.get("compression_mode") or "none").lower() == "none":
+            paths = [path / Path(name).name for name in info["relative_file_paths"]]
+    return AnyReader(paths, default_typestore=_ros2_types())
+
+
+def _rosbag_topics(path: Path) -> Iterator[tuple[str, str]]:
+    with _open_rosbag(path) as reader:
+        yield from ((c.topic, c.msgtype) for c in reader.connections if c.msgcount)
+
+
+def _mcap_topics(path: Path) -> Iterator[tuple[str, str]]:
+    from mcap.reader import NonSeekingReader
+
+    with path.open("rb") as file:
+        if (summary := _summary(file)) and summary.channels and summary.schemas:
+            counts = summary.statistics.channel_message_counts if summary.statistics else None
+            for id, channel in summary.channels.items():
+                if (schema := summary.schemas.get(channel.schema_id)) and (
+                    not counts or counts.get(id)
+                ):
+                    yield channel.topic, schema.name
+            return
+        for schema, channel, _ in NonSeekingReader(file).iter_messages(log_time_order=False):
+            if schema:
+                yield channel.topic, schema.name
+
+
+def _summary(file: Any) -> Any:
+    """Return an MCAP file's summary, or None if it was cut off. The file is left at its start."""
+    from mcap.reader import make_reader
+
+    try:
+        return make_reader(file).get_summary()
+    except Exception:
+        return None
+    finally:
+        file.seek(0)
+
+
+def _rosbag(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
+    with _open_rosbag(path) as reader:
         chosen = [c for c in reader.connections if wants(plain_topic(c.topic), c.msgtype)]
         for connection in chosen:
             tap.advertised(_SENDER, plain_topic(connection.topic), connection.msgtype)
         total = sum(connection.msgcount for connection in chosen)
-        for connection, _, raw in reader.messages(chosen) if chosen else ():
+        for connection, logged_ns, raw in reader.messages(chosen) if chosen else ():
 
             def decode(raw: bytes = raw, type_name: str = connection.msgtype) -> Message:
                 return as_message(reader.deserialize(raw, type_name))
 
-            yield connection.topic, connection.msgtype, decode, total
+            yield connection.topic, connection.msgtype, decode, logged_ns, total
 
 
 def _mcap(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
     """Read an MCAP file. Unlike rosbags, this also reads ROS 1 files and truncated files."""
-    from mcap.reader import NonSeekingReader, make_reader
+    from mcap.reader import NonSeekingReader
 
     with path.open("rb") as file:
-        try:
-            summary = make_reader(file).get_summary()
-        except Exception:  # a file that was cut off has no summary, but its start can be read
-            summary = None
-        total = 0
+        summary, total = _summary(file), 0
         for channel in summary.channels.values() if summary else ():
             schema = summary.schemas.get(channel.schema_id) if summary else None
             if summary and schema and wants(plain_topic(channel.topic), schema.name):
@@ -111,7 +216,6 @@ def _mcap(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
                     if summary.statistics
                     else 0
                 )
-        file.seek(0)
         readers: dict[int, Callable[[bytes], Any]] = {}
         for schema, channel, message in NonSeekingReader(file).iter_messages(log_time_order=False):
             if schema and wants(plain_topic(channel.topic), schema.name):
@@ -125,7 +229,7 @@ def _mcap(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
                         readers[schema.id] = _reader(schema, encoding)
                     return as_message(readers[schema.id](raw))
 
-                yield channel.topic, plain_type(schema.name), decode, total
+                yield channel.topic, plain_type(schema.name), decode, message.log_time, total
 
 
 def _reader(schema: Any, encoding: str) -> Callable[[bytes], Any]:
@@ -135,7 +239,7 @@ def _reader(schema: Any, encoding: str) -> Callable[[bytes], Any]:
     name = full_type(schema.name)
     if encoding not in ("ros1", "cdr"):
         raise ValueError(f"its encoding is {encoding}, not ros1 or cdr")
-    store = typestore(1 if encoding == "ros1" else 2)
+    store = typestore(1) if encoding == "ros1" else _ros2_types()
     if schema.encoding in ("ros1msg", "ros2msg") and schema.data:
         store = get_typestore(Stores.EMPTY)
         store.register(get_types_from_msg(schema.data.decode(), name))

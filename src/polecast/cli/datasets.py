@@ -21,7 +21,7 @@ def import_(
         Path,
         typer.Argument(
             metavar="PATH",
-            help="Import this dataset's root or side, or this folder of point clouds.",
+            help="Import this dataset's root or side, folder of point clouds, or pcap file.",
         ),
     ],
     out: common.OutFolder,
@@ -29,8 +29,8 @@ def import_(
         str | None,
         typer.Option(
             metavar="F",
-            help="Read this format: dair-v2x, openlabel, kitti, sustechpoints, opv2v, nuscenes "
-            "or plain. Default: detected.",
+            help="Read this format: dair-v2x, openlabel, kitti, sustechpoints, opv2v, nuscenes, "
+            "pcap or plain. Default: detected.",
         ),
     ] = None,
     intensity_max: Annotated[

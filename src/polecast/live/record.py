@@ -15,12 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from polecast.bridge.bags import is_polecast_export, play_bag
+from polecast.bridge.bags import find_bag, is_polecast_export, play_bag, topic_types
 from polecast.bridge.lgsvl.rig import mounts_from_json, mounts_from_scenario
 from polecast.bridge.messages.common import plain_topic
 from polecast.bridge.profiles import DEFAULT_PROFILE, find_profile
 from polecast.bridge.recording.inbox import Inbox
 from polecast.bridge.recording.labeller import PairingSettings
+from polecast.bridge.recording.packets import PacketTopics
 from polecast.bridge.recording.recorder import Recorder, SensorCounts
 from polecast.bridge.recording.streams import Stream
 from polecast.bridge.rosbridge.server import Server
@@ -34,6 +35,8 @@ from polecast.core.running.progress import Progress, silent
 from polecast.core.running.stopping import stop_on_signal
 from polecast.core.version import __version__
 from polecast.datasets import writer
+from polecast.datasets.lidar_models import store_model
+from polecast.datasets.manifest import read_manifest
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.live.sink import DatasetSink
 from polecast.scenarios.load import ScenarioSource, load_scenario
@@ -91,7 +94,8 @@ def record(
         out: The folder for the new dataset.
         listen: The `HOST:PORT` at which to run a rosbridge server for simulators to connect to.
         connect: The URL of an existing ROS 1 or ROS 2 rosbridge server to subscribe to.
-        bag: A ROS 1 bag, a ROS 2 bag, an MCAP file, or a folder that holds one of them.
+        bag: A ROS 1 bag, a ROS 2 bag, an MCAP file, or a folder that holds one of them. Its
+            Velodyne and Ouster packets are decoded if it has no clouds, or if `topics` names them.
         profile: The sender's conventions for axes and boxes. For an MCAP file that polecast
             exported, `ros` replaces the default.
         anchor: The point of a box that its position refers to, `bottom` or `centre`. The default
@@ -159,10 +163,7 @@ def record(
         sink = DatasetSink(root, origin, loaded.to_data() if loaded else None)
         recorder = Recorder(settings, mounts, {n[0]: n[1] for n in named if len(n) == 2}, sink)
         if bag is not None:
-            for _ in play_bag(Path(bag), inbox, inbox.wants, progress):
-                _drain(inbox, recorder)
-                if stop.is_set() or recorder.is_complete:
-                    break
+            packets = _record_bag(find_bag(Path(bag)), inbox, recorder, stop, progress)
         else:
             # Compiled code loads now, so that the first clouds do not wait for it.
             count_returns(Boxes.create("", (0, 0, 0), 1), np.zeros((1, 3), np.float32))
@@ -183,17 +184,44 @@ def record(
                     on_ready(source.address.url)
                 _record_live(inbox, recorder, stop, time.monotonic() + (duration_s or math.inf))
         counts = recorder.finish()
+        if bag is not None and packets.models:
+            _store_models(root, packets, counts)
     for name in sorted(set(inbox.named_topics) - {s.topic for s in recorder.streams if s.messages}):
         log.warning("no message arrived on %s. Check its name.", name)
     if bag is not None and not counts and not recorder.cameras.decoders:
         raise PolecastError(
-            f"{bag}: has no PointCloud2 messages{' on those topics' * bool(topics)}."
+            f"{bag}: has no PointCloud2 messages, and no sweep of Velodyne or Ouster packets"
+            f"{' on those topics' * bool(topics)}. {packets.contents()} {packets.advice()}".strip()
         )
+    if bag is not None and not counts and (advice := packets.advice()):
+        log.warning("%s", advice)
     return Recording(
         open_dataset(root) if counts or recorder.cameras.decoders else None,
         counts,
         recorder.refused,
     )
+
+
+def _record_bag(
+    path: Path, inbox: Inbox, recorder: Recorder, stop: threading.Event, progress: Progress
+) -> PacketTopics:
+    packets = PacketTopics(path, topic_types(path), inbox)
+    for _ in play_bag(path, inbox, inbox.wants, packets, progress):
+        _drain(inbox, recorder)
+        if stop.is_set() or recorder.is_complete:
+            break
+    packets.finish()
+    _drain(inbox, recorder)
+    return packets
+
+
+def _store_models(root: Path, packets: PacketTopics, counts: dict[str, SensorCounts]) -> None:
+    manifest = read_manifest(root)
+    for info in (info for info in manifest.sensors if info.key in counts):
+        if model := packets.models.get(counts[info.key].topic):
+            store_model(root, manifest, info, model)
+    manifest.origin["skipped"] = dict(+packets.skipped)
+    writer.write_manifest(root, manifest)
 
 
 def _drain(inbox: Inbox, recorder: Recorder, wait_s: float = 0.0) -> None:

@@ -42,6 +42,7 @@ class Cloud:
     points: np.ndarray  # the standard fields, with intensity in the sender's scale
     skipped: int  # NaN and zero returns
     intensity_is_byte: bool
+    is_decoded: bool = False  # from raw packets, so its axes do not depend on the profile
 
 
 @dataclass(frozen=True, eq=False)

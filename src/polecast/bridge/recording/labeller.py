@@ -72,7 +72,8 @@ class Labeller:
         samples = self._samples(epoch, cloud, boxes) if boxes else []
 
         def as_read_by(profile: Profile) -> tuple[Frame, np.ndarray]:
-            converted = swap_cloud_axes(points, to_unity=False) if profile.unity_clouds else points
+            is_unity = profile.unity_clouds and not cloud.content.is_decoded
+            converted = swap_cloud_axes(points, to_unity=False) if is_unity else points
             frame = Frame(self.unit, self.sensor, cloud.stamp_ns, pose, converted, None)
             if not samples:
                 return frame, np.zeros(0, dtype=bool)

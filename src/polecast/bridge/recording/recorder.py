@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ _SETTLED_NS = 300_000_000  # boxes this far past a cloud: any reordered ones hav
 _TIMEOUT_S, _BOXES_TIMEOUT_S = 3.0, 30.0
 _SILENT_S = 5.0
 _MOST_WARNINGS = 50
+_PACKETS_WORD = re.compile(r"_packets$")
 
 
 @dataclass(frozen=True)
@@ -185,7 +187,7 @@ class Recorder:
         return boxes_for(cloud, among, self._pairs, mount.boxes_topic if mount else None)
 
     def _labeller(self, cloud: Stream) -> Labeller:
-        unit, sensor = folder_for(cloud.topic, cloud.frame_id)
+        unit, sensor = folder_for(_PACKETS_WORD.sub("", cloud.topic), cloud.frame_id)
         free = self._free_mounts
         fitting = [m for m in free if m.topic == cloud.topic] or [
             m for m in free if m.unit in (unit, cloud.frame_id)

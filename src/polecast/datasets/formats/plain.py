@@ -26,21 +26,24 @@ from polecast.datasets.importing.source import (
     split_in,
     stamp_in,
 )
+from polecast.datasets.importing.viewer_clouds import is_csv_cloud
 from polecast.datasets.labels import read_labels
 from polecast.datasets.splits import NAMES
 
 _CLOUD_FOLDERS = ("points", "clouds", "lidar", "pcd", "velodyne")
 _LABEL_FOLDERS = ("labels", "label", "label_2")
+_LAS_SUFFIXES = (".las", ".laz")
 _CLEARLY = 0.15
 
 
 def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
     """`<unit>/<sensor>/` folders become units and sensors; `train/` and the like become splits."""
     if root.is_file():
-        groups = [(root.parent, {root.stem: root})] * (root.suffix.lower() in CLOUD_SUFFIXES)
+        is_cloud = root.suffix.lower() in (*CLOUD_SUFFIXES, *_LAS_SUFFIXES, ".csv")
+        groups = [(root.parent, {root.stem: root})] * is_cloud
         root = root.parent
     else:
-        groups = [(folder, files(folder, *CLOUD_SUFFIXES)) for folder in folders(root, 3)]
+        groups = _clouds_by_folder(root, skipped)
     listed, has_lists = image_sets(root, NAMES), bool(files(child(root, "ImageSets"), ".txt"))
     for folder, clouds in ((folder, clouds) for folder, clouds in groups if clouds):
         is_arrays = all(path.suffix.lower() == ".npy" for path in clouds.values())
@@ -80,6 +83,24 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                 origin_is_sensor=False,
                 label_file=label_file,
             )
+
+
+def _clouds_by_folder(root: Path, skipped: Skipped) -> list[tuple[Path, dict[str, Path]]]:
+    """LAS and CSV files count only if there are no other clouds, since maps and poses use them."""
+    below = list(folders(root, 3))
+    kinds = [
+        [(folder, files(folder, *suffixes)) for folder in below]
+        for suffixes in (CLOUD_SUFFIXES, _LAS_SUFFIXES)
+    ]
+    tables = [(folder, files(folder, ".csv").items()) for folder in below]
+    kinds.append([(f, {s: p for s, p in found if is_csv_cloud(p)}) for f, found in tables])
+    used, *others = [groups for groups in kinds if any(clouds for _, clouds in groups)] or [[]]
+    unused = [path for groups in others for _, clouds in groups for path in clouds.values()]
+    skipped.name("LAS or CSV files beside other clouds (import them on their own)", unused)
+    if used is kinds[-1]:
+        unread = [path for _, found in tables for _, path in found if not is_csv_cloud(path)]
+        skipped.name("CSV files with no columns x, y and z", unread)
+    return used
 
 
 def _is_openpcdet(labels: Iterable[Path]) -> bool:

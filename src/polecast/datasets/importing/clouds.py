@@ -1,4 +1,4 @@
-"""Point records from PCD, PLY, BIN and NPY files."""
+"""Point records from PCD, PLY, BIN, NPY, CSV, LAS and LAZ files."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,7 @@ from numpy.lib.recfunctions import unstructured_to_structured
 from polecast.core.errors import PolecastError
 from polecast.core.frame import MAX_POINTS
 from polecast.core.points import SOURCE_NAMES
+from polecast.datasets.importing.viewer_clouds import read_csv_cloud, read_las_cloud
 from polecast.datasets.pcd import read_pcd
 
 CLOUD_SUFFIXES = (".pcd", ".ply", ".bin", ".npy")
@@ -20,6 +21,10 @@ def read_cloud_file(path: Path, bin_columns: int) -> np.ndarray:
     try:
         if suffix == ".pcd":
             return _with_intensity(read_pcd(path))
+        if suffix == ".csv":
+            return read_csv_cloud(path)
+        if suffix in (".las", ".laz"):
+            return read_las_cloud(path)
         if suffix == ".ply":
             return _with_intensity(_ply(path))
         if suffix == ".bin":

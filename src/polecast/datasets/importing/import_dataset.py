@@ -20,6 +20,7 @@ from polecast.core.version import __version__
 from polecast.datasets import writer
 from polecast.datasets.exporting.sample import POSES_NAME
 from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
+from polecast.datasets.importing import capture
 from polecast.datasets.importing.sensor import ImportedSensor, read_source_frame
 from polecast.datasets.importing.source import (
     NO_LABELS,
@@ -89,7 +90,8 @@ def import_dataset(
     A frame that cannot be read is skipped and counted.
 
     Args:
-        path: A dataset's root, the folder of one of its sides, or a folder of point clouds.
+        path: A dataset's root, the folder of one of its sides, a folder of point clouds, or a
+            packet capture of Velodyne or Ouster LiDARs.
         out: A new or empty folder.
         format: `dair-v2x`, `nuscenes`, `kitti`, `sustechpoints`, `opv2v`, `openlabel` or `plain`.
             By default, the format is detected.
@@ -108,6 +110,9 @@ def import_dataset(
     if intensity_max is not None and not 0 < intensity_max < math.inf:
         raise PolecastError(f"--intensity-max is {intensity_max}. Give a number above 0.")
     writer.require_room(root)
+    if format.lower() in ("pcap", "pcapng") if format else capture.holds_capture(source):
+        capture.import_capture(source, root, intensity_max, skipped, progress)
+        return Imported(open_dataset(root), capture.FORMAT, 0, dict(+skipped), {})
     format, source_frames = _recognise(source, format, skipped)
     stamps, sequences = assign_stamps(source_frames)
     shifts_ns = {sequence.name: sequence.stamp_shift_ns for sequence in sequences}
@@ -200,8 +205,9 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
                 f"{source}: looks like {name}, but has no clouds ({counts}). Download them too."
             )
     raise PolecastError(
-        f"{source}: found no {format or 'known'} dataset here. Give a dataset's root, or a folder "
-        "of PCD, PLY, BIN or NPY files. Bags go through `polecast record --bag`."
+        f"{source}: found no {format or 'known'} dataset here. Give a dataset's root, a pcap "
+        "file, or a folder of PCD, PLY, BIN, NPY, CSV or LAS files. Bags go through "
+        "`polecast record --bag`."
     )
 
 

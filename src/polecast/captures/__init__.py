@@ -1,0 +1,1 @@
+"""Decodes the raw packets of LiDARs into sweeps, for `import` and `record` alike."""

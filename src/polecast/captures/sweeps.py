@@ -1,0 +1,134 @@
+"""What a vendor's decoder yields, and the rules for stamps and partial sweeps that all share."""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from polecast.core.frame import POINT_DTYPE
+
+log = logging.getLogger(__name__)
+DUAL_POINT_DTYPE = np.dtype([*POINT_DTYPE.descr, ("return_number", "u1")])
+PARTIAL = "partial sweeps"
+DAMAGED = "damaged or late packets"
+_WHOLE = 0.98
+_LONGEST_STEP_NS = 500_000_000
+_MOST_DRIFT = 1e-3
+
+
+@dataclass(frozen=True)
+class SensorModel:
+    """What the packets and their metadata say about the sensor."""
+
+    name: str
+    rate_hz: float
+    azimuth_step_deg: float
+    horizontal_fov_deg: float
+    origin_m: tuple[float, float, float]  # where the rays start, in the points' frame
+    beam_table: str  # the text of a file that a scenario's `model` reads
+    beam_table_suffix: str
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """One turn of the sensor."""
+
+    stamp_ns: int
+    points: np.ndarray  # (P,) records from `sweep_points`, with intensity in the sensor's scale
+    coverage: float  # the share of the turn's packets that arrived
+    model: SensorModel
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether more than a packet or two of the turn are missing."""
+        return self.coverage < _WHOLE
+
+
+class Decoder(Protocol):
+    """Gathers one sensor's packets into sweeps."""
+
+    def add(self, host_ns: int, payload: bytes) -> Iterator[Sweep]:
+        """Take a packet with its time of arrival, and yield the sweeps that it completes."""
+
+    def finish(self) -> Iterator[Sweep]:
+        """Yield the sweeps that remain."""
+
+
+def sweep_points(count: int, is_dual: bool) -> np.ndarray:
+    """Return (count,) zero records with the fields that a real sensor measures."""
+    names = ["x", "y", "z", "intensity", "ring", "time", *["return_number"] * is_dual]
+    return np.zeros(count, [(name, DUAL_POINT_DTYPE[name]) for name in names])
+
+
+class SweepClock:
+    """Puts a sensor's times on the recording computer's clock, without the network's jitter.
+
+    A sensor's clock often counts from power-on, so only the computer's is shared by all sensors.
+    """
+
+    def __init__(self) -> None:
+        self._offset_ns = 0
+        self._last_ns: int | None = None
+
+    def stamp_ns(self, sensor_ns: int, offset_ns: int) -> int:
+        """Return a sweep's stamp, given its start and its packets' least host-minus-sensor time."""
+        step_ns = 0 if self._last_ns is None else sensor_ns - self._last_ns
+        if 0 < step_ns < _LONGEST_STEP_NS:
+            limit_ns = round(step_ns * _MOST_DRIFT)
+            self._offset_ns += min(max(offset_ns - self._offset_ns, -limit_ns), limit_ns)
+        else:
+            self._offset_ns = offset_ns
+        self._last_ns = sensor_ns
+        return max(sensor_ns + self._offset_ns, 0)
+
+
+class SweepStream:
+    """One sensor's usable sweeps. Repeated packets, and sweeps that lack too much, are dropped."""
+
+    def __init__(
+        self, name: str, decoder: Decoder, skipped: Counter[str], least_coverage: float
+    ) -> None:
+        self.decoder = decoder
+        self._name, self._skipped, self._least_coverage = name, skipped, least_coverage
+        self._recent: deque[bytes] = deque(maxlen=8)
+        self._fullest_dropped: Sweep | None = None
+        self._is_first, self._has_kept = True, False
+
+    def add(self, host_ns: int, payload: bytes) -> list[Sweep]:
+        """Take a packet with its time of arrival, and return the sweeps that it completes."""
+        if payload in self._recent:  # a capture of several interfaces sees a packet on each
+            self._skipped["repeated packets"] += 1
+            return []
+        self._recent.append(payload)
+        return self._usable(self.decoder.add(host_ns, payload))
+
+    def finish(self) -> list[Sweep]:
+        """Return the last sweeps. If none was ever usable, return the fullest partial one."""
+        sweeps = list(self.decoder.finish())
+        kept = self._usable(sweeps[:-1]) + self._usable(sweeps[-1:], is_last=True)
+        if self._has_kept or self._fullest_dropped is None:
+            return kept
+        self._skipped[PARTIAL] -= 1
+        log.warning(
+            "%s has no whole sweep. The fullest is kept, with %.0f%% of its packets.",
+            self._name,
+            100 * self._fullest_dropped.coverage,
+        )
+        return [self._fullest_dropped]
+
+    def _usable(self, sweeps: Iterable[Sweep], is_last: bool = False) -> list[Sweep]:
+        kept = []
+        for sweep in sweeps:
+            is_cut = sweep.is_partial and (self._is_first or is_last)
+            self._is_first = False
+            if is_cut or sweep.coverage < self._least_coverage:
+                self._skipped[PARTIAL] += 1
+                if not self._fullest_dropped or sweep.coverage > self._fullest_dropped.coverage:
+                    self._fullest_dropped = sweep
+            else:
+                kept.append(sweep)
+                self._has_kept = True
+        return kept
