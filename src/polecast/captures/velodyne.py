@@ -66,7 +66,7 @@ class VelodyneDecoder:
     def add(self, host_ns: int, payload: bytes) -> Iterator[Sweep]:
         """Take a packet with its time of arrival, and yield the sweeps that it completes."""
         azimuths = _AZIMUTHS.unpack_from(payload) if len(payload) == _PACKET_BYTES else ()
-        if not azimuths or max(azimuths) >= 36000:
+        if not azimuths or max(azimuths) > 36000:
             self._skipped[DAMAGED] += 1
             return
         (sensor_us,) = struct.unpack_from("<I", payload, 1200)

@@ -1,0 +1,103 @@
+"""Builds LiDAR packets as the vendors' manuals lay them out, and captures and bags of them."""
+
+import json
+import struct
+
+import dpkt
+import numpy as np
+
+START_S = 1_700_000_000
+OUSTER_ELEVATIONS_DEG = np.linspace(15, -15, 16)
+OUSTER_AZIMUTHS_DEG = np.tile([3.0, 1.0, -1.0, -3.0], 4)
+
+
+def velodyne_packets(
+    seconds=0.5, *, dual=False, tail=None, window_deg=(0, 360), first_us=1000, range_m=10.0
+):
+    """(seconds, payload) of a VLP-16 at 10 Hz that starts at 100 degrees, in a round room."""
+    packets, block_us = [], 110.592
+    firings = 6 if dual else 12
+    for k in range(int(seconds * 1e6 / (block_us * firings))):
+        time_us, blocks = k * firings * block_us, b""
+        for block in range(12):
+            azimuth_deg = 100 + (time_us + (block // 2 if dual else block) * block_us) * 0.0036
+            # Of dual returns, the last comes first. Only laser 3 has two different ones.
+            ranges_m = [
+                range_m + 5 * (dual and block % 2 == 0 and laser % 16 == 3) for laser in range(32)
+            ]
+            blocks += b"\xff\xee" + struct.pack("<H", round(azimuth_deg * 100) % 36000)
+            blocks += b"".join(struct.pack("<HB", round(r * 500), 51) for r in ranges_m)
+        if (100 + time_us * 0.0036 - window_deg[0]) % 360 < window_deg[1] - window_deg[0]:
+            stamp = struct.pack("<I", round(first_us + time_us) % 3_600_000_000)
+            ending = tail or (b"\x39\x22" if dual else b"\x37\x22")
+            packets.append((START_S + time_us / 1e6, blocks + stamp + ending))
+    return packets
+
+
+def ouster_metadata():
+    return json.dumps(
+        {
+            "beam_altitude_angles": OUSTER_ELEVATIONS_DEG.tolist(),
+            "beam_azimuth_angles": OUSTER_AZIMUTHS_DEG.tolist(),
+            "build_rev": "v2.1.1",
+            "data_format": {
+                "column_window": [0, 511],
+                "columns_per_frame": 512,
+                "columns_per_packet": 16,
+                "pixel_shift_by_row": [0] * 16,
+                "pixels_per_column": 16,
+            },
+            "imu_to_sensor_transform": np.eye(4).ravel().tolist(),
+            "lidar_mode": "512x10",
+            "lidar_origin_to_beam_origin_mm": 15.8,
+            "lidar_to_sensor_transform": [-1, 0, 0, 0, 0, -1, 0, 0, 0, 0, 1, 36.18, 0, 0, 0, 1],
+            "prod_line": "OS-1-16",
+            "prod_sn": "992100000001",
+        }
+    )
+
+
+def ouster_packets():
+    """(seconds, payload) in the legacy profile: half a sweep, two whole ones and another half."""
+    packets = []
+    for first in range(256, 3 * 512 + 256, 16):
+        payload = b""
+        for count in range(first, first + 16):
+            frame, column = divmod(count, 512)
+            payload += struct.pack("<QHHI", count * 10**8 // 512, column, frame, column * 176)
+            payload += struct.pack("<IHHHH", 10_000, 51, 900, 7, 0) * 16 + b"\xff" * 4
+        packets.append((START_S + (first + 15) / 5120, payload))
+    return packets
+
+
+def ip_packets(payload, source=201, port=2368, id=0, version=4):
+    """A UDP datagram as IP packets that fit an MTU of 1500 bytes."""
+    udp = bytes(dpkt.udp.UDP(sport=port, dport=port, ulen=8 + len(payload), data=payload))
+    if version == 6:
+        address = bytes(15) + bytes([source])
+        return [bytes(dpkt.ip6.IP6(src=address, dst=address, nxt=17, plen=len(udp), data=udp))]
+    packets = []
+    for at in range(0, len(udp), 1480):
+        ip = dpkt.ip.IP(src=bytes([192, 168, 1, source]), dst=b"\xff" * 4, p=17, id=id, sum=1)
+        ip.data, ip.offset, ip.mf = udp[at : at + 1480], at // 8, at + 1480 < len(udp)
+        ip.len = 20 + len(ip.data)
+        packets.append(bytes(ip))
+    return packets
+
+
+def ethernet(packets, **sender):
+    """(seconds, frame) for each IP packet of these (seconds, payload) pairs."""
+    return [
+        (time_s, bytes(12) + b"\x08\x00" + ip)
+        for id, (time_s, payload) in enumerate(packets)
+        for ip in ip_packets(payload, id=id, **sender)
+    ]
+
+
+def write_capture(path, frames, link_type=1, **options):
+    writer = dpkt.pcapng.Writer if path.suffix == ".pcapng" else dpkt.pcap.Writer
+    with path.open("wb") as file:
+        out = writer(file, snaplen=65535, linktype=link_type, **options)
+        for time_s, frame in frames:
+            out.writepkt(frame, time_s)
+    return path
