@@ -34,21 +34,21 @@ def velodyne_packets(
     return packets
 
 
-def ouster_metadata():
+def ouster_metadata(columns=512):
     return json.dumps(
         {
             "beam_altitude_angles": OUSTER_ELEVATIONS_DEG.tolist(),
             "beam_azimuth_angles": OUSTER_AZIMUTHS_DEG.tolist(),
             "build_rev": "v2.1.1",
             "data_format": {
-                "column_window": [0, 511],
-                "columns_per_frame": 512,
+                "column_window": [0, columns - 1],
+                "columns_per_frame": columns,
                 "columns_per_packet": 16,
                 "pixel_shift_by_row": [0] * 16,
                 "pixels_per_column": 16,
             },
             "imu_to_sensor_transform": np.eye(4).ravel().tolist(),
-            "lidar_mode": "512x10",
+            "lidar_mode": f"{columns}x10",
             "lidar_origin_to_beam_origin_mm": 15.8,
             "lidar_to_sensor_transform": [-1, 0, 0, 0, 0, -1, 0, 0, 0, 0, 1, 36.18, 0, 0, 0, 1],
             "prod_line": "OS-1-16",
@@ -57,16 +57,17 @@ def ouster_metadata():
     )
 
 
-def ouster_packets():
+def ouster_packets(columns=512):
     """(seconds, payload) in the legacy profile: half a sweep, two whole ones and another half."""
     packets = []
-    for first in range(256, 3 * 512 + 256, 16):
+    for first in range(columns // 2, 7 * columns // 2, 16):
         payload = b""
         for count in range(first, first + 16):
-            frame, column = divmod(count, 512)
-            payload += struct.pack("<QHHI", count * 10**8 // 512, column, frame, column * 176)
+            frame, column = divmod(count, columns)
+            encoder = column * 90112 // columns
+            payload += struct.pack("<QHHI", count * 10**8 // columns, column, frame, encoder)
             payload += struct.pack("<IHHHH", 10_000, 51, 900, 7, 0) * 16 + b"\xff" * 4
-        packets.append((START_S + (first + 15) / 5120, payload))
+        packets.append((START_S + (first + 15) / columns / 10, payload))
     return packets
 
 

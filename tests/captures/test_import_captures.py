@@ -62,6 +62,13 @@ def test_both_returns_are_kept_and_equal_ones_once(tmp_path):
     assert np.abs(np.linalg.norm(frame.xyz_m, axis=1) - 10 - 5 * is_second).max() < 0.005
 
 
+def test_a_switch_to_dual_returns_is_followed(tmp_path, single):
+    sent = single[:150] + velodyne_packets(0.4, dual=True)[300:]
+    first, *_, last = imported(tmp_path, ethernet(sent)).dataset
+    assert "return_number" not in first.points.dtype.names
+    assert (last.points["return_number"] == 2).sum() == pytest.approx(1808, abs=1)
+
+
 @pytest.mark.parametrize("tail", [b"\x37\x21", b"\x00\x00"])
 def test_timing_overrules_a_wrong_product_byte(tmp_path, tail, caplog):
     frame = imported(tmp_path, ethernet(velodyne_packets(0.2, tail=tail))).dataset[0]
@@ -161,23 +168,23 @@ def test_what_cannot_be_decoded_is_named_and_leaves_nothing(tmp_path, payload, w
 
 
 def test_memory_does_not_grow_with_the_capture(tmp_path, single):
-    def peak_bytes(count):
-        sent = [
-            (START_S + k * 1327e-6, single[k % 452][1][:1200] + struct.pack("<I", k * 1327) + b'7"')
-            for k in range(count)
-        ]
-        path = write_capture(tmp_path / f"{count}.pcap", ethernet(sent))
-        tracemalloc.start()
-        peaks = []
+    sent = [
+        (START_S + k * 1327e-6, single[k % 452][1][:1200] + struct.pack("<IH", k * 1327, 0x2237))
+        for k in range(2500)
+    ]
+    path, peaks_bytes = write_capture(tmp_path / "a.pcap", ethernet(sent)), []
+    tracemalloc.start()
+    try:
         polecast.import_dataset(
             path,
-            tmp_path / str(count),
-            progress=lambda *_: peaks.append(tracemalloc.get_traced_memory()[1]),
+            tmp_path / "out",
+            progress=lambda *_: peaks_bytes.append(tracemalloc.get_traced_memory()[1]),
         )
+    finally:
         tracemalloc.stop()
-        return peaks[-1]
-
-    assert peak_bytes(4000) < peak_bytes(1000) + 1_000_000
+    # The 1,500 packets between these two reports take 1.8 MB, and their points 12 MB.
+    assert len(peaks_bytes) == 6
+    assert peaks_bytes[-1] < peaks_bytes[1] + 500_000
 
 
 def test_ouster_points_follow_the_manuals_formula(tmp_path):
@@ -203,6 +210,14 @@ def test_ouster_points_follow_the_manuals_formula(tmp_path):
     assert len(points) == 512 * 16
     assert np.abs(result.dataset[0].xyz_m - np.transpose(expected_m)).max() < 1e-4
     assert np.allclose(points["intensity"], 0.2)
+
+
+@pytest.mark.parametrize(("columns", "word"), [(1024, "fewer"), (512, "more")])
+def test_ouster_metadata_of_another_mode_is_refused(tmp_path, columns, word):
+    pytest.importorskip("ouster.sdk")
+    (tmp_path / "site.json").write_text(packets.ouster_metadata(columns))
+    with pytest.raises(PolecastError, match=f"gives {columns} columns.*have {word}"):
+        imported(tmp_path, ethernet(packets.ouster_packets(1536 - columns)))
 
 
 @pytest.mark.parametrize("name", ["OS-0-32-U1_v2.2.0", "OS-1-32-G_v2.1.1", "OS-2-128-U1_v2.3.0"])

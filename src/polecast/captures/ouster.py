@@ -131,6 +131,7 @@ class OusterDecoder:
         self._packets: list[Any] = []
         self._previous_id: int | None = None
         self._clock = SweepClock()
+        self._turn_start_ns = 0.0  # of the previous sweep's column 0
         x_m, y_m, z_m = (np.array(info.lidar_to_sensor_transform)[:3, 3] / 1000).round(5).tolist()
         self._description = SensorModel(
             f"Ouster {info.prod_line}",
@@ -165,6 +166,7 @@ class OusterDecoder:
         packets, self._packets = self._packets, []
         if not packets:
             return
+        self._check_columns(packets)
         self._previous_id = packets[0].frame_id()
         info = self._metadata.info
         frame, batcher = self._sdk.LidarFrame(info), self._sdk.FrameBatcher(info)
@@ -203,6 +205,30 @@ class OusterDecoder:
                 points["return_number"] = 1 + ((other_mm > 0) & (other_mm < range_mm))[hit]
             parts.append(points)
         return np.concatenate(parts)
+
+    def _check_columns(self, packets: list[Any]) -> None:
+        """Refuse metadata of another `lidar_mode`, which would put every azimuth wrong."""
+        layout, header = self._metadata.format, self._sdk.ColHeader
+        ids, times_ns, status = (
+            np.concatenate([layout.packet_header(field, packet.buf) for packet in packets])
+            for field in (header.MEASUREMENT_ID, header.TIMESTAMP, header.STATUS)
+        )
+        ids, times_ns = ids[status & 1 == 1].astype(int), times_ns[status & 1 == 1].astype(int)
+        if len(ids) < 2 or not np.ptp(ids) or not np.ptp(times_ns):
+            return
+        column_ns, width = np.ptp(times_ns) / np.ptp(ids), self._metadata.info.w
+        start_ns = times_ns.min() - ids.min() * column_ns
+        columns = (start_ns - self._turn_start_ns) / column_ns
+        self._turn_start_ns = start_ns
+        has_fewer = ids.max() < width / 2 and any(
+            abs(columns * k / width - 1) < 0.02 for k in (2, 4)
+        )
+        if has_fewer or np.mean(ids >= width) > 0.2:
+            raise PolecastError(
+                f"{self._name}: {self._metadata.source} gives {width} columns a turn, but the "
+                f"packets have {'fewer' if has_fewer else 'more'}. Save the metadata with the "
+                "`lidar_mode` of the recording."
+            )
 
     def _check_settings(self, packet: Any) -> None:
         """Warn if the packets name another sensor or another start-up than the metadata does."""

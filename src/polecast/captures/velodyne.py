@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polecast.captures.sweeps import DAMAGED, PARTIAL, SensorModel, Sweep, SweepClock, sweep_points
-from polecast.captures.velodyne_models import VelodyneModel, identify, is_hdl64e
+from polecast.captures.velodyne_models import VelodyneModel, changes_returns, identify, is_hdl64e
 from polecast.core.errors import PolecastError
 from polecast.core.optional import require
 
@@ -57,6 +57,7 @@ class VelodyneDecoder:
         self._packets: list[_Packet] = []
         self._sensor_us: int | None = None
         self._starts_scan = False
+        self._ending = b""  # the previous packet's return mode and product byte
         self._sweeps: _SweepCutter | None = None
 
     def start_scan(self) -> None:
@@ -69,6 +70,10 @@ class VelodyneDecoder:
         if not azimuths or max(azimuths) > 36000:
             self._skipped[DAMAGED] += 1
             return
+        if changes_returns(self._ending, payload[-2:]):
+            yield from self.finish()
+            self._packets, self._sweeps = [], None
+        self._ending = payload[-2:]
         (sensor_us,) = struct.unpack_from("<I", payload, 1200)
         if self._sensor_us is not None:
             sensor_us += round((self._sensor_us - sensor_us) / _HOUR_US) * _HOUR_US

@@ -65,6 +65,13 @@ def is_hdl64e(payload: bytes) -> bool:
     return payload[1:1200:100] == b"\xee\xdd" * 6
 
 
+def changes_returns(before: bytes, after: bytes) -> bool:
+    """Return whether two packets' last two bytes show a switch to or from dual returns."""
+    if before == after or before[1:] != after[1:] or after[1] not in _PRODUCTS:
+        return False
+    return {before[0], after[0]} in ({_DUAL, _STRONGEST}, {_DUAL, _LAST})
+
+
 def identify(
     name: str, payloads: Sequence[bytes], interval_us: float, calibration_path: Path | None
 ) -> VelodyneModel:

@@ -189,12 +189,11 @@ def record(
     for name in sorted(set(inbox.named_topics) - {s.topic for s in recorder.streams if s.messages}):
         log.warning("no message arrived on %s. Check its name.", name)
     if bag is not None and not counts and not recorder.cameras.decoders:
-        raise PolecastError(
-            f"{bag}: has no PointCloud2 messages, and no sweep of Velodyne or Ouster packets"
-            f"{' on those topics' * bool(topics)}. {packets.contents()} {packets.advice()}".strip()
-        )
-    if bag is not None and not counts and (advice := packets.advice()):
-        log.warning("%s", advice)
+        where = " on those topics" * bool(topics)
+        lack = f"{bag}: has no PointCloud2 messages{where}, and no packets that could be decoded."
+        raise PolecastError(" ".join([lack, packets.contents(), *packets.problems()]))
+    for problem in packets.problems() if bag is not None else ():
+        log.warning("%s", problem)
     return Recording(
         open_dataset(root) if counts or recorder.cameras.decoders else None,
         counts,

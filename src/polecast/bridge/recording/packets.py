@@ -82,21 +82,18 @@ class PacketTopics:
         """Decode what remains, and name what was left out."""
         for topic in (topic for topic in self._waiting if topic not in self._errors):
             self._decode(topic, is_last=True)
-        if self._errors and not self.models:
-            raise PolecastError(" ".join(map(str, self._errors.values())))
-        for error in self._errors.values():
-            log.warning("%s", error)
         if counts := +self.skipped:
             log.warning("left out: %s.", ", ".join(f"{n:,} {what}" for what, n in counts.items()))
 
-    def advice(self) -> str:
-        """Return how to convert the bag's packets of other vendors, if it has any."""
+    def problems(self) -> list[str]:
+        """Return why topics of packets were not decoded, and what to do about each."""
         vendors = {topic: type_vendor(name) for topic, name in self._types.items()}
         firsts = {vendor: topic for topic, vendor in reversed(vendors.items()) if vendor}
-        return " ".join(
-            f"{topic} is from a LiDAR from {vendor}. {conversion_advice(vendor)}"
+        return [str(error) for error in self._errors.values()] + [
+            f"{topic} has {vendor}'s own messages. {conversion_advice(vendor)}"
             for vendor, topic in firsts.items()
-        )
+            if CLOUD_TYPE not in self._types.values()
+        ]
 
     def contents(self) -> str:
         """Return a sentence that lists the bag's topics and their types."""
