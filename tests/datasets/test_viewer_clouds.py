@@ -26,6 +26,11 @@ LAYOUTS = {
         "# TIMESTAMP (ns), RANGE (mm), REFLECTIVITY, X (mm), Y (mm), Z (mm)",
         [TIMES_S * 1e9 + 5e12, LASERS, INTENSITIES, XYZ_M * 1000],
     ),
+    "ouster-cli": (
+        "# frame num: 0\n# TIMESTAMP (ns), ROW, DESTAGGERED IMAGE COLUMN, MEASUREMENT_ID, "
+        "REFLECTIVITY (%), X1 (m), Y1 (m), Z1 (m)",
+        [TIMES_S * 1e9 + 5e12, [15, 7, 14, 0], LASERS, LASERS, INTENSITIES, XYZ_M],
+    ),
     "semicolons": ("x(m);y(m);z(m);Reflectivity;Time", [XYZ_M, INTENSITIES, TIMES_S + 1.7e9]),
     "cloudcompare": ("//X,Y,Z,Intensity,Time", [XYZ_M, INTENSITIES, TIMES_S]),
 }
@@ -54,7 +59,7 @@ def test_csv_clouds(tmp_path, layout):
     assert len(result.dataset) == 2
     assert result.skipped == {"CSV files with no columns x, y and z": 1}
     assert_is_the_cloud(result.dataset[1])
-    if "laser_id" in LAYOUTS[layout][0]:
+    if "laser_id" in LAYOUTS[layout][0] or layout == "ouster-cli":
         assert result.dataset[1].points["ring"].tolist() == [0, 8, 1, 15]
 
 

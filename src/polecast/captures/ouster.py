@@ -93,13 +93,13 @@ def find_metadata(name: str, recording: Path, payload: bytes, port: int | None) 
             f"JSON file beside them fits{''.join('; ' + text for text in misfits[:5])}. Save it "
             f"as {stem}.json, from http://SENSOR/api/v1/sensor/metadata."
         )
-    best, *others = ranked[rank := max(ranked)]
+    best, *others = ranked[best_rank := max(ranked)]
     if any(other.text != best.text for other in others):
         raise PolecastError(
             f"{name}: both {best.source} and {others[0].source} fit these packets. Name the "
             f"right one {stem}.json, and move the other away."
         )
-    if not any(rank[:2]):
+    if not any(best_rank[:2]):
         log.warning("%s: is read with %s. Check that it is this sensor's.", name, best.source)
     return best
 

@@ -45,6 +45,8 @@ def _headings(path: Path) -> dict[str, str] | None:
             for field, headings in _OTHER_HEADINGS.items():
                 if heading := next((h for h in headings if normalise_name(h) in present), None):
                     found[field] = heading
+            if {"row", "measurementid"} <= present:  # in Ouster's files, a row is a beam
+                found["ring"] = "row"
             if xyz[0] == "X1" and {"x2", "y2", "z2"} <= present:  # Ouster's second returns
                 found |= {name: name for name in ("x2", "y2", "z2")}
                 second = found.get("intensity", "").rstrip("1") + "2"

@@ -1,0 +1,57 @@
+"""Measures decoded packets against reference clouds, and the speed and memory of a long import.
+
+POLECAST_REAL_DATA=FOLDER python benchmarks/captures.py
+"""
+
+import os
+import resource
+import struct
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pypcd4
+from scipy.spatial import KDTree
+
+import polecast
+from polecast.captures.pcap import read_packets
+
+_PACKET_US = 1327.1
+
+
+def compare_with_references(folder: Path, scratch: Path) -> None:
+    """Print how far each reference's points are from those of the sweep that fits it best."""
+    for sensor in sorted(path.parent for path in folder.glob("*/*.pcd")):
+        bag = next(sensor.glob("*/metadata.yaml"))
+        dataset = polecast.record(scratch / sensor.name, bag=bag).dataset
+        reference_m = pypcd4.PointCloud.from_path(next(sensor.glob("*.pcd"))).numpy(("x", "y", "z"))
+        errors_m = min((KDTree(f.xyz_m).query(reference_m)[0] for f in dataset), key=np.median)
+        median_mm, high_mm = 1000 * np.percentile(errors_m, [50, 99])
+        print(f"{sensor.name}: median {median_mm:.1f} mm, 99th percentile {high_mm:.0f} mm")
+
+
+def import_repeated(capture: Path, scratch: Path, duration_s: int) -> None:
+    """Repeat a VLP-16's packets for this long, and print the import's CPU time and memory."""
+    packets = [packet.data for packet in read_packets(capture) if len(packet.data) == 1248]
+    with (path := scratch / f"{duration_s}.pcap").open("wb") as file:
+        file.write(struct.pack("<IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
+        for k in range(round(duration_s * 1e6 / _PACKET_US)):
+            data, time_us = packets[k % len(packets)], round(k * _PACKET_US)
+            file.write(struct.pack("<4I", *divmod(time_us, 10**6), len(data), len(data)))
+            file.write(data[:-6] + struct.pack("<IH", time_us, 0x2237))
+    start_s = time.process_time()
+    frames = len(polecast.import_dataset(path, scratch / str(duration_s)).dataset)
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(
+        f"{duration_s} s: {frames} frames in {time.process_time() - start_s:.1f} s of CPU, "
+        f"peak {peak_mb:.0f} MB"
+    )
+
+
+if __name__ == "__main__":
+    velodyne = Path(os.environ["POLECAST_REAL_DATA"]) / "packets" / "velodyne"
+    with tempfile.TemporaryDirectory() as temporary:
+        for seconds in (5, 60):
+            import_repeated(next(velodyne.glob("*.pcap")), Path(temporary), seconds)
+        compare_with_references(velodyne, Path(temporary))
