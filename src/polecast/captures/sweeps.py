@@ -8,10 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from polecast.core.frame import POINT_DTYPE
+from polecast.core.frame import DUAL_POINT_DTYPE
 
 log = logging.getLogger(__name__)
-DUAL_POINT_DTYPE = np.dtype([*POINT_DTYPE.descr, ("return_number", "u1")])
 PARTIAL = "partial sweeps"
 DAMAGED = "damaged or late packets"
 _WHOLE = 0.98
