@@ -72,7 +72,7 @@ class _Timm(nn.Module):
             self.body.train()
         return True
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         # A model that stores no normalisation was trained with ImageNet's.
         state.setdefault(f"{prefix}mean", torch.tensor(_MEAN))
         state.setdefault(f"{prefix}deviation", torch.tensor(_DEVIATION))
