@@ -89,7 +89,7 @@ def augment(
         )
     if (masks and mask_model) or (depths and depth_model):
         raise PolecastError("give masks or depths either as files or by a model, and not both.")
-    writer.require_room(root)
+    writer.require_room(root, "augment", [dataset.root])
     scenario, site = (
         insertion_scenario(objects, trajectories, sun_deg, overrides, seed),
         RecordedSite(dataset),
@@ -108,7 +108,7 @@ def augment(
 
     table = instants(dataset)
     painted: dict[Path, Path] = {}
-    with writer.claim_derived(root):
+    with writer.claim_derived(root, "augment"):
         writer.write_manifest(root, dataset.derived_manifest("augment", {"seed": seed}))
         for number, row in enumerate(table):
             progress("Instants", number, len(table))

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from polecast.calibration.camera_formats import read_camera_keys
 from polecast.calibration.initial_pose import initial_pose
 from polecast.calibration.solve import Calibration, solve
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import require_free, write_file
 from polecast.core.files.table import read_table
+from polecast.core.files.text import read_text
 from polecast.core.geometry.lens import Lens, as_rigid
 from polecast.core.geometry.pose import invert
 from polecast.core.names import did_you_mean, find_name
@@ -44,7 +47,7 @@ def calibrate(
             and `overwrite` is false.
     """
     if out is not None:
-        require_free(Path(out), overwrite)
+        require_free(Path(out), overwrite, _inputs(Path(camera), Path(keypoints)))
     lens, world_from_camera, extra_keys = _read_camera(Path(camera))
     table = read_table(
         Path(keypoints), _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS)
@@ -70,10 +73,11 @@ def calibrate(
     return result
 
 
-def require_free(path: Path, overwrite: bool) -> None:
-    """Raise a `PolecastError` if the path is a folder, or a file that must not be replaced."""
-    if path.is_dir() or (path.exists() and not overwrite):
-        raise PolecastError(f"{path} exists already. Choose another name, or give --overwrite.")
+def _inputs(camera: Path, keypoints: Path) -> Iterator[Path]:
+    """A camera's JSON may be corrected in place. A file in another format would be lost."""
+    yield keypoints
+    if not read_text(camera).lstrip().startswith("{"):
+        yield camera
 
 
 def _read_camera(path: Path) -> tuple[Lens, np.ndarray | None, dict[str, Any]]:
@@ -138,5 +142,4 @@ def write_camera(
     data |= {"distortion": list(lens.distortion)} if lens.distortion else {}
     data["world_from_camera"] = world_from_camera.tolist()
     rows = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in data.items())
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(f"{{\n{rows}\n}}\n", encoding="utf-8")
+    write_file(path, f"{{\n{rows}\n}}\n")

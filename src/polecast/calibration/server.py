@@ -10,14 +10,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from polecast.calibration.files import require_free
 from polecast.calibration.session import CalibrationSession
 from polecast.calibration.solve import Calibration
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import require_free
 from polecast.core.files.text import read_bytes
 from polecast.core.running.address import parse_address
 from polecast.core.running.stopping import stop_on_signal
-from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset, dataset_paths
 
 _MAX_BYTES = 1_000_000
 
@@ -54,8 +54,9 @@ def calibrate_in_browser(
         PolecastError: If `out` exists and `overwrite` is false, the camera is unknown or has no
             images with labels, or the address cannot be used.
     """
-    require_free(Path(out), overwrite)
-    session, address = CalibrationSession(as_dataset(dataset), sensor), parse_address(listen, 0)
+    dataset = as_dataset(dataset)
+    require_free(Path(out), overwrite, dataset_paths(dataset))
+    session, address = CalibrationSession(dataset, sensor), parse_address(listen, 0)
     # Other pages in the same browser can reach this port, but cannot guess the path.
     prefix, saving = f"/{secrets.token_urlsafe(16)}/", threading.Lock()
     saved: list[Calibration] = []

@@ -1,5 +1,6 @@
 """Gives the calibration page its images and boxes, and solves and saves its keypoints."""
 
+import contextlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
 from polecast.datasets import writer
 from polecast.datasets.images import CameraImage
+from polecast.datasets.manifest import MANIFEST_NAME
 from polecast.datasets.reader import Dataset
 
 _MAX_PICTURES, _MAX_FRAMES = 30, 600
@@ -85,13 +87,16 @@ class CalibrationSession:
     def save(self, found: Calibration, out: Path, apply: bool) -> Calibration:
         """Write the corrected camera. With `apply`, also store the correction in the dataset."""
         pose = self.images[0].world_from_camera @ found.world_from_camera
-        write_camera(out, self._lens, pose, {"camera": self.key})
-        if apply:
-            with writer.claim(self._dataset.root) as manifest:
+        with contextlib.ExitStack() as stack:
+            if apply:  # the new manifest waits on the disk, and is used once the camera is saved
+                root = self._dataset.root
+                manifest = stack.enter_context(writer.claim(root))
                 assert manifest is not None
                 info = next(info for info in manifest.sensors if info.key == self.key)
                 info.correction = (
                     np.array(info.correction or np.eye(4)) @ found.world_from_camera
                 ).tolist()
-                writer.write_manifest(self._dataset.root, manifest)
+                waiting = stack.enter_context(writer.whole_file(root, root / MANIFEST_NAME))
+                waiting.write_bytes(manifest.to_json().encode())
+            write_camera(out, self._lens, pose, {"camera": self.key})
         return replace(found, world_from_camera=pose)

@@ -58,6 +58,12 @@ def generate(
     workers: common.WorkerCount = None,
     scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
+    overwrite: Annotated[
+        bool,
+        typer.Option(
+            "--overwrite", help="Replace a generated dataset in the folder. Other files stay."
+        ),
+    ] = False,
 ) -> None:
     """Simulate a scenario into a labelled dataset. Run it again to resume."""
     started_s = time.monotonic()
@@ -70,6 +76,7 @@ def generate(
             seed=common.parse_seeds(seed),
             workers=workers,
             scheduler=scheduler,
+            overwrite=overwrite,
             progress=progress,
         )
     held = [f"{counted(len(dataset), 'pair')} from {', '.join(dataset.sensors)}"] * bool(

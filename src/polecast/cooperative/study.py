@@ -20,15 +20,15 @@ from polecast.cooperative.report import StudyResults, coop_page
 from polecast.cooperative.scoring import ground_truth, score
 from polecast.cooperative.trial import MODES, Trial, senders_by_receiver
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import Outputs
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
-from polecast.datasets.reader import DatasetSource
+from polecast.datasets.reader import DatasetSource, as_dataset, dataset_paths
 from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import COMPRESSIONS
 from polecast.perception.detector import Detector
 from polecast.perception.groups import parse_groups
 from polecast.perception.metrics import MatchingRules
-from polecast.viewing.report import Outputs
 
 log = logging.getLogger(__name__)
 _MISALIGNED_M = 0.6
@@ -89,7 +89,10 @@ def coop(
         PolecastError: An argument is invalid, the dataset or model does not support a requested
             mode or fusion, or an output file exists and `overwrite` is false.
     """
-    outputs = None if out is None else Outputs(out, ("coop.csv", "report.html"), overwrite)
+    dataset, names = as_dataset(dataset), ("coop.csv", "report.html")
+    outputs = (
+        None if out is None else Outputs("coop", out, names, overwrite, dataset_paths(dataset))
+    )
     if compression not in COMPRESSIONS:
         raise PolecastError(f"--compression is {compression}. Give 8, 32 or 64.")
     if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
@@ -165,10 +168,11 @@ def coop(
     if outputs:
         results = StudyResults(table, delayed, trials, truths, alignments)
         method = _method(agent_group, rules, trials[1])
-        outputs.write("coop.csv", table.to_csv(index=False, float_format="%.6g"))
         outputs.write(
-            "report.html",
-            coop_page(agent_group, results, rules, method).html(),
+            {
+                "coop.csv": table.to_csv(index=False, float_format="%.6g"),
+                "report.html": coop_page(agent_group, results, rules, method).html(),
+            }
         )
     return table
 

@@ -10,12 +10,13 @@ from typing import Any, overload
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.unfinished import warn_if_unfinished
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import find_name, match_name, suggest
 from polecast.datasets.images import CameraImage, list_pictures, read_notes, stored_image
 from polecast.datasets.labels import read_labels
-from polecast.datasets.manifest import Manifest, SensorInfo, read_manifest
+from polecast.datasets.manifest import MANIFEST_NAME, Manifest, SensorInfo, read_manifest
 from polecast.datasets.pcd import read_pcd
 
 _CLOUD_NAME = re.compile(r"[0-8][0-9]{18}\.pcd")
@@ -357,6 +358,8 @@ class Dataset(Sequence[Frame]):
 def open_dataset(path: str | os.PathLike[str]) -> Dataset:
     """Open a dataset folder. Only `dataset.json` and the file names are read.
 
+    A warning is logged if the command that writes the dataset has not finished.
+
     Args:
         path: The folder that holds `dataset.json`.
 
@@ -367,6 +370,7 @@ def open_dataset(path: str | os.PathLike[str]) -> Dataset:
         PolecastError: The folder is not a polecast dataset, or its format is too new.
     """
     root = Path(path)
+    warn_if_unfinished(root)
     manifest = read_manifest(root)
     folders = {k: root / info.key for k, info in enumerate(manifest.sensors)}
     picture_names = {
@@ -386,6 +390,13 @@ DatasetSource = Dataset | str | os.PathLike[str]
 
 def as_dataset(source: DatasetSource) -> Dataset:
     return source if isinstance(source, Dataset) else open_dataset(source)
+
+
+def dataset_paths(*datasets: Dataset) -> Iterator[Path]:
+    """Yield the manifests and the sensors' folders, which no output may replace."""
+    for dataset in datasets:
+        yield dataset.root / MANIFEST_NAME
+        yield from (dataset.root / info.key for info in dataset.manifest.sensors)
 
 
 def with_clouds(source: DatasetSource) -> Dataset:

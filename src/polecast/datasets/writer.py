@@ -1,19 +1,20 @@
 """Writing a dataset folder so that a kill or a full disk never leaves half a frame."""
 
 import contextlib
-import errno
 import json
+import logging
 import os
-import shutil
+import re
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from polecast.core.errors import PolecastError
+from polecast.core.files.folders import contents, finish, hold, scratch_folder
+from polecast.core.files.outputs import DiskError, explain_disk_errors, refuse_inputs
+from polecast.core.files.unfinished import mark_path, unfinished_commands
 from polecast.core.frame import CameraFrame, Frame
 from polecast.datasets.images import DEPTH_SUFFIX, MASK_SUFFIX, image_files
 from polecast.datasets.labels import format_labels
@@ -21,98 +22,157 @@ from polecast.datasets.manifest import MANIFEST_NAME, Manifest, read_manifest
 from polecast.datasets.pcd import read_header, write_pcd
 from polecast.datasets.reader import frame_path
 
-_SCRATCH = ".partial"
-_LOCK = ".lock"
+log = logging.getLogger(__name__)
 _WORTH_EVICTING_BYTES = 1_000_000
 _recent: deque[Path] = deque(maxlen=8)
-_NOT_DATA = {_SCRATCH, _LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
-
-
-def scratch_folder(root: Path) -> Path:
-    """Where files wait until they are whole. It exists only while the dataset is claimed."""
-    return root / _SCRATCH
-
-
-class _DiskError(PolecastError):
-    pass
-
-
-@contextlib.contextmanager
-def explain_disk_errors(root: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        fix = "Free some space; every finished frame is kept" if full else "Choose another folder"
-        raise _DiskError(f"{root}: cannot write: {error.strerror or error}. {fix}.") from None
+_failed_writes: dict[Path, DiskError] = {}
+_FRAME_NAME = re.compile(r"[0-9]{19}\.(pcd|txt|json|jpg|jpeg|png|depth\.png|mask\.png)")
+_REPORT_NAME = re.compile(r"report\.html|trajectories(-.+)?\.csv")
 
 
 def existing_manifest(root: Path) -> Manifest | None:
     """The dataset already at `root`, or None if there is room for one. Refuses other files."""
     if (root / MANIFEST_NAME).exists():
         return read_manifest(root)
-    if root.exists() and (not root.is_dir() or {p.name for p in root.iterdir()} - _NOT_DATA):
+    if root.exists() and (not root.is_dir() or contents(root) - {mark_path(root, "generate").name}):
+        _refuse_unfinished(root)
         raise PolecastError(
             f"{root} holds files that are not a polecast dataset. Choose a new or empty folder."
         )
     return None
 
 
+def _refuse_unfinished(root: Path) -> None:
+    for command in unfinished_commands(root):
+        raise PolecastError(
+            f"{root} holds the unfinished work of `polecast {command}`. Run that command again, "
+            "or choose another folder."
+        )
+
+
 @contextlib.contextmanager
 def claim(root: Path) -> Iterator[Manifest | None]:
     """Hold a folder against other runs, and yield the manifest of the dataset in it, if any."""
-    is_new = not root.exists()
     with explain_disk_errors(root):
         existing_manifest(root)  # before the lock file, so that a refused folder stays untouched
-        root.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(root / _LOCK)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise PolecastError(
-                f"{root}: another run is writing here. Wait for it, or choose another folder."
-            ) from None
-    try:
-        with explain_disk_errors(root):
-            shutil.rmtree(scratch_folder(root), ignore_errors=True)
-            scratch_folder(root).mkdir(exist_ok=True)
+    with hold(root):
         yield existing_manifest(root)
-    finally:
-        shutil.rmtree(scratch_folder(root), ignore_errors=True)
-        lock.release()
-        if is_new and not (root / MANIFEST_NAME).exists():
-            with contextlib.suppress(OSError):
-                (root / _LOCK).unlink(missing_ok=True)
-                root.rmdir()
 
 
-def require_room(root: Path) -> None:
+def require_room(root: Path, command: str | None = None, inputs: Iterable[Path] = ()) -> None:
+    """Raise unless the folder is new, empty, or holds this command's unfinished dataset."""
+    if command and mark_path(root, command).exists():
+        refuse_inputs([root], (path for path in inputs if _lies_in(path, root)))
+        return
+    _refuse_unfinished(root)
     if existing_manifest(root):
         raise PolecastError(f"{root} holds a dataset already. Choose a new or empty folder.")
 
 
-@contextlib.contextmanager
-def claim_new(root: Path) -> Iterator[None]:
-    """Like `claim`, for work that cannot carry on in an existing dataset."""
-    with claim(root):
-        require_room(root)
-        yield
+def _lies_in(path: Path, root: Path) -> bool:
+    return path.resolve().is_relative_to(root.resolve())
 
 
 @contextlib.contextmanager
-def claim_derived(root: Path) -> Iterator[None]:
-    """Claim a new folder, and remove the partial output if bad input stops the work. The command
-    can then be run again once the input is fixed.
+def claim_new(
+    root: Path, command: str | None = None, inputs: Iterable[Path] = ()
+) -> Iterator[None]:
+    """Like `claim`, for work that cannot carry on in an existing dataset.
+
+    With a command's name, the dataset is marked as unfinished until the block succeeds, and the
+    same command starts it again. A live recording gives no name, since it cannot be repeated.
     """
-    with claim_new(root):
+    with explain_disk_errors(root):
+        require_room(root, command, inputs)
+    with hold(root):
+        require_room(root, command)
+        if command is None:
+            yield
+            return
+        with explain_disk_errors(root):
+            if mark_path(root, command).exists():
+                log.info("%s is unfinished, so the work starts again.", root)
+                _remove_dataset(root)
+            mark_unfinished(root, command)
+        try:
+            yield
+        except BaseException:
+            if contents(root) == {mark_path(root, command).name}:  # nothing was written
+                finish(root, command)
+            raise
+        mark_finished(root, command)
+
+
+@contextlib.contextmanager
+def claim_derived(root: Path, command: str, inputs: Iterable[Path] = ()) -> Iterator[None]:
+    """Like `claim_new`, but the partial output is removed if bad input stops the work."""
+    with claim_new(root, command, inputs):
         try:
             yield
         except PolecastError as error:
-            if not isinstance(error, _DiskError) and (manifest := existing_manifest(root)):
-                for unit in {sensor.unit for sensor in manifest.sensors}:
-                    shutil.rmtree(root / unit, ignore_errors=True)
-                (root / MANIFEST_NAME).unlink()
+            if not isinstance(error, DiskError):
+                _remove_dataset(root)
             raise
+
+
+def make_room(root: Path, command: str, inputs: Iterable[Path]) -> None:
+    """Like `require_room`, but also remove the frames of the command's unfinished dataset.
+
+    A command that searches a folder for its input would otherwise find them there.
+    """
+    require_room(root, command, inputs)
+    if mark_path(root, command).exists():
+        with hold(root), explain_disk_errors(root):
+            require_room(root, command)
+            _remove_dataset(root)
+
+
+def mark_unfinished(root: Path, command: str) -> None:
+    """Make readers warn of a claimed dataset, until `mark_finished` is called."""
+    _failed_writes.pop(root, None)
+    with explain_disk_errors(root):
+        mark_path(root, command).touch()
+
+
+def mark_finished(root: Path, command: str) -> None:
+    """End the work on a claimed dataset. No frame can be written after this."""
+    if error := _failed_writes.pop(root, None):  # a caller that skips bad files has caught it
+        raise error
+    with explain_disk_errors(root):
+        finish(root, command)
+
+
+def frame_files(folder: Path) -> list[Path]:
+    """List the files in a sensor's folder that have the name of a frame, the clouds first."""
+    paths = folder.iterdir() if folder.is_dir() else ()
+    named = (path for path in paths if _FRAME_NAME.fullmatch(path.name))
+    return sorted(named, key=lambda path: (path.suffix != ".pcd", path.name))
+
+
+def remove_frames(folders: Iterable[Path]) -> None:
+    """Remove the frames of these sensors, and their folders unless a user's files are in them."""
+    for folder in folders:
+        for path in frame_files(folder):
+            path.unlink()
+        for emptied in (folder, folder.parent):
+            with contextlib.suppress(OSError):
+                emptied.rmdir()
+
+
+def _remove_dataset(root: Path) -> None:
+    """Remove what an unfinished run wrote. Its manifest may not list all of its sensors yet."""
+    units = [root / name for name in sorted(contents(root)) if _is_plain_folder(root / name)]
+    remove_frames([path for unit in units for path in unit.iterdir() if _is_plain_folder(path)])
+    for unit in units:
+        with contextlib.suppress(OSError):
+            unit.rmdir()
+    for name in filter(_REPORT_NAME.fullmatch, contents(root)):
+        (root / name).unlink()
+    (root / MANIFEST_NAME).unlink(missing_ok=True)
+
+
+def _is_plain_folder(path: Path) -> bool:
+    return path.is_dir() and not path.is_symlink()
 
 
 def write_manifest(root: Path, manifest: Manifest) -> None:
@@ -126,11 +186,15 @@ def write_manifest(root: Path, manifest: Manifest) -> None:
 @contextlib.contextmanager
 def whole_file(root: Path, path: Path) -> Iterator[Path]:
     """Yield a temporary path, which is renamed to `path` if the block succeeds."""
-    with explain_disk_errors(root):
-        temporary = scratch_folder(root) / uuid.uuid4().hex
-        yield temporary
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.replace(path)
+    try:
+        with explain_disk_errors(root):
+            temporary = scratch_folder(root) / uuid.uuid4().hex
+            yield temporary
+            path.parent.mkdir(parents=True, exist_ok=True)
+            temporary.replace(path)
+    except DiskError as error:
+        _failed_writes[root] = error
+        raise
 
 
 def write_notes(root: Path, image: Path, notes: dict[str, Any]) -> None:

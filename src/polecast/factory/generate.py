@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.folders import scratch_folder
+from polecast.core.files.outputs import explain_disk_errors, refuse_inputs
 from polecast.core.frame import POINT_DTYPE
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Shared, Workers, worthwhile_workers
@@ -18,9 +20,15 @@ from polecast.datasets import writer
 from polecast.datasets.images import list_pictures
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, list_stamps, open_dataset
-from polecast.factory.identity import MAX_SEQUENCES, continued, describe, sensor_infos
+from polecast.factory.identity import (
+    MAX_SEQUENCES,
+    continued,
+    describe,
+    require_generated,
+    sensor_infos,
+)
 from polecast.scenarios.actors import Actors
-from polecast.scenarios.load import ScenarioSource, load_scenario
+from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_paths
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.random_site.units import named_by_site
 from polecast.scenarios.world import build_world
@@ -53,6 +61,7 @@ def generate(
     seed: int | Sequence[int] | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    overwrite: bool = False,
     progress: Progress = silent,
 ) -> Dataset:
     """Simulate a scenario into a dataset folder.
@@ -68,6 +77,8 @@ def generate(
         workers: The number of processes. By default, it depends on the amount of work and the
             cores.
         scheduler: A Dask scheduler's address or JSON file, whose workers replace the local ones.
+        overwrite: Whether to replace a generated dataset in `out`. Only its manifest and its frames
+            are replaced, and other files stay.
         progress: A function that is called with the task's name, the steps done and their total.
 
     Returns:
@@ -81,22 +92,32 @@ def generate(
     count = scenario.frame_count(frames)
     seeded, manifest = _planned(scenario, _seeds(scenario, seed), progress)
     with writer.claim(root) as existing:
-        manifest = continued(root, existing, manifest) if existing else manifest
-        missing = _missing(root, manifest, seeded, count)
+        replaced = []
+        if existing and overwrite:
+            require_generated(root, existing)
+            replaced = [root / info.key for info in existing.sensors]
+        elif existing:
+            manifest = continued(root, existing, manifest)
+        old_files = [path for folder in replaced for path in writer.frame_files(folder)]
+        refuse_inputs(old_files, scenario_paths(scenario))
+        if replaced:
+            _require_no_frames({root / info.key for info in manifest.sensors} - set(replaced))
+        missing = _missing(None if replaced else root, manifest, seeded, count)
         pairs = np.concatenate([lacking.sum(axis=0) for lacking in missing])
         rays = np.array([sensor.rays for one in seeded for _, sensor in one.sensors()])
-        _check_space(root, seeded, pairs, rays)
+        _check_space(root, seeded, pairs, rays, sum(path.stat().st_size for path in old_files))
         if workers is None:
             workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)
         with (
-            writer.explain_disk_errors(root),
-            Workers(workers, writer.scratch_folder(root), scheduler) as pool,
+            explain_disk_errors(root),
+            Workers(workers, scratch_folder(root), scheduler) as pool,
         ):
             pool.warm_up(_warm_up)
             done, batches = 0, _batches(pool, root, manifest, seeded, missing, progress)
-            for written in pool.run(_write_batch, batches):
+            for written in pool.run(_write_batch, _begun(batches, root, manifest, replaced)):
                 done += written
                 progress("Frames", done, int(pairs.sum()))
+        writer.mark_finished(root, "generate")
     return open_dataset(out)
 
 
@@ -128,37 +149,53 @@ def _planned(
     return seeded, manifest
 
 
+def _require_no_frames(folders: set[Path]) -> None:
+    """The old manifest does not list these folders, so any frames in them are the user's."""
+    for folder in filter(writer.frame_files, sorted(folders)):
+        raise PolecastError(
+            f"{folder} holds frames that dataset.json does not list. Move them, or choose another "
+            "folder."
+        )
+
+
 def _missing(
-    root: Path, manifest: Manifest, seeded: list[Scenario], count: int
+    root: Path | None, manifest: Manifest, seeded: list[Scenario], count: int
 ) -> list[np.ndarray]:
-    """For each sequence, (frames, sensors) bool: the pairs still to be written."""
+    """For each sequence, (frames, sensors) bool: the pairs still to be written into `root`.
+
+    Without a root, those are all of them.
+    """
 
     @functools.cache
-    def stored(key: str) -> tuple[dict[int, str], set[int]]:
-        return list_pictures(root / key), set(list_stamps(root / key).tolist())
+    def stored(folder: Path) -> tuple[dict[int, str], set[int]]:
+        return list_pictures(folder), set(list_stamps(folder).tolist())
 
     missing = []
     for scenario, sequence in zip(seeded, manifest.sequences, strict=True):
         counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.sensors()]
         lacking = np.arange(max(counts))[:, None] < counts
+        missing.append(lacking)
+        if root is None:
+            continue
         for k, (unit, sensor) in enumerate(scenario.sensors()):
             key = f"{unit.name}/{sensor.name}"
-            pictures, clouds = stored(key)
+            pictures, clouds = stored(root / key)
             for index in range(counts[k] if pictures or clouds else 0):
                 stamp_ns = sequence.start_ns + scenario.frame_time_ns(index, sensor)
                 if stamp_ns in pictures:
                     lacking[index, k] = not writer.is_whole_image(root / key / pictures[stamp_ns])
                 elif stamp_ns in clouds and not pictures:
                     lacking[index, k] = not writer.is_whole_pair(root, key, stamp_ns)
-        missing.append(lacking)
     return missing
 
 
-def _check_space(root: Path, seeded: list[Scenario], pairs: np.ndarray, rays: np.ndarray) -> None:
+def _check_space(
+    root: Path, seeded: list[Scenario], pairs: np.ndarray, rays: np.ndarray, freed_bytes: int
+) -> None:
     """`pairs` and `rays` have an entry for each sensor of each seed."""
     is_lidar = np.array([sensor.type == "lidar" for one in seeded for _, sensor in one.sensors()])
     ray_bytes = np.where(is_lidar, POINT_DTYPE.itemsize, _PIXEL_BYTES)
-    free = shutil.disk_usage(root).free
+    free = shutil.disk_usage(root).free + freed_bytes
     if pairs @ (rays * ray_bytes + _LABEL_BYTES) <= free:  # even if every ray returns
         return
     # The first seed shows what share of the rays return.
@@ -188,8 +225,6 @@ def _batches(
         indices, columns = np.nonzero(lacking)
         last = (indices * scenario.rate_hz / rates_hz[columns]).max()
         world = build_world(scenario, math.ceil(last - 1e-6) + 1, progress)
-        # The manifest is written late, so the command can be run again once a bad file is fixed.
-        writer.write_manifest(root, manifest)
         sensors = pool.share(mount_sensors, scenario, world.site.mesh)
         for rate_hz in np.unique(rates_hz).tolist():
             due = lacking & (rates_hz == rate_hz)
@@ -199,6 +234,18 @@ def _batches(
                 chosen = indices[first : first + step].tolist()
                 frames = [(index, world.actors_at(index / rate_hz), due[index]) for index in chosen]
                 yield _Batch(root, sensors, sequence.start_ns, frames)
+
+
+def _begun(
+    batches: Iterator[_Batch], root: Path, manifest: Manifest, replaced: list[Path]
+) -> Iterator[_Batch]:
+    """Change the folder only when the first batch is ready, so that a bad file costs nothing."""
+    for number, batch in enumerate(batches):
+        if number == 0:
+            writer.mark_unfinished(root, "generate")
+            writer.remove_frames(replaced)
+            writer.write_manifest(root, manifest)
+        yield batch
 
 
 def _write_batch(batch: _Batch) -> int:

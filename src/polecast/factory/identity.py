@@ -18,10 +18,9 @@ from polecast.datasets.manifest import (
     SensorInfo,
     SequenceInfo,
 )
-from polecast.scenarios.mesh_files import companions
+from polecast.scenarios.load import companion_files
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.ground import build_ground, site_georeference
-from polecast.scenarios.traffic import replay
 from polecast.scenarios.twin_file import read_twin
 from polecast.scenarios.units import Camera, Sensor, Unit, Vehicle
 
@@ -50,10 +49,8 @@ def describe(scenario: Scenario, seeds: Sequence[int]) -> Manifest:
 
 def _digest(path: Path, scenario: Scenario) -> str:
     """Of a file, and of the other files that it is read with."""
-    digest, traffic = hashlib.sha256(), scenario.traffic
-    is_replay = path == traffic.replay
-    others = replay.companions(path, traffic.replay_format) if is_replay else companions(path)
-    for part in (path, *others):
+    digest = hashlib.sha256()
+    for part in (path, *companion_files(path, scenario)):
         with part.open("rb") as file:
             hashlib.file_digest(file, lambda: digest)
     return digest.hexdigest()
@@ -83,12 +80,18 @@ def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> Se
     return info
 
 
-def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
-    """`new`, if it only lengthens `old` or adds seeds to it. Anything else is refused."""
-    if old.origin.get("source") != "generate" or old.scenario is None or new.scenario is None:
+def require_generated(root: Path, old: Manifest) -> None:
+    """Raise unless `generate` wrote the dataset. A recording, for one, cannot be made again."""
+    if old.origin.get("source") != "generate" or old.scenario is None:
         raise PolecastError(
             f"{root} holds a dataset that was not generated. Choose another folder."
         )
+
+
+def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
+    """`new`, if it only lengthens `old` or adds seeds to it. Anything else is refused."""
+    require_generated(root, old)
+    assert old.scenario is not None and new.scenario is not None
     before, after = dict(_settings(old)), dict(_settings(new))
     if old.scenario["seed"] != new.scenario["seed"] and after.get("site.layout") == "random":
         after = before  # the units differ because the seeds do, which is reported below
@@ -96,13 +99,13 @@ def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
         if before.get(key) != after.get(key):
             raise PolecastError(
                 f"{root} holds another scenario's data: {key} is {before.get(key, 'unset')} there "
-                f"and {after.get(key, 'unset')} here. Choose another folder."
+                f"and {after.get(key, 'unset')} here. Choose another folder, or give --overwrite."
             )
     had, wanted = ([sequence.seed for sequence in m.sequences] for m in (old, new))
     if had != wanted[: len(had)]:
         both = ",".join(map(str, dict.fromkeys(had + wanted)))
         raise PolecastError(
-            f"{root} holds other seeds of this scenario. Choose another folder, "
+            f"{root} holds other seeds of this scenario. Choose another folder, give --overwrite, "
             f"or give --seed {both} to keep them all here as sequences."
         )
     duration_s = max(old.scenario["duration_s"], new.scenario["duration_s"])

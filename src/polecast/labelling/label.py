@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.folders import scratch_folder
 from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
@@ -62,7 +63,7 @@ def label(
     least_scores = np.array(
         [t if min_score is None else min_score for t in detector.config.thresholds or ()]
     )
-    with writer.claim_derived(root), _store(root) as store:
+    with writer.claim_derived(root, "label", [source.dataset.root]), _store(root) as store:
         sequences = [SensorSequence(source, part, detector, store) for part in _sequences(source)]
         for task, total, steps in (
             ("Detecting", len(source), (one.detect() for one in sequences)),
@@ -94,7 +95,7 @@ def _in_order(dataset: Dataset) -> Dataset:
 @contextlib.contextmanager
 def _store(root: Path) -> Iterator[Store]:
     try:
-        with contextlib.closing(Store(writer.scratch_folder(root) / "tracks.sqlite")) as store:
+        with contextlib.closing(Store(scratch_folder(root) / "tracks.sqlite")) as store:
             yield store
     except sqlite3.OperationalError as error:
         raise PolecastError(f"{root}: cannot write: {error}. Free some space.") from None

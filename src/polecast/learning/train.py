@@ -36,7 +36,14 @@ from polecast.perception.config import (
 )
 from polecast.perception.crops import Crop, DatasetCrops
 from polecast.perception.detector import Detector
-from polecast.perception.fitting import Schedule, begin, finish, fit, is_finished
+from polecast.perception.fitting import (
+    Schedule,
+    begin,
+    finish,
+    fit,
+    is_finished,
+    remove_checkpoints,
+)
 from polecast.perception.groups import group_numbers, parse_groups, with_vehicles_joined
 from polecast.perception.inference import BaseDetector
 from polecast.perception.levelled import LevelledDataset
@@ -141,6 +148,7 @@ def train(
         config.training["init"] = hashlib.sha256(weights).hexdigest()[:16]
     _check_options(config, sources, start)
     if is_finished(folder, config):
+        remove_checkpoints(folder)  # a kill at the very end leaves them
         return folder
     torch.manual_seed(seed)
     detector = Detector(config, device)

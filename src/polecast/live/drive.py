@@ -16,13 +16,14 @@ from polecast.bridge.lgsvl.rig import sensor_json
 from polecast.bridge.lgsvl.scene_builder import SceneBuilder
 from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, find_profile
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import DiskError, Outputs
 from polecast.core.names import match_name
 from polecast.core.running.address import parse_address
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.stopping import stop_on_signal
 from polecast.datasets import writer
 from polecast.live.record import Recording, record
-from polecast.scenarios.load import ScenarioSource, load_scenario
+from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_paths
 from polecast.scenarios.world import build_world
 
 log = logging.getLogger(__name__)
@@ -60,14 +61,12 @@ def write_lgsvl_sensors(
         + "\n"
         for unit in scenario.units
     }
-    for path, text in texts.items():
-        if path.exists() and not overwrite and path.read_bytes() != text.encode():
-            raise PolecastError(
-                f"{path} exists already. Choose another folder, or give --overwrite."
-            )
-    Path(out).mkdir(parents=True, exist_ok=True)
-    for path, text in texts.items():
-        path.write_bytes(text.encode())
+    changed = {
+        path.name: text
+        for path, text in texts.items()
+        if not path.is_file() or path.read_bytes() != text.encode()
+    }
+    Outputs("drive", out, list(changed), overwrite, scenario_paths(scenario)).write(changed)
     return list(texts)
 
 
@@ -163,7 +162,7 @@ def drive(
             stop.set()
         result = recording.result() if recording else Recording(None, {}, 0)
     if result.dataset is not None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(DiskError):
             write_lgsvl_sensors(
                 scenario, Path(out, "lgsvl-sensors"), profile=profile or DEFAULT_PROFILE
             )

@@ -159,7 +159,9 @@ def record(
     origin |= {"bag": Path(bag).name} if bag else {}
 
     root = Path(out)
-    with stop_on_signal(stop) as stop, writer.claim_new(root):
+    # A bag can be read again, so its unfinished dataset may be replaced. A live one never is.
+    claim = writer.claim_new(root, "record", [Path(bag)]) if bag else writer.claim_new(root)
+    with stop_on_signal(stop) as stop, claim:
         sink = DatasetSink(root, origin, loaded.to_data() if loaded else None)
         recorder = Recorder(settings, mounts, {n[0]: n[1] for n in named if len(n) == 2}, sink)
         if bag is not None:

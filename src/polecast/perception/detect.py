@@ -57,7 +57,7 @@ def detect(
     settings = {"model": Path(model).resolve().name, "classes": detector.config.classes}
     manifest = dataset.derived_manifest("detect", settings)
     manifest.sensors = [info for info in manifest.sensors if info.type == "lidar"]
-    with writer.claim_derived(root):
+    with writer.claim_derived(root, "detect", [dataset.root]):
         writer.write_manifest(root, manifest)
         for index, frame in enumerate(dataset):
             boxes = detector.in_frame(source, index)

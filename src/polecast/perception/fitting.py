@@ -11,8 +11,16 @@ import torch
 from safetensors.torch import load_file, save
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.folders import contents
+from polecast.core.files.outputs import write_file
 from polecast.core.running.progress import Progress
-from polecast.perception.config import CONFIG_NAME, WEIGHTS_NAME, ModelConfig, read_config
+from polecast.perception.config import (
+    CONFIG_NAME,
+    ONNX_NAMES,
+    WEIGHTS_NAME,
+    ModelConfig,
+    read_config,
+)
 from polecast.perception.muon import Muon, suits_muon
 from polecast.perception.network import Network
 from polecast.perception.onnx_export import onnx_files
@@ -35,7 +43,7 @@ class OtherModelError(PolecastError):
 
 def is_finished(folder: Path, config: ModelConfig) -> bool:
     """Return whether the folder holds this model, fully trained. Refuse any other contents."""
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+    if not folder.exists() or (folder.is_dir() and not contents(folder)):
         return False
     if not (folder / CONFIG_NAME).exists():
         raise PolecastError(
@@ -51,18 +59,30 @@ def is_finished(folder: Path, config: ModelConfig) -> bool:
 
 def begin(config: ModelConfig, folder: Path) -> None:
     """Create the model folder and write its configuration."""
-    folder.mkdir(parents=True, exist_ok=True)
-    _write(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
+    write_file(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
 
 
 def finish(network: Network, config: ModelConfig, folder: Path) -> None:
     """Write the final weights and configuration, and delete the checkpoints."""
     _save(folder / WEIGHTS_NAME, network.state_dict())
     for name, data in onnx_files(network, config).items() if config.inputs == "lidar" else ():
-        _write(folder / name, data)
+        write_file(folder / name, data)
     begin(config, folder)
+    remove_checkpoints(folder)
+
+
+def remove_checkpoints(folder: Path) -> None:
+    """Delete the checkpoints, which a finished model does not need."""
     for checkpoint in folder.glob(_CHECKPOINT.format("*")):
         checkpoint.unlink()
+
+
+def remove_model(folder: Path) -> None:
+    """Delete a model's files and no others. Until the last has gone, it counts as unfinished."""
+    begin(read_config(folder).model_copy(update={"thresholds": None}), folder)
+    remove_checkpoints(folder)
+    for name in (WEIGHTS_NAME, *ONNX_NAMES, CONFIG_NAME):
+        (folder / name).unlink(missing_ok=True)
 
 
 def fit(
@@ -116,7 +136,7 @@ def _owners(
 
 
 def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:
-    _write(path, save({name: value.cpu().contiguous() for name, value in tensors.items()}))
+    write_file(path, save({name: value.cpu().contiguous() for name, value in tensors.items()}))
 
 
 def _restore(
@@ -134,9 +154,3 @@ def _restore(
             n: v if n == "step" else torch.empty_like(weight).copy_(v) for n, v in moments.items()
         }
     return int(parts["run"]["steps"])
-
-
-def _write(path: Path, data: bytes) -> None:
-    temporary = path.with_name(f".{path.name}.partial")
-    temporary.write_bytes(data)
-    temporary.replace(path)

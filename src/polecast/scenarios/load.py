@@ -4,17 +4,18 @@ import contextlib
 import copy
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import write_file
 from polecast.core.files.text import parse_yaml, read_text
 from polecast.core.files.validation import validate
 from polecast.core.names import find_name, normalise_name, suggest
-from polecast.scenarios.schema import Scenario
+from polecast.scenarios.schema import Scenario, SourceFile
 
 ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 _BUILT_IN = Path(__file__).with_name("builtin")
@@ -43,6 +44,32 @@ def load_scenario(source: ScenarioSource, overrides: Mapping[str, Any] | None = 
     Raises:
         PolecastError: If the source cannot be read, or a key or a value is invalid.
     """
+    scenario = _loaded(source, overrides)
+    if isinstance(source, Scenario):
+        scenario._source = source._source
+    elif not isinstance(source, Mapping) and Path(source).is_file():
+        scenario._source = SourceFile(Path(source).absolute())
+    return scenario
+
+
+def scenario_paths(scenario: Scenario) -> Iterator[Path]:
+    """Yield the scenario's own file and each file that it reads, which no output may replace."""
+    yield from filter(None, [scenario._source.path])
+    for path in scenario.files():
+        yield from (path, *companion_files(path, scenario))
+
+
+def companion_files(path: Path, scenario: Scenario) -> list[Path]:
+    """List the files that one of a scenario's files is read with, such as a mesh's textures."""
+    from polecast.scenarios.mesh_files import companions
+    from polecast.scenarios.traffic import replay
+
+    if path == scenario.traffic.replay:
+        return list(replay.companions(path, scenario.traffic.replay_format))
+    return list(companions(path))
+
+
+def _loaded(source: ScenarioSource, overrides: Mapping[str, Any] | None) -> Scenario:
     name, folder = "scenario", Path()
     if isinstance(source, Scenario):
         if not overrides and source.units:
@@ -185,12 +212,9 @@ def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -
     if Path(source).is_file() and not _is_map(Path(source)):
         load_scenario(source)  # an invalid scenario is refused before it is copied
     text = scenario_text(os.fspath(source), path.parent) + read_text(_BUILT_IN / "options.template")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except FileExistsError:
-        raise PolecastError(f"{path} exists already. Choose another name with -o.") from None
+    if path.exists():
+        raise PolecastError(f"{path} exists already. Choose another name with -o.")
+    write_file(path, text)
     return path
 
 

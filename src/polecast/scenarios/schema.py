@@ -1,12 +1,21 @@
 """The scenario file, format 1. docs/scenarios.md explains every key."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Discriminator,
+    Field,
+    PrivateAttr,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.validation import Strict
@@ -169,6 +178,13 @@ class Weather(Strict):
     sun_azimuth_deg: float = Field(-60, ge=-360, le=360)
 
 
+@dataclasses.dataclass(frozen=True)
+class SourceFile:
+    """The file that a scenario was loaded from. Scenarios are equal whatever their files are."""
+
+    path: Path | None = dataclasses.field(default=None, compare=False)
+
+
 class Scenario(Strict):
     """A validated scenario, which `load_scenario` returns.
 
@@ -197,6 +213,7 @@ class Scenario(Strict):
     weather: Weather = Weather()
     units: tuple[Unit, ...] = ()
     vehicles: tuple[Vehicle, ...] = ()
+    _source: SourceFile = PrivateAttr(SourceFile())
 
     @model_validator(mode="before")
     @classmethod

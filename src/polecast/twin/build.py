@@ -14,6 +14,7 @@ import yaml
 from scipy.spatial import KDTree
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.folders import require_empty, whole_folder
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
@@ -68,8 +69,7 @@ def make_twin(
             labels, the detections nor `road_m` show a free place on the road.
     """
     folder, dataset = Path(out), as_dataset(dataset)
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise PolecastError(f"{folder} exists and is not empty. Choose a new or empty folder.")
+    require_empty(folder, "twin", [dataset.root])
     dataset = with_clouds(dataset.select(sensor))
     if len(dataset.sensors) != 1:
         raise PolecastError(
@@ -86,12 +86,12 @@ def make_twin(
             dataset, least_scores = stack.enter_context(model_labels.labelled(dataset, progress))
         measured, fitted = _measure(dataset, pose, road, least_scores, progress)
 
-    folder.mkdir(parents=True, exist_ok=True)
-    replace(measured, source_digests=digests).save(folder / "twin.npz")
-    path = folder / "scenario.yaml"
-    _write_scenario(path, _info(dataset), round(float(pose[1][2]), 6), fitted)
+    with whole_folder(folder, "twin") as staging:
+        replace(measured, source_digests=digests).save(staging / "twin.npz")
+        height_m = round(float(pose[1][2]), 6)
+        _write_scenario(staging / "scenario.yaml", _info(dataset), height_m, fitted)
     progress("Background", 2, 2)
-    return path
+    return folder / "scenario.yaml"
 
 
 def _info(dataset: Dataset) -> SensorInfo:

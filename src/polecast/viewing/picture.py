@@ -9,9 +9,10 @@ from PIL import Image, ImageDraw
 
 from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import require_free, write_file
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
-from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset, dataset_paths
 from polecast.viewing.photos import image_grid
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.scene import BACKDROP, Scene, Timeline
@@ -56,15 +57,15 @@ def view(
     path = Path(out)
     if path.suffix.lower() not in _FORMATS:
         raise PolecastError(f"{path}: end the picture's name with {', '.join(_FORMATS)}.")
-    if path.exists() and not overwrite:
-        raise PolecastError(f"{path} exists already. Choose another name, or give --overwrite.")
+    dataset = as_dataset(dataset)
+    require_free(path, overwrite, dataset_paths(dataset))
     if frames is None:
         frames = 1 if path.suffix.lower() == ".png" else _DEFAULT_ANIMATION_FRAMES
     if not 1 <= frames <= _MAX_ANIMATION_FRAMES:
         raise PolecastError(f"frames is {frames}. Give 1 to {_MAX_ANIMATION_FRAMES}.")
     if radius_m is not None and not 0 < radius_m < np.inf:
         raise PolecastError(f"radius is {radius_m}. Give a distance above 0.")
-    timeline = Timeline(as_dataset(dataset))
+    timeline = Timeline(dataset)
     timeline.check(frame)
 
     indices = range(frame, min(frame + frames, len(timeline.stamps_ns)))
@@ -95,8 +96,7 @@ def view(
         }
     encoded = io.BytesIO()
     pictures[0].save(encoded, _FORMATS[path.suffix.lower()], lossless=True, **animation)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(encoded.getvalue())
+    write_file(path, encoded.getvalue())
     return path
 
 

@@ -4,15 +4,11 @@ import base64
 import contextlib
 import html
 import io
-import os
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
-
-from polecast.core.errors import PolecastError
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 72rem; margin: 2rem auto;
@@ -135,29 +131,3 @@ def plain_text_plots() -> Iterator[None]:
 
     with matplotlib.rc_context({"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}):
         yield
-
-
-class Outputs:
-    """A study's files. The folder is checked before the work, and written after it."""
-
-    def __init__(
-        self, folder: str | os.PathLike[str], names: Sequence[str], overwrite: bool
-    ) -> None:
-        self.folder = Path(folder)
-        nearest = next(
-            path for path in (self.folder, *self.folder.absolute().parents) if path.exists()
-        )
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise PolecastError(f"{self.folder}: cannot write a folder here. Choose another.")
-        for name in names:
-            if (self.folder / name).exists() and not overwrite:
-                raise PolecastError(
-                    f"{self.folder / name} exists already. Choose another folder, or give "
-                    "--overwrite."
-                )
-
-    def write(self, name: str, data: bytes | str) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        partial = self.folder / f".{name}.partial"
-        partial.write_bytes(data.encode() if isinstance(data, str) else data)
-        partial.replace(self.folder / name)

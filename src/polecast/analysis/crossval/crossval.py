@@ -3,7 +3,6 @@
 import functools
 import logging
 import os
-import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,20 +13,20 @@ import pandas as pd
 from polecast.analysis.crossval.classes import class_table
 from polecast.analysis.crossval.report import Cell, crossval_page
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import Outputs
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.checks.leaks import find_leaks, fingerprint
-from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
+from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, dataset_paths
 from polecast.datasets.splits import split
 from polecast.learning.train import train, tuned_thresholds
 from polecast.perception.config import PRETRAINED, SHIPPED_FOLDER
 from polecast.perception.detector import Detector
-from polecast.perception.fitting import OtherModelError
+from polecast.perception.fitting import OtherModelError, remove_model
 from polecast.perception.groups import parse_groups
 from polecast.perception.inference import BaseDetector, load_detector
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, rates
-from polecast.viewing.report import Outputs
 
 log = logging.getLogger(__name__)
 _BLOCKS, _RESAMPLES = 8, 2000
@@ -84,13 +83,15 @@ def crossval(
         PolecastError: There are too few frames, test frames leak into training or into the digital
             twin, results exist and `overwrite` is false, or an argument is invalid.
     """
-    outputs = Outputs(out, ("crossval.csv", "classes.csv", "report.html"), overwrite)
+    real, sim = as_dataset(real), as_dataset(sim)
+    names = ("crossval.csv", "classes.csv", "report.html")
+    outputs = Outputs("crossval", out, names, overwrite, dataset_paths(real, sim))
     if not all(0 < share < 1 for share in real_shares) or not 0 < iou <= 1:
         raise PolecastError(
             "--real-shares must lie between 0 and 1, and --iou above 0 and at most 1."
         )
     rules = MatchingRules(parse_groups(classes), iou, False, range_m, min_points)
-    parts = {"real": split(as_dataset(real)), "sim": split(as_dataset(sim))}
+    parts = {"real": split(real), "sim": split(sim)}
     for name, pair in parts.items():
         if len(pair["train"]) < 5 or not len(pair["val"]):
             raise PolecastError(f"the {name} data has too few frames to split. Give at least ten.")
@@ -133,7 +134,7 @@ def crossval(
         except OtherModelError:
             if not overwrite:
                 raise
-            shutil.rmtree(folder)
+            remove_model(folder)
             train_model(data, folder, progress=named)
         detector = Detector.load(folder, device)
         thresholds = np.array(detector.config.thresholds)
@@ -169,11 +170,15 @@ def crossval(
         "randomness of training nor other days and sites.",
     ]
     trained = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
-    outputs.write("crossval.csv", table.to_csv(index=False, float_format="%.4f"))
     by_class = class_table(cells, tests)
-    outputs.write("classes.csv", by_class.to_csv(index=False, float_format="%.4f"))
     page = crossval_page(table, by_class, cells, trained, tests["real"], rules, notes)
-    outputs.write("report.html", page.html())
+    outputs.write(
+        {
+            "crossval.csv": table.to_csv(index=False, float_format="%.4f"),
+            "classes.csv": by_class.to_csv(index=False, float_format="%.4f"),
+            "report.html": page.html(),
+        }
+    )
     return table
 
 

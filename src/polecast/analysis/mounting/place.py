@@ -19,8 +19,9 @@ from polecast.analysis.mounting.needs import parse_needs
 from polecast.analysis.mounting.place_report import place_page
 from polecast.analysis.mounting.region import Region, make_region
 from polecast.analysis.mounting.search import Search
-from polecast.analysis.mounting.study import Study
+from polecast.analysis.mounting.study import Study, study_paths
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import Outputs
 from polecast.core.files.table import read_table
 from polecast.core.files.validation import validate
 from polecast.core.running.progress import Progress, silent
@@ -31,7 +32,6 @@ from polecast.scenarios.site.locate import has_ground, on_ground
 from polecast.scenarios.site.road import POLE_SETBACK_M, Road
 from polecast.scenarios.site.suggest import free_spots_m
 from polecast.scenarios.units import Unit
-from polecast.viewing.report import Outputs
 
 _MOST_UNITS = 12
 
@@ -106,11 +106,11 @@ def place(
         )
     ground = build_ground(scenario)
     road = ground.road
-    outputs = (
-        None
-        if out is None
-        else Outputs(out, ("place.csv", "report.html", "scenario.yaml"), overwrite)
+    names, inputs = (
+        ("place.csv", "report.html", "scenario.yaml"),
+        study_paths(scenario, models, poles_m),
     )
+    outputs = None if out is None else Outputs("place", out, names, overwrite, inputs)
     region = make_region(
         ground, road.centre_m if road else np.array(base.unit.position_m), radius_m, region_m
     )
@@ -149,9 +149,13 @@ def place(
         "scenario": placed.to_data(),
     }
     if outputs:
-        outputs.write("place.csv", table.to_csv(index=False, float_format="%.10g"))
-        outputs.write("scenario.yaml", scenario_yaml(placed, outputs.folder))
-        outputs.write("report.html", place_page(study, chosen, table).html())
+        outputs.write(
+            {
+                "place.csv": table.to_csv(index=False, float_format="%.10g"),
+                "scenario.yaml": scenario_yaml(placed, outputs.folder),
+                "report.html": place_page(study, chosen, table).html(),
+            }
+        )
     return table
 
 

@@ -1,6 +1,9 @@
 """Holds the results of ray casting that `sweep` and `place` both analyse."""
 
+import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -9,6 +12,8 @@ from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.needs import Need
 from polecast.analysis.mounting.region import CELL_M, PROBE_M, Region
 from polecast.analysis.mounting.statistics import Estimate, estimate
+from polecast.scenarios.load import scenario_paths
+from polecast.scenarios.schema import Scenario
 from polecast.scenarios.world import World
 
 _FEW_TRACKS = 30
@@ -84,3 +89,11 @@ class Study:
             f"A {CELL_M:g} m cell is covered if at least {self.min_points} rays would reach a "
             f"probe {PROBE_M:g} m tall that fills it, with no traffic and no lost returns.",
         ]
+
+
+def study_paths(
+    scenario: Scenario, models: Sequence[str] | None, poles: object = None
+) -> Iterator[Path]:
+    """Yield the files that a study reads: the scenario's, the beam tables and the poles."""
+    yield from scenario_paths(scenario)
+    yield from (Path(one) for one in (*(models or ()), poles) if isinstance(one, str | os.PathLike))

@@ -13,13 +13,13 @@ from polecast.analysis.mounting.mounts import base_mount, mount_combinations
 from polecast.analysis.mounting.needs import parse_needs
 from polecast.analysis.mounting.region import make_region
 from polecast.analysis.mounting.statistics import estimate, longest_unseen
-from polecast.analysis.mounting.study import Study
-from polecast.analysis.mounting.sweep_report import write_sweep_report
+from polecast.analysis.mounting.study import Study, study_paths
+from polecast.analysis.mounting.sweep_report import sweep_report_files
 from polecast.core.classes import CLASSES
+from polecast.core.files.outputs import Outputs
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.site.ground import build_ground
-from polecast.viewing.report import Outputs
 
 
 def sweep(
@@ -80,9 +80,8 @@ def sweep(
     count, base = scenario.frame_count(frames), base_mount(scenario, sensor)
     needs, min_points = parse_needs(require, min_points, base.counted)
     tried = mount_combinations(base, (heights_m, pitches_deg, yaws_deg, models), mounts)
-    outputs = (
-        None if out is None else Outputs(out, ("sweep.csv", "report.html", "clouds.png"), overwrite)
-    )
+    names, inputs = ("sweep.csv", "report.html", "clouds.png"), study_paths(scenario, models)
+    outputs = None if out is None else Outputs("sweep", out, names, overwrite, inputs)
     region = make_region(build_ground(scenario), np.array(base.unit.position_m), radius_m, region_m)
 
     world, traffic, counts = count_mounts(
@@ -94,8 +93,8 @@ def sweep(
     table = _tabulate(study, advice.recommended)
     table.attrs["answer"] = advice.sentences
     if outputs:
-        outputs.write("sweep.csv", table.to_csv(index=False, float_format="%.6g"))
-        write_sweep_report(outputs, study, table, advice)
+        text = table.to_csv(index=False, float_format="%.6g")
+        outputs.write({"sweep.csv": text, **sweep_report_files(study, table, advice)})
     return table
 
 

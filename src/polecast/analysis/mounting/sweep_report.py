@@ -9,14 +9,14 @@ from polecast.analysis.mounting import figures
 from polecast.analysis.mounting.advice import Advice
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.study import Study
-from polecast.viewing.report import Outputs, Page, plain_text_plots, png_bytes
+from polecast.viewing.report import Page, plain_text_plots, png_bytes
 
 MAP_KEY = "Pink ground is blind. Red dots are wanted sightings that went unseen. Arrows show yaw."
 _LISTED, _ALL_SHOWN, _MOST_VARIANTS = 10, 6, 8
 
 
-def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advice: Advice) -> None:
-    """Write `report.html` and `clouds.png`."""
+def sweep_report_files(study: Study, table: pd.DataFrame, advice: Advice) -> dict[str, bytes | str]:
+    """Return the contents of `report.html` and `clouds.png`, by name."""
     mounts, featured, counts = study.mounts, advice.featured, study.counts
     unit, sensor = mounts[0].unit, mounts[0].sensor
     page = Page(f"Mounting study: {unit.name}/{sensor.name}")
@@ -89,8 +89,7 @@ def write_sweep_report(outputs: Outputs, study: Study, table: pd.DataFrame, advi
         ],
     )
     page.section("Method", *study.method())
-    outputs.write("clouds.png", png_bytes(clouds))
-    outputs.write("report.html", page.html())
+    return {"clouds.png": png_bytes(clouds), "report.html": page.html()}
 
 
 def _span(row: pd.Series, key: str, scale: float) -> str:

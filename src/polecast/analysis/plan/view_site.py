@@ -8,10 +8,10 @@ from polecast.analysis.plan.layers import make_plan
 from polecast.analysis.plan.page import plan_html
 from polecast.analysis.plan.picture import plan_png
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import require_free, write_file
 from polecast.core.running.progress import Progress, silent
-from polecast.scenarios.load import ScenarioSource, load_scenario
+from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_paths
 from polecast.scenarios.world import build_world
-from polecast.viewing.report import Outputs
 
 _WRITERS = {".png": plan_png, ".html": plan_html}
 
@@ -46,9 +46,9 @@ def view_site(
         raise PolecastError(f"{path}: end the plan's name with .png or .html.")
     if radius_m is not None and not 0 < radius_m < math.inf:
         raise PolecastError(f"radius is {radius_m}. Give a distance above 0.")
-    outputs = Outputs(path.parent, [path.name], overwrite)
     scenario = load_scenario(scenario)
+    require_free(path, overwrite, scenario_paths(scenario))
     still = scenario.traffic.model_copy(update={"sumo": False, "sampler": None})
     world = build_world(scenario.model_copy(update={"traffic": still, "vehicles": ()}), 1, progress)
-    outputs.write(path.name, _WRITERS[path.suffix.lower()](make_plan(world, radius_m)))
+    write_file(path, _WRITERS[path.suffix.lower()](make_plan(world, radius_m)))
     return path

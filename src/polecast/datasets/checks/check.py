@@ -13,6 +13,7 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.files.unfinished import unfinished_commands
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.boxes import BoxCheck
@@ -56,6 +57,8 @@ def check(
     everything: list[tuple[str, list[Fingerprint]]] = []
     for given in datasets:
         name = str(given.root if isinstance(given, Dataset) else given)
+        for command in unfinished_commands(Path(name)):
+            findings.add("unfinished", f"folders that `polecast {command}` has not finished", name)
         name += "'" * (name in statistics)
         with contextlib.ExitStack() as stack:
             dataset = (

@@ -1,23 +1,20 @@
 """`export`: split a dataset, and stream it to a format's writer."""
 
-import contextlib
 import logging
 import math
-import shutil
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.folders import file_from_folder, require_empty, whole_folder
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
 from polecast.datasets.exporting.sample_stream import ExportFormat, SampleStream
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import NAMES, given_splits, split_names
-from polecast.datasets.writer import explain_disk_errors
 
 log = logging.getLogger(__name__)
 
@@ -56,8 +53,9 @@ def run_export(
     only_file = (
         format.only_file if out.suffix and (format.only_file or "").endswith(out.suffix) else None
     )
-    if out.exists() and (only_file or not out.is_dir() or any(out.iterdir())):
-        raise PolecastError(f"{out} exists and is not empty. Choose a new or empty folder.")
+    if only_file and out.exists():
+        raise PolecastError(f"{out} exists already. Choose another name.")
+    require_empty(out, "export", [dataset.root])
     if min_points < 0 or not math.isfinite(ground_z_m or 0):
         raise PolecastError("--min-points must be 0 or more, and --ground-z a number of metres.")
     if not len(dataset):
@@ -68,7 +66,7 @@ def run_export(
     if len(kept):
         splits[kept] = _splits(dataset[kept], ratio, split_by, gap_s)
     with (
-        _whole_folder(out, only_file) as folder,
+        file_from_folder(out, only_file) if only_file else whole_folder(out, "export") as folder,
         made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
     ):
         format.write(folder, stream.samples(splits, poses, progress), stream.dropped)
@@ -101,20 +99,3 @@ def _splits(
     for name in (name for name in NAMES[: len(ratio)] if name not in splits):
         log.warning("%s has too few frames to give any to %s.", dataset.root, name)
     return splits
-
-
-@contextlib.contextmanager
-def _whole_folder(out: Path, only_file: str | None) -> Iterator[Path]:
-    """The export appears complete or not at all."""
-    out = out.absolute()
-    with (
-        explain_disk_errors(out),
-        tempfile.TemporaryDirectory(".partial", f".{out.name}-", made(out).parent) as name,
-    ):
-        folder = Path(name, "export")
-        yield folder
-        if out.exists():
-            for path in folder.iterdir():
-                shutil.move(path, out)
-        else:
-            (folder / (only_file or "")).replace(out)

@@ -67,7 +67,7 @@ def import_capture(
     }
     manifest = Manifest(origin=origin, sensors=[])
     sensors: dict[str, _CapturedSensor] = {}
-    with writer.claim_new(root):
+    with writer.claim_new(root, "import"):
         try:
             for sender, sweep in read_sweeps(path, skipped, progress):
                 if sender not in sensors:

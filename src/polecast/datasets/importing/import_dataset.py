@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.unfinished import warn_if_unfinished
 from polecast.core.frame import Frame
 from polecast.core.names import match_name, safe_folder_name
 from polecast.core.running.progress import Progress, silent
@@ -92,7 +93,7 @@ def import_dataset(
     Args:
         path: A dataset's root, the folder of one of its sides, a folder of point clouds, or a
             packet capture of Velodyne or Ouster LiDARs.
-        out: A new or empty folder.
+        out: A new or empty folder, or one that holds an unfinished import.
         format: `dair-v2x`, `nuscenes`, `kitti`, `sustechpoints`, `opv2v`, `openlabel` or `plain`.
             By default, the format is detected.
         intensity_max: The source's intensity that becomes 1. By default, it is estimated for each
@@ -109,7 +110,8 @@ def import_dataset(
     source, root, skipped = Path(path), Path(out), Skipped()
     if intensity_max is not None and not 0 < intensity_max < math.inf:
         raise PolecastError(f"--intensity-max is {intensity_max}. Give a number above 0.")
-    writer.require_room(root)
+    writer.make_room(root, "import", [source])
+    warn_if_unfinished(source)
     if format.lower() in ("pcap", "pcapng") if format else capture.holds_capture(source):
         capture.import_capture(source, root, intensity_max, skipped, progress)
         return Imported(open_dataset(root), capture.FORMAT, 0, dict(+skipped), {})
@@ -142,7 +144,7 @@ def import_dataset(
     unlabelled: list[SourceFrame] = []
     without_boxes: list[SourceFrame] = []
     labelled: set[tuple[str, str]] = set()
-    with writer.claim_new(root):
+    with writer.claim_new(root, "import"):
         write_manifest()
         try:
             for done, (source_frame, stamp_ns) in enumerate(
