@@ -111,7 +111,9 @@ CASES = {
         "calibrate camera.json --keypoints ../in/other.csv -o camera.json --overwrite", _CALIBRATE
     ),
     "calibrate page": Case(
-        "calibrate out -o camera.json --apply --overwrite", _GENERATE, function=_save_from_page
+        "calibrate out -o camera.json --apply --overwrite",
+        f"{_GENERATE} --set units.0.sensors.1.width=480 --set units.0.sensors.1.height=270",
+        function=_save_from_page,
     ),
     "augment": Case("augment ../in/camera -o out --objects 1:1 --road 5,-9,25,9 --frames 2"),
     "twin": Case("twin ../in/lidars --sensor north -o out"),
@@ -150,7 +152,7 @@ def make_inputs(folder: Path, commands: set[str]) -> None:
     folder.mkdir()
     lidars, camera = _scenario({"north": [0, 0], "south": [20, 8]}), _scenario({"pole": [0, 0]})
     camera["units"][0]["sensors"].append(
-        {"type": "camera", "height_m": 6, "pitch_deg": 25, "width": 480, "height": 270}
+        {"type": "camera", "height_m": 6, "pitch_deg": 25, "width": 64, "height": 48}
     )
     for name, scenario, frames in (("lidars", lidars, 15), ("camera", camera, 3)):
         (folder / f"{name}.yaml").write_text(yaml.safe_dump(scenario))

@@ -126,6 +126,7 @@ def test_a_picture_that_did_not_fit_is_not_taken_for_an_unreadable_one(here, mon
     with pytest.raises(PolecastError, match="Free some space"):
         polecast.import_dataset("dair", "part")
     assert (here / "part/polecast-import.unfinished").exists()
+    assert not len(polecast.open_dataset("part"))  # no frame is stored without its picture
 
 
 def test_a_dataset_of_format_1_opens_with_no_warning(request, caplog):

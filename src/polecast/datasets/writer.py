@@ -25,7 +25,8 @@ from polecast.datasets.reader import frame_path
 log = logging.getLogger(__name__)
 _WORTH_EVICTING_BYTES = 1_000_000
 _recent: deque[Path] = deque(maxlen=8)
-_failed_writes: dict[Path, DiskError] = {}
+# By claimed folder. A caller that skips bad input may catch one of these, but must not go on.
+_failed_writes: dict[Path, list[DiskError]] = {}
 _FRAME_NAME = re.compile(r"[0-9]{19}\.(pcd|txt|json|jpg|jpeg|png|depth\.png|mask\.png)")
 _REPORT_NAME = re.compile(r"report\.html|trajectories(-.+)?\.csv")
 
@@ -94,12 +95,15 @@ def claim_new(
                 log.info("%s is unfinished, so the work starts again.", root)
                 _remove_dataset(root)
             mark_unfinished(root, command)
+        _failed_writes[root] = []
         try:
             yield
         except BaseException:
             if contents(root) == {mark_path(root, command).name}:  # nothing was written
                 finish(root, command)
             raise
+        finally:
+            del _failed_writes[root]
         mark_finished(root, command)
 
 
@@ -129,15 +133,12 @@ def make_room(root: Path, command: str, inputs: Iterable[Path]) -> None:
 
 def mark_unfinished(root: Path, command: str) -> None:
     """Make readers warn of a claimed dataset, until `mark_finished` is called."""
-    _failed_writes.pop(root, None)
     with explain_disk_errors(root):
         mark_path(root, command).touch()
 
 
 def mark_finished(root: Path, command: str) -> None:
     """End the work on a claimed dataset. No frame can be written after this."""
-    if error := _failed_writes.pop(root, None):  # a caller that skips bad files has caught it
-        raise error
     with explain_disk_errors(root):
         finish(root, command)
 
@@ -193,7 +194,7 @@ def whole_file(root: Path, path: Path) -> Iterator[Path]:
             path.parent.mkdir(parents=True, exist_ok=True)
             temporary.replace(path)
     except DiskError as error:
-        _failed_writes[root] = error
+        _failed_writes.get(root, []).append(error)
         raise
 
 
@@ -204,6 +205,8 @@ def write_notes(root: Path, image: Path, notes: dict[str, Any]) -> None:
 
 def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -> None:
     """Add a frame to a claimed dataset, from any process. `notes` go into `<stamp>.json`."""
+    if errors := _failed_writes.get(root):
+        raise errors[0]
     texts = {}
     if frame.labels is None:
         notes = {**(notes or {}), "labelled": False}
