@@ -48,6 +48,7 @@ def stop_at_frames(task, done, total):
         ("", "calibrate camera.json --keypoints keypoints.csv -o camera/../keypoints.csv"),
         ("symlink keypoints.csv b", "calibrate camera.json --keypoints keypoints.csv -o b"),
         ("", "calibrate camera -o camera/dataset.json --no-browser"),
+        ("", "calibrate camera.yaml --keypoints keypoints.csv -o camera.yaml"),
         ("symlink camera/pole/camera/0000000000000000000.jpg a.png", "view camera -o a.png"),
         ("cp lidars.yaml north.json", "drive north.json --write-sensors ."),
     ],
