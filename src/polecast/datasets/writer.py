@@ -25,8 +25,6 @@ from polecast.datasets.reader import frame_path
 log = logging.getLogger(__name__)
 _WORTH_EVICTING_BYTES = 1_000_000
 _recent: deque[Path] = deque(maxlen=8)
-# By claimed folder. A caller that skips bad input may catch one of these, but must not go on.
-_failed_writes: dict[Path, list[DiskError]] = {}
 _FRAME_NAME = re.compile(r"[0-9]{19}\.(pcd|txt|json|jpg|jpeg|png|depth\.png|mask\.png)")
 _REPORT_NAME = re.compile(r"report\.html|trajectories(-.+)?\.csv")
 
@@ -95,15 +93,12 @@ def claim_new(
                 log.info("%s is unfinished, so the work starts again.", root)
                 _remove_dataset(root)
             mark_unfinished(root, command)
-        _failed_writes[root] = []
         try:
             yield
         except BaseException:
             if contents(root) == {mark_path(root, command).name}:  # nothing was written
                 finish(root, command)
             raise
-        finally:
-            del _failed_writes[root]
         mark_finished(root, command)
 
 
@@ -187,15 +182,11 @@ def write_manifest(root: Path, manifest: Manifest) -> None:
 @contextlib.contextmanager
 def whole_file(root: Path, path: Path) -> Iterator[Path]:
     """Yield a temporary path, which is renamed to `path` if the block succeeds."""
-    try:
-        with explain_disk_errors(root):
-            temporary = scratch_folder(root) / uuid.uuid4().hex
-            yield temporary
-            path.parent.mkdir(parents=True, exist_ok=True)
-            temporary.replace(path)
-    except DiskError as error:
-        _failed_writes.get(root, []).append(error)
-        raise
+    with explain_disk_errors(root):
+        temporary = scratch_folder(root) / uuid.uuid4().hex
+        yield temporary
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.replace(path)
 
 
 def write_notes(root: Path, image: Path, notes: dict[str, Any]) -> None:
@@ -205,8 +196,6 @@ def write_notes(root: Path, image: Path, notes: dict[str, Any]) -> None:
 
 def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -> None:
     """Add a frame to a claimed dataset, from any process. `notes` go into `<stamp>.json`."""
-    if errors := _failed_writes.get(root):
-        raise errors[0]
     texts = {}
     if frame.labels is None:
         notes = {**(notes or {}), "labelled": False}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.outputs import DiskError
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import safe_folder_name
@@ -120,6 +121,8 @@ class ImportedSensor:
             try:
                 name, path = self._copy(root, photo, stamp_ns, frame.world_from_sensor)
                 notes.setdefault("images", {})[name] = path.name
+            except DiskError:
+                raise
             except PolecastError:
                 skipped["unreadable images"] += 1
         writer.write_frame(root, frame, notes)
