@@ -93,13 +93,13 @@ def screen_beams(
     rows = rows[:n]
     lit_masks = np.empty((n, masks.shape[1]), masks.dtype)
     for k in range(n):
-        c = np.uint32(rows[k])
-        front = nearest[beams[c]]
+        row = np.uint32(rows[k])
+        front = nearest[beams[row]]
         if front >= 0 and not is_alone[front]:
-            nearest[beams[c]] = -1
-        if extra[c]:
+            nearest[beams[row]] = -1
+        if extra[row]:
             for part in range(masks.shape[1]):
-                lit_masks[k, part] = masks[c, part]
+                lit_masks[k, part] = masks[row, part]
     rays = select_candidates(axes.rays, rows, starts)
     return (
         Traced(rays, axes.distance_m[rows], face[rows], axes.mask),
