@@ -1,6 +1,5 @@
 """`export`: the formats by name. It stands above `datasets` because MCAP needs the bridge."""
 
-import functools
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -45,7 +44,7 @@ FORMATS = {
     "openpcdet": ExportFormat(openpcdet.write, openpcdet.GROUND_Z_M),
     "dair-v2x": ExportFormat(dair_out.write, dair_out.GROUND_Z_M),
     "openlabel": ExportFormat(openlabel_out.write),
-    "tumtraf": ExportFormat(functools.partial(openlabel_out.write, as_tumtraf=True)),
+    "tumtraf": ExportFormat(openlabel_out.write_tumtraf, openlabel_out.TUMTRAF_GROUND_Z_M),
     "opv2v": ExportFormat(opv2v_out.write, opv2v_out.GROUND_Z_M, is_cooperative=True),
     "nuscenes": ExportFormat(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
     "sustechpoints": ExportFormat(sustech.write, takes_unlabelled=True),
@@ -87,7 +86,7 @@ def export_dataset(
         progress: A function that is called with the task's name, the steps done and their total.
 
     Returns:
-        The counts of what was written and what was left out.
+        The counts of what was written and what was left out, and the commands that train on it.
 
     Raises:
         PolecastError: `out` is not empty, an argument is not valid, no frame suits the format, or

@@ -121,6 +121,7 @@ def export(
     parts = ", ".join(f"{count:,} {name}" for name, count in result.frames.items())
     print(f"Wrote {out}: {counted(sum(result.frames.values()), 'frame')} ({parts}).")
     _print_counts("Left out", result.dropped)
+    print(f"\n{result.instructions}")
 
 
 def check(

@@ -3,13 +3,14 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.folders import file_from_folder, require_empty, whole_folder
+from polecast.core.names import counted
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
 from polecast.datasets.exporting.sample_stream import ExportFormat, SampleStream
@@ -29,12 +30,16 @@ class Exported:
         boxes: The number of boxes that passed `min_points`, including any of a class that the
             format lacks.
         dropped: The number of items that were left out, by their description.
+        kept: The number of labels in `train` and `val` that each trainer will keep, by its name.
+        instructions: A text that says what each trainer leaves out, and gives its commands.
     """
 
     path: Path
     frames: dict[str, int]
     boxes: int
     dropped: dict[str, int]
+    kept: dict[str, int] = field(default_factory=dict)
+    instructions: str = ""
 
 
 def run_export(
@@ -69,7 +74,7 @@ def run_export(
         file_from_folder(out, only_file) if only_file else whole_folder(out, "export") as folder,
         made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
     ):
-        format.write(folder, stream.samples(splits, poses, progress), stream.dropped)
+        consumers = format.write(folder, stream.samples(splits, poses, progress), stream.dropped)
         if not stream.frames:
             raise PolecastError(
                 f"{dataset.root} has no labelled frames{' in common' * format.is_cooperative}. "
@@ -80,7 +85,16 @@ def run_export(
     stream.dropped["pictures that go with no exported cloud"] = len(dataset.pictures) - len(
         stream.pictures
     )
-    return Exported(out, dict(stream.frames), stream.boxes, dict(+stream.dropped))
+    return Exported(
+        out,
+        dict(stream.frames),
+        stream.boxes,
+        dict(+stream.dropped),
+        {consumer.name: consumer.kept for consumer in consumers or ()},
+        "\n\n".join(consumer.describe(out) for consumer in consumers or ())
+        or f"This format has no range, and holds {counted(stream.boxes, 'label')}.\nIt is for "
+        "viewers and labelling tools. To train, export with --format openpcdet.",
+    )
 
 
 def _splits(

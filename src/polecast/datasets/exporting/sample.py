@@ -33,6 +33,7 @@ class Sample:
     frame: Frame
     labels: Boxes  # empty if the frame is unlabelled
     cameras: list[Pinhole]
+    ground_z_m: float | None  # None if the format keeps the sensor's frame
 
     def xyzi(self, intensity_scale: float = 1.0) -> np.ndarray:
         return np.column_stack(

@@ -1,8 +1,9 @@
 """A dataset's instants as a format takes them: merged, levelled and filtered."""
 
 import json
+import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TextIO
@@ -17,18 +18,20 @@ from polecast.core.names import match_name
 from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress
 from polecast.datasets.exporting.camera import Pinhole, pinhole
+from polecast.datasets.exporting.consumer import Consumer
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample
 from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_frames, unplaced
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import GAP
 
+log = logging.getLogger(__name__)
 _INCOMPLETE = "frames of instants that some unit lacks"
 
 
 @dataclass(frozen=True)
 class ExportFormat:
-    write: Callable[[Path, Instants, Dropped], None]
+    write: Callable[[Path, Instants, Dropped], Sequence[Consumer] | None]
     ground_z_m: float | None = None  # where a levelled frame has the ground; None keeps the tilt
     takes_unlabelled: bool = False
     is_cooperative: bool = False  # needs every stream at every instant, in one world
@@ -77,12 +80,9 @@ class SampleStream:
                     "needs. Give --sensor, or more --frames."
                 )
             self.table = self.table[whole]
-        self._level = [
-            np.eye(4)
-            if ground_z_m is None
-            else level_frame(dataset, info.key, ground_z_m=ground_z_m).level_from_sensor
-            for info in infos
-        ]
+        self._ground_z_m, self._level = ground_z_m, [np.eye(4)] * len(infos)
+        if ground_z_m is not None:
+            self._level = [_level_from_sensor(dataset, info.key, ground_z_m) for info in infos]
 
     def exported(self) -> np.ndarray:
         """The frames that the splits are to share out."""
@@ -114,6 +114,7 @@ class SampleStream:
                         frame,
                         labels,
                         self._cameras([int(row[column]) for column in present], frame),
+                        self._ground_z_m,
                     )
                 )
                 origin_m = transform_points(level, np.array(info.origin_m or (0.0, 0.0, 0.0)))
@@ -158,6 +159,18 @@ class SampleStream:
             labels = replace(labels, points=count_returns(labels, frame.xyz_m))
         self.dropped["boxes with too few points"] += int((labels.points < self._min_points).sum())
         return labels[labels.points >= self._min_points]
+
+
+def _level_from_sensor(dataset: Dataset, sensor: str, ground_z_m: float) -> np.ndarray:
+    level = level_frame(dataset, sensor, ground_z_m=ground_z_m)
+    if level.plane is None:
+        log.warning(
+            "%s: found no ground under %s, so its clouds are not levelled. Set its ground_plane "
+            "in dataset.json.",
+            dataset.root,
+            sensor,
+        )
+    return level.level_from_sensor
 
 
 def _poses(sample: Sample, sources: list[Frame]) -> dict[str, object]:

@@ -9,6 +9,7 @@ import numpy as np
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import wrap_angle
 from polecast.datasets.exporting import camera
+from polecast.datasets.exporting.consumer import Consumer, LabelTally, without_height
 from polecast.datasets.exporting.sample import (
     BLANK,
     Dropped,
@@ -27,9 +28,19 @@ _NAMES = {
     "motorcycle": "Motorcyclist",
     "cone": "TrafficCone",
 }
+# What its PointPillars trains on, once its converter has made every vehicle a car.
+_TRAINED_CLASSES = ("Car", "Van", "Truck", "Bus", "Pedestrian", "Cyclist")
+_TRAINED_RANGE_M = (0, -39.68, -3, 69.12, 39.68, 1)
+_COMMAND = (
+    "PYTHONPATH=. python tools/dataset_converter/dair2kitti.py --sensor-view infrastructure "
+    "--source-root data/polecast/single-infrastructure-side --target-root data/polecast/kitti "
+    "--split-path data/polecast/single-infrastructure-split-data.json"
+)
 
 
-def write(root: Path, instants: Instants, dropped: Dropped) -> None:
+def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
+    """Write the single infrastructure side, and its split file."""
+    tally = LabelTally()
     side = root / "single-infrastructure-side"
     splits: dict[str, list[str]] = {"train": [], "val": [], "test": []}
     with JsonList(side / "data_info.json") as index:
@@ -37,6 +48,8 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             id, pose = sample.id, sample.frame.world_from_sensor
             boxes = sample.labels[sample.labels.class_name != "other"]
             dropped["boxes of classes that the format lacks"] += len(sample.labels) - len(boxes)
+            names = [_NAMES.get(name, name.capitalize()) for name in sample.labels.class_name]
+            tally.add(sample, [None if name == "Other" else name for name in names])
             view = next(iter(sample.cameras), camera.STAND_IN)
             dropped[BLANK] += not view.source
             dropped["pictures beyond one for each cloud"] += len(sample.cameras[1:])
@@ -80,6 +93,10 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
     write_json(root / "single-infrastructure-split-data.json", splits)
     with contextlib.suppress(OSError):  # the name that its dataset class expects
         (root / "infrastructure-side").symlink_to(side.name, target_is_directory=True)
+    kept, lost = tally.count(_TRAINED_CLASSES, without_height(_TRAINED_RANGE_M))
+    commands = ["ln -sfT {out} data/polecast", _COMMAND]
+    note = "It trains through MMDetection3D, for which --format kitti gives a wider range."
+    return [Consumer("DAIR-V2X's kit", kept, lost, commands, [note], "convert it for training")]
 
 
 def _calibration(rotation: np.ndarray, translation: np.ndarray) -> dict[str, Any]:

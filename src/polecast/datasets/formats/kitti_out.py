@@ -1,12 +1,15 @@
 """Writing KITTI's object detection set."""
 
+import contextlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from polecast.core.geometry.boxes import Boxes
-from polecast.core.geometry.pose import transform_points, wrap_angle
+from polecast.core.geometry.pose import invert, transform_points, wrap_angle
 from polecast.datasets.exporting import camera
+from polecast.datasets.exporting.consumer import Consumer, LabelTally
 from polecast.datasets.exporting.sample import (
     BLANK,
     Dropped,
@@ -15,7 +18,8 @@ from polecast.datasets.exporting.sample import (
     occlusion_level,
     write_text,
 )
-from polecast.datasets.formats import openpcdet
+from polecast.datasets.exporting.trainers import mmdet3d, openpcdet
+from polecast.datasets.formats.openpcdet import list_in_split
 
 GROUND_Z_M = -1.73
 _NAMES = {
@@ -27,8 +31,14 @@ _NAMES = {
 }
 
 
-def write(root: Path, instants: Instants, dropped: Dropped) -> None:
+def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
+    """Write KITTI's folders, and the files that OpenPCDet and MMDetection3D need to train."""
+    tally, pastable, ground_z_m, in_val, scored = LabelTally(), set[str](), GROUND_Z_M, 0, 0
+    for split in ("train", "val", "test"):
+        made(root / "ImageSets" / f"{split}.txt").touch()
     for sample in (sample for batch in instants for sample in batch):
+        assert sample.ground_z_m is not None
+        ground_z_m, boxes = sample.ground_z_m, sample.labels
         folder = root / ("testing" if sample.split == "test" else "training")
         sample.xyzi().tofile(made(folder / "velodyne" / f"{sample.id}.bin"))
         lens = next(filter(None, (one.levelled() for one in sample.cameras)), camera.STAND_IN)
@@ -36,15 +46,49 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             lens.source
         )
         dropped[BLANK] += not lens.source
-        write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(sample.labels, lens))
+        names = [_NAMES.get(name, name.capitalize()) for name in boxes.class_name.tolist()]
+        write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(boxes, names, lens))
         write_text(folder / "calib" / f"{sample.id}.txt", _calibration_text(lens))
+        write_text(folder / "planes" / f"{sample.id}.txt", _plane_text(lens, ground_z_m))
         made(folder / "image_2" / f"{sample.id}.png").write_bytes(lens.picture(".png"))
-        openpcdet.list_in_split(root, sample, len(sample.labels), dropped)
-    made(root / "ImageSets" / "test.txt").touch()
-    config = {"DATASET": "KittiDataset", "GET_ITEM_LIST": ["points"], "FOV_POINTS_ONLY": False}
-    openpcdet.write_config(
-        root, "kitti", config, [0, -40, -3, 70.4, 40, 1], [0.05, 0.05, 0.1], ["x"]
+        list_in_split(root, sample, len(boxes), dropped)
+        tally.add(sample, names)
+        pastable |= openpcdet.pastable_classes(sample, names, pastable)
+        if sample.split == "val":
+            is_scored = _is_scored(boxes[np.isin(names, openpcdet.KITTI.classes)], lens)
+            in_val, scored = in_val + len(is_scored), scored + int(is_scored.sum())
+    _fill_test_list(root)
+    settings = {"DATASET": "KittiDataset", "GET_ITEM_LIST": ["points"], "FOV_POINTS_ONLY": False}
+    consumers = [
+        openpcdet.prepare(root, openpcdet.KITTI, tally, settings, pastable),
+        mmdet3d.prepare_kitti(root, tally, ground_z_m),
+    ]
+    note = (
+        f"KITTI's metric scores {scored:,} of the {in_val:,} in val: the rest are outside the "
+        "camera's view, or too small in it. --format openpcdet scores all of them."
     )
+    return [replace(c, notes=[*c.notes, note]) if scored < in_val else c for c in consumers]
+
+
+def _fill_test_list(root: Path) -> None:
+    """MMDetection3D cannot prepare a dataset with no test frames, so val stands in for them."""
+    lists = root / "ImageSets"
+    if not (root / "testing").exists():
+        with contextlib.suppress(OSError):  # a file system may have no links
+            (root / "testing").symlink_to("training", target_is_directory=True)
+            (lists / "test.txt").write_bytes((lists / "val.txt").read_bytes())
+
+
+def _is_scored(boxes: Boxes, lens: camera.Pinhole) -> np.ndarray:
+    """Whether each box meets KITTI's limits for its hardest level."""
+    pixels, truncation = lens.boxes_px(boxes)
+    return np.asarray((pixels[:, 3] - pixels[:, 1] > 25) & (truncation.round(2) <= 0.5))
+
+
+def _plane_text(lens: camera.Pinhole, ground_z_m: float) -> str:
+    """The road in the camera's frame, on which the trainers' `gt_sampling` stands its objects."""
+    plane = np.array([0, 0, 1, -ground_z_m]) @ invert(lens.camera_from_cloud)
+    return f"# Plane\nWidth 4\nHeight 1\n{' '.join(f'{v + 0.0:.6e}' for v in plane)}\n"
 
 
 def _calibration_text(lens: camera.Pinhole) -> str:
@@ -58,16 +102,16 @@ def _calibration_text(lens: camera.Pinhole) -> str:
     )
 
 
-def _label_text(boxes: Boxes, lens: camera.Pinhole) -> str:
+def _label_text(boxes: Boxes, names: list[str], lens: camera.Pinhole) -> str:
     bottom_m = transform_points(lens.camera_from_cloud, boxes.centre_m - boxes.size_m * (0, 0, 0.5))
     rotation_y = wrap_angle(-boxes.rpy_rad[:, 2] - np.pi / 2)
     alpha = wrap_angle(rotation_y - np.arctan2(bottom_m[:, 0], bottom_m[:, 2]))
     pixels, truncation = lens.boxes_px(boxes)
     lines = []
-    for k, name in enumerate(boxes.class_name.tolist()):
+    for k, name in enumerate(names):
         occlusion = occlusion_level(boxes.visibility[k]) or 0  # scoring would ignore "unknown"
         words = [
-            _NAMES.get(name, name.capitalize()),
+            name,
             f"{truncation[k]:.2f}",
             str(occlusion),
             f"{alpha[k]:.4f}",

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from polecast.datasets.exporting.camera import Pinhole
+from polecast.datasets.exporting.consumer import OUTSIDE_RANGE, Consumer, LabelTally
 from polecast.datasets.exporting.sample import (
     Dropped,
     Instants,
@@ -18,22 +19,55 @@ from polecast.datasets.exporting.sample import (
     write_xyzi_pcd,
 )
 
+# The kit takes every cloud for that of its south LiDAR, which is this far above the road. It scores
+# within 64 m of the foot of that LiDAR's gantry.
+TUMTRAF_GROUND_Z_M = -7.48
+_SCORED_CENTRE_M, _SCORED_RADIUS_M = (1.4, -16.2), 64
 _OCCLUSION = ("NOT_OCCLUDED", "PARTIALLY_OCCLUDED", "MOSTLY_OCCLUDED")
 
 
-def write(root: Path, instants: Instants, dropped: Dropped, *, as_tumtraf: bool = False) -> None:
-    """TUMTraf's kit wants one named cuboid for each object, which the schema forbids."""
+def write(root: Path, instants: Instants, dropped: Dropped) -> None:
+    """Write files that follow the schema."""
     for sample in (sample for batch in instants for sample in batch):
-        seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
-        stem, folder = f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}", root / sample.split
-        write_xyzi_pcd(folder / "point_clouds" / sample.stream / f"{stem}.pcd", sample.xyzi(255))
-        for view in sample.cameras:
-            path = folder / "images" / _camera_name(sample, view) / _image_name(sample, view)
-            made(path).write_bytes(view.picture(".jpg"))
-        write_json(
-            folder / "labels_point_clouds" / sample.stream / f"{stem}.json",
-            _document(sample, f"{stem}.pcd", as_tumtraf),
-        )
+        _write_sample(root, sample, as_tumtraf=False)
+
+
+def write_tumtraf(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
+    """Write files for TUMTraf's kit. It wants one cuboid an object, which the schema forbids."""
+    tally, scored = LabelTally(), ""
+    for sample in (sample for batch in instants for sample in batch):
+        _write_sample(root, sample, as_tumtraf=True)
+        tally.add(sample, sample.labels.class_name.tolist())
+        if not scored or sample.split == "val":
+            scored = f"{sample.split}/labels_point_clouds/{sample.stream}"
+    is_near = np.hypot(*(tally.centres_m()[:, :2] - _SCORED_CENTRE_M).T) < _SCORED_RADIUS_M
+    camera = "s110_camera_basler_south1_8mm"
+    command = (
+        f"PYTHONPATH=. python src/eval/evaluation.py --camera_id {camera} "
+        f"--file_path_calibration_data calib/{camera}.json --prediction_format openlabel "
+        f"--prediction_type lidar3d_supervised --folder_path_ground_truth {{out}}/{scored} "
+        "--object_min_points 1 --folder_path_predictions PREDICTIONS"
+    )
+    notes = [
+        "This is an estimate, since it first moves each box by the calibration of its own site.",
+        "It has no trainer: to train, export with --format openpcdet.",
+    ]
+    lost = {OUTSIDE_RANGE: int((~is_near).sum())}
+    purpose = "score a folder of predictions"
+    return [Consumer("TUMTraf's kit", int(is_near.sum()), lost, [command], notes, purpose)]
+
+
+def _write_sample(root: Path, sample: Sample, *, as_tumtraf: bool) -> None:
+    seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
+    stem, folder = f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}", root / sample.split
+    write_xyzi_pcd(folder / "point_clouds" / sample.stream / f"{stem}.pcd", sample.xyzi(255))
+    for view in sample.cameras:
+        path = folder / "images" / _camera_name(sample, view) / _image_name(sample, view)
+        made(path).write_bytes(view.picture(".jpg"))
+    write_json(
+        folder / "labels_point_clouds" / sample.stream / f"{stem}.json",
+        _document(sample, f"{stem}.pcd", as_tumtraf),
+    )
 
 
 def _camera_name(sample: Sample, view: Pinhole) -> str:

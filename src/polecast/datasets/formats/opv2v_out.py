@@ -1,4 +1,4 @@
-"""Writing OPV2V, as OpenCOOD reads it: world-frame boxes, half sizes, degrees."""
+"""Writing OPV2V, as OpenCOOD and V2X-Real read it: world-frame boxes, half sizes, degrees."""
 
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,15 @@ import yaml
 
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA
 from polecast.core.geometry.pose import invert, rpy_from_rotation
+from polecast.datasets.exporting.consumer import Consumer
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made, token, write_text
+from polecast.datasets.exporting.trainers.opencood import InstantTally
 from polecast.datasets.pcd import write_pcd
 
-# OpenCOOD drops a box with any corner outside z -3 to 1, so this leaves room for 3.9 m.
-GROUND_Z_M = -2.9
+# As in OPV2V itself. OpenCOOD's anchors stand on it, and it drops a box that dips below z = -3.
+GROUND_Z_M = -1.9
 _VEHICLES = ("car", "van", "truck", "trailer", "bus")
+_NAMES = {"trailer": "Truck"}  # V2X-Real drops a name that it does not know
 _SPLIT_FOLDERS = {"val": "validate"}
 _MIRROR = np.diag([1.0, -1.0, 1.0, 1.0])
 
@@ -23,13 +26,13 @@ def _angles(rpy_rad: np.ndarray) -> list[float]:
     return (np.degrees(rpy_rad[[0, 2, 1]]) * (1, -1, -1) + 0.0).tolist()
 
 
-def write(root: Path, instants: Instants, dropped: Dropped) -> None:
+def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
+    """Write a folder for each agent, with each cloud in OpenCOOD's form and in V2X-Real's."""
+    tally = InstantTally()
     for number, batch in enumerate(instants):
-        # OpenCOOD moves one negative id to the end and takes the next as ego: the first pole.
-        ids = sorted(str(-k - 1) for k in range(sum(not one.on_vehicle for one in batch)))
-        roadside = iter(ids[1:] + ids[:1])
-        for place, sample in enumerate(batch, 1):
-            id = str(place) if sample.on_vehicle else next(roadside)
+        agents = _agents(batch)
+        tally.add(list(agents.values()), _VEHICLES)
+        for id, sample in agents.items():
             folder = (
                 root
                 / _SPLIT_FOLDERS.get(sample.split, sample.split)
@@ -39,7 +42,9 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
             points = np.zeros(
                 len(sample.frame.points), [(name, "<f4") for name in ("x", "y", "z", "rgb")]
             )
-            points["x"], points["y"], points["z"] = (sample.frame.xyz_m * (1, -1, 1)).T
+            xyzi = sample.xyzi() * np.array([1, -1, 1, 1], "<f4")
+            xyzi.tofile(made(folder / f"{number:06d}.bin"))
+            points["x"], points["y"], points["z"] = xyzi[:, :3].T
             points["rgb"] = (
                 np.round(sample.frame.points["intensity"] * 255).astype("<u4") << 16
             ).view("<f4")
@@ -51,6 +56,21 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
                 folder / f"{number:06d}.yaml",
                 yaml.safe_dump(_notes(sample, dropped), default_flow_style=None),
             )
+    return tally.prepare(root)
+
+
+def _agents(batch: list[Sample]) -> dict[str, Sample]:
+    """An instant's samples by the names of their folders, with the ego first.
+
+    Poles have negative ids. OpenCOOD sorts the names as text, moves the first to the end if it is
+    negative, and takes the one that then leads as the ego.
+    """
+    poles = [sample for sample in batch if not sample.on_vehicle]
+    pole_ids = sorted(str(-k - 1) for k in range(len(poles)))
+    vehicles = sorted((str(place), one) for place, one in enumerate(batch, 1) if one.on_vehicle)
+    if vehicles and len(poles) > 1:
+        vehicles[0] = ("-0", vehicles[0][1])  # sorts before every pole, and is not negative
+    return dict([*vehicles, *zip(pole_ids[1:] + pole_ids[:1], poles, strict=True)])
 
 
 def _cords(pose: np.ndarray) -> list[float]:
@@ -72,7 +92,7 @@ def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
             "extent": half_m.tolist(),
             "angle": _angles(boxes.rpy_rad[k]),
             "speed": float(np.nan_to_num(np.linalg.norm(boxes.velocity_mps[k])) * 3.6),
-            "obj_type": str(boxes.class_name[k]).capitalize(),
+            "obj_type": _NAMES.get(boxes.class_name[k], str(boxes.class_name[k]).capitalize()),
         }
     cameras = {}
     for k, view in enumerate(sample.cameras):
