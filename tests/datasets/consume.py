@@ -24,6 +24,7 @@ def nuscenes(root):
         "cameras": {
             name: [file, view_points(seen[0].corners(), k, True)[:2].T.tolist()]
             for name, (file, seen, k) in cameras.items()
+            if seen
         },
         "ground": float(points[2].min()),
         "boxes": [
@@ -37,6 +38,25 @@ def nuscenes(root):
         ],
         "val": get_scenes_of_split("polecast_val", data),
     }
+
+
+def nuscenes_splits(root):
+    """What the trainers look up: scenes by their official names, and six cameras in each sample."""
+    from nuscenes.nuscenes import NuScenes
+    from nuscenes.utils.splits import create_splits_scenes
+
+    official, samples = create_splits_scenes(), {}
+    for version in ("trainval", "test"):
+        data = NuScenes(f"v1.0-{version}", root, verbose=False)
+        for sample in data.sample:
+            scene = data.get("scene", sample["scene_token"])["name"]
+            split = next((s for s in ("train", "val", "test") if scene in official[s]), "none")
+            files = {name: data.get_sample_data(token) for name, token in sample["data"].items()}
+            assert all(Path(file).is_file() for file, _, _ in files.values())
+            cameras = sorted(name for name, (_, _, k) in files.items() if k is not None)
+            cloud = Path(files["LIDAR_TOP"][0]).name.split(".")[0]
+            samples.setdefault(f"{version}/{split}", {})[cloud] = cameras
+    return {"samples": samples, "official": official}
 
 
 def openlabel(root):
@@ -57,4 +77,5 @@ def openlabel(root):
     }
 
 
-print(json.dumps({"nuscenes": nuscenes, "openlabel": openlabel}[sys.argv[1]](sys.argv[2])))
+READERS = {reader.__name__: reader for reader in (nuscenes, nuscenes_splits, openlabel)}
+print(json.dumps(READERS[sys.argv[1]](sys.argv[2])))

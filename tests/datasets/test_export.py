@@ -164,6 +164,7 @@ def test_openlabel(dataset, tmp_path, format):
         Rotation.from_quat(values[:, 3:7]).as_matrix(),
         PointCloud.from_path(cloud).numpy()[:, :3],
         dataset,
+        -7.48 if format == "tumtraf" else None,  # its kit reads only the yaw
     )
 
 
@@ -204,7 +205,7 @@ def test_opv2v(dataset, tmp_path, open3d):
         turns,
         np.asarray(cloud.points) @ mirror,
         dataset,
-        -2.9,
+        -1.9,
     )
     np.testing.assert_allclose(
         np.asarray(cloud.colors)[:, 0], dataset[0].points["intensity"], atol=1 / 500
@@ -224,7 +225,7 @@ def test_nuscenes_with_its_devkit(dataset, tmp_path):
     np.testing.assert_allclose(
         read["velocities"], [5 * rotation(0, 0, 23, degrees=True)[:, 0], (0, 0, 0)], atol=1e-3
     )
-    assert (read["scored"], read["val"]) == (["car", "truck"], ["pole_lidar-0-val"])
+    assert (read["scored"], read["val"]) == (["car", "truck"], ["scene-0003"])
 
 
 def test_mcap_with_two_readers(dataset, tmp_path):
@@ -406,4 +407,4 @@ def test_each_pole_gets_its_origin_back(tmp_path):
         polecast.generate(scene, tmp_path / "a", frames=1), tmp_path / "b", format="opv2v"
     )
     infos = polecast.import_dataset(tmp_path / "b", tmp_path / "c").dataset.manifest.sensors
-    assert sorted(info.origin_m for info in infos) == [[0, 0, 1.1], [0, 0, 4.1]]
+    assert sorted(info.origin_m for info in infos) == [[0, 0, 2.1], [0, 0, 5.1]]

@@ -29,11 +29,12 @@ from pathlib import Path
 
 import yaml
 from easydict import EasyDict
-from pcdet.datasets.{name}.{name}_dataset import create_{name}_infos
+from pcdet.datasets.{name} import {name}_dataset
 
+{name}_dataset.Path = Path  # the module imports it only when it is run as a program
 root = Path(__file__).resolve().parent
 config = EasyDict(yaml.safe_load((root / "{name}_dataset.yaml").read_text()))
-create_{name}_infos(config, {classes}, root, root)
+{name}_dataset.create_{name}_infos(config, {classes}, root, root)
 '''
 _NUSCENES_INFOS = '''"""Build OpenPCDet's info files, through a link to this folder."""
 
