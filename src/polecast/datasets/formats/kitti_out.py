@@ -40,7 +40,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
         assert sample.ground_z_m is not None
         ground_z_m, boxes = sample.ground_z_m, sample.labels
         folder = root / ("testing" if sample.split == "test" else "training")
-        sample.xyzi().tofile(made(folder / "velodyne" / f"{sample.id}.bin"))
+        made(folder / "velodyne" / f"{sample.id}.bin").write_bytes(sample.xyzi().tobytes())
         lens = next(filter(None, (one.levelled() for one in sample.cameras)), camera.STAND_IN)
         dropped["pictures beyond the one that faces ahead"] += len(sample.cameras) - bool(
             lens.source

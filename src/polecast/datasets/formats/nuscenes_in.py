@@ -150,8 +150,8 @@ def _details(tables: _Tables, token: str, skipped: Skipped) -> Details:
         world_from_lidar, photos = tables.world_from_sensor(data), []
         for other in tables.each("sample_data", data["sample_token"]):
             sensor, mount = tables.sensor_of(other)
-            if sensor["modality"] != "camera":
-                continue
+            if sensor["modality"] != "camera" or other["filename"] == "samples/blank.jpg":
+                continue  # polecast's export fills absent cameras with that blank picture
             if (image := _file(tables.folder.absolute().parent, other)).is_file():
                 from_lidar = invert(tables.world_from_sensor(other)) @ world_from_lidar
                 photos.append(

@@ -183,7 +183,8 @@ class _Writer:
         shared = self._add_sample(run, sample.split, id, frame.stamp_ns, frame.world_from_sensor)
         filename, points = f"samples/LIDAR_TOP/{sample.id}.pcd.bin", frame.points
         ring = points["ring"] if "ring" in (points.dtype.names or ()) else np.zeros(len(points))
-        np.column_stack([sample.xyzi(255), ring]).astype("<f4").tofile(made(self._root / filename))
+        cloud = np.column_stack([sample.xyzi(255), ring]).astype("<f4")
+        made(self._root / filename).write_bytes(cloud.tobytes())
         files = {"LIDAR_TOP": _File(filename, "LIDAR_TOP")}
         for view in sample.cameras:
             channel = f"CAM_{view.name.upper().removeprefix('CAM_')}"

@@ -1,5 +1,6 @@
 """OpenPCDet's custom dataset, and the split lists that it shares with KITTI."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,8 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
             for row, name in zip(rows, names, strict=True)
             if name
         ]
-        np.save(made(root / "points" / f"{sample.id}.npy"), sample.xyzi())
+        np.save(npy := io.BytesIO(), sample.xyzi())  # numpy can miss a failed write to a file
+        made(root / "points" / f"{sample.id}.npy").write_bytes(npy.getvalue())
         write_text(root / "labels" / f"{sample.id}.txt", "".join(lines))
         dropped["pictures, which the format has no place for"] += len(sample.cameras)
         list_in_split(root, sample, len(lines), dropped)

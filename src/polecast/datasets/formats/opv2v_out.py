@@ -43,7 +43,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
                 len(sample.frame.points), [(name, "<f4") for name in ("x", "y", "z", "rgb")]
             )
             xyzi = sample.xyzi() * np.array([1, -1, 1, 1], "<f4")
-            xyzi.tofile(made(folder / f"{number:06d}.bin"))
+            made(folder / f"{number:06d}.bin").write_bytes(xyzi.tobytes())
             points["x"], points["y"], points["z"] = xyzi[:, :3].T
             points["rgb"] = (
                 np.round(sample.frame.points["intensity"] * 255).astype("<u4") << 16
