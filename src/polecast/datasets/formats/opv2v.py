@@ -59,7 +59,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                 # OPV2V comes from a left-handed simulator, and the others from real sensors.
                 is_mirrored = clouds[stem].suffix.lower() == ".pcd" and not is_v2v4real
                 yield SourceFrame(
-                    f"roadside{id}" if int(id) < 0 else f"vehicle-{id}",
+                    f"roadside{id}" if id[0] == "-" and id != "-0" else f"vehicle-{id}",
                     "lidar",
                     clouds[stem],
                     functools.partial(_details, notes[stem], int(id), is_mirrored),
