@@ -10,6 +10,7 @@ import polecast
 from polecast import PolecastError
 from polecast.analysis.mounting.place import _given
 from polecast.core.files.table import read_table
+from polecast.datasets.importing.viewer_clouds import read_csv_cloud
 from polecast.datasets.labels import read_labels
 from polecast.scenarios import beam_tables
 from polecast.scenarios.traffic import counts
@@ -53,8 +54,9 @@ READERS = {
     "beam_tables": (
         "name,elevation,azimuth",
         "{name},{value},2",
-        lambda path: beam_tables._hesai_or_robosense(path)[0],
+        lambda path: beam_tables._text_table(path)["elevations_deg"],
     ),
+    "viewer_clouds": ("name,x,y,z", "{name},{value},2,1", lambda path: read_csv_cloud(path)["x"]),
     "labels": (
         "name,class,x,y,z,length,width,height,yaw",
         "{name},car,{value},2,1,4,2,2,0",
