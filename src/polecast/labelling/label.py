@@ -61,7 +61,7 @@ def label(
     source = LevelledDataset(_in_order(with_clouds(dataset)))
     name, tally = Path(model).resolve().name, Tally()
     least_scores = np.array(
-        [t if min_score is None else min_score for t in detector.config.thresholds or ()]
+        [t if min_score is None else min_score for t in detector.config.least_track_scores]
     )
     with writer.claim_derived(root, "label", [source.dataset.root]), _store(root) as store:
         sequences = [SensorSequence(source, part, detector, store) for part in _sequences(source)]

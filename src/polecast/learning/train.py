@@ -44,7 +44,12 @@ from polecast.perception.fitting import (
     is_finished,
     remove_checkpoints,
 )
-from polecast.perception.groups import group_numbers, parse_groups, with_vehicles_joined
+from polecast.perception.groups import (
+    group_numbers,
+    is_vehicle_group,
+    parse_groups,
+    with_vehicles_joined,
+)
 from polecast.perception.inference import BaseDetector
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import detection_loss
@@ -56,6 +61,9 @@ from polecast.scenarios.load import ScenarioSource, built_in_names, load_scenari
 from polecast.scenarios.schema import Scenario
 
 _TUNING_FRAMES, _DEFAULT_THRESHOLD = 60, 0.5
+# Real vehicles score lower than simulated ones. So a threshold that is tuned on scenarios alone
+# gives up this share of the simulated F1, for recall.
+_SIMULATED_SLACK = 0.05
 _ROAD_USERS = ("car", "van", "truck=truck+trailer", "bus", "cyclist", "pedestrian")
 _FINE_TUNING_RATE = 0.15  # of the preset's learning rate
 
@@ -158,7 +166,7 @@ def train(
         detector.network.camera.load_backbone(Path(image_weights))
     rate = config.preset.learning_rate * (_FINE_TUNING_RATE if start else 1)
     schedule = Schedule(rate, steps, seed, uses_muon=config.preset.is_two_stage)
-    config.thresholds = _fit(detector, sources, schedule, folder, progress)
+    _fit(detector, sources, schedule, folder, progress)
     finish(detector.network, config, folder)
     return folder
 
@@ -226,8 +234,8 @@ def _copy_weights(start: Detector, detector: Detector) -> None:
 
 def _fit(
     detector: Detector, sources: _Sources, schedule: Schedule, folder: Path, progress: Progress
-) -> list[float]:
-    """Train the detector, and return its tuned thresholds."""
+) -> None:
+    """Train the detector, and put its tuned thresholds into its config."""
     config, network = detector.config, detector.network
     stored = [DatasetCrops(source, config, progress) for source in sources.training]
     groups = [AgentGroup(source.dataset) for source in sources.training if config.sharing]
@@ -264,8 +272,7 @@ def _fit(
     if shared:
         fit_sharing(detector, shared, -(-schedule.steps // 2), schedule.seed, folder, progress)
     progress("Thresholds", 0, 1)
-    rules = MatchingRules(config.classes, range_m=config.range_m)
-    return tuned_thresholds(detector, sources.tuning, rules, simulated)
+    _tune(detector, sources.tuning, simulated)
 
 
 @contextlib.contextmanager
@@ -282,12 +289,37 @@ def tuned_thresholds(
     detector: BaseDetector,
     datasets: Sequence[LevelledDataset],
     rules: MatchingRules,
-    scenarios: Sequence[ScenarioCrops] = (),
 ) -> list[float]:
-    """Return the score threshold that gives the best F1 for each group.
+    """Return the score threshold that gives the best F1 for each group."""
+    return [_threshold(matches) for matches in _tuning_matches(detector, datasets, rules)]
 
-    A two-stage model's scores say nothing of the class, so its vehicles share one threshold.
-    """
+
+def _tune(
+    detector: BaseDetector, datasets: Sequence[LevelledDataset], scenarios: Sequence[ScenarioCrops]
+) -> None:
+    config = detector.config
+    rules = MatchingRules(config.classes, range_m=config.range_m)
+    by_group = _tuning_matches(detector, datasets, rules, scenarios)
+    config.thresholds = [_threshold(matches) for matches in by_group]
+    if not datasets:  # tracks keep the strict thresholds, since motion lifts their scores
+        config.track_thresholds = config.thresholds
+        config.thresholds = [
+            _threshold(matches, _SIMULATED_SLACK * is_vehicle_group(members))
+            for matches, members in zip(by_group, config.classes.values(), strict=True)
+        ]
+
+
+def _threshold(matches: Matches, slack: float = 0.0) -> float:
+    return round(matches.best_threshold(_DEFAULT_THRESHOLD, slack), 4)
+
+
+def _tuning_matches(
+    detector: BaseDetector,
+    datasets: Sequence[LevelledDataset],
+    rules: MatchingRules,
+    scenarios: Sequence[ScenarioCrops] = (),
+) -> list[Matches]:
+    """By group. A two-stage model's scores say nothing of the class, so its vehicles share them."""
     first_members = np.array([members[0] for members in rules.groups.values()])
     if detector.config.preset.is_two_stage:
         rules = replace(rules, groups=with_vehicles_joined(rules.groups))
@@ -295,10 +327,7 @@ def tuned_thresholds(
         [detector.outcomes(one, rules, _TUNING_FRAMES, is_tuning=True) for one in datasets]
         + [one.held_out_matches(detector, rules) for one in scenarios]
     )
-    numbers = group_numbers(rules.groups, first_members)
-    return [
-        round(matches[matches.group == k].best_threshold(_DEFAULT_THRESHOLD), 4) for k in numbers
-    ]
+    return [matches[matches.group == k] for k in group_numbers(rules.groups, first_members)]
 
 
 def _labelled_classes(sources: Sequence[LevelledDataset]) -> list[str]:

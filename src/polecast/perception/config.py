@@ -109,6 +109,11 @@ class ModelConfig(BaseModel):
     sharing: bool = False  # whether it has learnt merged clouds, and has codecs and fusers
     training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
     thresholds: list[float] | None = None  # one for each class; absent until training has ended
+    track_thresholds: list[float] | None = None  # for `label`, where they differ
+
+    @property
+    def least_track_scores(self) -> list[float]:
+        return self.track_thresholds or self.thresholds or []
 
 
 def model_folder(model: str | os.PathLike[str]) -> Path:

@@ -27,6 +27,7 @@ from polecast.perception.onnx_export import onnx_files
 
 _CHECKPOINT = "checkpoint-{}.safetensors"
 _SAVE_EVERY_S = 30.0
+_UNTUNED = {"thresholds": None, "track_thresholds": None}
 _WARM_UP_SHARE, _LONGEST_WARM_UP = 0.08, 500
 
 
@@ -50,7 +51,7 @@ def is_finished(folder: Path, config: ModelConfig) -> bool:
             f"{folder} holds files that are not a model. Choose a new or empty folder."
         )
     old = read_config(folder)
-    if old.model_copy(update={"thresholds": None}) != config:
+    if old.model_copy(update=_UNTUNED) != config:
         raise OtherModelError(
             f"{folder} holds a model of other data or settings. Choose another folder."
         )
@@ -79,7 +80,7 @@ def remove_checkpoints(folder: Path) -> None:
 
 def remove_model(folder: Path) -> None:
     """Delete a model's files and no others. Until the last has gone, it counts as unfinished."""
-    begin(read_config(folder).model_copy(update={"thresholds": None}), folder)
+    begin(read_config(folder).model_copy(update=_UNTUNED), folder)
     remove_checkpoints(folder)
     for name in (WEIGHTS_NAME, *ONNX_NAMES, CONFIG_NAME):
         (folder / name).unlink(missing_ok=True)

@@ -82,12 +82,16 @@ class Matches:
             np.mean([precision[recall >= k / 40 - 1e-12].max(initial=0) for k in range(1, 41)])
         )
 
-    def best_threshold(self, default: float) -> float:
-        """The score that gives the best F1, halfway to the next lower one."""
+    def best_threshold(self, default: float, slack: float = 0.0) -> float:
+        """The score that gives the best F1, halfway to the next lower one.
+
+        With `slack`, it is the lowest score whose F1 is within that share of the best.
+        """
         scores, precision, recall = self.curve()
         if not recall.any():
             return default
-        best = int(np.argmax(precision * recall / (precision + recall).clip(1e-12)))
+        f1 = precision * recall / (precision + recall).clip(1e-12)
+        best = int(np.flatnonzero(f1 >= (1 - slack) * f1.max())[-1] if slack else f1.argmax())
         return float(scores[best : best + 2].mean())
 
 

@@ -38,7 +38,9 @@ def labelled(dataset: Dataset, progress: Progress) -> Iterator[tuple[Dataset, di
     config = read_finished_config(SHIPPED_FOLDER)
     least_scores = {
         name: threshold
-        for members, threshold in zip(config.classes.values(), config.thresholds or (), strict=True)
+        for members, threshold in zip(
+            config.classes.values(), config.least_track_scores, strict=True
+        )
         for name in members
     }
     if len(dataset) > _MOST_FRAMES:
