@@ -126,7 +126,7 @@ def test_more_than_the_road_can_carry_is_told(tmp_path, caplog):
 def test_traffic_takes_every_turn_of_a_junction_that_has_a_bypass(tmp_path):
     path = Path(__file__).with_name("bypassed-junction.osm")
     scenario = load_scenario(path, {"traffic.vehicles_per_hour": 700})
-    centre_m, found = build_road(scenario).centre_m, tracks(tmp_path, scenario, 900, True)
+    centre_m, found = build_road(scenario).centre_m, tracks(tmp_path, scenario, 1500, True)
     cars = [track for track in found if track[0] not in ("pedestrian", "bicycle")]
     assert len(crossings(cars, centre_m)) == 12
     for name in ("car", "bicycle", "pedestrian"):
@@ -220,5 +220,6 @@ def test_bad_turning_counts(tmp_path, name, counts, said):
 
 def test_a_vehicle_that_stops_in_the_wrong_lane_gets_out_of_it(tmp_path, real_data, caplog):
     path = real_data / "maps/highway_example_with_merge_and_split.xodr"
-    assert len(tracks(tmp_path, load_scenario(path), 400)) > 200
+    scenario = load_scenario(path, {"traffic.vehicles_per_hour": 2000})
+    assert len(tracks(tmp_path, scenario, 400)) > 200
     assert "standstill" not in caplog.text

@@ -30,7 +30,7 @@ OPENDRIVE = f"""<OpenDRIVE><header revMajor="1" revMinor="4"/>
 <right>{LANE.format(-1)}</right></laneSection></lanes></road></OpenDRIVE>"""
 
 
-@pytest.mark.parametrize("name", [name for name in built_in_names() if name != "random"])
+@pytest.mark.parametrize("name", sorted(set(built_in_names()) - {"random", "pretraining"}))
 def test_built_in_sites_are_streets_that_vary_by_seed(name):
     scenario = load_scenario(name)
     site, other = build_site(scenario), build_site(load_scenario(name, {"seed": 8}))

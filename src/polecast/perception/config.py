@@ -126,6 +126,8 @@ def read_finished_config(folder: Path) -> ModelConfig:
     config = read_config(folder)
     if len(config.thresholds or ()) != len(config.classes):
         raise PolecastError(f"{folder}: its training has not ended. Run the same `train` again.")
+    if len(config.least_track_scores) != len(config.classes):
+        raise PolecastError(f"{folder / CONFIG_NAME}: give track_thresholds for each class.")
     return config
 
 
