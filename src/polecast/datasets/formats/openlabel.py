@@ -114,7 +114,14 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         for cloud, entry in entries.items()
     }
 
-    sequences = _sequences(entry.stamp_ns for entry in entries.values())
+    # A small time in a document counts from that document's start, so it names no sequence.
+    timed = {
+        cloud: entry.stamp_ns
+        for cloud, entry in entries.items()
+        if entry.stamp_ns is not None
+        and (entry.stamp_ns >= _UNIX_TIME_FROM_NS or stamp_in(cloud.stem) is not None)
+    }
+    sequences = _sequences(timed.values())
     # A document's frames stay together, so that it is parsed once.
     for cloud, entry in sorted(
         entries.items(),
@@ -131,7 +138,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
             cloud,
             functools.partial(_details, entry, entry.stream or name.lower(), load, images),
             entry.stamp_ns,
-            sequences.get(entry.stamp_ns or 0, sequence),
+            sequences[timed[cloud]] if cloud in timed else sequence,
             split_in(cloud.parent, root),
             int(entry.key) if entry.key and re.fullmatch(r"\d{1,9}", entry.key) else None,
             origin_is_sensor=False,
@@ -139,11 +146,11 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         )
 
 
-def _sequences(stamps_ns: Iterable[int | None]) -> dict[int, str]:
-    """Return the sequence of each Unix time. A long pause starts a new one."""
+def _sequences(stamps_ns: Iterable[int]) -> dict[int, str]:
+    """Return the sequence of each time. A long pause starts a new one."""
     names: dict[int, str] = {}
     sequence, last_ns = 0, None
-    for stamp_ns in sorted(ns for ns in stamps_ns if ns and ns >= _UNIX_TIME_FROM_NS):
+    for stamp_ns in sorted(stamps_ns):
         sequence += last_ns is not None and stamp_ns - last_ns > _NEW_SEQUENCE_AFTER_NS
         names[stamp_ns], last_ns = str(sequence), stamp_ns
     return names
