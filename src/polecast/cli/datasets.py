@@ -51,7 +51,7 @@ def import_(
     )
     for info in (info for info in dataset.manifest.sensors if info.type == "lidar"):
         plane, basis = info.ground_plane, info.basis
-        ground = f"{plane[3]:.2f} m below the frame's origin " if plane else ""
+        ground = f"{plane[3]:z.2f} m below the frame's origin " if plane else ""
         origin = f"at {info.origin_m} ({basis['origin_m']})"
         if info.origin_m is None:
             origin = "at an unknown place in the frame"
