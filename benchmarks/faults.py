@@ -125,6 +125,15 @@ def files(folder: Path) -> Files:
     return {str(p.relative_to(folder)): p.read_bytes() if p.is_file() else None for p in paths}
 
 
+def _is_whole_checkpoint(data: bytes) -> bool:
+    import safetensors
+
+    try:
+        return bool(safetensors.deserialize(data))
+    except safetensors.SafetensorError:
+        return False
+
+
 def _visible(found: Files) -> Files:
     return {
         name: data for name, data in found.items() if data is not None and "/." not in f"/{name}"
@@ -195,7 +204,10 @@ class Bench:
             return None
         notes = ("dataset.json", "config.json", ".unfinished")  # these change as the work goes on
         for name, data in left.items():
-            if data not in (old.get(name), new.get(name)) and not name.endswith(notes):
+            if Path(name).name.startswith("checkpoint-"):  # training resumes from it
+                if not _is_whole_checkpoint(data):
+                    return f"{name} is cut short"
+            elif data not in (old.get(name), new.get(name)) and not name.endswith(notes):
                 return f"{name} is neither the old file nor the new one"
         if self.case.is_page:  # the camera's file and the manifest are each whole by themselves
             return None if "out/dataset.json" in left else "the manifest is lost"
