@@ -14,6 +14,7 @@ from polecast.core.classes import track_id
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
 from polecast.core.geometry.pose import invert, rpy_from_rotation
+from polecast.datasets.formats.nuscenes_out import BLANK_PICTURE
 from polecast.datasets.importing.source import (
     Details,
     Photo,
@@ -150,7 +151,7 @@ def _details(tables: _Tables, token: str, skipped: Skipped) -> Details:
         world_from_lidar, photos = tables.world_from_sensor(data), []
         for other in tables.each("sample_data", data["sample_token"]):
             sensor, mount = tables.sensor_of(other)
-            if sensor["modality"] != "camera" or other["filename"] == "samples/blank.jpg":
+            if sensor["modality"] != "camera" or other["filename"] == BLANK_PICTURE:
                 continue  # polecast's export fills absent cameras with that blank picture
             if (image := _file(tables.folder.absolute().parent, other)).is_file():
                 from_lidar = invert(tables.world_from_sensor(other)) @ world_from_lidar

@@ -30,7 +30,7 @@ from polecast.datasets.formats.nuscenes_scenes import scene_names
 from polecast.datasets.splits import GAP, NAMES
 
 GROUND_Z_M = -1.84
-_BLANK_PICTURE, _BLANK_CLOUD = "samples/blank.jpg", "samples/blank.pcd.bin"
+BLANK_PICTURE, _BLANK_CLOUD = "samples/blank.jpg", "samples/blank.pcd.bin"
 _BLANK_LENS = Lens.create(1600, 900, [[1260, 0, 800], [0, 1260, 450], [0, 0, 1]])
 # The trainers look all six up in every sample, even for a model that reads no picture.
 _CAMERA_YAWS_DEG = {
@@ -157,7 +157,7 @@ class _Writer:
 
     def _add_files(self, run: str, shared: _Record, files: dict[str, _File]) -> None:
         """Each of the six cameras that is not among `files` gets the blank picture."""
-        blanks = {name: _File(_BLANK_PICTURE, name, _BLANK_LENS.size) for name in _CAMERA_YAWS_DEG}
+        blanks = {name: _File(BLANK_PICTURE, name, _BLANK_LENS.size) for name in _CAMERA_YAWS_DEG}
         for channel, file in (blanks | files).items():
             record = {
                 "token": _token(channel, shared["sample_token"]),
@@ -283,7 +283,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
         trainval.finish()
         test.finish()
     Image.new("L", (16, 16)).save(made(root / "maps" / "blank.png"))  # its reader insists on a map
-    Image.new("RGB", _BLANK_LENS.size).save(made(root / _BLANK_PICTURE), optimize=True)
+    Image.new("RGB", _BLANK_LENS.size).save(made(root / BLANK_PICTURE), optimize=True)
     consumers = [
         openpcdet.prepare_nuscenes(root, tally),
         mmdet3d.prepare_nuscenes(root, tally, ground_z_m),
