@@ -141,12 +141,13 @@ def _write_frames(
 ) -> int:
     """Write each frame with its labels, and the trajectories. Return the number of boxes."""
     dataset, count, done = source.dataset, 0, 0
-    times_s = trajectories.times_s(dataset)
+    times_s, numbers = trajectories.times_s(dataset), dataset.sequence_numbers()
     for sequence in sequences:
-        first, last_s = dataset[int(sequence.indices[0])], -1.0
-        parts = [first.unit, first.sensor] * (len(dataset.sensors) > 1)
-        if np.ptp(dataset.sequence_numbers()):
-            parts.append(str(dataset.sequence_numbers()[sequence.indices[0]]))
+        first, last_s = int(sequence.indices[0]), -1.0
+        info = source.sensor_info(first)
+        parts = [info.unit, info.name] * (len(dataset.sensors) > 1)
+        if np.ptp(numbers):
+            parts.append(str(numbers[first]))
         path = root / f"{'-'.join(['trajectories', *parts])}.csv"
         with writer.whole_file(root, path) as waiting, waiting.open("w", encoding="utf-8") as file:
             file.write(trajectories.HEADER)
@@ -157,7 +158,8 @@ def _write_frames(
                 notes = {k: v for k, v in dataset.notes(index).items() if k != "labelled"}
                 writer.write_frame(root, replace(frame, labels=boxes), notes)
                 if times_s[index] > last_s + 1e-5:  # a replay takes no timestamp twice
-                    trajectories.write_rows(file, source, index, boxes, last_s := times_s[index])
+                    last_s = times_s[index]
+                    trajectories.write_rows(file, source, index, boxes, last_s)
                 count, done = count + len(boxes), done + 1
                 progress("Frames", done, len(dataset))
     return count
