@@ -28,7 +28,6 @@ _FLICKER_HITS, _FLICKER_LOG_ODDS = 3, -2.0
 _BRIEF_SHARE = 0.25
 _SHORT_GAP_S, _FILL_POINTS = 0.55, 3  # in a longer gap, a box is kept only where it holds returns
 _MOST_IOU = 0.25
-_SPEEDS_MPS = {"vehicle": 11.0, "pedestrian": 1.3, "other": 5.0}
 
 
 @dataclass(frozen=True)
@@ -93,12 +92,8 @@ class SensorSequence:
         A track's speed is unknown at its start and well known at its end. So going backward joins
         the pieces that going forward could not.
         """
-        kinds = [
-            "vehicle" if is_vehicle else "pedestrian" if members == ["pedestrian"] else "other"
-            for members, is_vehicle in zip(self._groups, self._is_vehicle, strict=True)
-        ]
         for way in (1, -1):
-            tracker = Tracker(self._is_vehicle, np.array([_SPEEDS_MPS[kind] for kind in kinds]))
+            tracker = Tracker.for_groups(self._groups)
             for index, time_s in zip(self.indices[::way], self._times_s[::way], strict=True):
                 links = tracker.step(self._store.detections(int(index)), way * time_s)
                 self._store.link((a, b) if way > 0 else (b, a) for a, b in links)

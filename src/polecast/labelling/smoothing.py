@@ -53,8 +53,8 @@ def smoothed(
     rows["gap_s"] = track["time_s"][after] - track["time_s"][after - 1]
     rows["gap_s"][seen] = 0
 
-    size_m = np.array([_weighted_median(side_m, weights) for side_m in boxes[:, SIZE].T])
-    xy_m, base_m = _resized_centres_m(track, size_m), boxes[:, 2] - boxes[:, HEIGHT] / 2
+    size_m = typical_size_m(track)
+    xy_m, base_m = resized_centres_m(track, size_m), boxes[:, 2] - boxes[:, HEIGHT] / 2
     axes = np.column_stack([np.cos(2 * boxes[:, YAW]), np.sin(2 * boxes[:, YAW])])
     is_still = not is_moving(track)
     is_sparse = len(frames) < 3 or np.diff(times_s).max() > LONGEST_STEP_S
@@ -70,7 +70,7 @@ def smoothed(
 
     velocity_mps = np.gradient(path_m, times_s, axis=0) if len(frames) > 1 else path_m * np.nan
     yaw_rad = np.unwrap(np.arctan2(axes[:, 1], axes[:, 0])) / 2
-    yaw_rad = _headings(
+    yaw_rad = headings(
         yaw_rad, velocity_mps, is_person, weights @ np.cos(boxes[:, YAW] - yaw_rad[seen])
     )
     sizes_m = np.tile(size_m, (len(frames), 1))
@@ -80,13 +80,18 @@ def smoothed(
     return rows
 
 
+def typical_size_m(track: np.ndarray) -> np.ndarray:
+    weights = track["score"] ** 2
+    return np.array([_weighted_median(side_m, weights) for side_m in track["box"][:, SIZE].T])
+
+
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     order = np.argsort(values)
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     return float(np.interp(0.5, shares, values[order]))
 
 
-def _resized_centres_m(track: np.ndarray, size_m: np.ndarray) -> np.ndarray:
+def resized_centres_m(track: np.ndarray, size_m: np.ndarray) -> np.ndarray:
     """The centres once each box has the track's size. The sides that face the sensor stay put."""
     boxes = track["box"]
     heading = np.exp(1j * boxes[:, YAW])
@@ -124,7 +129,7 @@ def _smooth(
     return solveh_banded(bands, right) + mean
 
 
-def _headings(
+def headings(
     axis_rad: np.ndarray, velocity_mps: np.ndarray, is_person: bool, vote: float
 ) -> np.ndarray:
     """Motion says which end is the front. With none, the detections' own `vote` does."""

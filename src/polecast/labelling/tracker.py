@@ -4,10 +4,14 @@ Each track has a constant-velocity Kalman filter, as in AB3DMOT (Weng et al., 20
 detections are matched first and weak ones after them, as in ByteTrack (Zhang et al., 2022).
 """
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from polecast.perception.columns import LENGTH, WIDTH, YAW
+from polecast.perception.groups import is_vehicle_group
 
 # With frames further apart than this, only what stands still can be recognised again.
 LONGEST_STEP_S = 0.75
@@ -17,6 +21,7 @@ _ACCELERATION_MPS2 = 3.0
 _STANDING_MPS = 0.5
 _COAST_S, _WAIT_S = 2.0, 15.0  # how long a moving or a standing track may go unseen
 _FAR = 1e6
+_VEHICLE_MPS, _PEDESTRIAN_MPS, _OTHER_MPS = 11.0, 1.3, 5.0
 _TRACK = np.dtype(
     [
         ("state", "f8", 4),  # x, y and their rates
@@ -38,6 +43,21 @@ class Tracker:
         """Both arrays are by group. A new track's speed has this standard deviation."""
         self._is_vehicle, self._speeds_mps = is_vehicle, speeds_mps
         self._tracks, self._time_s = np.zeros(0, _TRACK), -np.inf
+
+    @classmethod
+    def for_groups(cls, groups: Sequence[list[str]]) -> Self:
+        """A tracker for a model whose groups have these classes."""
+        is_vehicle = np.array([is_vehicle_group(members) for members in groups])
+        is_pedestrian = [members == ["pedestrian"] for members in groups]
+        return cls(
+            is_vehicle,
+            np.select([is_vehicle, is_pedestrian], [_VEHICLE_MPS, _PEDESTRIAN_MPS], _OTHER_MPS),
+        )
+
+    def velocities_mps(self) -> dict[int, np.ndarray]:
+        """Each living track's velocity in x and y, by the id of its last detection."""
+        ids, velocities_mps = self._tracks["last_id"].tolist(), self._tracks["state"][:, 2:].copy()
+        return dict(zip(ids, velocities_mps, strict=True))
 
     def step(self, detections: np.ndarray, time_s: float) -> list[tuple[int, int]]:
         """Return pairs of ids: a track's last detection, and the one that continues it."""
