@@ -12,9 +12,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 from polecast.bridge.lgsvl.api import Simulator, StoppedError
+from polecast.bridge.lgsvl.releases import find_release
 from polecast.bridge.lgsvl.rig import sensor_json
 from polecast.bridge.lgsvl.scene_builder import SceneBuilder
-from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, find_profile
+from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES
 from polecast.core.errors import PolecastError
 from polecast.core.files.outputs import DiskError, Outputs
 from polecast.core.names import match_name
@@ -40,6 +41,9 @@ def write_lgsvl_sensors(
 ) -> list[Path]:
     """Write `<unit>.json` for each unit, to store in LGSVL as a vehicle's sensor configuration.
 
+    From LGSVL 2020.06, the transforms count from the vehicle's BaseLink. They are written for the
+    stock Jaguar2015XE, parked at the unit's position.
+
     Args:
         scenario: A scenario, or anything that `load_scenario` accepts.
         out: The folder to write into. It is created if necessary.
@@ -50,10 +54,11 @@ def write_lgsvl_sensors(
         The path of each unit's file.
 
     Raises:
-        PolecastError: The scenario or profile is invalid, a camera is not a centred pinhole, a
-            LiDAR has a scan pattern, or a different file exists and `overwrite` is false.
+        PolecastError: The scenario is invalid, the profile is not LGSVL's, a camera is not a
+            centred pinhole, a LiDAR has a scan pattern, or a different file exists and `overwrite`
+            is false.
     """
-    scenario, release = load_scenario(scenario), find_profile(profile)
+    scenario, release = load_scenario(scenario), find_release(profile)
     texts = {
         Path(out, f"{unit.name}.json"): json.dumps(
             sensor_json(unit, scenario.rate_hz, release), indent=2
@@ -88,6 +93,9 @@ def drive(
 ) -> Recording:
     """Run a scenario on LGSVL, with a parked ego vehicle as each unit, and record a dataset.
 
+    The dataset has each sensor's pose as the simulator reports it. A warning names any that differs
+    from the scenario's.
+
     Args:
         scenario: A scenario, or anything that `load_scenario` accepts.
         out: The folder for the new dataset.
@@ -119,6 +127,7 @@ def drive(
     scenario = load_scenario(scenario)
     count = scenario.frame_count(frames)
     follow_lanes = match_name(traffic, ("lanes", "waypoints"), "kind of traffic") == "lanes"
+    release = find_release(profile) if profile else None
     units = [unit.name for unit in scenario.units]
     vehicles = {match_name(unit, units, "unit"): name for unit, name in (vehicles or {}).items()}
     if origin is not None and (len(origin) != 4 or not all(map(math.isfinite, origin))):
@@ -136,17 +145,17 @@ def drive(
     ):
         recording: Future[Recording] | None = None
         try:
-            profile = profile or _profile_of(str(lgsvl.command("simulator/version")))
+            release = release or find_release(_profile_of(str(lgsvl.command("simulator/version"))))
             world = build_world(scenario, count + math.ceil(scenario.rate_hz), progress)
             log.info("Loading %s.", scene)
             lgsvl.command("simulator/load_scene", scene=scene, seed=scenario.seed % 2**31)
-            builder = SceneBuilder(lgsvl, None if origin is None else tuple(origin))
-            for unit in scenario.units:
-                builder.park(unit, vehicles.get(unit.name, unit.name))
+            builder = SceneBuilder(lgsvl, release, None if origin is None else tuple(origin))
+            parked = tuple(builder.park(u, vehicles.get(u.name, u.name)) for u in scenario.units)
 
             ready: Future[str] = Future()
             recording = thread.submit(
-                record, out, listen=listen, profile=profile, scenario=scenario,
+                record, out, listen=listen, profile=release.profile.name,
+                scenario=scenario.model_copy(update={"units": parked}),
                 stamp_offset_s=stamp_offset_s, stop=stop, on_ready=ready.set_result,
             )  # fmt: skip
             recording.add_done_callback(lambda _: stop.set())  # if it fails, the run ends too
@@ -161,11 +170,9 @@ def drive(
         finally:
             stop.set()
         result = recording.result() if recording else Recording(None, {}, 0)
-    if result.dataset is not None:
+    if result.dataset is not None and release is not None:
         with contextlib.suppress(DiskError):
-            write_lgsvl_sensors(
-                scenario, Path(out, "lgsvl-sensors"), profile=profile or DEFAULT_PROFILE
-            )
+            write_lgsvl_sensors(scenario, Path(out, "lgsvl-sensors"), profile=release.profile.name)
     return result
 
 

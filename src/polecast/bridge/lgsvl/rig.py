@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from polecast.bridge import unity
+from polecast.bridge.lgsvl.releases import Release
 from polecast.bridge.messages.common import parsing, plain_topic
 from polecast.bridge.profiles import Profile
 from polecast.bridge.topics import folder_for, namespace
@@ -56,6 +57,7 @@ class CameraMount:
 
 
 def mounts_from_scenario(scenario: Scenario) -> list[LidarMount | CameraMount]:
+    """Return the scenario's sensors, with the poses in its world frame that it asks for."""
     mounts: list[LidarMount | CameraMount] = [
         CameraMount(
             u.name,
@@ -86,7 +88,10 @@ def mounts_from_scenario(scenario: Scenario) -> list[LidarMount | CameraMount]:
 
 
 def mounts_from_json(path: Path, profile: Profile) -> list[LidarMount | CameraMount]:
-    """Read one vehicle's sensors. The vehicle's base link serves as the world frame."""
+    """Read one vehicle's sensors, with their poses in the frame of the JSON's transforms.
+
+    From 2020.06 that is the vehicle's BaseLink, which is above the ground. Before, it is its root.
+    """
     entries = read_json(path)
     with parsing(f"{path}: the sensor list"):
         entries = entries["sensors"] if isinstance(entries, dict) else entries
@@ -171,12 +176,13 @@ def _pose(entry: dict[str, Any], by_name: dict[str, Any]) -> np.ndarray:
     raise ValueError("its parents form a loop")
 
 
-def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, Any]]:
-    """Return the sensor configuration of an ego vehicle at the unit's position, with yaw 0."""
+def sensor_json(unit: Unit, rate_hz: float, release: Release) -> list[dict[str, Any]]:
+    """Return the sensor configuration of the stock car at the unit's position, with yaw 0."""
     entries = []
     for sensor in unit.sensors:
         prefix, frame = namespace(unit.name, sensor.name), f"{unit.name}/{sensor.name}"
-        position = unity.position_to_unity((*sensor.offset_m, sensor.height_m))
+        offset_m = np.subtract((*sensor.offset_m, sensor.height_m), release.stock_base_link_m)
+        position = unity.position_to_unity(offset_m)
         angles = unity.rpy_to_unity_euler(
             np.radians([sensor.roll_deg, sensor.pitch_deg, sensor.yaw_deg])
         )
@@ -197,13 +203,9 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
             )
             continue
         model = sensor.resolve_model()
-        _check_lidar(frame, sensor, model)
-        lowest, highest = model.elevations_deg[0], model.elevations_deg[-1]
+        _check_lidar(frame, sensor, model, release)
         lidar = {
-            "LaserCount": len(model.elevations_deg),
-            "VerticalRayAngles": list(model.elevations_deg),
-            "FieldOfView": round(highest - lowest, 6),
-            "CenterAngle": round(-(highest + lowest) / 2, 6) + 0.0,  # positive looks down
+            **_beam_params(model.elevations_deg, release),
             "MeasurementsPerRotation": round(360 / model.azimuth_step_deg),
             "MinDistance": model.range_m[0],
             "MaxDistance": model.range_m[1],
@@ -212,11 +214,11 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
             "Topic": f"{prefix}/points",
             "Frame": frame,
         }
-        if model.horizontal_fov_deg < 360 and profile.name == "lgsvl-2021.3":
+        if model.horizontal_fov_deg < 360 and release.has_horizontal_fov:
             lidar["HorizontalAngle"] = model.horizontal_fov_deg
         truth = {
             "Frequency": rate_hz,
-            "MaxDistance": model.range_m[1] * (2 if profile.truth_in_a_cube else 1),
+            "MaxDistance": model.range_m[1] * (2 if release.profile.truth_in_a_cube else 1),
             "Topic": f"{prefix}/detections",
             "Frame": frame,
         }
@@ -232,14 +234,37 @@ def sensor_json(unit: Unit, rate_hz: float, profile: Profile) -> list[dict[str, 
     return entries
 
 
-def _check_lidar(name: str, sensor: Lidar, model: LidarModel) -> None:
+def _beam_params(elevations_deg: Sequence[float], release: Release) -> dict[str, Any]:
+    count, lowest = len(elevations_deg), elevations_deg[0]
+    span_deg = elevations_deg[-1] - lowest
+    params: dict[str, Any] = {"LaserCount": count}
+    if not span_deg:  # LGSVL divides by the span of the angles
+        params["LaserCount"], span_deg = 1, 1.0
+    elif release.has_beam_angles:
+        params["VerticalRayAngles"] = list(elevations_deg)
+    else:  # the highest of evenly spaced beams is one spacing below the top of the field of view
+        span_deg *= count / (count - 1)
+    centre_deg = -(lowest + span_deg / 2)  # positive looks down
+    return params | {"FieldOfView": round(span_deg, 6), "CenterAngle": round(centre_deg, 6) + 0.0}
+
+
+def _check_lidar(name: str, sensor: Lidar, model: LidarModel, release: Release) -> None:
     """Refuse a LiDAR that LGSVL cannot stand in for, and warn of the settings that it lacks."""
     if model.pattern:
         raise PolecastError(
             f"{name}: {sensor.model} is a scan pattern, and LGSVL's LiDAR only spins. "
             "Choose a spinning `model`."
         )
+    angles_deg = model.elevations_deg
+    even_deg = np.linspace(angles_deg[0], angles_deg[-1], len(angles_deg))
     is_asked = {
+        "the uneven spacing of the beams": (
+            not release.has_beam_angles and not np.allclose(angles_deg, even_deg, atol=0.01)
+        ),
+        "the beams' azimuth offsets": any(model.azimuth_offsets_deg),
+        "the limited horizontal field of view": (
+            model.horizontal_fov_deg < 360 and not release.has_horizontal_fov
+        ),
         "`divergence_mrad`": model.divergence_mrad,
         f"`returns: {sensor.returns}`": sensor.returns not in (None, "first"),
         "the beams' firing times": model.firing_times_s,
@@ -260,4 +285,11 @@ def _camera_params(camera: Camera, rate_hz: float) -> dict[str, Any]:
         )
     vertical_fov_deg = 2 * np.degrees(np.arctan(lens.height / 2 / lens.K[1, 1]))
     size = {"Width": lens.width, "Height": lens.height}
-    return size | {"FieldOfView": float(vertical_fov_deg), "Frequency": camera.rate_hz or rate_hz}
+    asked_hz = camera.rate_hz or rate_hz
+    whole_hz = max(round(asked_hz), 1)
+    if whole_hz != asked_hz:
+        log.warning(
+            "%s: LGSVL's camera needs a whole rate, so it runs at %d Hz and not at %g Hz.",
+            camera.name, whole_hz, asked_hz,
+        )  # fmt: skip
+    return size | {"FieldOfView": float(vertical_fov_deg), "Frequency": whole_hz}

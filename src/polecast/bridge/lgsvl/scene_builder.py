@@ -1,72 +1,40 @@
 """Adds a scenario's units and actors to a running LGSVL as agents."""
 
+import itertools
 import logging
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from polecast.bridge import unity
 from polecast.bridge.lgsvl.api import TICK_S, CommandError, Simulator
+from polecast.bridge.lgsvl.mounts import pose_from_api, read_mounts, shared_offset_m, with_mounts
+from polecast.bridge.lgsvl.releases import Release
+from polecast.bridge.lgsvl.tracks import (
+    STEP_S,
+    STEP_TICKS,
+    Sample,
+    Track,
+    agent_state,
+    sample_tracks,
+    timed_waypoints,
+    vector,
+)
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import make_pose
 from polecast.core.running.address import Address
 from polecast.core.running.progress import Progress
-from polecast.scenarios.actors import Actors
-from polecast.scenarios.shapes.variants import shape_name
 from polecast.scenarios.units import Unit
 from polecast.scenarios.world import World
 
 log = logging.getLogger(__name__)
 _EGO, _NPC, _PEDESTRIAN = 1, 2, 3
-_MODEL_FOR_SHAPE = {"hatchback": "Hatchback", "suv": "SUV", "jeep": "Jeep"}
-_MODEL_FOR_CLASS = {"car": "Sedan", "van": "SUV", "truck": "BoxTruck", "bus": "SchoolBus"}
-_PEDESTRIAN_MODELS = (
-    "Bob",
-    "EntrepreneurFemale",
-    "Howard",
-    "Johny",
-    "Pamela",
-    "Presley",
-    "Robin",
-    "Stephen",
-    "Zoe",
-)
-_STEP_TICKS = 10
-_STEP_S = _STEP_TICKS * TICK_S
-_STEPS_PER_WAYPOINT = 5
+_STEPS_PER_ROUTE = 50  # each route starts from the true pose, so that no delay builds up
 _CRUISE_MPS = 11.0
 _BRIDGE_WAIT_S = 20.0
-
-
-class _Sample(NamedTuple):
-    """An actor's state at one step, in the map's frame."""
-
-    step: int
-    position_m: np.ndarray  # the centre of the bottom of its box
-    yaw_rad: float
-    velocity_mps: np.ndarray
-
-
-def _vector(values: Any) -> dict[str, float]:
-    return dict(zip("xyz", (np.round(values, 6) + 0.0).tolist(), strict=True))
-
-
-def _rotation(yaw_rad: float) -> dict[str, float]:
-    return _vector(unity.rpy_to_unity_euler((0, 0, yaw_rad)))
-
-
-def _state(position_m: Any, yaw_rad: float, velocity_mps: Any = (0, 0, 0)) -> dict[str, Any]:
-    return {
-        "transform": {
-            "position": _vector(unity.position_to_unity(position_m)),
-            "rotation": _rotation(yaw_rad),
-        },
-        "velocity": _vector(unity.position_to_unity(velocity_mps)),
-        "angular_velocity": _vector((0, 0, 0)),
-    }
 
 
 class SceneBuilder:
@@ -76,8 +44,10 @@ class SceneBuilder:
     at the first spawn point.
     """
 
-    def __init__(self, simulator: Simulator, origin: tuple[float, ...] | None) -> None:
-        self._simulator = simulator
+    def __init__(
+        self, simulator: Simulator, release: Release, origin: tuple[float, ...] | None
+    ) -> None:
+        self._simulator, self._release = simulator, release
         if origin is None:
             spawns = simulator.command("map/spawn/get")
             if not spawns:
@@ -88,23 +58,47 @@ class SceneBuilder:
         self._yaw_rad = rpy_rad[2]
         self._egos: dict[str, tuple[str, np.ndarray]] = {}
 
-    def park(self, unit: Unit, vehicle: str) -> None:
-        """Add a stationary ego vehicle that carries the unit's sensors."""
+    def park(self, unit: Unit, vehicle: str) -> Unit:
+        """Add a stationary ego vehicle that carries the unit's sensors.
+
+        Returns:
+            The unit, with each sensor where the simulator really has it.
+        """
         position_m = (self._map_from_world @ (*unit.foot_m, 1))[:3]
         advice = (
             f"Store a vehicle configuration named '{vehicle}' with the JSON from --write-sensors, "
             f"or name another with --vehicle {unit.name}=NAME."
         )
         try:
-            uid = self._add(vehicle, _EGO, _state(position_m, self._yaw_rad))
+            uid = self._add(vehicle, _EGO, agent_state(position_m, self._yaw_rad))
         except CommandError as error:
             raise PolecastError(f"{error}. {advice}") from None
-        self._egos[unit.name] = (uid, position_m)
-        names = {
-            sensor.get("name") for sensor in self._simulator.command("vehicle/sensors/get", uid=uid)
-        }
-        if missing := [sensor.name for sensor in unit.lidars if sensor.name not in names]:
+        mounts = read_mounts(self._simulator, uid, unit, self._release)
+        if missing := [sensor.name for sensor in unit.sensors if sensor.name not in mounts]:
             log.warning("'%s' has no sensor named %s. %s", vehicle, ", ".join(missing), advice)
+        # The vehicle rests on its wheels, so it can make up for an offset only along the ground.
+        root_m = -shared_offset_m(unit, mounts) * (1, 1, 0)
+        position_m = position_m + self._map_from_world[:3, :3] @ root_m
+        state = agent_state(position_m, self._yaw_rad)
+        self._simulator.command("agent/state/set", uid=uid, state=state)
+        self._egos[unit.name] = (uid, position_m)
+        parked = with_mounts(unit, mounts, root_m)
+        for asked, got in zip(unit.sensors, parked.sensors, strict=True):
+            if got.height_m <= 0:
+                raise PolecastError(
+                    f"{unit.name}/{got.name}: '{vehicle}' carries it {-got.height_m:g} m below the "
+                    "ground. Raise `y` in its transform."
+                )
+            if got != asked:
+                log.warning(
+                    "%s/%s: '%s' does not carry it as the scenario asks. The dataset has its true "
+                    "pose: height_m %g, offset_m %s, roll_deg %g, pitch_deg %g and yaw_deg %g. "
+                    "Store the JSON from --write-sensors again. If the height still differs, the "
+                    "vehicle's BaseLink is not the stock car's: correct `y` in the transforms.",
+                    unit.name, got.name, vehicle, got.height_m, list(got.offset_m),
+                    got.roll_deg, got.pitch_deg, got.yaw_deg,
+                )  # fmt: skip
+        return parked
 
     def connect(self, bridge: Address) -> None:
         """Connect every ego vehicle to the rosbridge server, and wait until all are connected."""
@@ -129,150 +123,92 @@ class SceneBuilder:
         With `follow_lanes`, SUMO's road users start where SUMO has them, and LGSVL drives them.
         """
         ticks = max(round(duration_s / TICK_S), 1)
-        steps = -(-ticks // _STEP_TICKS)
-        models, tracks, autonomous_ids = self._sample(world, steps, follow_lanes)
-        ids_by_step: dict[int, list[int]] = defaultdict(list)
-        for id, track in tracks.items():
-            walks = models[id] in _PEDESTRIAN_MODELS and _moves(track)
-            for step in [s.step for s in track] if walks else [track[0].step]:
-                ids_by_step[step].append(id)
-            if id not in autonomous_ids:
-                ids_by_step[track[-1].step + 1].append(id)
-        uids: dict[int, str] = {}
-        pauses = sorted({0, *(step for step in ids_by_step if step < steps)})
-        for step, until in zip(pauses, [*pauses[1:], steps], strict=True):
-            for id in ids_by_step[step]:
-                self._update_agent(id, step, models[id], tracks[id], id in autonomous_ids, uids)
-            progress("Simulated seconds", int(step * _STEP_S), int(duration_s))
-            self._simulator.run(min(until * _STEP_TICKS, ticks) - step * _STEP_TICKS)
+        steps = -(-ticks // STEP_TICKS)
+        tracks = sample_tracks(world, self._map_from_world, steps, follow_lanes)
+        routed, stepped = self._choose_motion(tracks)
+        updates: dict[int, list[Track]] = defaultdict(list)
+        for track in tracks:
+            for step in track.steps if track in stepped else track.steps[:1]:
+                updates[step].append(track)
+            if not track.is_autonomous:
+                updates[track.steps.stop].append(track)
+        # One vehicle's waypoints can stop all the others, so all get new ones in the same pause.
+        starts = {track.steps.start for track in routed}
+        starts |= {*range(0, steps, _STEPS_PER_ROUTE)} if routed else set()
+        route_ends = dict(itertools.pairwise(sorted({*starts, steps})))
+        uids: dict[Track, str] = {}
+        pauses = sorted({0, *route_ends, *(step for step in updates if step < steps)})
+        for step, until in itertools.pairwise([*pauses, steps]):
+            for track in updates[step]:
+                self._update_agent(track, step, uids)
+            for track in routed if step in route_ends else ():
+                if step in track.steps:
+                    self._send_route(uids[track], track.between(step, route_ends[step]))
+            progress("Simulated seconds", int(step * STEP_S), int(duration_s))
+            self._simulator.run(min(until * STEP_TICKS, ticks) - step * STEP_TICKS)
         self._check_egos()
 
-    def _sample(
-        self, world: World, steps: int, follow_lanes: bool
-    ) -> tuple[dict[int, str], dict[int, list[_Sample]], set[int]]:
-        models: dict[int, str] = {}
-        tracks: dict[int, list[_Sample]] = defaultdict(list)
-        autonomous_ids: set[int] = set()
-        left_out: dict[int, str] = {}
-        scripted, *simulated = world.sources
-        for step in range(steps + 1):
-            parts = [scripted.at(step * _STEP_S)]
-            if step == 0 or not follow_lanes:
-                parts += [source.at(step * _STEP_S) for source in simulated]
-                autonomous_ids |= {
-                    id for part in parts[1:] for id in part.boxes.id.tolist() if follow_lanes
-                }
-            actors = Actors.concatenate(parts)
-            boxes = actors.boxes.transformed(self._map_from_world)
-            feet_m = boxes.centre_m - boxes.size_m * (0, 0, 0.5)
-            for k, (id, name) in enumerate(
-                zip(boxes.id.tolist(), boxes.class_name.tolist(), strict=True)
-            ):
-                shape = shape_name(actors.shape[k])
-                model = _MODEL_FOR_SHAPE.get(shape) or _MODEL_FOR_CLASS.get(name)
-                if (
-                    model := _PEDESTRIAN_MODELS[id % len(_PEDESTRIAN_MODELS)]
-                    if name == "pedestrian"
-                    else model
-                ):
-                    models[id] = model
-                    tracks[id].append(
-                        _Sample(step, feet_m[k], boxes.rpy_rad[k, 2], boxes.velocity_mps[k])
-                    )
-                else:
-                    left_out[id] = name
-        if left_out:
-            counts = ", ".join(
-                f"{count} {name}" for name, count in Counter(left_out.values()).items()
-            )
-            log.warning("LGSVL has no model for these, so they are left out: %s.", counts)
-        return models, tracks, autonomous_ids
-
-    def _update_agent(
-        self,
-        id: int,
-        step: int,
-        model: str,
-        track: list[_Sample],
-        is_autonomous: bool,
-        uids: dict[int, str],
-    ) -> None:
-        command = self._simulator.command
-        if step > track[-1].step:
-            command("simulator/agent/remove", uid=uids[id])
-            return
-        sample = track[step - track[0].step]
-        state = _state(sample.position_m, sample.yaw_rad, sample.velocity_mps)
-        if id in uids:
-            command("agent/state/set", uid=uids[id], state=state)
-            return
-        uid = uids[id] = self._add(
-            model, _PEDESTRIAN if model in _PEDESTRIAN_MODELS else _NPC, state
+    def _choose_motion(self, tracks: list[Track]) -> tuple[list[Track], set[Track]]:
+        """Return the tracks that follow waypoints, and those that are moved at every step."""
+        release = self._release
+        # LGSVL's own drivers and walkers cannot be started again once waypoints have stopped them.
+        can_route = release.has_timed_waypoints and not (
+            release.waypoints_stop_others and any(track.is_autonomous for track in tracks)
         )
-        if model in _PEDESTRIAN_MODELS:
-            if is_autonomous:
-                command("pedestrian/walk_randomly", uid=uid, enable=True)
-        elif is_autonomous:
-            speed_mps = max(float(np.linalg.norm(track[0].velocity_mps)), _CRUISE_MPS)
+        moving = [track for track in tracks if not track.is_autonomous and track.moves()]
+        vehicles = [track for track in moving if not track.is_pedestrian]
+        if vehicles and not release.reports_manual_velocity:
+            log.warning(
+                "LGSVL %s sends a velocity of 0 for the vehicles that polecast moves. For true "
+                "velocities in the labels, use 2020.05 or later.", release.version,
+            )  # fmt: skip
+        routed = vehicles if can_route else []
+        return routed, set(moving) - set(routed)
+
+    def _update_agent(self, track: Track, step: int, uids: dict[Track, str]) -> None:
+        command = self._simulator.command
+        if step not in track.steps:
+            command("simulator/agent/remove", uid=uids.pop(track))
+            return
+        (sample,) = track.between(step, step)
+        if track in uids:
+            command("agent/state/set", uid=uids[track], state=sample.state())
+            return
+        kind = _PEDESTRIAN if track.is_pedestrian else _NPC
+        uid = uids[track] = self._add(track.model, kind, sample.state())
+        if track.is_autonomous and track.is_pedestrian:
+            command("pedestrian/walk_randomly", uid=uid, enable=True)
+        elif track.is_autonomous:
             command(
                 "vehicle/follow_closest_lane",
                 uid=uid,
                 follow=True,
-                max_speed=speed_mps,
+                max_speed=max(float(np.linalg.norm(sample.velocity_mps)), _CRUISE_MPS),
                 isLaneChange=True,
             )
-        elif _moves(track):
-            command(
-                "vehicle/follow_waypoints",
-                uid=uid,
-                loop=False,
-                waypoints_path_type="Linear",
-                waypoints=_waypoints(track),
-            )
+
+    def _send_route(self, uid: str, samples: list[Sample]) -> None:
+        self._simulator.command("agent/state/set", uid=uid, state=samples[0].state())
+        self._simulator.command(
+            "vehicle/follow_waypoints",
+            uid=uid,
+            loop=False,
+            waypoints_path_type="Linear",
+            waypoints=timed_waypoints(samples, self._release),
+        )
 
     def _add(self, name: str, kind: int, state: Mapping[str, Any]) -> str:
         return self._simulator.command(
-            "simulator/add_agent", name=name, type=kind, state=state, color=_vector((-1, -1, -1))
+            "simulator/add_agent", name=name, type=kind, state=state, color=vector((-1, -1, -1))
         )
 
     def _check_egos(self) -> None:
         for name, (uid, parked_m) in self._egos.items():
-            now = self._simulator.command("agent/state/get", uid=uid)["transform"]["position"]
-            moved_m = np.linalg.norm(
-                unity.position_from_unity([now[axis] for axis in "xyz"]) - parked_m
-            )
+            now = self._simulator.command("agent/state/get", uid=uid)["transform"]
+            moved_m = np.linalg.norm(pose_from_api(now)[:3, 3] - parked_m)
             if moved_m > 0.1:
                 log.warning(
                     "the unit '%s' ended %.2f m from where it was parked. Its labels hold, but "
-                    "its stored "
-                    "pose does not. Check the ground's height in --origin.", name, moved_m,
+                    "its stored pose does not. Check the ground's height in --origin.",
+                    name, moved_m,
                 )  # fmt: skip
-
-
-def _moves(track: list[_Sample]) -> bool:
-    return any(np.linalg.norm(s.position_m - track[0].position_m) > 0.01 for s in track)
-
-
-def _waypoints(track: list[_Sample]) -> list[dict[str, Any]]:
-    """Convert a track to waypoints. An NPC stands still by idling at a waypoint."""
-    waypoints: list[dict[str, Any]] = []
-    keys = [*track[:-1:_STEPS_PER_WAYPOINT], track[-1]]
-    for (start, from_m, _, _), (end, to_m, yaw_rad, _) in zip(keys, keys[1:], strict=False):  # noqa: RUF007
-        seconds, distance_m = (end - start) * _STEP_S, float(np.linalg.norm(to_m - from_m))
-        stands = distance_m < 0.01
-        if not (stands and waypoints):
-            waypoints.append(
-                {
-                    "position": _vector(unity.position_to_unity(to_m)),
-                    "speed": 1.0 if stands else distance_m / seconds,
-                    "acceleration": 0,
-                    "angle": _rotation(yaw_rad),
-                    "idle": 0,
-                    "deactivate": False,
-                    "trigger_distance": 0,
-                    "timestamp": -1,
-                    "trigger": None,
-                }
-            )
-        waypoints[-1]["idle"] += seconds * stands
-    return waypoints
