@@ -299,10 +299,13 @@ def test_every_release_accepts_its_sensor_json(tmp_path, caplog, release):
     assert sensors[-1]["params"]["Frequency"] == 1 and "not at 0.4 Hz" in caplog.text
 
 
-def test_only_lgsvls_profiles_are_taken(tmp_path, simulator_for, drive_on):
+def test_other_simulators_profiles_are_refused(tmp_path, simulator_for, drive_on):
     simulator = simulator_for(SCENE)
-    with pytest.raises(PolecastError, match="only with LGSVL, and --profile is 'ros'"):
-        drive_on(simulator, SCENE, profile="ros")
+    with pytest.raises(PolecastError, match="only with LGSVL, and --profile is 'carla'"):
+        drive_on(simulator, SCENE, profile="carla")
     with pytest.raises(PolecastError, match="only with LGSVL"):
-        polecast.write_lgsvl_sensors(SCENE, tmp_path / "other", profile="unity")
+        polecast.write_lgsvl_sensors(SCENE, tmp_path / "other", profile="awsim")
     assert simulator.log == []
+    general = polecast.write_lgsvl_sensors(SCENE, tmp_path / "general", profile="unity")
+    default = polecast.write_lgsvl_sensors(SCENE, tmp_path / "default")
+    assert general[0].read_text() == default[0].read_text()

@@ -54,9 +54,9 @@ def write_lgsvl_sensors(
         The path of each unit's file.
 
     Raises:
-        PolecastError: The scenario is invalid, the profile is not LGSVL's, a camera is not a
-            centred pinhole, a LiDAR has a scan pattern, or a different file exists and `overwrite`
-            is false.
+        PolecastError: The scenario is invalid, the profile is another simulator's, a camera is not
+            a centred pinhole, a LiDAR has a scan pattern, or a different file exists and
+            `overwrite` is false.
     """
     scenario, release = load_scenario(scenario), find_release(profile)
     texts = {

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass
 
-from polecast.bridge.profiles import PROFILES, Profile, find_profile
+from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, Profile, find_profile
 from polecast.core.errors import PolecastError
 
 # The BaseLink of the stock Jaguar2015XE, from the vehicle's root: forward, left and up.
 _STOCK_BASE_LINK_M = (-1.343, 0.0, 0.329)
+# A modified build of LGSVL may send its boxes by these conventions.
+_GENERAL_PROFILES = ("ros", "unity", "unity-boxes")
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,9 @@ class Release:
 
     @property
     def version(self) -> str:
-        """The version, as the simulator reports it."""
-        return self.profile.name.removeprefix("lgsvl-")
+        """The version, as the simulator reports it. A modified build counts as the default."""
+        name = self.profile.name if self.profile.is_lgsvl else DEFAULT_PROFILE
+        return name.removeprefix("lgsvl-")
 
     @property
     def stock_base_link_m(self) -> tuple[float, float, float]:
@@ -65,10 +68,10 @@ def find_release(profile_name: str) -> Release:
     """Return the release that a profile describes.
 
     Raises:
-        PolecastError: The profile is unknown, or is not that of an LGSVL release.
+        PolecastError: The profile is unknown, or is another simulator's.
     """
     profile = find_profile(profile_name)
-    if not profile.is_lgsvl:
+    if not profile.is_lgsvl and profile.name not in _GENERAL_PROFILES:
         names = ", ".join(sorted(name for name, known in PROFILES.items() if known.is_lgsvl))
         raise PolecastError(
             f"drive works only with LGSVL, and --profile is '{profile.name}'. Give one of {names}, "
