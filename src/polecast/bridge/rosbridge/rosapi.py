@@ -8,7 +8,7 @@ from polecast.bridge.messages import definitions
 from polecast.bridge.messages.common import Message, plain_topic, plain_type, time_message
 from polecast.bridge.rosbridge.graph import MAX_NAMES, Graph
 
-_NODE = "/polecast"
+NODE = "/polecast"
 
 
 def _types(graph: Graph) -> Message:
@@ -71,7 +71,7 @@ def _node_details(graph: Graph, node: str) -> Message:
 
 
 def _nodes_on(role: str, graph: Graph, topic: str) -> list[str]:
-    return [_NODE] if plain_topic(topic) in _node_details(graph, _NODE)[role] else []
+    return [NODE] if plain_topic(topic) in _node_details(graph, NODE)[role] else []
 
 
 _CALLS: dict[str, Callable[..., Message]] = {
@@ -91,7 +91,7 @@ _CALLS: dict[str, Callable[..., Message]] = {
     "services_for_type": lambda g, type: {
         "services": [n for n, (_, t) in g.services.items() if plain_type(t) == plain_type(type)]
     },
-    "nodes": lambda g: {"nodes": [_NODE]},
+    "nodes": lambda g: {"nodes": [NODE]},
     "node_details": _node_details,
     "action_servers": lambda g: {"action_servers": []},
     "get_param": lambda g, name, default="", default_value="": {
