@@ -230,6 +230,33 @@ def test_other_origins_are_refused(url, origin):
         assert Peer(url, origin=allowed).drain() == []
 
 
+@pytest.mark.parametrize(
+    ("given", "sent"),
+    [
+        ("file://", "file://"),
+        ("file:///opt/app/index.html", "file://"),
+        ("HTTPS://App.example:443/view?a=1", "https://app.example"),
+        ("http://localhost:8080/", "http://localhost:8080"),
+    ],
+)
+def test_an_allowed_origin_matches_as_a_browser_spells_it(given, sent):
+    with Server(parse_address("0"), allow_origins=[given]) as server:
+        assert Peer(server.address.url, origin=sent).drain() == []
+        for other in ("null", "https://app.example:8443", "http://localhost"):
+            with pytest.raises(InvalidStatus, match="403"):
+                Peer(server.address.url, origin=other)
+
+
+@pytest.mark.parametrize(("ros", "kind"), [(1, "rosgraph_msgs/Log"), (2, "rcl_interfaces/msg/Log")])
+def test_lichtblick_can_tell_the_ros_version(ros, kind):
+    with wire.running(polecast.serve, SCENE, frames=1, ros=ros) as run:
+        peer = Peer(run.url)
+        peer.send(op="call_service", service="/rosapi/topics_and_raw_types")
+        listing = peer.receive()["values"]
+    assert "string msg" in listing["typedefs_full_text"][listing["types"].index(kind)]
+    assert all(listing["typedefs_full_text"])
+
+
 def test_the_default_host_is_loopback():
     assert {parse_address(text).host for text in ("", "9091", ":9091")} == {"127.0.0.1"}
 

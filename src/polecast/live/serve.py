@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 _LONGEST_PAUSE_S = 10.0  # a longer gap lies between sequences, and is not waited out
 _SUBSCRIBING_S = 0.5
 _FLUSH_S = 10.0
+# Nothing is sent on this topic. Lichtblick and Foxglove tell the ROS version by its type.
+_LOG_TOPIC, _LOG_TYPES = "/rosout", {1: "rosgraph_msgs/Log", 2: "rcl_interfaces/msg/Log"}
 _Played = Frame | CameraFrame
 _Send = Callable[[_Played, list[tuple[str, Message]]], None]
 
@@ -73,7 +75,8 @@ def serve(
         The number of frames sent, over all sensors.
 
     Raises:
-        PolecastError: An argument or the source is invalid, or the address cannot be opened.
+        PolecastError: An argument or the source is invalid, or the address cannot be opened,
+            or the server at `connect` is lost and does not come back.
     """
     if listen is not None and connect is not None:
         raise PolecastError("give either --listen or --connect, and not both.")
@@ -98,6 +101,8 @@ def serve(
             }
             for publisher in publishers.values():
                 stack.callback(publisher.close)
+            for publisher in publishers.values():  # the stack runs these before it closes any
+                stack.callback(publisher.request_confirmation)
 
             def send(frame: _Played, messages: list[tuple[str, Message]]) -> None:
                 for topic, message in messages:
@@ -108,6 +113,7 @@ def serve(
                 *(unit_types.items() for unit_types in types.values())
             ):
                 server.graph.topic(topic, type_name).publishers.add(None)
+            server.graph.topic(_LOG_TOPIC, _LOG_TYPES[ros]).publishers.add(None)
             send = stack.enter_context(_serving(server, wait, stop, on_ready))
         stream = _looped(one_pass) if loop else one_pass()
         if not labels:
@@ -202,7 +208,9 @@ def _serving(
 
     def has_subscriber(graph: Graph) -> bool:
         return any(
-            graph.subscribers(name) for name, t in graph.topics.items() if None in t.publishers
+            graph.subscribers(name)
+            for name, topic in graph.topics.items()
+            if None in topic.publishers and name != _LOG_TOPIC
         )
 
     with server:

@@ -5,6 +5,7 @@ import contextlib
 import ipaddress
 import itertools
 import logging
+import re
 import threading
 from collections.abc import Callable, Coroutine, Sequence
 from http import HTTPStatus
@@ -25,6 +26,7 @@ from polecast.core.running.address import Address
 T = TypeVar("T")
 log = logging.getLogger(__name__)
 _CLOSE_WAIT_S = 3
+_DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 class Server:
@@ -40,7 +42,7 @@ class Server:
     ) -> None:
         self.address, self.graph = address, Graph(ros)
         self._tap, self._numbers = tap, itertools.count(1)
-        self._origins = {origin.rstrip("/").lower() for origin in allow_origins}
+        self._origins = {_plain_origin(origin) for origin in allow_origins}
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
 
@@ -105,7 +107,7 @@ class Server:
         """Refuse web pages that are not allowed. Programs send no origin, or the server's."""
         for origin in (text.lower() for text in request.headers.get_all("Origin")):
             if not (
-                {origin, "*"} & self._origins
+                {_plain_origin(origin), "*"} & self._origins
                 or _is_same_origin(origin, request.headers.get_all("Host"))
             ):
                 log.warning("refused a web page from %r. Let it in with --allow-origin.", origin)
@@ -149,6 +151,13 @@ async def _receive(connection: ServerConnection) -> bytes | None:
         else:
             parts.append(part)
     return b"".join(parts) if size <= wire.MAX_MESSAGE_BYTES else None
+
+
+def _plain_origin(text: str) -> str:
+    """Spell a page's URL or origin as a browser sends it: with no path and no default port."""
+    scheme, separator, rest = text.strip().lower().partition("://")
+    host = re.split("[/?#]", rest)[0].removesuffix(_DEFAULT_PORTS.get(scheme, ""))
+    return scheme + separator + host
 
 
 def _is_same_origin(origin: str, hosts: list[str]) -> bool:
