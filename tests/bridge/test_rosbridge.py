@@ -198,6 +198,24 @@ def test_faults_get_a_status_and_keep_the_connection(url, monkeypatch, text, mes
     assert peer.drain() == []
 
 
+def test_large_clouds_decode_as_the_standard_library_reads_them():
+    rng, shortcuts = np.random.default_rng(0), 0
+    for k in range(200):
+        data = base64.b64encode(rng.bytes(rng.integers(10_000, 30_000))).decode()
+        spoiled = rng.choice(["", "", "", "é", '"', "\\", "=", " "])
+        items = [("data", data[:99] + spoiled + data[99:]), ("width", 3), ("nan", np.nan)]
+        items += [("point_step", 32)] * (k % 7 > 0) + [("inner", {"data": data[4:]})] * (k % 3 == 0)
+        message = dict(items[i] for i in rng.permutation(len(items)))
+        text = json.dumps({"op": "publish", "msg": message}, ensure_ascii=k % 2 == 0)
+        text = text.replace("/", "\\/") if k % 5 == 0 else text
+        found = codec.decode(text.encode())["msg"]
+        if isinstance(found["data"], bytes):
+            assert "point_step" in message
+            found["data"], shortcuts = base64.b64encode(found["data"]).decode(), shortcuts + 1
+        assert json.dumps(found) == json.dumps(message)
+    assert shortcuts > 20
+
+
 def test_a_call_fails_when_its_provider_leaves(url):
     provider, caller = Peer(url), Peer(url)
     provider.send(op="advertise_service", service="/slow", type="demo/Slow")

@@ -1,9 +1,12 @@
 """Encodes and decodes rosbridge operations as JSON, CBOR, PNG and fragments."""
 
+import contextlib
 import io
 import json
 import math
+import re
 import time
+import uuid
 from typing import Any
 
 import cbor2
@@ -20,6 +23,9 @@ MAX_MESSAGE_BYTES = 128 * 2**20
 COMPRESSIONS = ("none", "png", "cbor", "cbor-raw")
 _MOST_FRAGMENTS = 1_000_000
 _MOST_UNFINISHED = 16
+_LONG_DATA_BYTES = 16_384
+_DATA_KEY = re.compile(rb'"data": ?"')
+_PLACEHOLDER = uuid.uuid4().hex
 _TYPED_ARRAY_TAGS = {
     "u2": 69,
     "u4": 70,
@@ -34,20 +40,46 @@ _TYPED_ARRAY_TAGS = {
 
 
 def decode(data: bytes) -> Message:
-    """One operation, from JSON in a text or binary frame, or from CBOR."""
+    """One operation, from JSON in a text or binary frame, or from CBOR.
+
+    A large cloud's `data` may come back as bytes in place of base64.
+    """
     try:
         if data[:1] and 0xA0 <= data[0] <= 0xBF:  # a CBOR map
             operation = cbor2.loads(data, max_depth=MAX_NESTING)
         else:
-            try:
-                operation = orjson.loads(data)
-            except orjson.JSONDecodeError:
-                operation = json.loads(data)  # LGSVL writes a bare NaN, which orjson refuses
+            operation = _cloud_from_json(data) or _from_json(data)
     except (ValueError, RecursionError, cbor2.CBORError) as error:
         raise PolecastError(f"not JSON or CBOR: {str(error)[:200]}.") from None
     if not isinstance(operation, dict) or not isinstance(operation.get("op"), str):
         raise PolecastError("expected an object with an 'op'.")
     return operation
+
+
+def _from_json(text: bytes) -> Any:
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError:
+        return json.loads(text)  # LGSVL writes a bare NaN, which orjson refuses
+
+
+def _cloud_from_json(text: bytes) -> Message | None:
+    """Parse around a large cloud's base64 and decode that in place, which is several times faster.
+
+    The result is None for any other text, and for base64 that is invalid or has JSON escapes.
+    """
+    if len(text) < _LONG_DATA_BYTES or not (key := _DATA_KEY.search(text, 0, _LONG_DATA_BYTES)):
+        return None
+    start, end = key.end(), text.find(b'"', key.end())
+    if end - start < _LONG_DATA_BYTES:
+        return None
+    with contextlib.suppress(ValueError, LookupError, TypeError):
+        operation = _from_json(text[:start] + _PLACEHOLDER.encode() + text[end:])
+        message = operation["msg"]
+        if message["data"] == _PLACEHOLDER and "point_step" in message:
+            message["data"] = pybase64.b64decode(memoryview(text)[start:end], validate=True)
+            return operation
+    return None
 
 
 def to_json(operation: Message) -> bytes:
