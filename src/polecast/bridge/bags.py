@@ -21,6 +21,7 @@ TopicFilter = Callable[[str, str], bool]
 # and the message count (0: unknown).
 _Entry = tuple[str, str, Callable[[], Message], int, int]
 _SENDER = 0
+_ROS1_MAGIC = b"#ROSBAG V2.0"
 # ROS 2 bags from before Iron hold no definitions.
 _PACKET_TYPES = {
     "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
@@ -113,8 +114,8 @@ def _is_mcap(path: Path) -> bool:
 
 
 def _only_bag(folder: Path) -> Path:
-    suffixes = (".bag", ".mcap", ".db3")
-    names = sorted(p.name for p in folder.iterdir() if p.suffix.lower() in suffixes)
+    endings = (".bag", ".bag.active", ".mcap", ".db3")
+    names = sorted(p.name for p in folder.iterdir() if p.name.lower().endswith(endings))
     if len(names) != 1:
         found = f"several bags, such as {names[0]}. Name one" if names else "no bag. Check the path"
         raise PolecastError(f"{folder} has no metadata.yaml, and holds {found}.")
@@ -129,14 +130,32 @@ def _decoded(decode: Callable[[], Message], topic: str) -> Message:
 
 
 @functools.cache
-def _ros2_types() -> Any:
+def _ros2_types(*, is_foxy: bool = False) -> Any:
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-    store = get_typestore(Stores.EMPTY)
-    store.register(typestore(2).fielddefs)
+    types = dict(typestore(2).fielddefs)
     for name, text in _PACKET_TYPES.items():
-        store.register(get_types_from_msg(text, name))
+        types |= get_types_from_msg(text, name)
+    if is_foxy:  # which CARLA's bridge was made for; its shapes have no polygon yet
+        shape = "shape_msgs/msg/SolidPrimitive"
+        types[shape] = get_typestore(Stores.ROS2_FOXY).fielddefs[shape]
+    store = get_typestore(Stores.EMPTY)
+    store.register(types)
     return store
+
+
+def _without_definition(raw: bytes, type_name: str) -> Any:
+    """Decode a ROS 2 message whose bag does not define it, as Humble's or else as Foxy's."""
+    try:
+        return _ros2_types().deserialize_cdr(raw, type_name)
+    except Exception:  # the decoder raises whatever the wrong layout leads it to
+        return _ros2_types(is_foxy=True).deserialize_cdr(raw, type_name)
+
+
+class _Ros1Path(type(Path())):  # type: ignore[misc]
+    """rosbags tells a ROS 1 bag by its suffix, which a `.bag.active` does not have."""
+
+    suffix = ".bag"
 
 
 def _open_rosbag(path: Path) -> Any:
@@ -150,6 +169,10 @@ def _open_rosbag(path: Path) -> Any:
         is_unnamed = not all(topic.get("serialization_format") for topic in topics)
         if is_unnamed and (info.get("compression_mode") or "none").lower() == "none":
             paths = [path / Path(name).name for name in info["relative_file_paths"]]
+    else:
+        with path.open("rb") as file:
+            if file.read(len(_ROS1_MAGIC)) == _ROS1_MAGIC:
+                paths = [_Ros1Path(path)]
     return AnyReader(paths, default_typestore=_ros2_types())
 
 
@@ -195,8 +218,9 @@ def _rosbag(path: Path, tap: Tap, wants: TopicFilter) -> Iterator[_Entry]:
         total = sum(connection.msgcount for connection in chosen)
         for connection, logged_ns, raw in reader.messages(chosen) if chosen else ():
 
-            def decode(raw: bytes = raw, type_name: str = connection.msgtype) -> Message:
-                return as_message(reader.deserialize(raw, type_name))
+            def decode(raw: bytes = raw, connection: Any = connection) -> Message:
+                read = reader.deserialize if connection.msgdef.data else _without_definition
+                return as_message(read(raw, connection.msgtype))
 
             yield connection.topic, connection.msgtype, decode, logged_ns, total
 
@@ -239,9 +263,12 @@ def _reader(schema: Any, encoding: str) -> Callable[[bytes], Any]:
     name = full_type(schema.name)
     if encoding not in ("ros1", "cdr"):
         raise ValueError(f"its encoding is {encoding}, not ros1 or cdr")
-    store = typestore(1) if encoding == "ros1" else _ros2_types()
     if schema.encoding in ("ros1msg", "ros2msg") and schema.data:
         store = get_typestore(Stores.EMPTY)
         store.register(get_types_from_msg(schema.data.decode(), name))
+    elif encoding == "cdr":
+        return lambda raw: _without_definition(raw, name)
+    else:
+        store = typestore(1)
     read = store.deserialize_ros1 if encoding == "ros1" else store.deserialize_cdr
     return lambda raw: read(raw, name)

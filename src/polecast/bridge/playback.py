@@ -2,18 +2,24 @@
 
 from collections.abc import Iterator
 
-from polecast.bridge.messages import images, scene
-from polecast.bridge.messages.clouds import CLOUD_TYPE, cloud_message
+from polecast.bridge.messages import clouds, detections, images, objects, scene
 from polecast.bridge.messages.common import Message, header_message, time_message
-from polecast.bridge.messages.detections import LGSVL_BOXES_TYPE, lgsvl_detections_message
-from polecast.bridge.profiles import Profile, boxes_to_wire, swap_cloud_axes
+from polecast.bridge.messages.semantic_labels import SEMANTIC_LABELS_TYPE, semantic_labels_message
+from polecast.bridge.profiles import (
+    DEFAULT_PROFILE,
+    PROFILES,
+    Profile,
+    boxes_to_wire,
+    swap_cloud_axes,
+)
 from polecast.bridge.topics import namespace
 from polecast.core.frame import CameraFrame, Frame
+from polecast.core.geometry.boxes import Boxes
 
-_LIDAR_TOPICS = {
-    "detections": LGSVL_BOXES_TYPE,
-    "markers": scene.MARKERS_TYPE,
-    "points": CLOUD_TYPE,
+_CLOUD_BUILDERS = {
+    "awsim": clouds.awsim_cloud_message,
+    "carla": clouds.carla_cloud_message,
+    "isaac": clouds.isaac_cloud_message,
 }
 _CAMERA_TOPICS = {
     "camera_info": images.CAMERA_INFO_TYPE,
@@ -21,9 +27,22 @@ _CAMERA_TOPICS = {
 }
 
 
-def topic_types(unit: str, sensor: str, ros: int, *, is_camera: bool = False) -> dict[str, str]:
+def topic_types(
+    unit: str,
+    sensor: str,
+    ros: int,
+    *,
+    is_camera: bool = False,
+    profile: Profile = PROFILES[DEFAULT_PROFILE],
+) -> dict[str, str]:
     """Return the message type of each topic that a sensor publishes."""
-    topics = _CAMERA_TOPICS if is_camera else _LIDAR_TOPICS
+    lidar_topics = {
+        **({"semantic_labels": SEMANTIC_LABELS_TYPE} if profile.name == "isaac" else {}),
+        "detections": profile.box_types[0],
+        "markers": scene.MARKERS_TYPE,
+        "points": clouds.CLOUD_TYPE,
+    }
+    topics = _CAMERA_TOPICS if is_camera else lidar_topics
     types = {"/clock": scene.CLOCK_TYPE, "/tf": scene.TF_TYPE}
     types |= {f"{namespace(unit, sensor)}/{topic}": name for topic, name in topics.items()}
     return {
@@ -39,7 +58,8 @@ def frame_messages(
     header = header_message(frame.stamp_ns, frame_id, ros, seq)
     if with_clock:
         yield "/clock", {"clock": time_message(frame.stamp_ns, ros)}
-    in_world = {**header, "frame_id": scene.WORLD_FRAME}
+    world = scene.MAP_FRAME if profile.name in ("awsim", "carla") else scene.WORLD_FRAME
+    in_world = {**header, "frame_id": world}
     yield "/tf", scene.transform_message(in_world, frame_id, frame.world_from_sensor)
     if isinstance(frame, CameraFrame):
         yield f"{prefix}/camera_info", images.camera_info_message(header, frame.lens, ros)
@@ -49,8 +69,31 @@ def frame_messages(
         )
         return
     if frame.labels is not None:
-        boxes = boxes_to_wire(frame.labels, profile, frame.world_from_sensor)
-        yield f"{prefix}/detections", lgsvl_detections_message(header, boxes)
+        if profile.name == "isaac":
+            yield f"{prefix}/semantic_labels", semantic_labels_message(frame.stamp_ns)
+        boxes_header = in_world if profile.boxes_in_world else header
+        yield (
+            f"{prefix}/detections",
+            _boxes_message(boxes_header, frame, frame.labels, profile, ros),
+        )
         yield f"{prefix}/markers", scene.markers_message(header, frame.labels)
     points = swap_cloud_axes(frame.points, to_unity=True) if profile.unity_clouds else frame.points
-    yield f"{prefix}/points", cloud_message(header, points, as_lgsvl=profile.is_lgsvl)
+    if build := _CLOUD_BUILDERS.get(profile.name):
+        yield f"{prefix}/points", build(header, points)
+    else:
+        yield f"{prefix}/points", clouds.cloud_message(header, points, as_lgsvl=profile.is_lgsvl)
+
+
+def _boxes_message(
+    header: Message, frame: Frame, labels: Boxes, profile: Profile, ros: int
+) -> Message:
+    if profile.boxes_in_world:
+        labels = labels.transformed(frame.world_from_sensor)
+    boxes = boxes_to_wire(labels, profile, frame.world_from_sensor)
+    if profile.box_types[0] == detections.VISION_BOXES_TYPE:
+        return detections.vision_detections_message(header, boxes, ros)
+    return {
+        detections.LGSVL_BOXES_TYPE: detections.lgsvl_detections_message,
+        objects.DETECTED_OBJECTS_TYPE: objects.detected_objects_message,
+        objects.OBJECT_ARRAY_TYPE: objects.object_array_message,
+    }[profile.box_types[0]](header, boxes)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from polecast.bridge import unity
-from polecast.bridge.messages.detections import WireBoxes
-from polecast.core.classes import class_of
+from polecast.bridge.messages.detections import LGSVL_BOXES_TYPE, VISION_BOXES_TYPE, WireBoxes
+from polecast.bridge.messages.objects import AUTOWARE_TYPES, OBJECT_ARRAY_TYPE
+from polecast.core.classes import CLASSES, class_of
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import rotation_from_rpy, rpy_from_rotation
 from polecast.core.names import match_name
@@ -35,10 +36,20 @@ class Profile:
     binary_frames: bool = False
     # The ground-truth sensor's MaxDistance is the side of a cube, so it reaches half as far.
     truth_in_a_cube: bool = True
+    box_types: tuple[str, ...] = (LGSVL_BOXES_TYPE, VISION_BOXES_TYPE)  # the first is the one sent
+    # A position is the origin of a 3D model, and `anchor` is only the usual place of that origin.
+    sends_origins: bool = False
+    anchor_is_given: bool = False  # by the user, so it overrides message types and estimates
+    boxes_in_world: bool = False
 
     @property
     def is_lgsvl(self) -> bool:
         return self.name.startswith("lgsvl")
+
+    @property
+    def estimates_offsets(self) -> bool:
+        """Whether the offset from each model's origin to its centre is found from its points."""
+        return self.sends_origins and not self.anchor_is_given
 
 
 PROFILES = {
@@ -65,6 +76,22 @@ PROFILES = {
         Profile("ros", anchor="centre", velocity="sensor"),
         Profile("unity", "unity", velocity="object", unity_clouds=True),
         Profile("unity-boxes", "unity", velocity="object"),
+        Profile("awsim", velocity="object", box_types=AUTOWARE_TYPES, sends_origins=True),
+        Profile(
+            "carla",
+            anchor="bottom-but-pedestrians",
+            velocity="sensor",
+            box_types=(OBJECT_ARRAY_TYPE,),
+            sends_origins=True,
+            boxes_in_world=True,
+        ),
+        Profile(
+            "isaac",
+            velocity="sensor",
+            box_types=(VISION_BOXES_TYPE,),
+            sends_origins=True,
+            boxes_in_world=True,
+        ),
     )
 }
 
@@ -75,15 +102,26 @@ def find_profile(name: str, anchor: str | None = None) -> Profile:
     if anchor is None:
         return profile
     is_bottom = match_name(anchor, ("bottom", "centre", "center"), "anchor") == "bottom"
-    return replace(profile, anchor="bottom" if is_bottom else "centre")
+    return replace(profile, anchor="bottom" if is_bottom else "centre", anchor_is_given=True)
+
+
+def profile_flags(type_name: str) -> str | None:
+    """Return the flags that read a type of boxes, or None if no profile reads it."""
+    if type_name == VISION_BOXES_TYPE:
+        return "--profile isaac for Isaac Sim, or else --profile ros"
+    return next(
+        (f"--profile {p.name}" for p in PROFILES.values() if type_name in p.box_types), None
+    )
 
 
 def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.ndarray) -> Boxes:
     """Convert received boxes to centred, right-handed boxes in the sending sensor's frame."""
     if not len(wire.id):
         return Boxes.create()
-    if wire.is_centred:  # vision_msgs defines its own conventions, and LGSVL never sends it
-        profile = PROFILES["ros"] if profile.is_lgsvl else replace(profile, anchor="centre")
+    if wire.is_centred and not profile.sends_origins:
+        # vision_msgs defines its own conventions, and LGSVL never sends it.
+        anchor = profile.anchor if profile.anchor_is_given else "centre"
+        profile = replace(PROFILES["ros"] if profile.is_lgsvl else profile, anchor=anchor)
     classes = np.array([class_of(label) for label in wire.label])
     position, size, linear, angular = wire.position, wire.size, wire.linear, wire.angular
     rotation = Rotation.from_quat(wire.quaternion).as_matrix()
@@ -106,7 +144,7 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
         linear, angular = (np.einsum("nij,nj->ni", rotation, v) for v in (linear, angular))
     return Boxes.create(
         classes,
-        position + _anchor_to_centre_m(profile, classes, rotation, size),
+        position + anchor_to_centre_m(profile, classes, rotation, size),
         size,
         rpy_from_rotation(rotation),
         id=wire.id,
@@ -123,7 +161,7 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
 def boxes_to_wire(boxes: Boxes, profile: Profile, vehicle_from_sensor: np.ndarray) -> WireBoxes:
     """Convert boxes to the values that a sender with this profile would publish."""
     rotation, size = boxes.rotations(), boxes.size_m
-    position = boxes.centre_m - _anchor_to_centre_m(profile, boxes.class_name, rotation, size)
+    position = boxes.centre_m - anchor_to_centre_m(profile, boxes.class_name, rotation, size)
     linear, angular = np.nan_to_num(boxes.velocity_mps), np.nan_to_num(boxes.angular_velocity_radps)
     if profile.velocity != "sensor":
         linear, angular = (np.einsum("nji,nj->ni", rotation, v) for v in (linear, angular))
@@ -143,7 +181,9 @@ def boxes_to_wire(boxes: Boxes, profile: Profile, vehicle_from_sensor: np.ndarra
         rpy = rpy_from_rotation(vehicle_from_sensor[:3, :3] @ rotation)
         orientation = Rotation.from_euler("YXZ", rpy[:, [1, 0, 2]])
     labels = boxes.class_name.tolist()
-    if profile.name != "ros":
+    if profile.name == "isaac":
+        labels = [str(CLASSES.index(name)) for name in labels]
+    elif profile.name != "ros":
         labels = [_LGSVL_LABELS.get(name, name.capitalize()) for name in labels]
     score = np.nan_to_num(boxes.score, nan=1.0)
     return WireBoxes(
@@ -151,7 +191,7 @@ def boxes_to_wire(boxes: Boxes, profile: Profile, vehicle_from_sensor: np.ndarra
     )
 
 
-def _anchor_to_centre_m(
+def anchor_to_centre_m(
     profile: Profile, classes: np.ndarray, rotation: np.ndarray, size_m: np.ndarray
 ) -> np.ndarray:
     """Return the (N, 3) offset from each box's anchor to its centre."""

@@ -1,17 +1,20 @@
 """Conversion of other sources' point records to polecast's fields."""
 
-from collections.abc import Iterable
+import functools
+import logging
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from polecast.core.frame import DUAL_POINT_DTYPE
 from polecast.core.geometry.boxes import Boxes
+from polecast.core.point_times import point_times_s
 
+log = logging.getLogger(__name__)
 _FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
 SOURCE_NAMES = {
     "intensity": ("intensity", "reflectivity", "reflectance", "remission", "i"),
-    "ring": ("ring", "channel", "laser_id"),
-    "time": ("time", "t"),
+    "ring": ("ring", "channel", "laser_id", "channel_id"),
     "instance": ("instance",),
     "return_number": ("return_number", "returnnumber"),
 }
@@ -19,29 +22,47 @@ SOURCE_NAMES = {
 _SKIN_M = 0.03
 
 
-def standard_points(records: np.ndarray) -> np.ndarray:
+@functools.lru_cache(maxsize=64)
+def _warn_once(text: str) -> None:
+    log.warning("%s", text)
+
+
+def standard_points(
+    records: np.ndarray,
+    stamp_ns: int | None = None,
+    *,
+    instance_field: str | None = None,
+    warn: Callable[[str], object] = _warn_once,
+) -> np.ndarray:
     """Convert records with x, y and z to polecast's fields, and drop NaN and zero returns.
+
     Intensity keeps the source's scale, and is 0 if the source has none.
+
+    Args:
+        records: The (P,) points with the source's fields.
+        stamp_ns: The cloud's stamp, from which absolute per-point times are counted.
+        instance_field: The source's field to store as `instance`, if it has another name.
+        warn: A function that is called with a sentence about a field that cannot be understood.
     """
     have = {name.lower(): name for name in records.dtype.names or ()}
-    source = {axis: have[axis] for axis in "xyz"}
-    for field, names in SOURCE_NAMES.items():
-        if found := next((have[name] for name in names if name in have), None):
-            source[field] = found
-    kept = [name for name in DUAL_POINT_DTYPE.names or () if name in source or name == "intensity"]
-    points = np.zeros(len(records), [(name, DUAL_POINT_DTYPE[name]) for name in kept])
     with np.errstate(over="ignore", invalid="ignore"):
-        for field, name in source.items():
-            values = records[name]
-            if field == "time" and values.dtype.kind in "iu":
-                values = values * 1e-9  # Ouster counts nanoseconds
-            elif field == "time" and len(values) and values.max() > 1e6:
-                values = values - np.nanmin(values)  # clock times, which float32 cannot hold
+        columns = {axis: records[have[axis]].astype(np.float32) for axis in "xyz"}
+        size = np.abs(columns["x"]) + np.abs(columns["y"]) + np.abs(columns["z"])
+        if not (real := np.isfinite(size) & (size > 0)).all():
+            records, columns = records[real], {a: values[real] for a, values in columns.items()}
+        for field, names in SOURCE_NAMES.items():
+            if found := next((have[name] for name in names if name in have), None):
+                columns[field] = records[found]
+        if instance_field:
+            columns["instance"] = records[instance_field]
+        if (times_s := point_times_s(records, stamp_ns, warn)) is not None:
+            columns["time"] = times_s
+        kept = [n for n in DUAL_POINT_DTYPE.names or () if n in columns or n == "intensity"]
+        points = np.zeros(len(records), [(name, DUAL_POINT_DTYPE[name]) for name in kept])
+        for field, values in columns.items():
             points[field] = values
-        size = np.abs(points["x"]) + np.abs(points["y"]) + np.abs(points["z"])
     points["intensity"][~np.isfinite(points["intensity"])] = 0
-    real = np.isfinite(size) & (size > 0)
-    return points if real.all() else points[real]
+    return points
 
 
 def full_scale(intensities: Iterable[np.ndarray]) -> float:

@@ -9,16 +9,21 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from polecast.bridge.bags import find_bag, is_polecast_export, play_bag, topic_types
-from polecast.bridge.lgsvl.rig import mounts_from_json, mounts_from_scenario
+from polecast.bridge.lgsvl.rig import (
+    CameraMount,
+    LidarMount,
+    mounts_from_json,
+    mounts_from_scenario,
+)
 from polecast.bridge.messages.common import plain_topic
-from polecast.bridge.profiles import DEFAULT_PROFILE, find_profile
+from polecast.bridge.profiles import DEFAULT_PROFILE, Profile, find_profile
 from polecast.bridge.recording.inbox import Inbox
 from polecast.bridge.recording.labeller import PairingSettings
 from polecast.bridge.recording.packets import PacketTopics
@@ -28,6 +33,7 @@ from polecast.bridge.rosbridge.server import Server
 from polecast.bridge.rosbridge.subscriber import Subscriber
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.pose import make_pose
 from polecast.core.names import as_list
 from polecast.core.points import count_returns
 from polecast.core.running.address import parse_address
@@ -38,8 +44,10 @@ from polecast.datasets import writer
 from polecast.datasets.lidar_models import store_model
 from polecast.datasets.manifest import read_manifest
 from polecast.datasets.reader import Dataset, open_dataset
+from polecast.live.model_offsets import centre_boxes
 from polecast.live.sink import DatasetSink
 from polecast.scenarios.load import ScenarioSource, load_scenario
+from polecast.scenarios.schema import Scenario
 
 log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
@@ -96,10 +104,11 @@ def record(
         connect: The URL of an existing ROS 1 or ROS 2 rosbridge server to subscribe to.
         bag: A ROS 1 bag, a ROS 2 bag, an MCAP file, or a folder that holds one of them. Its
             Velodyne and Ouster packets are decoded if it has no clouds, or if `topics` names them.
-        profile: The sender's conventions for axes and boxes. For an MCAP file that polecast
+        profile: The sender's conventions for axes and boxes: `lgsvl-<release>`, `awsim`,
+            `carla`, `isaac`, `ros`, `unity` or `unity-boxes`. For an MCAP file that polecast
             exported, `ros` replaces the default.
         anchor: The point of a box that its position refers to, `bottom` or `centre`. The default
-            comes from the profile.
+            comes from the profile; `awsim`, `carla` and `isaac` estimate it for each model.
         topics: The topics to record; by default, all that have a supported type. An entry
             `CLOUDS=BOXES` also pairs the two topics.
         sensors: LGSVL sensor JSON files, which give each sensor's pose in its vehicle's frame.
@@ -148,15 +157,16 @@ def record(
         for path in as_list(sensors)
         for mount in mounts_from_json(Path(path), settings.profile)
     ]
-    mounts += mounts_from_scenario(loaded) if loaded else []
+    mounts += _scenario_mounts(loaded, settings.profile) if loaded else []
     named = [[plain_topic(name) for name in topic.split("=", 1)] for topic in as_list(topics)]
-    inbox = Inbox([name for names in named for name in names])
+    inbox = Inbox([name for names in named for name in names], settings.profile)
     origin = {
         "source": "record",
         "profile": settings.profile.name,
         "versions": {"polecast": __version__},
     }
     origin |= {"bag": Path(bag).name} if bag else {}
+    origin |= {"anchor": settings.profile.anchor} if anchor else {}
 
     root = Path(out)
     # A bag can be read again, so its unfinished dataset may be replaced. A live one never is.
@@ -185,10 +195,14 @@ def record(
                 if on_ready:
                     on_ready(source.address.url)
                 _record_live(inbox, recorder, stop, time.monotonic() + (duration_s or math.inf))
+        _warn_of_unused_boxes(inbox, recorder)
         counts = recorder.finish()
+        is_labelled = any(n.exact or n.interpolated for n in counts.values())
+        if is_labelled and settings.profile.estimates_offsets:
+            centre_boxes(root, settings.profile, progress)
         if bag is not None and packets.models:
             _store_models(root, packets, counts)
-    for name in sorted(set(inbox.named_topics) - {s.topic for s in recorder.streams if s.messages}):
+    for name in sorted(set(inbox.named_topics) - recorder.heard - set(inbox.unused_boxes)):
         log.warning("no message arrived on %s. Check its name.", name)
     if bag is not None and not counts and not recorder.cameras.decoders:
         where = " on those topics" * bool(topics)
@@ -201,6 +215,22 @@ def record(
         counts,
         recorder.refused,
     )
+
+
+def _scenario_mounts(scenario: Scenario, profile: Profile) -> list[LidarMount | CameraMount]:
+    """Return the scenario's mounts. AWSIM's `base_link` is the foot of each unit's pole."""
+    feet = {unit.name: make_pose(unit.foot_m, (0, 0, 0)) for unit in scenario.units}
+    return [
+        replace(mount, world_from_boxes=feet[mount.unit])
+        if profile.name == "awsim" and isinstance(mount, LidarMount) and mount.unit in feet
+        else mount
+        for mount in mounts_from_scenario(scenario)
+    ]
+
+
+def _warn_of_unused_boxes(inbox: Inbox, recorder: Recorder) -> None:
+    for text in list(inbox.unused_boxes.values()):
+        recorder.warn_once(text)
 
 
 def _record_bag(
@@ -258,6 +288,7 @@ def _record_live(inbox: Inbox, recorder: Recorder, stop: threading.Event, end_s:
         _drain(inbox, recorder, _TICK_S)
         if now_s - ticked_s >= _TICK_S:
             ticked_s = now_s
+            _warn_of_unused_boxes(inbox, recorder)
             recorder.tick()
         if now_s - shown_s >= _RATES_EVERY_S:
             rates = {

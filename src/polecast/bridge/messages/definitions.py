@@ -7,16 +7,8 @@ from typing import Any
 import numpy as np
 
 from polecast.bridge.messages.common import Message, plain_type, read_bytes
+from polecast.bridge.messages.type_texts import type_texts
 
-_MORE_TYPES = {
-    "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
-    "polecast_msgs/msg/Features": "std_msgs/Header header\nstd_msgs/UInt8MultiArray bev",
-    "lgsvl_msgs/msg/BoundingBox3D": "geometry_msgs/Pose position\ngeometry_msgs/Vector3 size",
-    "lgsvl_msgs/msg/Detection3D": "std_msgs/Header header\nuint32 id\nstring label\nfloat32 score\n"
-    "lgsvl_msgs/BoundingBox3D bbox\ngeometry_msgs/Twist velocity",
-    "lgsvl_msgs/msg/Detection3DArray": "std_msgs/Header header\nlgsvl_msgs/Detection3D[] "
-    "detections",
-}
 _ROS1_NAMES = {"sec": "secs", "nanosec": "nsecs"}
 _BYTES = ("uint8", "char", "byte")
 
@@ -26,9 +18,11 @@ def typestore(ros: int) -> Any:
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
     store = get_typestore(Stores.ROS1_NOETIC if ros == 1 else Stores.ROS2_HUMBLE)
-    for name, text in _MORE_TYPES.items():
+    types: dict[str, Any] = {}
+    for name, text in type_texts(ros).items():
         if name not in store.fielddefs:
-            store.register(get_types_from_msg(text, name))
+            types |= get_types_from_msg(text, name)
+    store.register(types)
     return store
 
 

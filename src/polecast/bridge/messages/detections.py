@@ -1,18 +1,19 @@
-"""Reads Detection3DArray messages of lgsvl_msgs and vision_msgs, and builds the former."""
+"""Reads and builds the Detection3DArray messages of lgsvl_msgs and vision_msgs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polecast.bridge.messages.common import Message, read_vector, vector_message
-from polecast.core.classes import track_id
+from polecast.core.classes import CLASSES, class_of, track_id
 
 LGSVL_BOXES_TYPE = "lgsvl_msgs/Detection3DArray"
 VISION_BOXES_TYPE = "vision_msgs/Detection3DArray"
 MAX_BOXES = 10_000
 _FARTHEST_M = 1e8
-# The columns of the table that `read_detections` fills, with one row for each detection.
+# The columns of the table that `wire_boxes` fills, with one row for each detection.
 _SCORE, _POSITION, _QUATERNION, _SIZE = 0, slice(1, 4), slice(4, 8), slice(8, 11)
 _LINEAR, _ANGULAR = slice(11, 14), slice(14, 17)
 _POSE_AND_SIZE, _QUATERNION_W, _COLUMNS = slice(1, 11), 7, 17
@@ -34,23 +35,42 @@ class WireBoxes:
     skipped: int = 0  # detections without a finite pose or a size
 
 
+class WireObject(NamedTuple):
+    """The parts of one detection, which each message type keeps in other fields."""
+
+    id: int
+    label: str
+    score: Any
+    pose: Message
+    size: list[Any]
+    twist: Message  # empty if none was sent
+
+
+def listed_boxes(message: Message, field: str) -> list[Message]:
+    """Return a message's list of boxes, unless it is no list or too long."""
+    if not isinstance(message[field], list) or len(message[field]) > MAX_BOXES:
+        raise ValueError(f"{field} must be a list of at most {MAX_BOXES:,}")
+    return message[field]
+
+
 def read_detections(message: Message) -> WireBoxes:
-    """Read either message type. Detections without a finite pose or a size are skipped."""
-    detections = message["detections"]
-    if not isinstance(detections, list) or len(detections) > MAX_BOXES:
-        raise ValueError(f"detections must be a list of at most {MAX_BOXES:,}")
-    ids, labels, rows = [], [], []
+    """Read either message type."""
+    detections, objects = listed_boxes(message, "detections"), []
     for detection in detections:
-        box = detection["bbox"]
-        id, label, score = _identify(detection)
+        box, twist = detection["bbox"], detection.get("velocity") or {}
         pose = box["center"] if "center" in box else box["position"]
-        twist = detection.get("velocity") or {}
-        row = [score, *read_vector(pose["position"]), *read_vector(pose["orientation"], "xyzw")]
-        row += read_vector(box["size"])
+        objects.append(WireObject(*_identify(detection), pose, read_vector(box["size"]), twist))
+    return wire_boxes(objects, is_centred=any("center" in one["bbox"] for one in detections))
+
+
+def wire_boxes(objects: Sequence[WireObject], *, is_centred: bool = False) -> WireBoxes:
+    """Gather detections into arrays. Those without a finite pose or a size are skipped."""
+    rows = []
+    for one in objects:
+        row = [one.score, *read_vector(one.pose["position"])]
+        row += [*read_vector(one.pose["orientation"], "xyzw"), *one.size]
         for part in ("linear", "angular"):
-            row += read_vector(twist[part]) if part in twist else [None] * 3
-        ids.append(id)
-        labels.append(label)
+            row += read_vector(one.twist[part]) if part in one.twist else [None] * 3
         rows.append(row)
     values = np.array(rows, dtype=float).reshape(-1, _COLUMNS)  # rosbridge sends NaN as null
     usable = (np.abs(values[:, _POSE_AND_SIZE]) < _FARTHEST_M).all(axis=1) & (
@@ -62,15 +82,15 @@ def read_detections(message: Message) -> WireBoxes:
         1  # an orientation left unset
     )
     return WireBoxes(
-        _distinct(np.array(ids, dtype=np.int64)[usable]),
-        [label for label, keep in zip(labels, usable, strict=True) if keep],
+        _distinct(np.array([one.id for one in objects], dtype=np.int64)[usable]),
+        [one.label for one, keep in zip(objects, usable, strict=True) if keep],
         values[:, _SCORE],
         values[:, _POSITION],
         values[:, _QUATERNION],
         values[:, _SIZE],
         values[:, _LINEAR],
         values[:, _ANGULAR],
-        is_centred=any("center" in detection["bbox"] for detection in detections),
+        is_centred=is_centred,
         skipped=int((~usable).sum()),
     )
 
@@ -98,18 +118,42 @@ def lgsvl_detections_message(header: Message, boxes: WireBoxes) -> Message:
             "id": max(int(boxes.id[k]), 0) % 2**32,
             "label": label,
             "score": float(boxes.score[k]),
-            "bbox": {"position": _pose(boxes, k), "size": vector_message(boxes.size[k])},
-            "velocity": {
-                "linear": vector_message(boxes.linear[k]),
-                "angular": vector_message(boxes.angular[k]),
-            },
+            "bbox": {"position": pose_message(boxes, k), "size": vector_message(boxes.size[k])},
+            "velocity": twist_message(boxes, k),
         }
         for k, label in enumerate(boxes.label)
     ]
     return {"header": header, "detections": detections}
 
 
-def _pose(boxes: WireBoxes, k: int) -> Message:
+def vision_detections_message(header: Message, boxes: WireBoxes, ros: int) -> Message:
+    """Build a vision_msgs/Detection3DArray with ids, classes and scores.
+
+    ROS 1's message has no field for an id, and takes a class as its index in `CLASSES`.
+    """
+    detections = []
+    for k, label in enumerate(boxes.label):
+        pose, score = pose_message(boxes, k), float(boxes.score[k])
+        result: Message = {"pose": {"pose": pose, "covariance": [0.0] * 36}}
+        box = {"center": pose, "size": vector_message(boxes.size[k])}
+        detection: Message = {"header": header, "results": [result], "bbox": box}
+        if ros == 1:
+            number = int(label) if label.isdecimal() else CLASSES.index(class_of(label))
+            result |= {"id": number, "score": score}
+        else:
+            result["hypothesis"] = {"class_id": label, "score": score}
+            detection["id"] = str(boxes.id[k]) if boxes.id[k] >= 0 else ""
+        detections.append(detection)
+    return {"header": header, "detections": detections}
+
+
+def twist_message(boxes: WireBoxes, k: int) -> Message:
+    """Build the twist of box `k`."""
+    return {"linear": vector_message(boxes.linear[k]), "angular": vector_message(boxes.angular[k])}
+
+
+def pose_message(boxes: WireBoxes, k: int) -> Message:
+    """Build the pose of box `k`."""
     return {
         "position": vector_message(boxes.position[k]),
         "orientation": vector_message(boxes.quaternion[k]),

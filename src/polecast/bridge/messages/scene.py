@@ -10,7 +10,7 @@ from polecast.core.geometry.boxes import Boxes
 TF_TYPE = "tf2_msgs/TFMessage"
 MARKERS_TYPE = "visualization_msgs/MarkerArray"
 CLOCK_TYPE = "rosgraph_msgs/Clock"
-WORLD_FRAME = "world"
+WORLD_FRAME, MAP_FRAME = "world", "map"
 _CUBE, _ADD, _DELETE_ALL = 1, 0, 3
 
 

@@ -19,6 +19,8 @@ class FitCheck:
         self._current = current
         self._options = {"": current}
         flags = [(f"--profile {name}", profile) for name, profile in PROFILES.items()]
+        # A simulator's own message types leave no doubt about its conventions.
+        flags = [(f, p) for f, p in flags if not (p.sends_origins or current.sends_origins)]
         flags += [(f"{flag} --anchor centre", replace(p, anchor="centre")) for flag, p in flags]
         for flag, profile in flags:
             if _geometry(profile) not in map(_geometry, self._options.values()):
@@ -35,7 +37,7 @@ class FitCheck:
         if len({len(count) for count in counts}) == 1:
             self._counts.append(np.array(counts))
 
-    def advice(self) -> str | None:
+    def advice(self, boxes_frame: str, cloud_frame: str) -> str | None:
         """Return a warning for the user, or None if there is no sign of a wrong profile."""
         if not self._counts:
             return None
@@ -50,10 +52,14 @@ class FitCheck:
                 f"{counts[0].sum():,.0f}. "
                 f"{flag} would fit, with {counts[list(self._options).index(flag)].sum():,.0f}."
             )
-        if (counts[0] >= 3).mean() < 0.05:
+        # These simulators list every object in the town, most of which no LiDAR can see.
+        if (counts[0] >= 3).mean() < (1e-9 if self._current.sends_origins else 0.05):
+            flag = "--scenario" if self._current.sends_origins else "--sensors"
             return (
-                "the boxes hold hardly any points, under any profile. If the ground-truth sensor "
-                "is mounted elsewhere, give --sensors; if the clocks differ, give --stamp-offset."
+                f"the boxes hold hardly any points, under any profile. They are in the frame "
+                f"'{boxes_frame}', and the clouds are in '{cloud_frame}'. If the ground-truth "
+                f"sensor is mounted elsewhere, send TF or give {flag}; if the clocks differ, give "
+                "--stamp-offset."
             )
         return None
 

@@ -3,16 +3,21 @@
 import functools
 import logging
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.recfunctions import repack_fields
 
 from polecast.bridge.lgsvl.rig import LidarMount
 from polecast.bridge.messages.detections import WireBoxes
 from polecast.bridge.profiles import Profile, boxes_from_wire, swap_cloud_axes
+from polecast.bridge.recording.class_names import ClassNames, with_names
 from polecast.bridge.recording.fit import FitCheck
 from polecast.bridge.recording.inbox import Cloud, Event
 from polecast.bridge.recording.interpolate import interpolate
+from polecast.bridge.recording.joined import joined_points, labels_of_ticks
+from polecast.bridge.recording.placement import place, unrelated_warning
 from polecast.bridge.recording.streams import STAMP_ROUNDING_NS, Stream
 from polecast.bridge.recording.transforms import TransformTree
 from polecast.core.frame import Frame
@@ -23,6 +28,7 @@ from polecast.core.points import count_returns, full_scale
 log = logging.getLogger(__name__)
 # With boxes on one side only, they are extrapolated no further than about half a period.
 _MAX_EXTRAPOLATION_S = 0.06
+_OFF_CENTRE_M = 1.0  # a box may be this far from its object until its model's offset is known
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,15 @@ class PairingSettings:
     max_frames: int | None
 
 
+@dataclass(frozen=True)
+class Context:
+    """What all LiDARs of a recording share."""
+
+    tree: TransformTree
+    class_names: ClassNames
+    warn_once: Callable[[str], None]
+
+
 class Labeller:
     """Builds the frames of one LiDAR, and counts how each was labelled."""
 
@@ -45,14 +60,16 @@ class Labeller:
         sensor: str,
         mount: LidarMount | None,
         settings: PairingSettings,
-        tree: TransformTree,
+        context: Context,
     ) -> None:
         self.unit, self.sensor, self.mount = unit, sensor, mount
         self.intensity_max = settings.intensity_max
         self.world_from_sensor: np.ndarray | None = None  # of the latest frame, if known
         self.root = ""  # the frame of TF that then stood for the world
         self.counts: Counter[str] = Counter()
-        self._settings, self._tree = settings, tree
+        self._settings, self._context, self._tree = settings, context, context.tree
+        self._frame_ids = ("", "")  # of the boxes and the clouds
+        self._object_ids_match = False
         self._fit: FitCheck | None = FitCheck(settings.profile)
 
     @property
@@ -64,20 +81,39 @@ class Labeller:
         """Return the time of the cloud on the clock of the boxes."""
         return cloud.stamp_ns + round(self._settings.stamp_offset_s * 1e9)
 
+    def is_ready(self, boxes: Event, cloud: Event) -> bool:
+        """Return whether the TF and the class names that these boxes need have arrived."""
+        profile = self._settings.profile
+        if not profile.sends_origins:
+            return True
+        if not place(boxes, cloud, self.mount, self._tree, profile):
+            return False
+        return profile.name != "isaac" or not self._unnamed(boxes)
+
     def frame(self, epoch: int, cloud: Event, boxes: Stream | None) -> Frame:
-        points = self._scaled(cloud.content)
+        """Return the frame of a cloud, which is unlabelled if no boxes fit its time and frame."""
         self.root, pose = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
         if self.mount or self.root != cloud.frame_id:
             self.world_from_sensor = pose = self.mount.world_from_sensor if self.mount else pose
-        samples = self._samples(epoch, cloud, boxes) if boxes else []
+        ticks = cloud.content.ticks
+        instants = [replace(cloud, stamp_ns=tick.stamp_ns) for tick in ticks] or [cloud]
+        poses = [self._tree.locate(cloud.frame_id, one.stamp_ns)[1] for one in instants]
+        first_from_ticks = [invert(poses[0]) @ later for later in poses]
+        points = joined_points(ticks, first_from_ticks) if ticks else cloud.content.points
+        points = self._scaled(replace(cloud.content, points=points))
+        samples = [self._samples(epoch, one, boxes) if boxes else [] for one in instants]
+        is_labelled = all(samples) and self._is_placed(samples[0][0][1], cloud)
 
         def as_read_by(profile: Profile) -> tuple[Frame, np.ndarray]:
             is_unity = profile.unity_clouds and not cloud.content.is_decoded
             converted = swap_cloud_axes(points, to_unity=False) if is_unity else points
             frame = Frame(self.unit, self.sensor, cloud.stamp_ns, pose, converted, None)
-            if not samples:
+            if not is_labelled:
                 return frame, np.zeros(0, dtype=bool)
-            labels, is_present = self._boxes(samples, cloud, profile)
+            found = [self._boxes(*pair, profile) for pair in zip(samples, instants, strict=True)]
+            labels, is_present = (
+                labels_of_ticks(ticks, found, first_from_ticks, frame.xyz_m) if ticks else found[0]
+            )
             return replace(
                 frame, labels=replace(labels, points=count_returns(labels, frame.xyz_m))
             ), is_present
@@ -85,20 +121,72 @@ class Labeller:
         frame, is_present = as_read_by(self._settings.profile)
         if frame.labels is None:
             self.counts["unlabelled"] += 1
-            return frame
-        self.counts["exact" if samples[0][0] == 0 else "interpolated"] += 1
-        self.counts["skipped_boxes"] += samples[0][1].content.skipped
+            return self._with_instances(frame, cloud, boxes)
+        is_exact = all(sample[0][0] == 0 for sample in samples)
+        self.counts["exact" if is_exact else "interpolated"] += 1
+        self.counts["skipped_boxes"] += samples[0][0][1].content.skipped
         if self._fit and len(frame.labels) and len(points):
             self._fit.add(lambda profile: (as_read_by(profile)[0].labels or Boxes.create()).points)
             if self._fit.is_done:
                 self.report_fit()
         # An object that appeared or left between two messages is kept only if it has points.
-        return replace(
-            frame, labels=_one_box_per_id(frame.labels[is_present | (frame.labels.points > 0)])
-        )
+        labels = _one_box_per_id(frame.labels[is_present | (frame.labels.points > 0)])
+        labels = self._named(labels, samples[0][0][1])
+        return self._with_instances(replace(frame, labels=labels), cloud, boxes)
+
+    def _is_placed(self, boxes: Event, cloud: Event) -> bool:
+        """Return whether the two frames can be related, and warn of any doubt about that."""
+        profile, self._frame_ids = self._settings.profile, (boxes.frame_id, cloud.frame_id)
+        placement = place(boxes, cloud, self.mount, self._tree, profile)
+        if text := placement.assumption if placement else unrelated_warning(boxes, cloud, profile):
+            self._context.warn_once(text)
+        return placement is not None
+
+    def _unnamed(self, boxes: Event) -> bool:
+        names = self._context.class_names.at(boxes.topic, boxes.stamp_ns)
+        return any(label.isdecimal() and label not in names for label in boxes.content.label)
+
+    def _named(self, labels: Boxes, boxes: Event) -> Boxes:
+        """Classify the labels whose class came as a number, or say how that can be done."""
+        is_isaac = self._settings.profile.name == "isaac"
+        if is_isaac:
+            labels = with_names(labels, self._context.class_names.at(boxes.topic, boxes.stamp_ns))
+        if boxes.content.is_centred and self._unnamed(boxes):
+            fix = "If Isaac Sim sends them, give --profile isaac."
+            if is_isaac:
+                fix = "Enable the camera helper's semantic labels, and record their topic too."
+            self._context.warn_once(
+                f"{boxes.topic} has class numbers that no semantic_labels topic names, so they "
+                f"are stored as 'other'. {fix}"
+            )
+        return labels
+
+    def _with_instances(self, frame: Frame, cloud: Event, boxes: Stream | None) -> Frame:
+        """Keep a simulator's per-point object ids as `instance` only if they are the labels'."""
+        if not (field := cloud.content.object_id_field):
+            return frame
+        labels, ids = frame.labels, frame.points["instance"]
+        has_sent_ids = not (boxes and boxes.associator and boxes.associator.has_assigned)
+        if field == "objidx":  # CARLA's is always the actor's id
+            self._object_ids_match = True
+        elif labels and has_sent_ids and not self._object_ids_match:
+            members = zip(labels.id, labels.members(frame.xyz_m, _OFF_CENTRE_M), strict=True)
+            held = sum((ids[inside] == id).sum() for id, inside in members if id)
+            self._object_ids_match = held > 0.5 * np.isin(ids, labels.id[labels.id > 0]).sum()
+        if self._object_ids_match:
+            if labels is not None:  # signs and lights are actors too, but have no label
+                ids[~np.isin(ids, labels.id)] = 0
+            return frame
+        if labels and labels.points.any():
+            self._context.warn_once(
+                f"{cloud.topic}: the point field '{field.removesuffix('__0000')}' does not hold "
+                "the ids of the boxes, so it is not stored."
+            )
+        others = [name for name in frame.points.dtype.names or () if name != "instance"]
+        return replace(frame, points=repack_fields(frame.points[others]))
 
     def report_fit(self) -> None:
-        if self._fit and (advice := self._fit.advice()):
+        if self._fit and (advice := self._fit.advice(*self._frame_ids)):
             log.warning("%s/%s: %s", self.unit, self.sensor, advice)
         self._fit = None
 
@@ -146,13 +234,9 @@ class Labeller:
         self, samples: list[tuple[float, Event]], cloud: Event, profile: Profile
     ) -> tuple[Boxes, np.ndarray]:
         """Boxes in the LiDAR's frame at its instant, and whether each was surely there."""
-        boxes_root, world_from_boxes = self._tree.locate(samples[0][1].frame_id, cloud.stamp_ns)
-        root, world_from_sensor = self._tree.locate(cloud.frame_id, cloud.stamp_ns)
-        if self.mount and (root != boxes_root or samples[0][1].frame_id == cloud.frame_id):
-            world_from_sensor = self.mount.world_from_sensor
-            world_from_boxes = self.mount.world_from_boxes
-        elif root != boxes_root:
-            world_from_boxes = world_from_sensor  # assume that the sensors coincide
+        placement = place(samples[0][1], cloud, self.mount, self._tree, self._settings.profile)
+        assert placement  # `frame` has checked this
+        world_from_boxes, world_from_sensor, _ = placement
         pose = world_from_boxes.tobytes()
         timed = [(time_s, _converted(e.content, profile, pose)) for time_s, e in samples]
         boxes, is_present = (

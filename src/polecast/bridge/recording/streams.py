@@ -5,12 +5,14 @@ import itertools
 import os
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from polecast.bridge.recording.association import Associator
 from polecast.bridge.recording.clock_monitor import ClockMonitor
 from polecast.bridge.recording.inbox import Event
+from polecast.bridge.recording.sweeps import SweepJoiner
 
 _BOX_HISTORY = 600
 STAMP_ROUNDING_NS = 1000  # LGSVL's stamps pass through a double, which rounds them
@@ -39,6 +41,8 @@ class Stream:
     keys: list[tuple[int, int]] = field(default_factory=list)
     history: list[Event] = field(default_factory=list)
     waiting: deque[PendingMessage] = field(default_factory=deque)
+    associator: Associator | None = None  # of boxes that may come without ids
+    joiner: SweepJoiner | None = None  # of clouds that may each be part of a sweep
 
     def remember(self, epoch: int, event: Event) -> None:
         k = bisect.bisect_left(self.keys, (epoch, event.stamp_ns))
@@ -64,12 +68,17 @@ class Stream:
 
 
 def boxes_for(
-    cloud: Stream, streams: Sequence[Stream], pairs: Mapping[str, str], expected: str | None
+    cloud: Stream,
+    streams: Sequence[Stream],
+    pairs: Mapping[str, str],
+    expected: str | None,
+    can_share: Callable[[Stream], bool],
 ) -> Stream | None:
     """Return the box stream that labels a cloud stream, or None if that is not clear.
 
     The user's `pairs` always apply, and the mount's `expected` topic applies if it exists.
     Otherwise a shared connection counts most, then a shared frame, then a shared namespace.
+    Boxes label only the cloud that they fit best, unless `can_share` says that they suit others.
     """
 
     def affinity(a: Stream, b: Stream) -> tuple[bool, bool, int]:
@@ -91,12 +100,17 @@ def boxes_for(
             fit if r.messages else (fit[0], cloud_affinity[1], fit[2]) for r, fit in fits
         )
         # Clouds in the very frame of the boxes can share them, if none fits better.
-        return all(
+        return can_share(b) or all(
             cloud_affinity > other or (cloud_affinity[1] and cloud_affinity == other)
             for other in rival_affinities
         )
 
-    ranked = sorted(filter(is_best_match, boxes), key=lambda b: affinity(cloud, b), reverse=True)
-    if len(ranked) > 1 and affinity(cloud, ranked[0]) == affinity(cloud, ranked[1]):
+    def rank(b: Stream) -> tuple[bool, bool, int, bool]:
+        # CARLA's /carla/objects lists everything, and /carla/ego/objects leaves out that vehicle.
+        is_above = can_share(b) and cloud.topic.startswith(b.topic.rpartition("/")[0] + "/")
+        return *affinity(cloud, b), is_above
+
+    ranked = sorted(filter(is_best_match, boxes), key=rank, reverse=True)
+    if len(ranked) > 1 and rank(ranked[0]) == rank(ranked[1]):
         return None
     return ranked[0] if ranked else None

@@ -15,6 +15,9 @@ class TransformTree:
     def __init__(self) -> None:
         self._links: dict[str, tuple[str, deque[tuple[int, np.ndarray]]]] = {}
 
+    def __len__(self) -> int:
+        return len(self._links)
+
     def add(self, stamp_ns: int, parent: str, child: str, parent_from_child: np.ndarray) -> None:
         if child not in self._links and len(self._links) >= _MOST_FRAMES:
             return
