@@ -105,12 +105,57 @@ def test_awsim(tmp_path, scenario, caplog, mount):
     assert taxi.velocity_mps[0] == pytest.approx(moved, abs=0.02)
 
 
+@pytest.mark.parametrize("ahead_m", [0, 1.43])
+def test_a_queue_beside_an_unlabelled_wall(tmp_path, ahead_m):
+    size = (4.4, 1.8, 1.5)
+    queue = [
+        Body(k + 1, 1, size, (ahead_m, 0, 0.75), (37 + 5.6 * k, -17, 0), 0, 3) for k in range(3)
+    ]
+    wall = Body(0, 0, (40, 0.3, 3), (0, 0, 1.5), (45, -15.2, 0))
+    sent = [("/tf", POLE.tf(0, "map", "lidar"))]
+    for t in TIMES_S:
+        listed = [sim.autoware_object(body, t) for body in queue]
+        sent.append((TRUTH, {"header": sim.header(t, "map"), "objects": listed}))
+        sent.append((RAW + "_ex", sim.cloud(t, "lidar", POLE.scan([*queue, wall], t)[0])))
+    dataset = record_messages(tmp_path, sent, AWSIM_TYPES, profile="awsim").dataset
+    wanted = POLE.local([body.centre(0) for body in queue])
+    assert dataset[0].labels.centre_m == pytest.approx(wanted, abs=0.05)
+
+
 def test_an_anchor_replaces_the_estimate(tmp_path):
     sent = awsim_messages(with_tf=True)
     dataset = record_messages(tmp_path, sent, AWSIM_TYPES, profile="awsim", anchor="centre").dataset
     origins = POLE.local([body.origin(0) for body in AWSIM])
     assert np.sort(dataset[0].labels.centre_m, 0) == pytest.approx(np.sort(origins, 0), abs=1e-4)
     assert "model_offsets" not in dataset.manifest.origin
+
+
+def test_a_fast_convoy_keeps_its_ids_through_gaps(tmp_path):
+    convoy = [Body(k, 1, (4, 2, 1.5), 0, (-5 * k, 0, 0), 0, 30) for k in range(8)]
+    sent, present = [], []
+    for step in range(12):
+        t = step / 10  # cars enter and leave the list, and the third is missing for a while
+        seen = [b for b in convoy if -12 < b.origin(t)[0] < 12 and (b.id, step // 2) != (2, 1)]
+        listed = [sim.autoware_object(body, t) for body in seen]
+        sent.append((TRUTH, {"header": sim.header(t, "map"), "objects": listed}))
+        sent.append((RAW + "_ex", sim.cloud(t, "map", np.ones((1, 3)))))
+        present += [body.id for body in seen]
+    dataset = record_messages(tmp_path, sent, AWSIM_TYPES, profile="awsim", anchor="bottom").dataset
+    assert np.concatenate([frame.labels.id for frame in dataset]).tolist() == [
+        k + 1 for k in present
+    ]
+
+
+def test_object_ids_that_match_sent_ids_are_instances(tmp_path):
+    xyz, ids = POLE.scan(ISAAC, 0)
+    boxes = sim.isaac_boxes(ISAAC, 0)
+    for body, detection in zip(ISAAC, boxes["detections"], strict=True):
+        detection["id"] = str(body.id)
+    words = (12, "u4", np.outer(np.where(ids, ids, 50), (1, 0, 0, 0)))
+    sent = [("/tf", POLE.tf(0, "world", "sim_lidar")), ("/bbox_3d", boxes)]
+    sent.append(("/point_cloud", sim.cloud(0, "sim_lidar", xyz, 28, object_id=words)))
+    (frame,) = record_messages(tmp_path, sent, ISAAC_TYPES, profile="isaac").dataset
+    assert frame.points["instance"].tolist() == ids.tolist()
 
 
 def test_a_silent_extended_topic_loses_no_cloud(tmp_path):
@@ -195,7 +240,8 @@ def test_carlas_ticks_become_whole_sweeps(tmp_path, step_deg, start_deg, ticks, 
 
 
 @pytest.mark.parametrize(
-    ("lost", "starts"), [([3], [0, 4, 6]), ([4], [0, 2, 6]), ([3, 4], [0, 6]), ([2, 3], [0, 4, 6])]
+    ("lost", "starts"),
+    [([1], [2, 4, 6]), ([3], [0, 4, 6]), ([4], [0, 2, 6]), ([3, 4], [0, 6]), ([2, 3], [0, 4, 6])],
 )
 def test_a_sweep_with_a_lost_message_is_left_out(tmp_path, scenario, caplog, lost, starts):
     sent = carla_messages(180, 8, lost=lost, with_tf=False)
@@ -204,6 +250,11 @@ def test_a_sweep_with_a_lost_message_is_left_out(tmp_path, scenario, caplog, los
     assert [round(seconds(frame) * 20) for frame in dataset] == starts
     assert_whole_sweeps(dataset)
     assert ("incomplete sweeps" in caplog.text) == (lost != [2, 3])
+
+
+def test_a_recording_of_under_a_turn_is_kept_and_named(tmp_path, caplog):
+    dataset = record_messages(tmp_path, carla_messages(90, 2), CARLA_TYPES, profile="carla").dataset
+    assert len(dataset) == 1 and "may be part of a turn" in caplog.text
 
 
 def test_a_moving_lidars_ticks_are_joined_in_one_pose(tmp_path):

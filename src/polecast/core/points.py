@@ -46,10 +46,12 @@ def standard_points(
     """
     have = {name.lower(): name for name in records.dtype.names or ()}
     with np.errstate(over="ignore", invalid="ignore"):
-        columns = {axis: records[have[axis]].astype(np.float32) for axis in "xyz"}
-        size = np.abs(columns["x"]) + np.abs(columns["y"]) + np.abs(columns["z"])
+        size = np.zeros(len(records), np.float32)
+        for axis in "xyz":
+            size += np.abs(records[have[axis]].astype(np.float32, copy=False))
         if not (real := np.isfinite(size) & (size > 0)).all():
-            records, columns = records[real], {a: values[real] for a, values in columns.items()}
+            records = records[real]
+        columns = {axis: records[have[axis]] for axis in "xyz"}
         for field, names in SOURCE_NAMES.items():
             if found := next((have[name] for name in names if name in have), None):
                 columns[field] = records[found]

@@ -2,6 +2,7 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polecast.bridge.profiles import Profile, anchor_to_centre_m
-from polecast.bridge.recording.offsets import View, estimate_offset_m, reach_m
+from polecast.bridge.recording.offsets import View, crosses, estimate_offset_m, reach_m
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.points import count_returns
@@ -21,8 +22,10 @@ from polecast.datasets.reader import Dataset, frame_path, open_dataset
 
 log = logging.getLogger(__name__)
 _VIEWS = 24
-_POINTS_PER_VIEW = 5000
+_POINTS_PER_VIEW = 4000
+_OPEN_CLASSES = ("pedestrian", "bicycle", "motorcycle")  # rays pass through much of their boxes
 _MOST_MODELS, _MOST_LISTED = 300, 10
+_MARGIN_M, _STILL_MPS = 0.1, 0.1
 _CLEAR_M = 2.0  # a neighbour's points can be this far outside its box until that is moved too
 
 
@@ -59,8 +62,12 @@ def centre_boxes(root: Path, profile: Profile, progress: Progress) -> None:
         return
     views = _views(dataset, sightings, profile, progress)
     usual_m = {model: model.usual_offset_m(profile) for model in sorted(sightings)}
-    found_m = {m: estimate_offset_m(views[m], np.array(m.size_m), usual_m[m]) for m in usual_m}
-    offsets_m = {model: found for model, found in found_m.items() if found is not None}
+    offsets_m = {}
+    for model, usual in usual_m.items():
+        is_solid = model.class_name not in _OPEN_CLASSES
+        found = estimate_offset_m(views[model], np.array(model.size_m), usual, is_solid=is_solid)
+        if found is not None:
+            offsets_m[model] = found
     shifts_m = {
         m: found - usual_m[m] for m, found in offsets_m.items() if (found != usual_m[m]).any()
     }
@@ -114,32 +121,48 @@ def _views(
             wanted[best[k].frame].append((model, best[k].row))
     views = defaultdict(list)
     for done, index in enumerate(sorted(wanted), 1):
-        frame = dataset[index]
-        for model, row in wanted[index]:
-            views[model].append(_view(frame, (frame.labels or Boxes.create())[row], model, profile))
+        for model, view in _frame_views(dataset[index], wanted[index], profile):
+            views[model].append(view)
         progress("Estimating offsets", done, len(wanted))
     return views
 
 
-def _view(frame: Frame, box: Boxes, model: _Model, profile: Profile) -> View:
-    rotation = box.rotations()[0]
-    origin_m = box.centre_m[0] - rotation @ model.usual_offset_m(profile)
-    around = Boxes.create("", origin_m, 2 * reach_m(box.size_m[0]), box.rpy_rad)
-    xyz_m = frame.xyz_m
-    near = around.members(xyz_m)[0]
-    if len(near) > _POINTS_PER_VIEW:
-        near = np.random.default_rng(0).choice(near, _POINTS_PER_VIEW, replace=False)
-    may_be_model = np.ones(len(near), bool)
-    if "instance" in (frame.points.dtype.names or ()) and frame.points["instance"].any():
-        may_be_model = frame.points["instance"][near] == box.id[0]
-    local_m = (xyz_m[near] - origin_m) @ rotation
-    if profile.name == "carla" and "time" in (frame.points.dtype.names or ()):
-        # An object that moved between two ticks which both scanned it is not its true shape.
-        beyond_m = np.abs(local_m - model.usual_offset_m(profile)) - box.size_m[0] / 2
-        is_on_it = may_be_model & (beyond_m < (_CLEAR_M, _CLEAR_M / 2, -0.1)).all(axis=1)
-        is_split = len(np.unique(frame.points["time"][near[is_on_it]])) > 1
-        may_be_model &= not (is_split and np.linalg.norm(box.velocity_mps) > 0.1)
-    return View(local_m, may_be_model, -origin_m @ rotation)
+def _frame_views(
+    frame: Frame, wanted: list[tuple[_Model, int]], profile: Profile
+) -> Iterator[tuple[_Model, View]]:
+    """Yield the views of the wanted rows of a frame's labels."""
+    boxes, xyz_m = frame.labels or Boxes.create(), frame.xyz_m
+    fields, ranges_m = frame.points.dtype.names or (), np.linalg.norm(xyz_m, axis=1)
+    has_instances = "instance" in fields and frame.points["instance"].any()
+    members, is_in_a_box = boxes.members(xyz_m, _MARGIN_M), np.zeros(len(xyz_m), bool)
+    is_in_a_box[np.concatenate(members)] = True
+    for model, row in wanted:
+        size_m, rotation = boxes.size_m[row], boxes[row].rotations()[0]
+        origin_m = boxes.centre_m[row] - rotation @ model.usual_offset_m(profile)
+        sensor_m = -origin_m @ rotation
+        # A cone around the model is a quick first choice of rays.
+        cone_m = np.sqrt(max(origin_m @ origin_m - size_m @ size_m, 0)) or -np.inf
+        rays = np.flatnonzero(xyz_m @ origin_m >= ranges_m * cone_m)
+        rays = _some(rays[crosses(sensor_m, (xyz_m[rays] - origin_m) @ rotation, -size_m, size_m)])
+        is_split = (
+            profile.name == "carla"
+            and "time" in fields
+            and len(set(frame.points["time"][rays])) > 1
+        )
+        if is_split and np.linalg.norm(boxes.velocity_mps[row]) > _STILL_MPS:
+            continue  # it may have moved between two ticks that both scanned it
+        around = Boxes.create("", origin_m, 2 * reach_m(size_m), boxes.rpy_rad[row])
+        near = _some(around.members(xyz_m)[0])
+        if has_instances:
+            may_be_model = frame.points["instance"][near] == boxes.id[row]
+        else:
+            may_be_model = ~is_in_a_box[near] | np.isin(near, members[row])
+        near_m, ends_m = ((xyz_m[which] - origin_m) @ rotation for which in (near, rays))
+        yield model, View(near_m, may_be_model, sensor_m, ends_m)
+
+
+def _some(indices: np.ndarray) -> np.ndarray:
+    return np.random.default_rng(0).permutation(indices)[:_POINTS_PER_VIEW]
 
 
 def _shift(root: Path, frame: Frame, shifts_m: dict[_Model, np.ndarray]) -> None:
@@ -173,6 +196,6 @@ def _report(offsets_m: dict[_Model, np.ndarray], unseen: list[_Model], profile: 
         )  # fmt: skip
     if unseen:
         log.warning(
-            "these models have too few points for an estimate, so their boxes may be off centre: "
-            "%s. Record them nearer to a LiDAR.", listed([str(model) for model in unseen]),
+            "these models were not seen well enough for an estimate, so their boxes may be off "
+            "centre: %s. Record for longer.", listed([str(model) for model in unseen]),
         )  # fmt: skip

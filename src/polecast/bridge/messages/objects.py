@@ -62,7 +62,7 @@ def _autoware(sent: Message) -> WireObject:
         xy_m = np.array([read_vector(corner, "xy") for corner in corners], dtype=float)
         size[:2] = np.ptp(xy_m, axis=0)
         pose = _moved(pose, [*(xy_m.min(axis=0) + xy_m.max(axis=0)) / 2, 0])
-    best = max(sent["classification"], key=lambda c: c.get("probability") or 0, default={})
+    best: Message = max(sent["classification"], key=lambda c: c.get("probability") or 0, default={})
     twist = motion.get("twist_with_covariance", {}) if motion.get("has_twist", True) else {}
     return WireObject(
         _uuid_id(sent["object_id"]["uuid"]) if "object_id" in sent else -1,

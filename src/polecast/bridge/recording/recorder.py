@@ -190,11 +190,15 @@ class Recorder:
 
     def _finish_sweeps(self, stream: Stream, joiner: SweepJoiner) -> None:
         stream.waiting += [PendingMessage(*sweep, time.monotonic()) for sweep in joiner.finish()]
-        if joiner.joined:
+        if joiner.kept_a_part:
+            log.warning(
+                "%s: its only frame may be part of a turn. Record for longer.", stream.topic
+            )
+        elif joiner.joined:
             log.info("%s sends parts of a turn, which were joined into sweeps.", stream.topic)
         if joiner.dropped:
             log.warning(
-                "%s: %d incomplete sweeps were left out, because messages were lost or the "
+                "%s: incomplete sweeps were left out (%d), because messages were lost or the "
                 "recording ended within a turn.", stream.topic, joiner.dropped,
             )  # fmt: skip
 

@@ -36,6 +36,7 @@ class SweepJoiner:
 
     def __init__(self) -> None:
         self.joined = self.dropped = 0  # sweeps
+        self.kept_a_part = False
         self._sends_parts: bool | None = None
         self._held: list[_Message] = []
         self._last: _Message | None = None
@@ -47,22 +48,32 @@ class SweepJoiner:
 
     def add(self, epoch: int, event: Event) -> list[tuple[int, Event]]:
         """Take a message, and return the sweeps that it completes, with their epochs."""
-        self._held.append(_Message(epoch, event, *_arc(_phases_deg(event.content.points))))
+        if self._sends_parts is False:
+            return [(epoch, event)]
+        points = event.content.points
+        self._held.append(_Message(epoch, event, *_arc(phases_deg(points["x"], points["y"]))))
         return self._process(is_last=False)
 
     def finish(self) -> list[tuple[int, Event]]:
-        """Return the sweeps that are still held."""
-        return self._process(is_last=True) + self._close(is_cut=True)
+        """Return the sweeps that are still held. With no whole one, the last is kept as it is."""
+        sweeps = self._process(is_last=True)
+        if self._parts and not self.joined:
+            self.kept_a_part = self._has_hole or self._end_deg < 360 - _END_TOLERANCE_DEG
+            self._has_hole = False
+        return sweeps + self._close(is_cut=not self.kept_a_part)
 
     def _process(self, *, is_last: bool) -> list[tuple[int, Event]]:
         if self._sends_parts is None:
             pairs = [
-                p for p in itertools.pairwise(self._held) if not p[0].is_empty or not p[1].is_empty
+                (a, b) for a, b in itertools.pairwise(self._held) if not (a.is_empty and b.is_empty)
             ]
             if any(message.length_deg >= _WHOLE_TURN_DEG for message in self._held[:1]):
                 self._sends_parts = False
             elif is_last or len(pairs) >= _VOTES:
                 self._sends_parts = 2 * sum(_is_repeat(*pair) for pair in pairs) < len(pairs)
+                # With these steps known, even a loss of the second message is seen.
+                steps = [(b.event.stamp_ns - a.event.stamp_ns, b.length_deg) for a, b in pairs]
+                self._steps += [step for step in steps if step[0] > 0]
             else:
                 del self._held[:-_MOST_HELD]  # only empty messages gather in such numbers
                 return []
@@ -115,7 +126,7 @@ class SweepJoiner:
         start_deg = (message.start_deg - seam_deg + _TOLERANCE_DEG) % 360 - _TOLERANCE_DEG
         if (end_deg := start_deg + message.length_deg) <= 360 + _TOLERANCE_DEG:
             return [(start_deg, end_deg, points)]
-        along_deg = (_phases_deg(points) - message.start_deg) % 360
+        along_deg = (phases_deg(points["x"], points["y"]) - message.start_deg) % 360
         is_before = start_deg + along_deg < 360 - 1e-3
         return [(start_deg, 360, points[is_before]), (0, end_deg - 360, points[~is_before])]
 
@@ -139,10 +150,6 @@ class SweepJoiner:
         )
         cloud: Cloud = replace(first.content, points=ticks[0].points, skipped=skipped, ticks=ticks)
         return [(self._last.epoch, replace(first, content=cloud))]
-
-
-def _phases_deg(points: np.ndarray) -> np.ndarray:
-    return phases_deg(points["x"], points["y"])
 
 
 def phases_deg(x_m: np.ndarray, y_m: np.ndarray) -> np.ndarray:
