@@ -89,7 +89,7 @@ def serve(
     sensors, one_pass, total = _source(source, frames, progress)
     types: dict[str, dict[str, str]] = {unit: {} for unit, _, _ in sensors}
     for unit, sensor, kind in sensors:
-        types[unit] |= topic_types(unit, sensor, ros, is_camera=kind == "camera")
+        types[unit] |= topic_types(unit, sensor, ros, is_camera=kind == "camera", profile=sender)
 
     with stop_on_signal(stop) as stop, contextlib.ExitStack() as stack:
         send: _Send
