@@ -61,7 +61,7 @@ def header_message(stamp_ns: int, frame_id: str, ros: int, seq: int = 0) -> Mess
 
 
 def read_vector(vector: Message, axes: str = "xyz") -> list[Any]:
-    return [vector[axis] for axis in axes]
+    return list(map(vector.__getitem__, axes))
 
 
 def vector_message(values: Any) -> Message:

@@ -150,7 +150,15 @@ class Inbox:
                 content = (read_detections if "detections" in message else read_objects)(message)
                 summed = np.column_stack([content.id, content.position, content.quaternion])
         self._put(
-            Event(kind, sender, topic, content, stamp_ns, frame_id, zlib.crc32(summed.tobytes()))
+            Event(
+                kind,
+                sender,
+                topic,
+                content,
+                stamp_ns,
+                frame_id,
+                zlib.crc32(np.ascontiguousarray(summed).view(np.uint8).data),
+            )
         )
 
     def _type_of(self, message: Message) -> str:

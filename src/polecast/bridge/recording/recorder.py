@@ -377,10 +377,10 @@ class Recorder:
         """Return whether the boxes are past this time, with no gap for a late message to fill."""
         if boxes is None or not before or len(after) < 2 or len(boxes.keys) < 8:
             return False
-        period_ns = boxes.period_ns()
+        if boxes.keys[-1] < (epoch, instant_ns + _SETTLED_NS):
+            return False
         gap_ns = after[0].stamp_ns - before[0].stamp_ns
-        no_hole = gap_ns <= min(1.5 * period_ns, self._settings.max_gap_s * 1e9)
-        return no_hole and boxes.keys[-1] >= (epoch, instant_ns + _SETTLED_NS)
+        return gap_ns <= min(1.5 * boxes.period_ns(), self._settings.max_gap_s * 1e9)
 
     def warn_once(self, text: str) -> None:
         """Log a warning, unless it has been given before."""

@@ -6,14 +6,14 @@ from numpy.typing import ArrayLike
 
 def rotation_from_rpy(rpy_rad: ArrayLike) -> np.ndarray:
     """(..., 3) roll, pitch and yaw to (..., 3, 3) rotations."""
-    angles = np.moveaxis(np.asarray(rpy_rad, dtype=np.float64), -1, 0)
-    (cr, cp, cy), (sr, sp, sy) = np.cos(angles), np.sin(angles)
-    rows = [
-        [cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr],
-        [sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr],
-        [-sp, cp * sr, cp * cr],
+    angles = np.asarray(rpy_rad, dtype=np.float64)
+    (cr, cp, cy), (sr, sp, sy) = np.cos(angles.T), np.sin(angles.T)
+    entries = [
+        *(cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
+        *(sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
+        *(-sp, cp * sr, cp * cr),
     ]
-    return np.ascontiguousarray(np.moveaxis(np.array(rows), (0, 1), (-2, -1)))
+    return np.ascontiguousarray(np.array(entries).T).reshape(*angles.shape[:-1], 3, 3)
 
 
 def rpy_from_rotation(rotation: ArrayLike) -> np.ndarray:
