@@ -46,7 +46,7 @@ def test_pictures_go_through_a_bag(tmp_path):
 
 
 def test_lgsvls_jpegs_and_raw_images(tmp_path, caplog):
-    (sensors,) = polecast.write_lgsvl_sensors(SCENE, tmp_path / "rig")
+    (sensors,) = polecast.write_lgsvl_sensors(SCENE, tmp_path / "rig", profile="lgsvl-2020.05")
     bgr = np.random.default_rng(0).integers(0, 255, (270, 480, 3), np.uint8)
     header = {"stamp": {"secs": 5, "nsecs": 7}, "frame_id": ""}
     padded = np.pad(bgr.reshape(270, -1), [(0, 0), (0, 8)])

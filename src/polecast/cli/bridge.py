@@ -13,8 +13,11 @@ from polecast.core.names import counted
 if TYPE_CHECKING:
     from polecast.live.record import Recording
 
-_DEFAULT_PROFILE = "lgsvl-2020.06"
-_PROFILE_HELP = "Use these message conventions: lgsvl-<release>, ros, unity or unity-boxes."
+DEFAULT_PROFILE = "lgsvl-2020.06"
+_PROFILE_HELP = (
+    "Use these message conventions: lgsvl-<release>, awsim, carla, isaac, ros, unity or "
+    "unity-boxes."
+)
 Listen = Annotated[
     str | None, typer.Option(metavar="HOST:PORT", help="Run a rosbridge server at this address.")
 ]
@@ -25,7 +28,9 @@ ProfileName = Annotated[str, typer.Option("--profile", metavar="NAME", help=_PRO
 Origins = Annotated[
     list[str] | None,
     typer.Option(
-        "--allow-origin", metavar="URL", help="Accept connections from web pages of this origin."
+        "--allow-origin",
+        metavar="URL",
+        help="Accept web pages of this origin. Lichtblick's desktop app needs file://.",
     ),
 ]
 StampOffset = Annotated[
@@ -40,12 +45,19 @@ StampOffset = Annotated[
 def record(
     out: common.OutFolder,
     listen: Listen = None,
+    listen_tcp: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT",
+            help="Run the endpoint for Unity's ROS-TCP-Connector here. Unity's default is 10000.",
+        ),
+    ] = None,
     connect: Connect = None,
     bag: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Read this ROS 1 bag, ROS 2 bag or MCAP file."),
     ] = None,
-    profile: ProfileName = _DEFAULT_PROFILE,
+    profile: ProfileName = DEFAULT_PROFILE,
     anchor: Annotated[
         str | None,
         typer.Option(
@@ -88,11 +100,12 @@ def record(
     ] = None,
     allow_origins: Origins = None,
 ) -> None:
-    """Record synchronized point clouds and boxes from LGSVL, a rosbridge or a bag."""
+    """Record synchronized point clouds and boxes from a simulator, a rosbridge or a bag."""
     with common.show_progress() as progress:
         recording = polecast.record(
             out,
             listen=listen,
+            listen_tcp=listen_tcp,
             connect=connect,
             bag=bag,
             profile=profile,
@@ -156,7 +169,14 @@ def serve(
     wait: Annotated[
         bool, typer.Option(help="Wait for the first subscriber before playing.")
     ] = True,
-    profile: ProfileName = _DEFAULT_PROFILE,
+    profile: ProfileName = DEFAULT_PROFILE,
+    anchor: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHERE",
+            help="Send a box's bottom or centre as its position, whatever the profile says.",
+        ),
+    ] = None,
     ros: Annotated[
         int,
         typer.Option(metavar="1|2", help="Send the timestamps and type names of this ROS version."),
@@ -165,7 +185,7 @@ def serve(
     overrides: common.Overrides = None,
     allow_origins: Origins = None,
 ) -> None:
-    """Play a scenario or a dataset over rosbridge, as LGSVL would."""
+    """Play a scenario or a dataset over rosbridge, as a simulator would."""
     with common.show_progress() as progress:
         sent = polecast.serve(
             common.scenario_from(source, overrides) if overrides else source,
@@ -176,6 +196,7 @@ def serve(
             loop=loop,
             wait=wait,
             profile=profile,
+            anchor=anchor,
             ros=ros,
             labels=labels,
             allow_origins=allow_origins or (),
@@ -229,8 +250,7 @@ def drive(
         str | None,
         typer.Option(
             metavar="NAME",
-            help=".>Use the conventions of lgsvl-<release>. Default: the release that LGSVL "
-            "reports.",
+            help="Use the conventions of lgsvl-<release>. Default: the release that LGSVL reports.",
         ),
     ] = None,
     stamp_offset: StampOffset = 0.0,
@@ -243,7 +263,7 @@ def drive(
     loaded = common.scenario_from(scenario, overrides)
     if write_sensors:
         for path in polecast.write_lgsvl_sensors(
-            loaded, write_sensors, profile=profile or _DEFAULT_PROFILE, overwrite=overwrite
+            loaded, write_sensors, profile=profile or DEFAULT_PROFILE, overwrite=overwrite
         ):
             print(
                 f"Wrote {path}. Store it in LGSVL as a vehicle named '{path.stem}', with the ROS "

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from polecast.bridge import ros_tcp
 from polecast.bridge.bags import find_bag, is_polecast_export, play_bag, topic_types
 from polecast.bridge.lgsvl.rig import (
     CameraMount,
@@ -76,6 +77,7 @@ def record(
     out: PathLike,
     *,
     listen: str | None = None,
+    listen_tcp: str | None = None,
     connect: str | None = None,
     bag: PathLike | None = None,
     profile: str = DEFAULT_PROFILE,
@@ -93,14 +95,15 @@ def record(
     on_ready: Callable[[str], object] | None = None,
     progress: Progress = silent,
 ) -> Recording:
-    """Record point clouds, boxes and images from exactly one of `listen`, `connect` and `bag`.
+    """Record point clouds, boxes and images from one input.
 
-    Recording ends at the end of the bag, at the limit of `frames` or `duration_s`, on Ctrl-C, or
-    when `stop` is set.
+    Give exactly one of `listen`, `listen_tcp`, `connect` and `bag`. Recording ends at the end of
+    the bag, at the limit of `frames` or `duration_s`, on Ctrl-C, or when `stop` is set.
 
     Args:
         out: The folder for the new dataset.
         listen: The `HOST:PORT` at which to run a rosbridge server for simulators to connect to.
+        listen_tcp: The `HOST:PORT` at which to run the endpoint for Unity's ROS-TCP-Connector.
         connect: The URL of an existing ROS 1 or ROS 2 rosbridge server to subscribe to.
         bag: A ROS 1 bag, a ROS 2 bag, an MCAP file, or a folder that holds one of them. Its
             Velodyne and Ouster packets are decoded if it has no clouds, or if `topics` names them.
@@ -111,8 +114,10 @@ def record(
             comes from the profile; `awsim`, `carla` and `isaac` estimate it for each model.
         topics: The topics to record; by default, all that have a supported type. An entry
             `CLOUDS=BOXES` also pairs the two topics.
-        sensors: LGSVL sensor JSON files, which give each sensor's pose in its vehicle's frame.
-        scenario: A scenario, which gives each sensor's pose in the world frame.
+        sensors: LGSVL sensor JSON files, which give each sensor's pose in the frame of the JSON.
+            From LGSVL 2020.06, that is the vehicle's BaseLink.
+        scenario: A scenario, which gives each sensor's pose in the world frame. The poses are not
+            checked against the simulator.
         stamp_offset_s: Seconds to add to each cloud's stamp before it is paired with boxes.
         max_gap_s: The longest gap between two box messages to interpolate across, in seconds.
         intensity_max: The sender's intensity value that is stored as 1. The default is inferred
@@ -131,8 +136,8 @@ def record(
         PolecastError: An argument is invalid, `out` is in use, the input cannot be opened, or the
             bag has no point clouds or images.
     """
-    if [listen, connect, bag].count(None) != 2:
-        raise PolecastError("give exactly one of --listen, --connect and --bag.")
+    if [listen, listen_tcp, connect, bag].count(None) != 3:
+        raise PolecastError("give exactly one of --listen, --listen-tcp, --connect and --bag.")
     limits = {
         "max-gap": max_gap_s,
         "intensity-max": intensity_max,
@@ -182,6 +187,9 @@ def record(
             source: Any
             if listen is not None:
                 source = Server(parse_address(listen), tap=inbox, allow_origins=allow_origins)
+            elif listen_tcp is not None:
+                address = parse_address(listen_tcp, ros_tcp.DEFAULT_PORT, "tcp")
+                source = ros_tcp.TcpEndpoint(address, inbox, inbox.wants)
             else:
                 source = Subscriber(
                     parse_address(connect or ""), inbox, inbox.wants, inbox.named_topics, stop

@@ -46,6 +46,7 @@ def serve(
     loop: bool = False,
     wait: bool = True,
     profile: str = DEFAULT_PROFILE,
+    anchor: str | None = None,
     ros: int = 1,
     labels: bool = True,
     allow_origins: Sequence[str] = (),
@@ -64,6 +65,8 @@ def serve(
         loop: Whether to repeat the frames until stopped, with stamps that keep increasing.
         wait: Whether the server waits for its first subscriber before it starts to play.
         profile: The conventions for axes and boxes in which to send.
+        anchor: The point of a box to send as its position, `bottom` or `centre`. The default comes
+            from the profile.
         ros: The ROS version, 1 or 2, whose stamps and type names are sent.
         labels: Whether to publish the ground-truth boxes.
         allow_origins: The origins of web pages that may connect to the server.
@@ -84,7 +87,7 @@ def serve(
         raise PolecastError(f"--speed is {speed}. Give 1 for real time, or 0 for no pauses.")
     if ros not in (1, 2):
         raise PolecastError(f"--ros is {ros}. Give 1 or 2.")
-    sender = find_profile(profile)
+    sender = find_profile(profile, anchor)
     address = parse_address(connect or listen or "")
     sensors, one_pass, total = _source(source, frames, progress)
     types: dict[str, dict[str, str]] = {unit: {} for unit, _, _ in sensors}

@@ -74,6 +74,13 @@ def serialize(message: Message, type_name: str, ros: int) -> bytes:
     return bytes(write(_native(message, type_name, ros), full_type(type_name)))
 
 
+def deserialize(data: bytes, type_name: str, ros: int) -> Message:
+    """The opposite of `serialize`. Bytes that do not fit the type raise some exception."""
+    store = typestore(ros)
+    read = store.deserialize_ros1 if ros == 1 else store.deserialize_cdr
+    return as_message(read(data, full_type(type_name)))
+
+
 def _native(value: Any, kind: str, ros: int) -> Any:
     if "/" not in kind:
         if kind.startswith("float"):

@@ -10,7 +10,7 @@ from polecast.bridge.rosbridge.outbox import Feed, SubscriptionOptions
 from polecast.core.errors import PolecastError
 from polecast.core.names import suggest
 
-_LONGEST_NAME = 1000
+LONGEST_NAME = 1000
 
 
 class Tap(Protocol):
@@ -56,7 +56,7 @@ class ClientSession:
                 self._tap.refused(self._client.number, problem)
 
     def _advertise(self, operation: Message) -> None:
-        name, type_name = _name(operation, "topic"), _text(operation, "type")
+        name, type_name = _name(operation, "topic"), read_text(operation, "type")
         topic = self._graph.topic(name, type_name)
         topic.publishers.add(self._client)
         topic.latches |= bool(operation.get("latch"))
@@ -94,7 +94,9 @@ class ClientSession:
         compression = operation.get("compression") or "none"
         if compression not in wire.COMPRESSIONS:
             raise ValueError(f"compression must be one of {', '.join(wire.COMPRESSIONS)}")
-        topic = self._graph.topic(name, _text(operation, "type") if operation.get("type") else None)
+        topic = self._graph.topic(
+            name, read_text(operation, "type") if operation.get("type") else None
+        )
         feed = self._client.outbox.feeds.setdefault(name, Feed())
         if len(feed.subscriptions) >= MAX_NAMES:
             raise ValueError("it is one subscription too many")
@@ -117,7 +119,10 @@ class ClientSession:
     def _advertise_service(self, operation: Message) -> None:
         if len(self._graph.services) >= MAX_NAMES:
             raise ValueError("it is one service too many")
-        self._graph.services[_name(operation, "service")] = (self._client, _text(operation, "type"))
+        self._graph.services[_name(operation, "service")] = (
+            self._client,
+            read_text(operation, "type"),
+        )
 
     def _unadvertise_service(self, operation: Message) -> None:
         name = _name(operation, "service")
@@ -171,12 +176,13 @@ _OPERATIONS = {
 }
 
 
-def _text(operation: Message, key: str) -> str:
+def read_text(operation: Message, key: str) -> str:
+    """Return a field that must be a name."""
     value = operation[key]
-    if not isinstance(value, str) or not 0 < len(value) <= _LONGEST_NAME or not value.isprintable():
-        raise ValueError(f"{key} must be printable text of 1 to {_LONGEST_NAME} characters")
+    if not isinstance(value, str) or not 0 < len(value) <= LONGEST_NAME or not value.isprintable():
+        raise ValueError(f"{key} must be printable text of 1 to {LONGEST_NAME} characters")
     return value
 
 
 def _name(operation: Message, key: str) -> str:
-    return plain_topic(_text(operation, key))
+    return plain_topic(read_text(operation, key))

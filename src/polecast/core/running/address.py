@@ -20,13 +20,13 @@ class Address(NamedTuple):
         return f"{self.scheme}://{host}:{self.port}{self.path}"
 
 
-def parse_address(text: str, default_port: int = 9090) -> Address:
-    """`HOST:PORT`, either alone, or a ws:// or wss:// URL. With no host, it is loopback."""
+def parse_address(text: str, default_port: int = 9090, scheme: str = "ws") -> Address:
+    """`HOST:PORT`, either alone, or a URL of the scheme. With no host, it is loopback."""
     text = text.strip()
     spelled = f":{text}" if text.isdecimal() else text
     try:
-        parts = urlsplit(spelled if "://" in spelled else f"ws://{spelled}")
-        if parts.scheme not in ("ws", "wss"):
+        parts = urlsplit(spelled if "://" in spelled else f"{scheme}://{spelled}")
+        if parts.scheme not in (("ws", "wss") if scheme == "ws" else (scheme,)):
             raise ValueError
         port = (
             parts.port if parts.port is not None else 443 if parts.scheme == "wss" else default_port
