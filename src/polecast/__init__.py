@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from polecast.exports import export_dataset as export_dataset
     from polecast.factory.generate import generate as generate
     from polecast.labelling.label import label as label
+    from polecast.labelling.live import detect_live as detect_live
     from polecast.learning.simulated_dataset import SimulatedDataset as SimulatedDataset
     from polecast.learning.train import train as train
     from polecast.live.drive import drive as drive
@@ -90,6 +91,7 @@ _HOMES = {
     "coop": "cooperative.study",
     "crossval": "analysis.crossval.crossval",
     "detect": "perception.detect",
+    "detect_live": "labelling.live",
     "drive": "live.drive",
     "evaluate": "perception.evaluate",
     "export_dataset": "exports",

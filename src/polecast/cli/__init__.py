@@ -7,7 +7,17 @@ from typing import Annotated
 
 import typer
 
-from polecast.cli import bridge, cameras, common, coop, datasets, learning, simulation, studies
+from polecast.cli import (
+    bridge,
+    cameras,
+    common,
+    coop,
+    datasets,
+    detect,
+    learning,
+    simulation,
+    studies,
+)
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -32,7 +42,7 @@ for command in (
     datasets.check,
     learning.twin,
     learning.train,
-    learning.detect,
+    detect.detect,
     learning.label,
     learning.evaluate,
     learning.crossval,
@@ -40,7 +50,8 @@ for command in (
     cameras.augment,
     coop.coop,
 ):
-    app.command(command.__name__.rstrip("_"), short_help=command.__doc__)(command)
+    kind = detect.DetectCommand if command is detect.detect else None
+    app.command(command.__name__.rstrip("_"), cls=kind, short_help=command.__doc__)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,4 +1,4 @@
-"""The commands `twin`, `train`, `detect`, `label`, `evaluate` and `crossval`."""
+"""The commands `twin`, `train`, `label`, `evaluate` and `crossval`."""
 
 import shlex
 from pathlib import Path
@@ -160,36 +160,6 @@ def train(
             progress=progress,
         )
     print(f"Wrote the model {out}.")
-
-
-def detect(
-    model: Annotated[
-        Path,
-        typer.Argument(
-            metavar="MODEL", help="Use this model: a folder that `train` wrote, or pretrained."
-        ),
-    ],
-    folder: common.DatasetArgument,
-    out: common.OutFolder,
-    sensor: common.OneSensor = None,
-    frames: common.FirstFrames = None,
-    min_score: Annotated[
-        float | None,
-        typer.Option(metavar="X", help="Use this score threshold in place of the tuned ones."),
-    ] = None,
-    device: Device = "cpu",
-) -> None:
-    """Run a trained detector, and write its detections as a dataset."""
-    with common.show_progress() as progress:
-        found = polecast.detect(
-            model,
-            common.dataset_from(folder, sensor, frames),
-            out,
-            min_score=min_score,
-            device=device,
-            progress=progress,
-        )
-    print(f"Wrote {counted(len(found), 'frame')} of detections into {out}.")
 
 
 def label(

@@ -24,7 +24,7 @@ from polecast.labelling.recording import SensorSequence
 from polecast.labelling.report import Tally, report_html
 from polecast.labelling.store import Store
 from polecast.perception.config import PRETRAINED
-from polecast.perception.inference import BaseDetector, load_detector
+from polecast.perception.inference import BaseDetector, check_min_score, load_detector
 from polecast.perception.levelled import LevelledDataset
 
 
@@ -53,8 +53,7 @@ def label(
     Raises:
         PolecastError: The model or the dataset cannot be read, or `out` cannot be used.
     """
-    if min_score is not None and not 0 <= min_score <= 1:
-        raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
+    check_min_score(min_score)
     detector, root = load_detector(model), Path(out)
     if detector.config.inputs != "lidar":
         raise PolecastError(f"{model} needs pictures, and `label` uses none. Give a LiDAR model.")

@@ -10,7 +10,7 @@ from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
-from polecast.perception.inference import load_detector
+from polecast.perception.inference import check_min_score, load_detector
 from polecast.perception.levelled import LevelledDataset
 
 
@@ -42,8 +42,7 @@ def detect(
         PolecastError: The model or dataset cannot be read, training has not ended, the model needs
             images that the dataset lacks, `out` cannot be used, or an argument is invalid.
     """
-    if min_score is not None and not 0 <= min_score <= 1:
-        raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
+    check_min_score(min_score)
     detector, source, root = (
         load_detector(model, device),
         LevelledDataset(with_clouds(dataset)),

@@ -205,6 +205,11 @@ def _usable_cores() -> int:
     return min(int(loky.cpu_count()), 8)
 
 
+def check_min_score(min_score: float | None) -> None:
+    if min_score is not None and not 0 <= min_score <= 1:
+        raise PolecastError(f"--min-score is {min_score:g}. Give 0 to 1.")
+
+
 def load_detector(model: str | os.PathLike[str], device: str = "cpu") -> BaseDetector:
     """A model folder or `pretrained`. On the CPU it runs without torch if it has ONNX files."""
     folder = model_folder(model)
