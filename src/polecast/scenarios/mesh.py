@@ -83,7 +83,7 @@ def loft(rings_m: ArrayLike, material: ArrayLike, colour: Colour = None) -> Mesh
     panels = np.repeat(np.broadcast_to(material, here.shape).ravel(), 2)
     return Mesh.create(
         rings,
-        np.concatenate([skin.reshape(-1, 3), cap, cap + (count - 1) * sides]),
+        np.concatenate([skin.reshape(-1, 3), cap[:, ::-1], cap + (count - 1) * sides]),
         np.concatenate([panels, np.full(2 * len(cap), panels[0])]),
         colour,
     )
