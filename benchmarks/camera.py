@@ -17,6 +17,7 @@ from polecast.scenarios.mesh import merge
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import unit_body
 from polecast.scenarios.world import build_world
+from polecast.sensors.camera.packets import pixel_directions
 from polecast.sensors.simulate import mount_sensors
 
 ROUNDS, FRAMES_A_ROUND, FRAMES_APART = 5, 8, 20
@@ -38,7 +39,7 @@ def main() -> None:
         background_s = time.perf_counter() - started
         sample = imager.scan(world.actors_in_frame(0), 0)
         static = common.open3d_arrays(merge([world.site.mesh, unit_body(scenario.units[0])]))
-        rays = common.open3d_rays(imager.world_from_mount, imager.directions)
+        rays = common.open3d_rays(imager.world_from_mount, pixel_directions(imager.lens))
         times: dict[str, list[float]] = {}
         with common.one_core(), writer.claim(root):
             for first in range(0, ROUNDS * FRAMES_APART, FRAMES_APART):
@@ -65,7 +66,7 @@ def main() -> None:
     for name, values in times.items():
         print(f"  {name:40} {np.median(values):7.1f} ms ({min(values):.1f}-{max(values):.1f})")
     bare, polecast_time, _ = (np.median(values) for values in times.values())
-    common.verdict("against the bare cast", bare / polecast_time, 2)
+    common.verdict("against the bare cast", bare / polecast_time, 4)
 
 
 if __name__ == "__main__":

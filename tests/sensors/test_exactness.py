@@ -21,6 +21,7 @@ from polecast.scenarios.shapes.catalogue import SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.world import build_world
 from polecast.sensors import background, shape_cache
+from polecast.sensors.foreground import ShapeCasters
 
 WIDE = {
     "model": None,
@@ -135,7 +136,8 @@ def test_every_caster_gives_the_same_frame(open3d, monkeypatch, backend):
         pytest.importorskip("embreex")
     scenario = flat([{"shape": "suv", "position_m": [9, 2], "yaw_deg": 33}], pitch_deg=25)
     expected = first_frame(scenario)
-    monkeypatch.setattr(shape_cache, "_prepare_once", shape_cache._prepare)  # no cached casters
+    monkeypatch.setattr(shape_cache, "_built_in_shape", shape_cache._Shape)  # no cached casters
+    monkeypatch.setattr(ShapeCasters, "cast", ShapeCasters._traced)
     for module in (background, shape_cache):
         monkeypatch.setattr(module, "make_caster", getattr(caster, backend))
     np.testing.assert_allclose(first_frame(scenario).xyz_m, expected.xyz_m, atol=1e-4)

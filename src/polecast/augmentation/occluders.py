@@ -12,7 +12,7 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.scenarios.shapes.catalogue import SHAPES
-from polecast.sensors.camera.painter import pixel_rays
+from polecast.sensors.camera.packets import pixel_rays
 from polecast.sensors.foreground import Hits, ShapeCasters, nearest_hits
 from polecast.sensors.rays import Rays, bare_rays
 

@@ -20,13 +20,14 @@ from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.height_map import HeightMap
 from polecast.scenarios.actors import Actors
-from polecast.sensors.camera.painter import PixelBackground, outline, paint, pixel_rays
-from polecast.sensors.camera.shading import Light
+from polecast.sensors.camera.packets import as_bits, as_flags, pixel_packets, pixel_rays
+from polecast.sensors.camera.painter import Background, Painter, outline
+from polecast.sensors.camera.shading import Light, unpacked
 from polecast.sensors.foreground import ShapeCasters
 
 log = logging.getLogger(__name__)
 _IN_SHADOW = 0.66  # of the light, where the sun is hidden
-_ROAD_WITHIN_M = 60.0
+_ROAD_WITHIN_M, _NEAR_M = 60.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,32 +63,35 @@ class PhotoCompositor:
             real = self._user_occluders(real, photo, names, site_from_camera, instant)
         ground_m = _ground_range_m(self.ground, lens, site_from_camera.round(4).tobytes())
         hiding_m, surface_m = real.range_m.ravel(), np.minimum(real.range_m, ground_m).ravel()
-        reach_m = (0.1, np.inf)
-        layer = paint(
-            self.shapes,
-            rays,
-            mount,
-            actors,
-            self.light,
-            reach_m,
-            PixelBackground(hiding_m, surface_m, np.isfinite(surface_m)),
+        packets = pixel_packets(lens)
+        surfaces_m = packets.from_image(surface_m)
+        background = Background(
+            packets.from_image(hiding_m), surfaces_m, as_bits(surfaces_m < np.inf)
         )
-
-        light = np.where(np.isinf(hiding_m), layer.openness ** (1 / 1.6), 1)
-        light[layer.shadowed] *= _IN_SHADOW
+        layer = Painter(self.shapes.cache, self.light, mount, _NEAR_M).paint(
+            packets, background, actors
+        )
+        seen, has_ray = layer.seen, packets.pixel >= 0
+        on_actor = as_flags(seen.on_actor)
+        pixel, light = packets.pixel[on_actor], np.ones(len(hiding_m), np.float32)
+        is_darkened = layer.is_darkened[:, None] & has_ray & np.isinf(background.hiding_m)
+        light[packets.pixel[is_darkened]] = layer.openness[is_darkened] ** (1 / 1.6)
+        light[packets.pixel[as_flags(layer.shadowed) & has_ray]] *= _IN_SHADOW
         style = measure_photo_style(
             photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M)
         )
-        colour = blend(photo.colour, layer.pixel, layer.colour, light.reshape(shape), style, rng)
+        colours = unpacked(layer.colour)[on_actor[layer.chosen]]
+        colour = blend(photo.colour, pixel, colours, light.reshape(shape), style, rng)
 
         row = real.row.flatten()
-        in_view = np.append(np.isin(np.arange(len(instant.boxes)), row), layer.alone > 0)
-        row[layer.pixel], surface_m[layer.pixel] = len(instant.boxes) + layer.actor, layer.range_m
+        in_view = np.append(np.isin(np.arange(len(instant.boxes)), row), seen.alone > 0)
+        row[pixel] = len(instant.boxes) + seen.actor[on_actor]
+        surface_m[pixel] = seen.range_m[on_actor]
         boxes_px, pixel_counts = outline(
             np.flatnonzero(row >= 0), row[row >= 0], len(in_view), lens.width
         )
         visibility = pixel_counts / np.append(
-            np.full(len(instant.boxes), np.nan), layer.alone.clip(1)
+            np.full(len(instant.boxes), np.nan), seen.alone.clip(1)
         )
         labels = Boxes.concatenate([instant.boxes, actors.boxes]).transformed(
             invert(site_from_camera)

@@ -1,6 +1,6 @@
 """Finds the few rays that can hit each actor, and transforms them into its unit cube."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -119,6 +119,15 @@ def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
     return runs[:count]
 
 
+@njit(cache=True)
+def run_starts(runs: np.ndarray, actor_count: int) -> np.ndarray:
+    """Return (A + 1,) starts, where actor a has the runs starts[a]:starts[a + 1]."""
+    starts = np.zeros(actor_count + 1, np.int64)
+    for run in range(len(runs)):
+        starts[runs[run, RUN_ACTOR] + 1] += 1
+    return np.cumsum(starts)
+
+
 @njit(cache=True, inline="always")
 def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...]:
     """Return rotation matrix `a` as tuples of its rows, which compiled code keeps in registers."""
@@ -131,10 +140,8 @@ def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...
 
 
 @njit(cache=True, inline="always")
-def rotated(
-    r: tuple[tuple[float, float, float], ...], x: float, y: float, z: float
-) -> tuple[float, float, float]:
-    """Multiply a vector by the rotation `r`."""
+def rotated(r: tuple[tuple[float, float, float], ...], x: Any, y: Any, z: Any) -> tuple[Any, ...]:
+    """Multiply a vector, or lanes of vectors, by the rotation `r`."""
     return (
         r[0][0] * x + r[0][1] * y + r[0][2] * z,
         r[1][0] * x + r[1][1] * y + r[1][2] * z,
@@ -144,9 +151,9 @@ def rotated(
 
 @njit(cache=True, inline="always")
 def rotated_back(
-    r: tuple[tuple[float, float, float], ...], x: float, y: float, z: float
-) -> tuple[float, float, float]:
-    """Multiply a vector by the inverse of the rotation `r`."""
+    r: tuple[tuple[float, float, float], ...], x: Any, y: Any, z: Any
+) -> tuple[Any, ...]:
+    """Multiply a vector, or lanes of vectors, by the inverse of the rotation `r`."""
     return (
         r[0][0] * x + r[1][0] * y + r[2][0] * z,
         r[0][1] * x + r[1][1] * y + r[2][1] * z,

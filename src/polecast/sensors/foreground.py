@@ -1,8 +1,11 @@
-"""Casts rays at actors. Each shape has a bounding volume hierarchy (BVH) that is built once."""
+"""Casts rays at actors. Most are rasterised, and the rest go through each shape's BVH.
+
+A bounding volume hierarchy (BVH) takes any rays: those that leave several points, or that meet
+moving actors, and those at an actor that is very near or very detailed.
+"""
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -11,17 +14,9 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.background import Surfaces
 from polecast.sensors.culling import Candidates, Placement, find_candidates
+from polecast.sensors.rasterised import Hits, rasterise
 from polecast.sensors.rays import Rays
 from polecast.sensors.shape_cache import Faces, ShapeCache
-
-
-class Hits(NamedTuple):
-    """H places where a ray would hit an actor if nothing else were there."""
-
-    ray: np.ndarray  # (H,) int32
-    actor: np.ndarray  # (H,) int32 index into the boxes
-    face: np.ndarray  # (H,) int32 index into all shapes' faces
-    surfaces: Surfaces
 
 
 def place_actors(boxes: Boxes, order: np.ndarray, sweep_s: float) -> Placement:
@@ -49,17 +44,27 @@ class ShapeCasters:
     """A ray caster for each shape of a library, in the shape's unit cube."""
 
     def __init__(self, shapes: ShapeLibrary) -> None:
-        self._cache = ShapeCache(shapes)
-
-    @property
-    def normals(self) -> np.ndarray:
-        """The normals, in the unit cube, of the faces that hits refer to."""
-        return self._cache.faces.normal
+        self.cache = ShapeCache(shapes)
 
     def cast(
         self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float = 0.0
     ) -> Hits:
         """Cast rays at actors whose boxes are in the sensor's frame. They move for `sweep_s`."""
+        if sweep_s or len(rays.origins_m):
+            return self._traced(rays, boxes, shape, colour, sweep_s)
+        placement = Placement.still(boxes.centre_m, boxes.rotations(), boxes.size_m)
+        hits, is_left_out = rasterise(rays, placement, self.cache.meshes(shape, colour))
+        if not is_left_out.any():
+            return hits
+        rest = np.flatnonzero(is_left_out).astype(np.int32)
+        more = self._traced(rays, boxes[rest], shape[rest], colour[rest], 0.0)
+        surfaces = Surfaces(*map(np.concatenate, zip(hits.surfaces, more.surfaces, strict=True)))
+        actor = np.concatenate([hits.actor, rest[more.actor]])
+        return Hits(np.append(hits.ray, more.ray), actor, np.append(hits.face, more.face), surfaces)
+
+    def _traced(
+        self, rays: Rays, boxes: Boxes, shape: np.ndarray, colour: np.ndarray, sweep_s: float
+    ) -> Hits:
         order = self.by_shape(shape)
         placement = place_actors(boxes, order, sweep_s)
         found = find_candidates(rays, placement, sweep_s)
@@ -71,8 +76,8 @@ class ShapeCasters:
 
     def faces_of(self, shape: np.ndarray) -> tuple[Faces, np.ndarray]:
         """Return all shapes' faces, and the first face of each of these shapes."""
-        first_face = self._cache.first_faces(shape)  # this may add to the faces
-        return self._cache.faces, first_face
+        meshes = self.cache.meshes(shape, np.empty((0, 3), np.uint8))
+        return meshes.faces, meshes.first_face
 
     def by_shape(self, shape: np.ndarray) -> np.ndarray:
         """Return an order that groups actors by shape, so that each BVH is called only once."""
@@ -83,7 +88,7 @@ class ShapeCasters:
         inside_m, face = np.empty(len(found.ray), np.float32), np.empty(len(found.ray), np.int32)
         for name, first, end in shape_runs(found, sorted_shape):
             part = slice(found.starts[first], found.starts[end])
-            inside_m[part], face[part] = self._cache.caster(name).cast(
+            inside_m[part], face[part] = self.cache.caster(name).cast(
                 found.origins[part], found.directions[part]
             )
         return inside_m, face

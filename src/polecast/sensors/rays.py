@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.raycasting.lanes import LANES
 from polecast.scenarios.units import MAX_RAYS, LidarModel
+
+_STEPS_IN_A_CELL = 8
 
 
 class Rays(NamedTuple):
@@ -18,6 +21,7 @@ class Rays(NamedTuple):
     # A grid of elevation rows and azimuth columns. Cell c holds order[starts[c]:starts[c + 1]].
     order: np.ndarray
     starts: np.ndarray
+    sorted_directions: np.ndarray  # (3, R + 16) float32 in that order, with room to read on
     rows: int
     columns: int
     lowest_rad: float
@@ -35,15 +39,21 @@ def index_rays(directions: np.ndarray, ring: np.ndarray, time_s: np.ndarray) -> 
     rows = int(np.clip(np.sqrt(len(directions)) / 8, 1, 512))
     columns = 8 * rows
     lowest, row_rad = float(elevation.min()), float(np.ptp(elevation) + 1e-6) / rows
-    column = np.floor((np.arctan2(y, x) + np.pi) / (2 * np.pi) * columns).astype(np.int64) % columns
-    cell = ((elevation - lowest) / row_rad).astype(np.int64) * columns + column
+    # Rays are sorted by azimuth within a cell too, so that any 16 in a row lie close together.
+    steps = _STEPS_IN_A_CELL * columns
+    step = np.floor((np.arctan2(y, x) + np.pi) / (2 * np.pi) * steps).astype(np.int64) % steps
+    key = ((elevation - lowest) / row_rad).astype(np.int64) * steps + step
+    cell, order = key // _STEPS_IN_A_CELL, np.argsort(key, kind="stable").astype(np.int32)
+    sorted_directions = np.zeros((3, len(order) + LANES), np.float32)
+    sorted_directions[:, : len(order)] = directions.take(order, axis=0).T
     starts = np.concatenate([[0], np.cumsum(np.bincount(cell, minlength=rows * columns))])
     return Rays(
         directions,
         ring.astype(np.uint16),
         time_s.astype(np.float32),
-        np.argsort(cell, kind="stable").astype(np.int32),
+        order,
         starts.astype(np.int32),
+        sorted_directions,
         rows,
         columns,
         lowest,

@@ -1,12 +1,13 @@
-"""Builds each shape's bounding volume hierarchy (BVH) when it is first needed."""
+"""Prepares each shape for ray casting when it is first needed."""
 
 import functools
 import threading
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from polecast.core.raycasting.caster import Caster, make_caster
+from polecast.core.raycasting.raster import Groups, group_triangles, wound_outward
 from polecast.scenarios.materials import TAKES_ACTOR_COLOUR
 from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.shapes.library import ShapeLibrary
@@ -21,39 +22,89 @@ class Faces(NamedTuple):
     takes_actor_colour: np.ndarray
 
 
+class ActorMeshes(NamedTuple):
+    """The triangles of all shapes, and which of them each of A actors has."""
+
+    faces: Faces
+    groups: Groups
+    first_face: np.ndarray  # (A,)
+    first_group: np.ndarray  # (A,)
+    group_count: np.ndarray  # (A,)
+    is_solid: np.ndarray  # (A,) 1 if its back faces can never be seen from outside
+    colour: np.ndarray  # (A, 3) uint8
+
+
+class _Shape:
+    """One mesh in the unit cube. Its bounding volume hierarchy is built only if it is used."""
+
+    def __init__(self, mesh: Mesh, is_solid: bool = False) -> None:
+        self._mesh, self.faces, self.is_solid = mesh, mesh_faces(mesh), is_solid
+        faces = wound_outward(mesh.vertices_m, mesh.faces) if is_solid else mesh.faces
+        self.groups = group_triangles(mesh.vertices_m[faces].astype(np.float32))
+
+    @functools.cached_property
+    def caster(self) -> Caster:
+        return make_caster(self._mesh.vertices_m, self._mesh.faces)
+
+
+# A built-in mesh is one object for the life of the process, so it serves as the key. All its parts
+# are closed, which a user's mesh need not be.
+_built_in_shape = functools.cache(functools.partial(_Shape, is_solid=True))
+
+
 class ShapeCache:
-    """The casters and faces of the shapes that a scene has met. Threads may share it."""
+    """The casters and triangles of the shapes that a scene has met. Threads may share it."""
 
     def __init__(self, shapes: ShapeLibrary) -> None:
-        self._shapes, self._lock = shapes, threading.Lock()
-        self._entries: dict[str, tuple[Caster, int]] = {}
-        self._count = 0
-        self.faces = mesh_faces(merge([]))  # it grows, so read it after `first_faces`
+        self._library, self._lock = shapes, threading.Lock()
+        self._shapes: dict[str, _Shape] = {}
+        self._spans: dict[str, tuple[int, ...]] = {}  # as `ActorMeshes` has them
+        self._face_count = self._group_count = 0
+        empty = _Shape(merge([]))
+        self.faces, self._groups = empty.faces, empty.groups  # they grow as shapes are met
 
     def caster(self, name: str) -> Caster:
         """Return the ray caster of a shape, in the shape's unit cube."""
-        return self._entry(name)[0]
+        self._span(name)
+        return self._shapes[name].caster
 
-    def first_faces(self, names: np.ndarray) -> np.ndarray:
-        """Return the row of `faces` at which each of these shapes starts."""
-        return np.array([self._entry(name)[1] for name in names.tolist()], np.int64)
+    def meshes(self, names: np.ndarray, colour: np.ndarray) -> ActorMeshes:
+        """Return the triangles of actors with these shapes and colours."""
+        spans = np.array([self._span(name) for name in names.tolist()], np.int64).reshape(-1, 4)
+        return ActorMeshes._make((self.faces, self._groups, *spans.T.copy(), colour))
 
-    def _entry(self, name: str) -> tuple[Caster, int]:
-        if name not in self._entries:
+    def _span(self, name: str) -> tuple[int, ...]:
+        if name not in self._spans:
             with self._lock:
-                if name not in self._entries:
-                    prepare = _prepare_once if self._shapes.is_built_in(name) else _prepare
-                    caster, faces = prepare(self._shapes.unit_mesh(name))
-                    self._entries[name] = caster, self._append(faces)
-        return self._entries[name]
+                if name not in self._spans:
+                    self._add(name)
+        return self._spans[name]
 
-    def _append(self, faces: Faces) -> int:
-        start, self._count = self._count, self._count + len(faces.material)
-        if self._count > len(self.faces.material):
-            self.faces = Faces(*(np.resize(a, (2 * self._count, *a.shape[1:])) for a in self.faces))
-        for table, rows in zip(self.faces, faces, strict=True):
-            table[start : self._count] = rows
-        return start
+    def _add(self, name: str) -> None:
+        prepare: Any = _built_in_shape if self._library.is_built_in(name) else _Shape
+        shape = self._shapes[name] = prepare(self._library.unit_mesh(name))
+        self.faces = _appended(self.faces, self._face_count, shape.faces)
+        self._groups = _appended(self._groups, self._group_count, shape.groups)
+        self._spans[name] = (
+            self._face_count,
+            self._group_count,
+            len(shape.groups.face),
+            shape.is_solid,
+        )
+        self._face_count += len(shape.faces.material)
+        self._group_count += len(shape.groups.face)
+
+
+_Tables = TypeVar("_Tables", Faces, Groups)
+
+
+def _appended(tables: _Tables, used: int, more: _Tables) -> _Tables:
+    """Return the tables with more rows after the `used` ones. They have room to spare."""
+    if (end := used + len(more[0])) > len(tables[0]):
+        tables = tables._make(np.resize(table, (2 * end, *table.shape[1:])) for table in tables)
+    for table, rows in zip(tables, more, strict=True):
+        table[used:end] = rows
+    return tables
 
 
 def mesh_faces(mesh: Mesh) -> Faces:
@@ -63,11 +114,3 @@ def mesh_faces(mesh: Mesh) -> Faces:
     normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-30)
     tinted = TAKES_ACTOR_COLOUR[mesh.material]
     return Faces(normals.astype(np.float32), mesh.material, mesh.colour, tinted)
-
-
-def _prepare(mesh: Mesh) -> tuple[Caster, Faces]:
-    return make_caster(mesh.vertices_m, mesh.faces), mesh_faces(mesh)
-
-
-# A built-in mesh is one object for the life of the process, so it serves as the key.
-_prepare_once = functools.cache(_prepare)

@@ -5,7 +5,7 @@ import math
 from polecast.scenarios.schema import Weather
 from polecast.scenarios.units import Camera, Lidar, Unit
 from polecast.sensors.background import cast_background
-from polecast.sensors.camera.painter import pixel_rays
+from polecast.sensors.camera.packets import pixel_rays
 from polecast.sensors.echoes import response
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene

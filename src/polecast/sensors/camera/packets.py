@@ -1,0 +1,83 @@
+"""Arranges a camera's rays in packets of 16, which are the tiles of 4 x 4 pixels."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.raycasting.lanes import LANES, load
+from polecast.sensors.rays import Rays, bare_rays
+
+_SIDE = 4
+CORNER_LANES = 1 << 0 | 1 << 3 | 1 << 12 | 1 << 15
+
+
+class Packets(NamedTuple):
+    """P packets of rays that lie close together, in the mount's frame."""
+
+    directions: np.ndarray  # (P, 3, 16) float32 unit vectors, or zero in a lane with no ray
+    pixel: np.ndarray  # (P, 16) int32 flat index of each ray's pixel, or -1
+    index: Rays  # one beam around each packet, so that its runs are runs of packets
+
+    def from_image(self, values: np.ndarray) -> np.ndarray:
+        """Return the (P, 16, ...) values of each ray's pixel, from a flat image."""
+        return values.take(self.pixel, axis=0)
+
+
+def pixel_directions(lens: Lens, step: int = 1) -> np.ndarray:
+    """Return the pixels' (R, 3) float32 unit directions, row by row, in the mount's frame."""
+    # The lens model may not reach the corners of the image. Those rays point backward.
+    directions = directions_through(lens, lens.pixel_grid(step).reshape(-1, 2))
+    return np.where(np.isnan(directions), np.float32((-1, 0, 0)), directions)
+
+
+def directions_through(lens: Lens, pixels: np.ndarray) -> np.ndarray:
+    """Return (N, 3) float32 unit directions in the mount's frame, or NaN outside the lens model."""
+    directions = lens.unproject(pixels) @ MOUNT_FROM_CAMERA[:3, :3].T
+    return (directions / np.linalg.norm(directions, axis=1, keepdims=True)).astype(np.float32)
+
+
+@functools.lru_cache(maxsize=4)
+def pixel_rays(lens: Lens, step: int = 1) -> Rays:
+    """Return the indexed rays of every `step`-th pixel, in the mount's frame."""
+    return bare_rays(pixel_directions(lens, step))
+
+
+@functools.lru_cache(maxsize=4)
+def pixel_packets(lens: Lens) -> Packets:
+    """Return the packets that hold the ray through the middle of each pixel."""
+    flat = np.arange(lens.width * lens.height, dtype=np.int32).reshape(lens.height, lens.width)
+    flat = np.pad(flat, [(0, -side % _SIDE) for side in flat.shape], constant_values=-1)
+    pixel = flat.reshape(len(flat) // _SIDE, _SIDE, -1, _SIDE).swapaxes(1, 2).reshape(-1, LANES)
+    directions = directions_through(lens, lens.pixel_grid().reshape(-1, 2)).take(pixel, axis=0)
+    pixel = np.where(np.isnan(directions[..., 0]), -1, pixel)
+    directions[pixel < 0] = 0
+    is_used = (pixel >= 0).any(axis=1)
+    pixel, directions = pixel[is_used], directions[is_used]
+    middles = directions.sum(axis=1)
+    middles /= np.linalg.norm(middles, axis=1, keepdims=True)
+    offsets = np.where(pixel[..., None] < 0, 0, directions - middles[:, None])
+    # Half as much again holds any other ray through the same pixels.
+    radius_rad = 1.5 * float(np.sqrt(np.einsum("pli,pli->pl", offsets, offsets).max()))
+    index = bare_rays(middles)._replace(radius_rad=radius_rad)
+    sorted_directions = np.ascontiguousarray(directions[index.order].swapaxes(1, 2))
+    return Packets(sorted_directions, pixel[index.order], index)
+
+
+@njit(inline="always")
+def load_vectors(table: np.ndarray, packet: int) -> tuple[Any, Any, Any]:
+    """Return the x, y and z of one packet of a (P, 3, 16) table."""
+    first = 3 * LANES * packet
+    return load(table, first), load(table, first + LANES), load(table, first + 2 * LANES)
+
+
+def as_bits(flags: np.ndarray) -> np.ndarray:
+    """Return (P, 16) flags as (P,) uint16, whose bit k is lane k."""
+    return np.packbits(flags.ravel(), bitorder="little").view("<u2")
+
+
+def as_flags(bits: np.ndarray) -> np.ndarray:
+    """The opposite of `as_bits`."""
+    return np.unpackbits(bits.view(np.uint8), bitorder="little").reshape(-1, LANES).view(bool)
