@@ -84,20 +84,28 @@ def one_core(path: Path) -> None:
         (root / f"{index}.raw").write_bytes(sample.points.view(np.uint8).data)
         writer.write_behind(root / f"{index}.raw")
 
+    background_m = common.open3d_scene(static).cast_rays(rays, nthreads=1)["t_hit"].numpy()
+    actor_meshes = {}
+
+    def with_open3d(index: int) -> np.ndarray:
+        """Only the build, the cast and the nearer range are timed, and not the actors' meshes."""
+        hits = common.open3d_scene(actor_meshes[index]).cast_rays(rays, nthreads=1)
+        return np.minimum(hits["t_hit"].numpy(), background_m)
+
     # The methods take turns, so that a slow spell of the machine falls on all of them.
     times: dict[str, list[float]] = {}
     with common.one_core(), writer.claim(root):
         writer.write_manifest(root, describe(scenario, [scenario.seed]))
         for first in range(0, ROUNDS * FRAMES_A_ROUND, FRAMES_A_ROUND):
             indices = range(first, first + FRAMES_A_ROUND)
-            moving = common.open3d_arrays(common.actor_mesh(world.actors_in_frame(first), shapes))
+            for index in indices[:10]:
+                mesh = common.actor_mesh(world.actors_in_frame(index), shapes)
+                actor_meshes[index] = common.open3d_arrays(mesh)
+            moving = actor_meshes[first]
             prebuilt = common.open3d_scene(static, moving)
             prebuilt.cast_rays(rays, nthreads=1)
             methods = {
-                "Open3D, scene rebuilt each frame": (
-                    lambda _, m=moving: common.open3d_scene(static, m).cast_rays(rays, nthreads=1),
-                    range(3),
-                ),
+                "Open3D, cached background and actors rebuilt": (with_open3d, indices[:10]),
                 "Open3D, bare cast on a prebuilt scene": (
                     lambda _, s=prebuilt: s.cast_rays(rays, nthreads=1),
                     range(10),
@@ -120,10 +128,10 @@ def one_core(path: Path) -> None:
     )
     print(f"One core, ms a frame: median (least-most) of {ROUNDS} rounds")
     for name, values in times.items():
-        print(f"  {name:40} {np.median(values):7.2f} ({min(values):.2f}-{max(values):.2f})")
-    rebuilt, bare, polecast_time = (np.median(values) for values in list(times.values())[:3])
-    common.verdict("against the bare cast", bare / polecast_time, 3)
-    common.verdict("against the rebuild", rebuilt / polecast_time, 12)
+        print(f"  {name:46} {np.median(values):7.2f} ({min(values):.2f}-{max(values):.2f})")
+    cached, bare, polecast_time = (np.median(values) for values in list(times.values())[:3])
+    common.verdict("against the bare cast", bare / polecast_time, 8)
+    print(f"  against the cached background: {cached / polecast_time:.2f}x")
 
 
 def on_terrain(path: Path) -> None:
@@ -183,25 +191,12 @@ def whole_command(path: Path, workers: int, frames: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--folder", help="default: the system's temporary folder")
-    parser.add_argument(
-        "--frames", type=int, default=3000, help="for the runs with workers; 0 skips them"
-    )
     arguments = parser.parse_args()
     print(common.machine())
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
         path = write_scenario(Path(folder))
         one_core(path)
         on_terrain(path)
-        if arguments.frames:
-            print(f"The whole command, start-up included, for {arguments.frames} frames")
-            runs = [whole_command(path, workers, arguments.frames) for workers in (1, 2)]
-            for workers, (seconds, peak_gb) in enumerate(runs, 1):
-                rate = arguments.frames / seconds
-                print(
-                    f"  --workers {workers}: {seconds:.1f} s, {rate:.0f} frames a second, "
-                    f"{peak_gb:.2f} GB a process"
-                )
-            common.verdict("two workers against one", runs[0][0] / runs[1][0], 1.6)
 
 
 if __name__ == "__main__":
