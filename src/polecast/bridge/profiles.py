@@ -122,7 +122,8 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
         # vision_msgs defines its own conventions, and LGSVL never sends it.
         anchor = profile.anchor if profile.anchor_is_given else "centre"
         profile = replace(PROFILES["ros"] if profile.is_lgsvl else profile, anchor=anchor)
-    classes = np.array([class_of(label) for label in wire.label])
+    class_by_label = {label: class_of(label) for label in set(wire.label)}
+    classes = np.array([class_by_label[label] for label in wire.label])
     position, size, linear, angular = wire.position, wire.size, wire.linear, wire.angular
     rotation = Rotation.from_quat(wire.quaternion).as_matrix()
     if profile.orientation == "unity":
@@ -152,8 +153,8 @@ def boxes_from_wire(wire: WireBoxes, profile: Profile, vehicle_from_sensor: np.n
         angular_velocity_radps=angular,
         score=np.nan if (wire.score == 1).all() else wire.score,  # ground truth has no score
         source_class=[
-            s if c == "other" and s.lower() != c else ""
-            for s, c in zip(wire.label, classes, strict=True)
+            label if class_by_label[label] == "other" != label.lower() else ""
+            for label in wire.label
         ],
     )
 

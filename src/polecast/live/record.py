@@ -26,6 +26,7 @@ from polecast.bridge.lgsvl.rig import (
 from polecast.bridge.messages.common import plain_topic
 from polecast.bridge.profiles import DEFAULT_PROFILE, Profile, find_profile
 from polecast.bridge.recording.inbox import Inbox
+from polecast.bridge.recording.interpolate import interpolate
 from polecast.bridge.recording.labeller import PairingSettings
 from polecast.bridge.recording.packets import PacketTopics
 from polecast.bridge.recording.recorder import Recorder, SensorCounts
@@ -183,7 +184,8 @@ def record(
             packets = _record_bag(find_bag(Path(bag)), inbox, recorder, stop, progress)
         else:
             # Compiled code loads now, so that the first clouds do not wait for it.
-            count_returns(Boxes.create("", (0, 0, 0), 1), np.zeros((1, 3), np.float32))
+            box, _ = interpolate([(0.01, Boxes.create("", (0, 0, 0), 1))])
+            count_returns(box, np.zeros((1, 3), np.float32))
             source: Any
             if listen is not None:
                 source = Server(parse_address(listen), tap=inbox, allow_origins=allow_origins)

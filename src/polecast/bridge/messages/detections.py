@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polecast.bridge.messages.common import Message, read_vector, vector_message
+from polecast.bridge.messages.common import Message, vector_message
 from polecast.core.classes import CLASSES, class_of, track_id
 
 LGSVL_BOXES_TYPE = "lgsvl_msgs/Detection3DArray"
@@ -17,6 +18,8 @@ _FARTHEST_M = 1e8
 _SCORE, _POSITION, _QUATERNION, _SIZE = 0, slice(1, 4), slice(4, 8), slice(8, 11)
 _LINEAR, _ANGULAR = slice(11, 14), slice(14, 17)
 _POSE_AND_SIZE, _QUATERNION_W, _COLUMNS = slice(1, 11), 7, 17
+_UNKNOWN = (np.nan,) * 3
+_xyz, _xyzw = itemgetter(*"xyz"), itemgetter(*"xyzw")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class WireObject(NamedTuple):
     label: str
     score: Any
     pose: Message
-    size: list[Any]
+    size: Sequence[Any]
     twist: Message  # empty if none was sent
 
 
@@ -59,20 +62,24 @@ def read_detections(message: Message) -> WireBoxes:
     for detection in detections:
         box, twist = detection["bbox"], detection.get("velocity") or {}
         pose = box["center"] if "center" in box else box["position"]
-        objects.append(WireObject(*_identify(detection), pose, read_vector(box["size"]), twist))
+        objects.append(WireObject(*_identify(detection), pose, _xyz(box["size"]), twist))
     return wire_boxes(objects, is_centred=any("center" in one["bbox"] for one in detections))
 
 
 def wire_boxes(objects: Sequence[WireObject], *, is_centred: bool = False) -> WireBoxes:
     """Gather detections into arrays. Those without a finite pose or a size are skipped."""
-    rows = []
-    for one in objects:
-        row = [one.score, *read_vector(one.pose["position"])]
-        row += [*read_vector(one.pose["orientation"], "xyzw"), *one.size]
-        for part in ("linear", "angular"):
-            row += read_vector(one.twist[part]) if part in one.twist else [None] * 3
-        rows.append(row)
-    values = np.array(rows, dtype=float).reshape(-1, _COLUMNS)  # rosbridge sends NaN as null
+    numbers: list[Any] = []
+    for _, _, score, pose, size, twist in objects:
+        numbers += (
+            score,
+            *_xyz(pose["position"]),
+            *_xyzw(pose["orientation"]),
+            *size,
+            *(_xyz(twist["linear"]) if "linear" in twist else _UNKNOWN),
+            *(_xyz(twist["angular"]) if "angular" in twist else _UNKNOWN),
+        )
+    # rosbridge sends NaN as null.
+    values = np.array(numbers, dtype=float).reshape(len(objects), _COLUMNS)
     usable = (np.abs(values[:, _POSE_AND_SIZE]) < _FARTHEST_M).all(axis=1) & (
         values[:, _SIZE] > 0
     ).all(axis=1)
@@ -83,7 +90,7 @@ def wire_boxes(objects: Sequence[WireObject], *, is_centred: bool = False) -> Wi
     )
     return WireBoxes(
         _distinct(np.array([one.id for one in objects], dtype=np.int64)[usable]),
-        [one.label for one, keep in zip(objects, usable, strict=True) if keep],
+        [one.label for one, keep in zip(objects, usable.tolist(), strict=True) if keep],
         values[:, _SCORE],
         values[:, _POSITION],
         values[:, _QUATERNION],
@@ -99,8 +106,9 @@ def _identify(detection: Message) -> tuple[int, str, Any]:
     """Return the track id, label and score, whose fields vary between vision_msgs versions."""
     label, score = detection.get("label"), detection.get("score", 1)
     track = detection.get("id", detection.get("tracking_id"))
-    if results := [result.get("hypothesis", result) for result in detection.get("results") or ()]:
-        best = max(results, key=lambda result: result.get("score") or 0)
+    if results := detection.get("results"):
+        hypotheses = (result.get("hypothesis", result) for result in results)
+        best = max(hypotheses, key=lambda result: result.get("score") or 0)
         label, score = best.get("class_id", best.get("id")), best.get("score", 1)
         track = best.get("object_id") if track is None else track
     return track_id(track), "" if label is None else str(label)[:100], score
@@ -108,6 +116,8 @@ def _identify(detection: Message) -> tuple[int, str, Any]:
 
 def _distinct(ids: np.ndarray) -> np.ndarray:
     """Replace each id that several boxes share by -1, which means untracked."""
+    if len(set(ids.tolist())) == len(ids):
+        return ids
     _, which, counts = np.unique(ids, return_inverse=True, return_counts=True)
     return np.where(counts[which] > 1, -1, ids)
 

@@ -97,7 +97,7 @@ class Labeller:
             self.world_from_sensor = pose = self.mount.world_from_sensor if self.mount else pose
         ticks = cloud.content.ticks
         instants = [replace(cloud, stamp_ns=tick.stamp_ns) for tick in ticks] or [cloud]
-        poses = [self._tree.locate(cloud.frame_id, one.stamp_ns)[1] for one in instants]
+        poses = [self._tree.locate(cloud.frame_id, tick.stamp_ns)[1] for tick in ticks]
         first_from_ticks = [invert(poses[0]) @ later for later in poses]
         points = joined_points(ticks, first_from_ticks) if ticks else cloud.content.points
         points = self._scaled(replace(cloud.content, points=points))
@@ -192,7 +192,7 @@ class Labeller:
 
     def _scaled(self, cloud: Cloud) -> np.ndarray:
         """Scale intensity to 0..1. The first cloud with non-zero intensity sets the scale."""
-        points, raw = cloud.points, cloud.points["intensity"]
+        points, raw = cloud.points, cloud.points["intensity"].copy()  # contiguous, so faster
         self.counts["skipped_points"] += cloud.skipped
         if self.intensity_max is None and raw.any():
             self.intensity_max = 255.0 if cloud.intensity_is_byte else full_scale([raw])
@@ -203,7 +203,8 @@ class Labeller:
                 "%s/%s: intensity reaches %g and is clipped at %g. Give --intensity-max.",
                 self.unit, self.sensor, raw.max(), scale,
             )  # fmt: skip
-        points["intensity"] = np.clip(raw / np.float32(scale), 0, 1)
+        raw /= np.float32(scale)
+        points["intensity"] = raw.clip(0, 1, out=raw)
         return points
 
     def _samples(self, epoch: int, cloud: Event, boxes: Stream) -> list[tuple[float, Event]]:
@@ -247,6 +248,8 @@ class Labeller:
 
 def _one_box_per_id(boxes: Boxes) -> Boxes:
     """Keep the box with the most points for each id. A teleported object has two boxes."""
+    if len(set(boxes.id.tolist())) == len(boxes):
+        return boxes
     by_points = np.argsort(-boxes.points, kind="stable")
     kept = boxes.id < 0
     kept[by_points[np.unique(boxes.id[by_points], return_index=True)[1]]] = True
