@@ -31,6 +31,7 @@ def records(name, kind, values):
         ("time_stamp", "u4", OFFSETS_S * 1e9, 7, 0.002),  # AWSIM
         ("time_stamp", "f8", OFFSETS_S, 0.05, 0.002),
         ("time_stamp", "f8", NOW_S + OFFSETS_S, NOW_S, 0.002),
+        ("time_stamp", "f8", 5 + OFFSETS_S, 5, 0.002),  # soon after a simulation's start
         ("t", "u4", OFFSETS_S * 1e9, NOW_S, 0.002),  # Ouster
         ("time", "f4", OFFSETS_S - 0.1, NOW_S, -0.098),  # Velodyne
         ("time", "f4", OFFSETS_S * 1e3, NOW_S, 0.002),

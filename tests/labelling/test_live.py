@@ -1,5 +1,6 @@
 """Live detection: the online tracker alone, and the whole command on a rosbridge."""
 
+import contextlib
 import threading
 from dataclasses import replace
 
@@ -160,3 +161,28 @@ def test_the_two_forms_of_the_command_do_not_mix():
     assert "DIR is for datasets" in str(run("data", "--connect=ws://127.0.0.1:1").exception)
     assert "need --connect" in str(run("data", "-o", "out", "--topic", "/a").exception)
     assert "vision_msgs" in str(run("--connect", "1", "--message-package", "vision").exception)
+
+
+def test_two_sensors_each_get_their_frames_across_a_restart_of_the_server(frames):
+    topics = ["/points", "/far/points"]
+
+    def play(server, topic):
+        peer = wire.Peer(server.address.url, {topic: wire.CLOUD})
+        peer.send(op="subscribe", topic=f"{topic}/tracked_boxes", type=wire.BOXES)
+        wire.wait_until(lambda: server.call(lambda graph: graph.subscribers(topic)))
+        for frame in frames[:2]:
+            peer.publish(topic, cloud_of(frame))
+            (box,) = peer.receive()["msg"]["detections"]
+        peer.close()
+        return box["bbox"]["position"]["position"]["y"]
+
+    with contextlib.ExitStack() as first:
+        server = first.enter_context(Server(parse_address("0")))
+        options = {"connect": server.address.url, "topics": topics, "frames": 2}
+        with wire.running(polecast.detect_live, "pretrained", **options) as run:
+            lefts_m = [play(server, topics[0])]
+            first.close()
+            with Server(server.address) as server:
+                lefts_m.append(play(server, topics[1]))
+    assert run.result == dict.fromkeys(topics, 2)
+    assert lefts_m == pytest.approx([frames[1].labels.centre_m[0, 1]] * 2, abs=0.4)

@@ -149,3 +149,34 @@ def test_a_taken_port_and_a_websocket_url_are_explained(tmp_path):
             polecast.record(tmp_path / "a", listen_tcp=str(taken.getsockname()[1]))
         with pytest.raises(polecast.PolecastError, match="such as 127.0.0.1:10000"):
             polecast.record(tmp_path / "b", listen_tcp="ws://127.0.0.1:1")
+
+
+@pytest.mark.parametrize("ros", [1, 2])
+@pytest.mark.parametrize("profile", ["ros", "awsim"])
+def test_vision_and_autoware_boxes_are_read(tmp_path, ros, profile):
+    pose, size, covariance = (10, 2, -4.25, 0, 0, 0, 1), (4.6, 1.9, 1.5), [0] * 36
+    out = Writer(ros).header(1).put("I", 1)
+    if profile == "awsim":
+        name = "autoware_perception_msgs/DetectedObjects"
+        out.put("f", 1).put("I", 1).put("B", 1).put("f", 1).put("d", *pose, *covariance)
+        out.put("B", 0, 2).put("d", *[0] * 6, *covariance).put("B", 1, 0, 0).put("I", 0)
+        out.put("d", *size)
+    else:
+        name = "vision_msgs/Detection3DArray"
+        out.header(1).put("I", 1)
+        (out.put("q", 3) if ros == 1 else out.text("car")).put("d", 1, *pose, *covariance)
+        out.put("d", *pose, *size)
+        if ros == 1:  # an empty source_cloud
+            out.header(0).put("I", 0, 0, 0).put("?", 0).put("I", 0, 0, 0).put("?", 0)
+        else:
+            out.text("7")
+    with recording(tmp_path / "data", profile=profile, anchor="centre") as run:
+        unity = Unity(run.url, ros)
+        unity.register("points", "sensor_msgs/PointCloud2")
+        unity.register("boxes", name)
+        unity.send("boxes", out.body())
+        unity.send("points", cloud(ros, 1))
+        assert [command for command, _ in unity.drain()] == ["__handshake"]
+    (frame,) = run.result.dataset
+    np.testing.assert_allclose(frame.labels.centre_m, [pose[:3]])
+    assert frame.labels.points.tolist() == [2]

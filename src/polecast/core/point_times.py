@@ -61,13 +61,14 @@ def _seconds(name: str, values: np.ndarray, stamp_ns: int | None) -> np.ndarray 
     if not units_s or (not is_whole and np.spacing(values.dtype.type(size)) * units_s[0] > 1e-3):
         return None
     is_small = size * units_s[0] <= _LONGEST_IN_SECONDS
-    if stamp_ns is not None and (name == "timestamp" or not is_small):
+    may_be_absolute = name == "timestamp" or (name == "time_stamp" and not is_whole)
+    if stamp_ns is not None and (may_be_absolute or not is_small):
         stamp_s = stamp_ns / 1e9
         for unit_s in units_s:
             # A simulator's clock starts at 0, where only the nearer reading tells the two apart.
             if abs(first * unit_s - stamp_s) < min(abs(first * unit_s), _LONGEST_SWEEP_S):
                 return (times - stamp_ns / (unit_s * 1e9)) * unit_s
-    is_relative = is_small and (name != "timestamp" or abs(first) <= span)
+    is_relative = is_small and (not may_be_absolute or abs(first) <= span)
     return (times if is_relative else times - first) * units_s[0]
 
 

@@ -50,7 +50,7 @@ def standard_points(
         for axis in "xyz":
             size += np.abs(records[have[axis]].astype(np.float32, copy=False))
         if not (real := np.isfinite(size) & (size > 0)).all():
-            records = records[real]
+            records = records.compress(real)  # several times faster than a mask
         columns = {axis: records[have[axis]] for axis in "xyz"}
         for field, names in SOURCE_NAMES.items():
             if found := next((have[name] for name in names if name in have), None):

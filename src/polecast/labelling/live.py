@@ -112,9 +112,9 @@ def detect_live(
             if (boxes := streaming.step(labeller.frame(0, cloud, None))) is not None:
                 publisher.publish(boxes, cloud.stamp_ns, cloud.frame_id)
                 published[topic] += 1
-            if all(published[name] == frames for name in inbox.arrived):
+            if all(published[name] == frames for name in inbox.expected()):
                 break
-    for name in sorted(set(inbox.named_topics) - set(inbox.arrived)):
+    for name in sorted(inbox.expected() - set(inbox.arrived)):
         log.warning("no point cloud arrived on %s. Check its name.", name)
     return dict(+published)
 

@@ -50,16 +50,16 @@ def labels_of_ticks(
     """
     parts, hits, missed_deg = [], [], []
     tick_xyz_m = np.split(xyz_m, np.cumsum([len(tick.points) for tick in ticks])[:-1])
-    for tick, (boxes, _), pose, own_m in zip(
+    for tick, (boxes, _), pose, scanned_m in zip(
         ticks, found, first_from_ticks, tick_xyz_m, strict=True
     ):
         along_deg = (phases_deg(*boxes.centre_m[:, :2].T) - tick.start_deg) % 360
         missed_deg.append(np.minimum(along_deg - tick.length_deg, 360 - along_deg).clip(0))
         parts.append(boxes.transformed(pose))
-        hits.append(count_returns(parts[-1], own_m))
+        hits.append(count_returns(parts[-1], scanned_m))
     boxes, is_present = Boxes.concatenate(parts), np.concatenate([there for _, there in found])
-    own_counts = np.concatenate(hits)
-    counts = count_returns(boxes, xyz_m) * (own_counts > 0)
-    best_first = np.lexsort((np.concatenate(missed_deg), -own_counts, -counts))
+    tick_counts = np.concatenate(hits)
+    counts = count_returns(boxes, xyz_m) * (tick_counts > 0)
+    best_first = np.lexsort((np.concatenate(missed_deg), -tick_counts, -counts))
     rows = best_first[np.unique(boxes.id[best_first], return_index=True)[1]]
     return boxes[rows], is_present[rows]

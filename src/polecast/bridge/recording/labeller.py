@@ -69,7 +69,7 @@ class Labeller:
         self.counts: Counter[str] = Counter()
         self._settings, self._context, self._tree = settings, context, context.tree
         self._frame_ids = ("", "")  # of the boxes and the clouds
-        self._object_ids_match = False
+        self._object_ids_match = self._has_assumed = False
         self._fit: FitCheck | None = FitCheck(settings.profile)
 
     @property
@@ -84,9 +84,12 @@ class Labeller:
     def is_ready(self, boxes: Event, cloud: Event) -> bool:
         """Return whether the TF and the class names that these boxes need have arrived."""
         profile = self._settings.profile
-        if not profile.sends_origins:
+        if not (profile.sends_origins or boxes.content.is_centred):
             return True
-        if not place(boxes, cloud, self.mount, self._tree, profile):
+        placement = place(boxes, cloud, self.mount, self._tree, profile)
+        if not placement or (placement.assumption and not self._has_assumed):
+            return False
+        if self._tf_lag_s(boxes, cloud, if_in_doubt=True):
             return False
         return profile.name != "isaac" or not self._unnamed(boxes)
 
@@ -140,7 +143,19 @@ class Labeller:
         placement = place(boxes, cloud, self.mount, self._tree, profile)
         if text := placement.assumption if placement else unrelated_warning(boxes, cloud, profile):
             self._context.warn_once(text)
+            self._has_assumed = True
+        elif self._tf_lag_s(boxes, cloud, if_in_doubt=False) > _MAX_EXTRAPOLATION_S:
+            self._context.warn_once(
+                f"the moving TF between '{boxes.frame_id}' and '{cloud.frame_id}' ends before "
+                f"some clouds on {cloud.topic}. They use its last pose, so their boxes may be off."
+            )
         return placement is not None
+
+    def _tf_lag_s(self, boxes: Event, cloud: Event, *, if_in_doubt: bool) -> float:
+        """Return how much TF is still missing to relate the two frames at the cloud's time."""
+        end_ns = max((tick.stamp_ns for tick in cloud.content.ticks), default=cloud.stamp_ns)
+        boxes_frame = "" if self._settings.profile.name == "isaac" else boxes.frame_id
+        return self._tree.lag_s(boxes_frame, cloud.frame_id, end_ns, if_in_doubt=if_in_doubt)
 
     def _unnamed(self, boxes: Event) -> bool:
         names = self._context.class_names.at(boxes.topic, boxes.stamp_ns)

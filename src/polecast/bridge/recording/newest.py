@@ -6,11 +6,11 @@ from collections import Counter
 from collections.abc import Sequence
 
 from polecast.bridge.messages.clouds import CLOUD_TYPE
-from polecast.bridge.messages.common import Message
+from polecast.bridge.messages.common import Message, parsing
 from polecast.bridge.profiles import Profile
 from polecast.bridge.recording.inbox import Event, Inbox, Kind
+from polecast.bridge.recording.layouts import LayoutChooser
 from polecast.bridge.recording.sweeps import SweepJoiner
-from polecast.bridge.recording.twin_topics import TwinTopics
 
 log = logging.getLogger(__name__)
 _MOST_TOPICS, _MOST_WARNINGS = 64, 50
@@ -24,11 +24,17 @@ class NewestClouds(Inbox):
         self.arrived = Counter[str]()
         self.ros = 1  # the version that the last cloud's stamp had
         self.may_skip = profile.name != "carla"  # each of CARLA's messages is part of a sweep
-        self._twins = TwinTopics(only_topics) if profile.name == "awsim" else None
+        self._layouts = LayoutChooser(only_topics) if profile.name == "awsim" else None
         self._joiners: dict[str, tuple[SweepJoiner, int, int]] = {}  # with its epoch and stamp
         self._newest: dict[str, Event] = {}
         self._has_cloud = threading.Condition()
         self._warned: set[str] = set()
+
+    def expected(self) -> set[str]:
+        """Return the topics that have sent a cloud, and those that the user has named."""
+        with self._has_cloud:
+            ignored = self._layouts.ignored if self._layouts else set()
+            return {*self.arrived, *self.named_topics} - ignored
 
     def take(self, wait_s: float) -> Event | None:
         """Return the newest cloud of the topic that has waited longest, or None if none comes."""
@@ -38,9 +44,11 @@ class NewestClouds(Inbox):
             return self._newest.pop(next(iter(self._newest)))
 
     def published(self, sender: int, topic: str, type_name: str, message: Message) -> None:
+        # This comes first, as the reader may take the cloud at once.
+        with parsing(f"a message on {topic}"):
+            if "point_step" in message:
+                self.ros = 1 if "secs" in message["header"]["stamp"] else 2
         super().published(sender, topic, type_name, message)
-        if topic in self.arrived:
-            self.ros = 1 if "secs" in message["header"]["stamp"] else 2
 
     def _kind(self, topic: str, type_name: str) -> Kind | None:
         return super()._kind(topic, type_name) if type_name == CLOUD_TYPE else None
@@ -49,7 +57,7 @@ class NewestClouds(Inbox):
         if event.what in ("refused", "warning"):
             self.warn_once(f"{'dropped: ' * (event.what == 'refused')}{event.content}")
         elif event.what != "left":
-            for admitted in self._twins.admit(event) if self._twins else [event]:
+            for admitted in self._layouts.admit(event) if self._layouts else [event]:
                 for cloud in self._sweeps(admitted) if admitted.what == "cloud" else ():
                     self._keep(cloud)
 

@@ -15,11 +15,11 @@ from polecast.bridge.recording.class_names import ClassNames
 from polecast.bridge.recording.clock_monitor import ClockMonitor
 from polecast.bridge.recording.inbox import Event
 from polecast.bridge.recording.labeller import Context, Labeller, PairingSettings
+from polecast.bridge.recording.layouts import LayoutChooser
 from polecast.bridge.recording.placement import WORLD_FRAMES
 from polecast.bridge.recording.streams import STAMP_ROUNDING_NS, PendingMessage, Stream, boxes_for
 from polecast.bridge.recording.sweeps import SweepJoiner
 from polecast.bridge.recording.transforms import TransformTree
-from polecast.bridge.recording.twin_topics import TwinTopics
 from polecast.bridge.topics import folder_for
 from polecast.core.frame import CameraFrame, Frame
 
@@ -71,7 +71,7 @@ class Recorder:
         self._disconnected: set[int | None] = set()
         self._tree = TransformTree()
         self.cameras = Cameras([m for m in mounts if isinstance(m, CameraMount)], self._tree)
-        self._twins = TwinTopics(pairs)
+        self._layouts = LayoutChooser(pairs)
         self._context = Context(self._tree, ClassNames(), self.warn_once)
         self._warned: set[str] = set()
         self._silent: set[Stream] = set()
@@ -97,12 +97,12 @@ class Recorder:
         if event.what != "advertised" and len(self.heard) < 4 * MAX_STREAMS:
             self.heard.add(event.topic)
         is_cloud = event.what == "cloud" or (event.what, event.content) == ("advertised", "cloud")
-        is_twin = is_cloud and self._settings.profile.name == "awsim"
-        self._take_all(self._twins.admit(event) if is_twin else [event])
+        has_two_layouts = is_cloud and self._settings.profile.name == "awsim"
+        self._take_all(self._layouts.admit(event) if has_two_layouts else [event])
 
     def _take_all(self, events: list[Event]) -> None:
-        if events and any(s.topic in self._twins.ignored for s in self.streams):
-            self.streams = [s for s in self.streams if s.topic not in self._twins.ignored]
+        if events and any(s.topic in self._layouts.ignored for s in self.streams):
+            self.streams = [s for s in self.streams if s.topic not in self._layouts.ignored]
             self._partners = {s: b for s, b in self._partners.items() if s in self.streams}
             self._rematch()
         for event in events:
@@ -164,7 +164,7 @@ class Recorder:
 
     def finish(self) -> dict[str, SensorCounts]:
         """Write all that waits, and count by `unit/sensor`."""
-        self._take_all(self._twins.finish())
+        self._take_all(self._layouts.finish())
         for stream in self.streams * 2:  # twice, for a partner whose jump shows only now
             self._store(stream, stream.clock.finish(self._leader(stream).epoch))
         for stream in self.streams:

@@ -12,6 +12,7 @@ _TOLERANCE_DEG = 2.0
 _END_TOLERANCE_DEG = 10.0  # a sweep's last returns may lie this far short of its end
 _WHOLE_TURN_DEG = 350.0
 _SAME_EDGE_DEG, _SAME_OVERLAP = 8.0, 0.93
+_LEAST_TICK_DEG = 10.0
 _VOTES, _MOST_HELD = 5, 50
 
 
@@ -45,6 +46,7 @@ class SweepJoiner:
         self._parts: list[tuple[Event, Tick]] = []
         self._end_deg, self._full_deg = 0.0, 360.0
         self._has_hole = False
+        self._empty_ticks = 0  # since the last message with points
 
     def add(self, epoch: int, event: Event) -> list[tuple[int, Event]]:
         """Take a message, and return the sweeps that it completes, with their epochs."""
@@ -95,11 +97,14 @@ class SweepJoiner:
         self._last = message
         if message.is_empty:
             self._has_hole |= follows_loss
+            self._empty_ticks += 1
             return sweeps
+        # The head turned on during empty ticks, so points near the last ones are a turn later.
+        passed_deg, self._empty_ticks = self._empty_ticks * self._least_tick_deg(), 0
         if self._seam_deg is None:
             self._seam_deg = message.start_deg
         for start_deg, end_deg, points in self._split(message, self._seam_deg):
-            if self._parts and start_deg < self._end_deg - _TOLERANCE_DEG:
+            if self._parts and start_deg < self._end_deg + passed_deg - _TOLERANCE_DEG:
                 sweeps += self._close(is_cut=False)
             if not self._parts:
                 is_late = start_deg > _END_TOLERANCE_DEG
@@ -110,6 +115,11 @@ class SweepJoiner:
             if end_deg >= 360 - _TOLERANCE_DEG:
                 sweeps += self._close(is_cut=False)
         return sweeps
+
+    def _least_tick_deg(self) -> float:
+        """Return half of a usual tick's arc, since ticks may vary in length."""
+        lengths_deg = [length_deg for _, length_deg in self._steps] or [0.0]
+        return max(float(np.median(lengths_deg)), _LEAST_TICK_DEG) / 2
 
     def _is_after_loss(self, message: _Message, last: _Message) -> bool:
         """A long gap is a loss, unless the message is as much longer, as a slow tick's is."""

@@ -7,6 +7,8 @@ from scipy.spatial.transform import Rotation, Slerp
 
 _HISTORY = 1000
 _MOST_FRAMES = 2000
+_ROUNDING_NS = 1000
+_STATIC_AFTER_NS = 10**9  # a transform that is not sent again within this time is static
 
 
 class TransformTree:
@@ -34,12 +36,36 @@ class TransformTree:
 
     def locate(self, frame: str, stamp_ns: int) -> tuple[str, np.ndarray]:
         """The root above a frame, and `root_from_frame`. An unknown frame is its own root."""
-        pose, passed = np.eye(4), set()
-        while frame in self._links and frame not in passed:
-            passed.add(frame)
-            frame, history = self._links[frame]
+        pose, root = np.eye(4), frame
+        for child in self._chain(frame):
+            root, history = self._links[child]
             pose = _at(history, stamp_ns) @ pose
-        return frame, pose
+        return root, pose
+
+    def _chain(self, frame: str) -> dict[str, None]:
+        """Return the frame and those above it, in order and without the root."""
+        chain: dict[str, None] = {}
+        while frame in self._links and frame not in chain:
+            chain[frame] = None
+            frame = self._links[frame][0]
+        return chain
+
+    def lag_s(self, a: str, b: str, stamp_ns: int, *, if_in_doubt: bool) -> float:
+        """Return how long before a stamp the moving transforms between two frames end, or 0.
+
+        With `if_in_doubt`, a recent transform that has come only once counts as moving too.
+        """
+        most_ns = 0
+        for child in self._chain(a).keys() ^ self._chain(b).keys():
+            history = self._links[child][1]
+            lag_ns = stamp_ns - history[-1][0]
+            if len(history) > 1:
+                is_moving = not np.allclose(history[-1][1], history[-2][1], rtol=0, atol=1e-6)
+            else:
+                is_moving = if_in_doubt and lag_ns < _STATIC_AFTER_NS
+            if is_moving and lag_ns > _ROUNDING_NS:
+                most_ns = max(most_ns, lag_ns)
+        return most_ns / 1e9
 
 
 def _at(history: deque[tuple[int, np.ndarray]], stamp_ns: int) -> np.ndarray:
