@@ -10,7 +10,7 @@ from numba import njit
 from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.sensors.cloud import is_returned
-from polecast.sensors.echoes import CHANCE, Response, echoes
+from polecast.sensors.echoes import Response, chances
 from polecast.sensors.foreground import Hits, hit_spans, occlude_spans
 from polecast.sensors.lidar import SimulatedLidar
 
@@ -48,7 +48,7 @@ def count_returns_in_batch(
         lidar.rays, boxes, batch.poses.shape, batch.poses.colour, lidar.sweep_s
     )
     keys = [lidar.noise_key(batch.first_index + k) for k in range(len(batch.starts) - 1)]
-    chance = echoes(hits.surfaces, lidar.response)[:, CHANCE]
+    chance = chances(hits.surfaces, lidar.response)
     return _count(
         hits,
         chance,

@@ -10,6 +10,7 @@ from polecast.sensors.rays import Rays
 # The cube is entered a little early, so that a face on its boundary is not behind the ray.
 _HALF_CUBE = 0.501
 _ANGLE_MARGIN_RAD = 1e-5
+Vector = tuple[float, float, float]
 # The columns of the table that `window_runs` returns.
 RUN_ACTOR, RUN_BEGIN, RUN_END = range(3)
 
@@ -39,30 +40,30 @@ class Candidates(NamedTuple):
     directions: np.ndarray  # (C, 3) float32: a metre along the ray, in the unit cube
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", forceinline=True)
 def _window(
-    rays: Rays, centre: np.ndarray, rotation: np.ndarray, half: np.ndarray
+    rays: Rays, centre: Vector, rotation: tuple[Vector, ...], half: Vector
 ) -> tuple[int, int, int, int]:
     """Return the first row, last row, first column and column count of the cells over a box."""
-    bearing = np.arctan2(centre[1], centre[0])
-    ux, uy = np.cos(bearing), np.sin(bearing)
+    bearing, level = np.arctan2(centre[1], centre[0]), np.sqrt(centre[0] ** 2 + centre[1] ** 2)
+    ux, uy = (centre[0] / level, centre[1] / level) if level > 0 else (1.0, 0.0)
     left, right, rise, fall = -np.inf, np.inf, -np.inf, np.inf
     top, bottom, nearest, furthest = -np.inf, np.inf, np.inf, 0.0
     for corner in range(8):
         x, y, z = centre[0], centre[1], centre[2]
         for axis in range(3):
             step = half[axis] if corner >> axis & 1 else -half[axis]
-            x = x + step * rotation[0, axis]
-            y = y + step * rotation[1, axis]
-            z = z + step * rotation[2, axis]
+            x = x + step * rotation[0][axis]
+            y = y + step * rotation[1][axis]
+            z = z + step * rotation[2][axis]
         ahead, aside = x * ux + y * uy, y * ux - x * uy
         # Ratios of two linear functions are extreme at corners; angles of elevation are not.
         left, right = max(left, aside / ahead), min(right, aside / ahead)
         rise, fall = max(rise, z / ahead), min(fall, z / ahead)
         top, bottom = max(top, z), min(bottom, z)
-        nearest, furthest = min(nearest, ahead), max(furthest, np.hypot(x, y))
+        nearest, furthest = min(nearest, ahead), max(furthest, np.sqrt(x * x + y * y))
     if nearest > 1e-6:
-        shrink = 1 / np.hypot(1.0, max(left, -right))
+        shrink = 1 / np.sqrt(1 + max(left, -right) ** 2)
         high, low = np.arctan(max(rise, rise * shrink)), np.arctan(min(fall, fall * shrink))
         per_rad = rays.columns / (2 * np.pi)
         first = int(np.floor((bearing + np.arctan(right) - _ANGLE_MARGIN_RAD + np.pi) * per_rad))
@@ -81,7 +82,7 @@ def _window(
     )
 
 
-@njit(cache=True)
+@njit(cache=True, forceinline=True)
 def _footprint_m(rays: Rays, actors: Placement, a: int, sweep_s: float) -> float:
     """Return a radius that no beam exceeds at an actor."""
     if rays.radius_rad == 0:
@@ -102,16 +103,20 @@ def window_runs(rays: Rays, actors: Placement, sweep_s: float) -> np.ndarray:
     runs = np.empty((len(actors.size_m) * rays.rows * 2, 3), np.int32)
     count = 0
     for a in range(len(actors.size_m)):
-        size = actors.size_m[a]
-        swing_m = abs(actors.yaw_rate_radps[a]) * np.hypot(size[0], size[1]) / 2
-        half = size * _HALF_CUBE + sweep_s * (np.abs(actors.velocity_mps[a]) + swing_m)
-        half += rays.origin_radius_m + _footprint_m(rays, actors, a, sweep_s)
-        first_row, last_row, first, width = _window(
-            rays, actors.centre_m[a], actors.rotation[a], half
+        length, width, height = actors.size_m[a, 0], actors.size_m[a, 1], actors.size_m[a, 2]
+        margin_m = rays.origin_radius_m + _footprint_m(rays, actors, a, sweep_s)
+        if sweep_s > 0:
+            margin_m += sweep_s * abs(actors.yaw_rate_radps[a]) * np.hypot(length, width) / 2
+        half = (
+            length * _HALF_CUBE + sweep_s * abs(actors.velocity_mps[a, 0]) + margin_m,
+            width * _HALF_CUBE + sweep_s * abs(actors.velocity_mps[a, 1]) + margin_m,
+            height * _HALF_CUBE + sweep_s * abs(actors.velocity_mps[a, 2]) + margin_m,
         )
-        wrapped = max(first + width - rays.columns, 0)  # columns beyond the seam
+        centre = actors.centre_m[a, 0], actors.centre_m[a, 1], actors.centre_m[a, 2]
+        first_row, last_row, first, columns = _window(rays, centre, rows(actors.rotation, a), half)
+        wrapped = max(first + columns - rays.columns, 0)  # columns beyond the seam
         for row in range(first_row, last_row + 1):
-            for begin, end in ((first, first + width - wrapped), (0, wrapped)):
+            for begin, end in ((first, first + columns - wrapped), (0, wrapped)):
                 runs[count, RUN_ACTOR] = a
                 runs[count, RUN_BEGIN] = rays.starts[row * rays.columns + begin]
                 runs[count, RUN_END] = rays.starts[row * rays.columns + end]
@@ -129,7 +134,7 @@ def run_starts(runs: np.ndarray, actor_count: int) -> np.ndarray:
 
 
 @njit(cache=True, inline="always")
-def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...]:
+def rows(rotations: np.ndarray, a: int) -> tuple[Vector, ...]:
     """Return rotation matrix `a` as tuples of its rows, which compiled code keeps in registers."""
     r = rotations
     return (
@@ -140,7 +145,7 @@ def rows(rotations: np.ndarray, a: int) -> tuple[tuple[float, float, float], ...
 
 
 @njit(cache=True, inline="always")
-def rotated(r: tuple[tuple[float, float, float], ...], x: Any, y: Any, z: Any) -> tuple[Any, ...]:
+def rotated(r: tuple[Vector, ...], x: Any, y: Any, z: Any) -> tuple[Any, ...]:
     """Multiply a vector, or lanes of vectors, by the rotation `r`."""
     return (
         r[0][0] * x + r[0][1] * y + r[0][2] * z,
@@ -150,9 +155,7 @@ def rotated(r: tuple[tuple[float, float, float], ...], x: Any, y: Any, z: Any) -
 
 
 @njit(cache=True, inline="always")
-def rotated_back(
-    r: tuple[tuple[float, float, float], ...], x: Any, y: Any, z: Any
-) -> tuple[Any, ...]:
+def rotated_back(r: tuple[Vector, ...], x: Any, y: Any, z: Any) -> tuple[Any, ...]:
     """Multiply a vector, or lanes of vectors, by the inverse of the rotation `r`."""
     return (
         r[0][0] * x + r[1][0] * y + r[2][0] * z,

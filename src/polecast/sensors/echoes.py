@@ -164,3 +164,28 @@ def echoes(surfaces: Surfaces, sensor: Response) -> np.ndarray:
             range_m, sent_back, echo_share[material], lgsvl_intensity, receiver
         )
     return table
+
+
+@njit(cache=True, error_model="numpy")
+def chances(surfaces: Surfaces, sensor: Response) -> np.ndarray:
+    """Return only the CHANCE of `echoes`, for surfaces within the sensor's reach."""
+    ranges_m, cos_incidence, materials, colour = surfaces
+    reflectivities, echo_share, receiver = (
+        sensor.reflectivity,
+        sensor.echo_share,
+        receiver_of(sensor),
+    )
+    out = np.zeros(len(ranges_m), np.float32)
+    for i in range(len(out)):
+        range_m, material = ranges_m[i], materials[i]
+        if sensor.reach_m[0] <= range_m <= sensor.reach_m[1]:
+            brightness = (np.int32(colour[i, 0]) + colour[i, 1] + colour[i, 2]) * (1 / 765)
+            sent_back = _sent_back(
+                reflectivities[material],
+                brightness,
+                cos_incidence[i],
+                range_m,
+                sensor.extinction_per_m,
+            )
+            out[i] = echo_of(range_m, sent_back, echo_share[material], 0.0, receiver)[2]
+    return out

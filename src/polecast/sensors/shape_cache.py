@@ -70,7 +70,10 @@ class ShapeCache:
 
     def meshes(self, names: np.ndarray, colour: np.ndarray) -> ActorMeshes:
         """Return the triangles of actors with these shapes and colours."""
-        spans = np.array([self._span(name) for name in names.tolist()], np.int64).reshape(-1, 4)
+        listed = names.tolist()
+        row_of = {name: row for row, name in enumerate(dict.fromkeys(listed))}
+        spans = np.array([self._span(name) for name in row_of], np.int64).reshape(-1, 4)
+        spans = spans.take(np.fromiter(map(row_of.get, listed), np.intp, len(listed)), axis=0)
         return ActorMeshes._make((self.faces, self._groups, *spans.T.copy(), colour))
 
     def _span(self, name: str) -> tuple[int, ...]:
