@@ -16,11 +16,13 @@ HEADER = (
 _REQUIRED = ("class", "x", "y", "z", "length", "width", "height", "yaw")
 _EDGES = ("left", "top", "right", "bottom")
 # Six decimals hold a box's corners to a few micrometres, finer than float32 points.
-_ROW = "%s %s" + " %.6f" * 9 + " %.4f" * 6 + " %.0f %.4f %.4f"
+_DECIMALS = (6,) * 9 + (4,) * 6 + (0, 4, 4)
 
 
 def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
     """A label file's text. A `source_class` column follows only where a source named classes."""
+    from polecast.core.files.decimals import decimal_rows
+
     values = np.column_stack(
         [
             boxes.centre_m,
@@ -34,15 +36,16 @@ def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
         ]
     )
     values[np.abs(values) < 5e-7] = 0.0  # no "-0.000000"
-    objects = zip(boxes.id.tolist(), boxes.class_name.tolist(), values.tolist(), strict=True)
-    lines = [HEADER, *(_ROW % (i if i >= 0 else "nan", name, *row) for i, name, row in objects)]
+    rows = decimal_rows(values, _DECIMALS)
+    objects = zip(boxes.id.tolist(), boxes.class_name.tolist(), rows, strict=True)
+    lines = [HEADER, *[f"{i if i >= 0 else 'nan'} {name} {row}" for i, name, row in objects]]
     if boxes_px is not None:
         edges = [
             " ".join(_EDGES),
             *("{:.1f} {:.1f} {:.1f} {:.1f}".format(*row) for row in boxes_px),
         ]
         lines = [f"{line} {more}" for line, more in zip(lines, edges, strict=True)]
-    if (boxes.source_class != "").any():
+    if any(boxes.source_class.tolist()):
         quoted = (quote(name, safe="", errors="replace") for name in boxes.source_class)
         names = ["source_class", *(name or "nan" for name in quoted)]
         lines = [f"{line} {name}" for line, name in zip(lines, names, strict=True)]

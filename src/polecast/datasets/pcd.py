@@ -1,6 +1,7 @@
 """PCD files: a writer that copies nothing, and a reader that checks before it allocates."""
 
 import codecs
+import functools
 import io
 import re
 import struct
@@ -21,19 +22,28 @@ _LZF_BEST_RATIO = 100  # three bytes stand for 264 at the most
 
 def write_pcd(file: BinaryIO, points: np.ndarray) -> None:
     """Binary PCD from packed little-endian records."""
-    names = points.dtype.names or ()
-    kinds = [points.dtype[name] for name in names]
+    fields, packed = _layout(points.dtype)
     header = (
-        f"VERSION 0.7\nFIELDS {' '.join(names)}\n"
+        f"VERSION 0.7\n{fields}WIDTH {len(points)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\n"
+        f"POINTS {len(points)}\nDATA binary\n"
+    )
+    file.write(header.encode("ascii"))
+    file.write(np.ascontiguousarray(points, dtype=packed).view(np.uint8).data)
+
+
+@functools.lru_cache(maxsize=16)
+def _layout(records: np.dtype) -> tuple[str, np.dtype]:
+    """The header's lines that describe these records, and their type in the file."""
+    names = records.names or ()
+    kinds = [records[name] for name in names]
+    fields = (
+        f"FIELDS {' '.join(names)}\n"
         f"SIZE {' '.join(str(kind.itemsize) for kind in kinds)}\n"
         f"TYPE {' '.join(kind.kind.upper() for kind in kinds)}\n"
         f"COUNT {' '.join('1' for _ in names)}\n"
-        f"WIDTH {len(points)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\n"
-        f"POINTS {len(points)}\nDATA binary\n"
     )
-    packed = np.dtype([(n, kind.newbyteorder("<")) for n, kind in zip(names, kinds, strict=True)])
-    file.write(header.encode("ascii"))
-    file.write(np.ascontiguousarray(points, dtype=packed).view(np.uint8).data)
+    packed = [(name, kind.newbyteorder("<")) for name, kind in zip(names, kinds, strict=True)]
+    return fields, np.dtype(packed)
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import logging
 import os
 import re
 import uuid
-from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.bulk import LARGE_BYTES, preallocate, write_behind
 from polecast.core.files.folders import contents, finish, hold, scratch_folder
 from polecast.core.files.outputs import DiskError, explain_disk_errors, refuse_inputs
 from polecast.core.files.unfinished import mark_path, unfinished_commands
@@ -23,8 +23,6 @@ from polecast.datasets.pcd import read_header, write_pcd
 from polecast.datasets.reader import frame_path
 
 log = logging.getLogger(__name__)
-_WORTH_EVICTING_BYTES = 1_000_000
-_recent: deque[Path] = deque(maxlen=8)
 _FRAME_NAME = re.compile(r"[0-9]{19}\.(pcd|txt|json|jpg|jpeg|png|depth\.png|mask\.png)")
 _REPORT_NAME = re.compile(r"report\.html|trajectories(-.+)?\.csv")
 
@@ -203,18 +201,21 @@ def write_frame(root: Path, frame: Frame, notes: dict[str, Any] | None = None) -
         texts[".txt"] = format_labels(frame.labels)
     if notes:
         texts[".json"] = json.dumps(notes) + "\n"
-    stem = scratch_folder(root) / uuid.uuid4().hex
+    # These paths are plain text, because pathlib would cost more than the label file does.
+    scratch = f"{scratch_folder(root)}/{os.urandom(16).hex()}"
+    final = f"{root}/{frame.unit}/{frame.sensor}/{frame.stamp_ns:019d}"
     with explain_disk_errors(root):
         for suffix, text in texts.items():
-            stem.with_name(stem.name + suffix[1:]).write_bytes(text.encode())
-        with stem.with_name(stem.name + "pcd").open("wb") as file:
+            with open(scratch + suffix[1:], "wb") as file:  # noqa: PTH123
+                file.write(text.encode())
+        with open(scratch + "pcd", "wb") as file:  # noqa: PTH123
+            preallocate(file, frame.points.nbytes)
             write_pcd(file, frame.points)
         # Readers list the clouds, so the last rename is what makes the frame exist.
         for suffix in (*texts, ".pcd"):
-            final = frame_path(root, f"{frame.unit}/{frame.sensor}", frame.stamp_ns, suffix)
-            stem.with_name(stem.name + suffix[1:]).replace(final)
-    if frame.points.nbytes >= _WORTH_EVICTING_BYTES:
-        write_behind(final)
+            os.replace(scratch + suffix[1:], final + suffix)  # noqa: PTH105
+    if frame.points.nbytes >= LARGE_BYTES:
+        write_behind(final + ".pcd")
 
 
 def write_image(
@@ -227,20 +228,6 @@ def write_image(
         with whole_file(root, path) as temporary:
             temporary.write_bytes(data)
     return path
-
-
-def write_behind(path: Path) -> None:
-    """Send a finished file to the disk, and free the memory of one that has got there by now.
-
-    Otherwise a long run pushes everything else out of the system's cache, and each cloud lands in
-    cold memory, which on a virtual machine costs more than the writing itself.
-    """
-    if not hasattr(os, "posix_fadvise"):
-        return
-    _recent.append(path)
-    for each in {path, _recent[0]}:  # the advice starts dirty pages writing, and drops clean ones
-        with contextlib.suppress(OSError), each.open("rb", buffering=0) as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def is_whole_pair(root: Path, sensor_key: str, stamp_ns: int) -> bool:

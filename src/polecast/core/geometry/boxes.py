@@ -1,8 +1,9 @@
 """Labelled 3D boxes, as one small dataclass of arrays."""
 
 import itertools
+import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,7 @@ class Boxes:
         """
         if not parts:
             return cls.create()
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
+        return cls(*map(np.concatenate, zip(*map(_columns, parts), strict=True)))
 
     def __len__(self) -> int:
         return len(self.id)
@@ -129,7 +130,10 @@ class Boxes:
         """Select by mask, indices, slice or one index. The result is always `Boxes`."""
         if isinstance(which, int | np.integer):
             which = [which]
-        return Boxes(*(getattr(self, f.name)[which] for f in fields(self)))
+        if isinstance(which, list) or (isinstance(which, np.ndarray) and which.ndim == 1):
+            rows = np.arange(len(self))[which]  # `take` is faster than indexing each column
+            return Boxes(*[column.take(rows, 0) for column in _columns(self)])
+        return Boxes(*[column[which] for column in _columns(self)])
 
     def rotations(self) -> np.ndarray:
         """Compute the rotation matrix of each box.
@@ -159,12 +163,18 @@ class Boxes:
             New boxes, with their poses and velocities in the new frame.
         """
         rotation = new_from_old[:3, :3]
-        return replace(
-            self,
-            centre_m=transform_points(new_from_old, self.centre_m),
-            rpy_rad=rpy_from_rotation(rotation @ self.rotations()),
-            velocity_mps=self.velocity_mps @ rotation.T,
-            angular_velocity_radps=self.angular_velocity_radps @ rotation.T,
+        return Boxes(
+            self.id,
+            self.class_name,
+            transform_points(new_from_old, self.centre_m),
+            self.size_m,
+            rpy_from_rotation(rotation @ self.rotations()),
+            self.velocity_mps @ rotation.T,
+            self.angular_velocity_radps @ rotation.T,
+            self.points,
+            self.visibility,
+            self.score,
+            self.source_class,
         )
 
     def contains(self, xyz_m: np.ndarray, margin_m: float = 0.0) -> np.ndarray:
@@ -194,17 +204,15 @@ class Boxes:
         """
         from polecast.core.geometry.containment import points_in_boxes
 
-        rotations, half_m = self.rotations(), self.size_m / 2 + margin_m
-        reach_m = np.einsum("nij,nj->ni", np.abs(rotations[:, :2]), half_m) + 1e-3
-        real = np.flatnonzero(
-            (np.abs(self.centre_m[:, :2]) + reach_m < 1e9).all(axis=1) & (half_m >= 0).all(axis=1)
+        if not len(self):
+            return []
+        members, bounds = points_in_boxes(
+            np.ascontiguousarray(xyz_m[:, :3], np.result_type(xyz_m, np.float32)),
+            np.ascontiguousarray(self.centre_m, np.float64),
+            self.rotations(),
+            np.ascontiguousarray(self.size_m / 2 + margin_m, np.float64),
         )
-        if not len(real):
-            return [np.empty(0, np.int64)] * len(self)
-        xyz_m = np.ascontiguousarray(xyz_m, np.result_type(xyz_m, np.float32))
-        box, point = points_in_boxes(
-            xyz_m, self.centre_m[real], rotations[real], half_m[real], reach_m[real]
-        ).T
-        ends = np.cumsum(np.bincount(real[box], minlength=len(self))).tolist()
-        point = point[np.argsort(box.astype(np.min_scalar_type(len(real))), kind="stable")]
-        return [point[start:end] for start, end in itertools.pairwise([0, *ends])]
+        return [members[start:end] for start, end in itertools.pairwise(bounds.tolist())]
+
+
+_columns = operator.attrgetter(*(field.name for field in fields(Boxes)))

@@ -8,9 +8,10 @@ def rotation_from_rpy(rpy_rad: ArrayLike) -> np.ndarray:
     """(..., 3) roll, pitch and yaw to (..., 3, 3) rotations."""
     angles = np.asarray(rpy_rad, dtype=np.float64)
     (cr, cp, cy), (sr, sp, sy) = np.cos(angles.T), np.sin(angles.T)
+    cy_sp, sy_sp = cy * sp, sy * sp
     entries = [
-        *(cy * cp, cy * sp * sr - sy * cr, cy * sp * cr + sy * sr),
-        *(sy * cp, sy * sp * sr + cy * cr, sy * sp * cr - cy * sr),
+        *(cy * cp, cy_sp * sr - sy * cr, cy_sp * cr + sy * sr),
+        *(sy * cp, sy_sp * sr + cy * cr, sy_sp * cr - cy * sr),
         *(-sp, cp * sr, cp * cr),
     ]
     return np.ascontiguousarray(np.array(entries).T).reshape(*angles.shape[:-1], 3, 3)
@@ -26,8 +27,12 @@ def rpy_from_rotation(rotation: ArrayLike) -> np.ndarray:
     level = np.hypot(r[..., 0, 0], r[..., 1, 0])
     yaw = np.where(level > 1e-9, np.arctan2(r[..., 1, 0], r[..., 0, 0]), 0.0)
     c, s = np.cos(yaw), np.sin(yaw)
-    roll = np.arctan2(s * r[..., 0, 2] - c * r[..., 1, 2], c * r[..., 1, 1] - s * r[..., 0, 1])
-    return np.stack([roll, np.arctan2(-r[..., 2, 0], level), yaw], axis=-1)
+    rpy = np.empty((*yaw.shape, 3))
+    rpy[..., 0] = np.arctan2(
+        s * r[..., 0, 2] - c * r[..., 1, 2], c * r[..., 1, 1] - s * r[..., 0, 1]
+    )
+    rpy[..., 1], rpy[..., 2] = np.arctan2(-r[..., 2, 0], level), yaw
+    return rpy
 
 
 def make_pose(position_m: ArrayLike, rpy_rad: ArrayLike = (0.0, 0.0, 0.0)) -> np.ndarray:
