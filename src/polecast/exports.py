@@ -40,14 +40,20 @@ def _write_mcap(root: Path, instants: Instants, dropped: Dropped) -> None:
 
 
 FORMATS = {
-    "kitti": ExportFormat(kitti_out.write, kitti_out.GROUND_Z_M),
-    "openpcdet": ExportFormat(openpcdet.write, openpcdet.GROUND_Z_M),
-    "dair-v2x": ExportFormat(dair_out.write, dair_out.GROUND_Z_M),
-    "openlabel": ExportFormat(openlabel_out.write),
-    "tumtraf": ExportFormat(openlabel_out.write_tumtraf, openlabel_out.TUMTRAF_GROUND_Z_M),
-    "opv2v": ExportFormat(opv2v_out.write, opv2v_out.GROUND_Z_M, is_cooperative=True),
-    "nuscenes": ExportFormat(nuscenes_out.write, nuscenes_out.GROUND_Z_M),
-    "sustechpoints": ExportFormat(sustech.write, takes_unlabelled=True),
+    "kitti": ExportFormat(kitti_out.write, kitti_out.write_clouds, kitti_out.GROUND_Z_M),
+    "openpcdet": ExportFormat(openpcdet.write, openpcdet.write_clouds, openpcdet.GROUND_Z_M),
+    "dair-v2x": ExportFormat(dair_out.write, dair_out.write_clouds, dair_out.GROUND_Z_M),
+    "openlabel": ExportFormat(openlabel_out.write, openlabel_out.write_clouds),
+    "tumtraf": ExportFormat(
+        openlabel_out.write_tumtraf, openlabel_out.write_clouds, openlabel_out.TUMTRAF_GROUND_Z_M
+    ),
+    "opv2v": ExportFormat(
+        opv2v_out.write, opv2v_out.write_clouds, opv2v_out.GROUND_Z_M, is_cooperative=True
+    ),
+    "nuscenes": ExportFormat(
+        nuscenes_out.write, nuscenes_out.write_clouds, nuscenes_out.GROUND_Z_M
+    ),
+    "sustechpoints": ExportFormat(sustech.write, sustech.write_clouds, takes_unlabelled=True),
     "mcap": ExportFormat(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),
 }
 
@@ -63,6 +69,7 @@ def export_dataset(
     split_by: str = "auto",
     gap_s: float | None = None,
     ground_z_m: float | None = None,
+    workers: int | None = None,
     progress: Progress = silent,
 ) -> Exported:
     """Write a dataset in another format.
@@ -83,6 +90,7 @@ def export_dataset(
             total a tenth of a short sequence.
         ground_z_m: The z of the ground in the exported frame, in metres. Giving it levels the
             clouds in any format. The default is the format's convention.
+        workers: The number of threads. By default, it depends on the frames and the cores.
         progress: A function that is called with the task's name, the steps done and their total.
 
     Returns:
@@ -102,5 +110,6 @@ def export_dataset(
         ratio=split,
         split_by=split_by,
         gap_s=gap_s,
+        workers=workers,
         progress=progress,
     )

@@ -14,6 +14,12 @@ _SPLIT_HELP = (
     "Split into train:val or train:val:test, such as 8:1:1. Default: the splits of "
     "an imported dataset, or else 4:1."
 )
+_ThreadCount = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", help="Run this many threads. Default: chosen from the frames and the cores."
+    ),
+]
 
 
 def import_(
@@ -103,6 +109,7 @@ def export(
     ground_z: Annotated[
         float | None, typer.Option(metavar="M", help="Level the clouds, with the ground at this z.")
     ] = None,
+    workers: _ThreadCount = None,
 ) -> None:
     """Export a dataset for OpenPCDet, MMDetection3D, OpenCOOD, a labelling tool or a viewer."""
     with common.show_progress() as progress:
@@ -116,6 +123,7 @@ def export(
             split_by=split_by,
             gap_s=gap,
             ground_z_m=ground_z,
+            workers=workers,
             progress=progress,
         )
     parts = ", ".join(f"{count:,} {name}" for name, count in result.frames.items())
@@ -137,10 +145,11 @@ def check(
         typer.Option(metavar="RATIO", help="Look for data leakage in this split, such as 4:1."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    workers: _ThreadCount = None,
 ) -> None:
     """Check datasets for faults and data leakage. A fault gives exit code 1."""
     with common.show_progress() as progress:
-        audit = polecast.check(*folders, split=_ratio(split), progress=progress)
+        audit = polecast.check(*folders, split=_ratio(split), workers=workers, progress=progress)
     if as_json:
         print(json.dumps(audit.to_data(), indent=2))
     else:

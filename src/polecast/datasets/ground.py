@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from polecast.core.frame import Frame
-from polecast.core.geometry.pose import transform_points
 from polecast.datasets.reader import Dataset
 
 _ON_PLANE_M = 0.12
@@ -99,11 +98,3 @@ def is_bare_plane(dataset: Dataset) -> bool:
     is_simulated = "sha256" in dataset.manifest.origin  # of the scenario's files
     is_flat = site.get("terrain", "flat") == "flat" and site.get("layout") != "random"
     return is_simulated and is_flat and bool(site.get("ground")) and not site.get("meshes")
-
-
-def moved_points(new_from_old: np.ndarray, frame: Frame) -> np.ndarray:
-    """A frame's point records in another frame of reference."""
-    points = frame.points.copy()
-    if not np.array_equal(new_from_old, np.eye(4)):
-        points["x"], points["y"], points["z"] = transform_points(new_from_old, frame.xyz_m).T
-    return points

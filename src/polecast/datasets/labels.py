@@ -1,12 +1,14 @@
 """Label files: a header line, then a row for each object."""
 
+import re
 from pathlib import Path
 from urllib.parse import quote, unquote
 
 import numpy as np
 
-from polecast.core.classes import find_class
-from polecast.core.files.table import read_table
+from polecast.core.classes import CLASSES, find_class
+from polecast.core.files.table import SUMMARY, read_table
+from polecast.core.files.text import read_text
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import normalise_name
 
@@ -17,6 +19,15 @@ _REQUIRED = ("class", "x", "y", "z", "length", "width", "height", "yaw")
 _EDGES = ("left", "top", "right", "bottom")
 # Six decimals hold a box's corners to a few micrometres, finer than float32 points.
 _DECIMALS = (6,) * 9 + (4,) * 6 + (0, 4, 4)
+# A row as `format_labels` writes it. Nothing in it can overflow, or be read in a second way.
+_GIVEN = r"-?[0-9]{1,15}+\.[0-9]{6}"
+_PLAIN_ROW = (
+    rf"(?:[0-9]{{1,15}}+|nan) (?:{'|'.join(CLASSES)})(?: {_GIVEN}){{9}}"
+    r"(?: -?[0-9]{1,15}+(?:\.[0-9]{4})?+| nan){9}"
+)
+_PLAIN_FILE = re.compile(
+    rf"{HEADER}(?:\n(?:{_PLAIN_ROW}\n)*+| source_class\n(?:{_PLAIN_ROW} [A-Za-z0-9_.%-]++\n)*+)"
+)
 
 
 def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
@@ -54,8 +65,11 @@ def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
 
 def read_labels(path: Path) -> Boxes:
     """Read a label file by column name. An unknown class becomes `other` and keeps its name."""
+    text = read_text(path)
+    if _PLAIN_FILE.fullmatch(text) and (boxes := _plain_labels(text)) is not None:
+        return boxes
     optional = [name for name in [*HEADER.split()[1:], "source_class"] if name not in _REQUIRED]
-    table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()))
+    table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()), text=text)
 
     def numbers(*names: str) -> np.ndarray:
         return np.column_stack([table.numbers(n, optional=n not in _REQUIRED) for n in names])
@@ -82,6 +96,30 @@ def read_labels(path: Path) -> Boxes:
             unquote(source) if source != "nan" else name * (normalise_name(name) != known_class)
             for source, known_class, name in zip(sources, known, given, strict=True)
         ],
+    )
+
+
+def _plain_labels(text: str) -> Boxes | None:
+    """Read a file that matches `_PLAIN_FILE`. Return None if a row may be a table's total."""
+    header, _, body = text.partition("\n")
+    cells, width = body.split(), len(header.split()) - 1
+    sources = [""] * (len(cells) // width)
+    if header != HEADER:
+        if SUMMARY.search(" ".join(given := cells[width - 1 :: width]).lower()):
+            return None
+        sources = [unquote(source) if source != "nan" else "" for source in given]
+        del cells[width - 1 :: width]
+        width -= 1
+    names = cells[1::width]
+    del cells[1::width]
+    values = np.fromiter(map(float, cells), np.float64, len(cells)).reshape(-1, width - 1)
+    ids, vectors, scalars = values[:, 0], values[:, 1:16].reshape(-1, 5, 3), values[:, 16:]
+    return Boxes(
+        np.where(np.isnan(ids), -1, ids).astype(np.int64),
+        np.array(names, dtype=str),
+        *vectors.transpose(1, 0, 2).copy(),
+        *scalars.T.copy(),
+        np.array(sources, dtype=str),
     )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert
-from polecast.datasets.ground import moved_points
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
 
@@ -37,7 +36,12 @@ def instants(dataset: Dataset) -> np.ndarray:
 
 
 def merge_frames(frames: Sequence[Frame], world_from_merged: np.ndarray) -> Frame:
-    """One cloud, with the fields that all have. It is labelled only if every frame is."""
+    """One cloud, with the fields that all have. It is labelled only if every frame is.
+
+    The frames' points are moved in place, so the frames cannot be used afterwards.
+    """
+    from polecast.datasets.records import move_in_place, xyz_columns
+
     poses = [invert(world_from_merged) @ frame.world_from_sensor for frame in frames]
     names = [
         n
@@ -45,9 +49,12 @@ def merge_frames(frames: Sequence[Frame], world_from_merged: np.ndarray) -> Fram
         if all(n in (f.points.dtype.names or ()) for f in frames)
     ]
     fields = [(name, frames[0].points.dtype[name]) for name in names]
-    points = np.concatenate(
-        [moved_points(pose, f)[names].astype(fields) for pose, f in zip(poses, frames, strict=True)]
-    )
+    for pose, frame in zip(poses, frames, strict=True):
+        if not np.array_equal(pose, np.eye(4)):
+            move_in_place(pose, *xyz_columns(frame.points))
+    points = frames[0].points
+    if len(frames) > 1:
+        points = np.concatenate([frame.points[names].astype(fields) for frame in frames])
     labelled = [
         f.labels.transformed(pose)
         for pose, f in zip(poses, frames, strict=True)

@@ -131,6 +131,10 @@ def _cut_short(path: Path, header: PcdHeader) -> PolecastError:
     )
 
 
+def _damaged(path: Path, error: Exception) -> PolecastError:
+    return PolecastError(f"{path}: the points are damaged ({error}). Copy it again.")
+
+
 def read_pcd(path: Path) -> np.ndarray:
     """(P,) records with the file's own fields, named in lower case."""
     try:
@@ -138,24 +142,39 @@ def read_pcd(path: Path) -> np.ndarray:
             # Editors may save an ASCII cloud in UTF-16, or with a bare CR to end each line.
             start = raw.read(100)
             is_wide = start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-            file: BinaryIO = raw
+            file: Any = raw
             if is_wide or (b"\r" in start[:-1] and b"\n" not in start):
                 file = io.BytesIO("\n".join(read_text(path).splitlines()).encode())
             file.seek(0)
             header = read_header(file, path)
+            if header.encoding == "binary":
+                points = np.empty(header.points, _columns(header))
+                if file.readinto(points.view(np.uint8).data) < points.nbytes:
+                    raise _cut_short(path, header)
+                return points
             body = file.read()
     except OSError as error:
         raise PolecastError(f"{path}: cannot be read: {error.strerror}.") from None
+    except ValueError as error:  # two fields have one name
+        raise _damaged(path, error) from None
     try:
-        points = (_ascii_points if header.encoding == "ascii" else _binary_points)(header, body)
+        points = (_ascii_points if header.encoding == "ascii" else _compressed_points)(header, body)
     except (ValueError, RuntimeError, TypeError, struct.error) as error:
-        raise PolecastError(f"{path}: the points are damaged ({error}). Copy it again.") from None
+        raise _damaged(path, error) from None
     if len(points) < header.points:
         raise _cut_short(path, header)
     return points if points.flags.writeable else points.copy()
 
 
-def _binary_points(header: PcdHeader, body: bytes) -> np.ndarray:
+def _columns(header: PcdHeader) -> list[tuple[str, str]]:
+    return [
+        (name if count == 1 else f"{name}__{k:04d}", f"<{kind.lower()}{size}")
+        for name, size, kind, count in header.fields
+        for k in range(count)
+    ]
+
+
+def _compressed_points(header: PcdHeader, body: bytes) -> np.ndarray:
     from pypcd4 import PointCloud
 
     names, sizes, kinds, counts = (" ".join(map(str, c)) for c in zip(*header.fields, strict=True))
@@ -169,11 +188,7 @@ def _binary_points(header: PcdHeader, body: bytes) -> np.ndarray:
 
 def _ascii_points(header: PcdHeader, body: bytes) -> np.ndarray:
     """pypcd4 wants single spaces, a column for padding, and no decimal point in whole numbers."""
-    columns = [
-        (name if count == 1 else f"{name}__{k:04d}", f"<{kind.lower()}{size}")
-        for name, size, kind, count in header.fields
-        for k in range(count)
-    ]
+    columns = _columns(header)
     lines = [line for line in body.decode("latin-1").splitlines() if line.split("#")[0].strip()]
     table = np.loadtxt(lines, ndmin=2) if lines else np.empty((0, len(columns)))
     if table.shape[1] < len(columns):

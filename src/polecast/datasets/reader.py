@@ -26,7 +26,7 @@ STAMP, SENSOR = 0, 1
 
 
 def frame_path(root: Path, sensor_key: str, stamp_ns: int, suffix: str) -> Path:
-    return root / sensor_key / f"{stamp_ns:019d}{suffix}"
+    return root.joinpath(sensor_key, f"{stamp_ns:019d}{suffix}")
 
 
 def list_stamps(folder: Path) -> np.ndarray:
@@ -114,7 +114,7 @@ class Dataset(Sequence[Frame]):
             sensor.name,
             int(self._index[k, STAMP]),
             self.world_from_sensor(k),
-            read_pcd(self._path(k, ".pcd")),
+            read_points(self, k),
             self.labels(k),
         )
 
@@ -353,6 +353,11 @@ class Dataset(Sequence[Frame]):
         return frame_path(
             self.root, self._sensor(index).key, int(self._index[index, STAMP]), suffix
         )
+
+
+def read_points(dataset: Dataset, index: int) -> np.ndarray:
+    """Read a frame's (P,) point records without reading its labels or its pose."""
+    return read_pcd(dataset._path(index, ".pcd"))
 
 
 def open_dataset(path: str | os.PathLike[str]) -> Dataset:

@@ -10,7 +10,7 @@ from polecast.datasets.ground import is_bare_plane
 from polecast.datasets.height_map import HeightMap, fit_height_map
 from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import SensorInfo
-from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset, read_points
 
 _GROUND_FRAMES = 8
 _MOVED_M = 3.0  # the published poses of a fixed sensor can differ by a metre
@@ -104,7 +104,8 @@ class LevelledDataset:
 
     def points(self, index: int) -> np.ndarray:
         """(P, 4) float32 x, y, z and intensity."""
-        return level_points(self.dataset[index].points, self.level_frame(index).level_from_sensor)
+        records = read_points(self.dataset, index)
+        return level_points(records, self.level_frame(index).level_from_sensor)
 
     def labels(self, index: int) -> Boxes | None:
         labels = self.dataset.labels(index)

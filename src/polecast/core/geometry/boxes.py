@@ -206,13 +206,24 @@ class Boxes:
 
         if not len(self):
             return []
-        members, bounds = points_in_boxes(
-            np.ascontiguousarray(xyz_m[:, :3], np.result_type(xyz_m, np.float32)),
-            np.ascontiguousarray(self.centre_m, np.float64),
-            self.rotations(),
-            np.ascontiguousarray(self.size_m / 2 + margin_m, np.float64),
-        )
+        members, bounds = points_in_boxes(*_containment_arrays(self, xyz_m, margin_m))
         return [members[start:end] for start, end in itertools.pairwise(bounds.tolist())]
 
 
 _columns = operator.attrgetter(*(field.name for field in fields(Boxes)))
+
+
+def count_members(boxes: Boxes, xyz_m: np.ndarray, margin_m: float = 0.0) -> np.ndarray:
+    """Return the (N,) lengths of `boxes.members(xyz_m, margin_m)`, without making the lists."""
+    from polecast.core.geometry.containment import count_in_boxes
+
+    return count_in_boxes(*_containment_arrays(boxes, xyz_m, margin_m))
+
+
+def _containment_arrays(boxes: Boxes, xyz_m: np.ndarray, margin_m: float) -> tuple[np.ndarray, ...]:
+    return (
+        np.ascontiguousarray(xyz_m[:, :3], np.result_type(xyz_m, np.float32)),
+        np.ascontiguousarray(boxes.centre_m, np.float64),
+        boxes.rotations(),
+        np.ascontiguousarray(boxes.size_m / 2 + margin_m, np.float64),
+    )

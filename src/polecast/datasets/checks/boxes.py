@@ -1,16 +1,16 @@
 """Checks that the 3D boxes fit their points."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from polecast.core.classes import has_plausible_size
-from polecast.core.frame import Frame
-from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes, count_members
 from polecast.core.geometry.pose import transform_points
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.levelling import LevelFrame
+from polecast.datasets.records import moved_above
 
 _SKIN_M, _ROAD_M = 0.08, 0.2
 _ENOUGH_POINTS = 15
@@ -34,6 +34,16 @@ def _alternatives(boxes: Boxes) -> dict[str, Boxes]:
     }
 
 
+@dataclass(frozen=True)
+class Fit:
+    """How well one frame's boxes fit their points."""
+
+    votes: dict[str, tuple[int, int]]  # by alternative, the boxes that it helps and that it harms
+    judged: int  # boxes with enough points to tell
+    unexplained: int  # boxes that are not known to be hidden
+    empty: int  # those of them with no points above the road
+
+
 class BoxCheck:
     """One sensor's boxes. `sweep_s` is how long objects move after their labels' instant."""
 
@@ -45,59 +55,66 @@ class BoxCheck:
         self._worse: Counter[str] = Counter()
         self._judged = self._empty = self._unexplained = 0
 
-    def add(self, frame: Frame, boxes: Boxes, where: str) -> None:
+    def measure(self, xyz_m: np.ndarray, boxes: Boxes, where: str, findings: Findings) -> Fit:
+        """Check one frame, and put its faults into `findings`. Any thread may call this."""
         valid = np.isfinite(np.hstack([boxes.centre_m, boxes.size_m, boxes.rpy_rad])).all(
             axis=1
         ) & (boxes.size_m > 0).all(axis=1)
         for _ in range((~valid).sum()):
-            self._findings.add("invalid-box", "boxes with no size", where)
+            findings.add("invalid-box", "boxes with no size", where)
         for k in np.flatnonzero(valid & ~has_plausible_size(boxes.class_name, boxes.size_m)):
             size = " x ".join(f"{side_m:.2f}" for side_m in boxes.size_m[k])
             what = f"{where}: id {boxes.id[k]} is a {boxes.class_name[k]} of {size} m"
             # It is a note, since published datasets have a few such labels.
             message = "boxes whose size does not fit their class"
-            self._findings.add("implausible-size", message, what, is_fault=False)
+            findings.add("implausible-size", message, what, is_fault=False)
         ids = boxes.id[boxes.id >= 0]
         if len(set(ids.tolist())) < len(ids):
-            self._findings.add("repeated-id", "frames in which two boxes share an id", where)
-        boxes, xyz_m = boxes[valid], frame.xyz_m
+            findings.add("repeated-id", "frames in which two boxes share an id", where)
+        boxes = boxes[valid]
         if self._sweep_s:
             travel_m = np.nan_to_num(boxes.velocity_mps) * self._sweep_s
             grown_m = boxes.size_m + np.outer(np.linalg.norm(travel_m, axis=1), (1, 0, 0))
             boxes = replace(boxes, centre_m=boxes.centre_m + travel_m / 2, size_m=grown_m)
 
-        held = _counts(boxes, xyz_m)
+        held = count_members(boxes, xyz_m, _SKIN_M)
         for k in np.flatnonzero(
             (boxes.points >= 5) & (held < 0.5 * boxes.points) & (held < boxes.points - 4)
         ):
             what = f"{where}: id {boxes.id[k]} claims {boxes.points[k]:.0f} and holds {held[k]}"
-            self._findings.add("empty-box", "boxes that lack the points that they claim", what)
+            findings.add("empty-box", "boxes that lack the points that they claim", what)
         unexplained = np.isnan(boxes.visibility)
-        self._unexplained += int(unexplained.sum())
 
         # Any box that reaches the road holds points, so the road is left out of the comparison.
-        level_m = transform_points(self._level, xyz_m).astype(np.float32)
-        level_m = level_m[level_m[:, 2] > _ROAD_M] if self._has_ground else level_m
+        if self._has_ground:
+            level_m = moved_above(self._level, xyz_m, _ROAD_M)
+        else:
+            level_m = transform_points(self._level, xyz_m).astype(np.float32)
         levelled = boxes.transformed(self._level)
-        now = _counts(levelled, level_m)
-        self._empty += int((unexplained & (now == 0)).sum())
         options = _alternatives(levelled)
-        counts = {name: _counts(option, level_m) for name, option in options.items()}
-        judged = int((np.max([now, *counts.values()], axis=0) >= _ENOUGH_POINTS).sum())
-        self._judged += judged
-        votes = {}
-        for name, other in counts.items():
-            better, worse = (
-                int(((a >= _ENOUGH_POINTS) & (a > _FAR_BETTER * b)).sum())
-                for a, b in ((other, now), (now, other))
-            )
-            self._better[name] += better
-            self._worse[name] += worse
-            votes[name] = (better, worse)
+        counts = count_members(Boxes.concatenate([levelled, *options.values()]), level_m, _SKIN_M)
+        counts = counts.reshape(1 + len(options), len(boxes))
+        now, others = counts[0], counts[1:]
+        better, worse = (
+            ((a >= _ENOUGH_POINTS) & (a > _FAR_BETTER * b)).sum(axis=1).tolist()
+            for a, b in ((others, now), (now, others))
+        )
+        votes = dict(zip(options, zip(better, worse, strict=True), strict=True))
+        judged = int((counts.max(axis=0) >= _ENOUGH_POINTS).sum())
         if correction := _verdict(votes, judged, least=3):
-            self._findings.add(
+            findings.add(
                 "misfit-boxes", f"frames whose boxes would fit far better {correction}", where
             )
+        return Fit(votes, judged, int(unexplained.sum()), int((unexplained & (now == 0)).sum()))
+
+    def add(self, fit: Fit) -> None:
+        """Count a frame toward the verdict on the whole sensor."""
+        self._judged += fit.judged
+        self._unexplained += fit.unexplained
+        self._empty += fit.empty
+        for name, (better, worse) in fit.votes.items():
+            self._better[name] += better
+            self._worse[name] += worse
 
     def finish(self) -> None:
         votes = {name: (self._better[name], self._worse[name]) for name in self._better}
@@ -112,10 +129,6 @@ class BoxCheck:
             what = f"{self._name}: {self._empty} of {self._unexplained}"
             message = "boxes with no points above the road" + ", over half of a sensor's" * is_fault
             self._findings.add("empty-box", message, what, is_fault=is_fault, count=self._empty)
-
-
-def _counts(boxes: Boxes, xyz_m: np.ndarray) -> np.ndarray:
-    return np.array([len(inside) for inside in boxes.members(xyz_m, _SKIN_M)], dtype=int)
 
 
 def _verdict(votes: dict[str, tuple[int, int]], judged: int, least: int) -> str | None:

@@ -1,11 +1,13 @@
 """`check`: audit datasets, and look for leaks between them and between their splits."""
 
 import contextlib
+import functools
 import itertools
 import os
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +18,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.unfinished import unfinished_commands
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
-from polecast.datasets.checks.boxes import BoxCheck
+from polecast.datasets.checks.boxes import BoxCheck, Fit
 from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
@@ -25,7 +27,9 @@ from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
 from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import MANIFEST_NAME
 from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.records import all_from_0_to_1, quick_digest, stacked_xyz
 from polecast.datasets.splits import NAMES, split_names
+from polecast.datasets.threads import in_order, thread_count
 
 _RANGE_EDGES_M = (30, 60, 100)
 _RANGE_NAMES = ("0-30", "30-60", "60-100", "100+")
@@ -37,6 +41,7 @@ _WITH_5_POINTS, _BANDS = 7, slice(8, None)
 def check(
     *datasets: Dataset | str | os.PathLike[str],
     split: Sequence[float] | None = None,
+    workers: int | None = None,
     progress: Progress = silent,
 ) -> Audit:
     """Audit datasets for faults, and look for data leakage between them and between their splits.
@@ -45,13 +50,14 @@ def check(
         *datasets: Datasets, or folders in any format that `import_dataset` reads.
         split: The ratio of a split to test for leakage, such as `(4, 1)`. By default, the splits
             that came with an import are tested.
+        workers: The number of threads. By default, it depends on the frames and the cores.
         progress: A function that is called with the task's name, the steps done and their total.
 
     Returns:
         The findings and the statistics.
 
     Raises:
-        PolecastError: A folder holds no dataset, or `split` is not valid.
+        PolecastError: A folder holds no dataset, or `split` or `workers` is not valid.
     """
     findings, statistics = Findings(), {}
     everything: list[tuple[str, list[Fingerprint]]] = []
@@ -67,7 +73,9 @@ def check(
                 else _opened(Path(given), stack, findings, progress)
             )
             check_files(dataset, findings)
-            statistics[name], by_split = _check_frames(dataset, split, findings, progress)
+            statistics[name], by_split = _check_frames(
+                dataset, split, findings, progress, workers=workers, is_alone=len(datasets) == 1
+            )
         for a, b in itertools.combinations([s for s in NAMES if s in by_split], 2):
             find_leaks(by_split[a], by_split[b], f"{a} and {b} of {name}", findings)
         everything.append((name, [one for part in by_split.values() for one in part]))
@@ -96,38 +104,79 @@ def _opened(
     return imported.dataset
 
 
+@dataclass
+class _Checked:
+    """What one frame adds to an audit. An unreadable frame has only findings."""
+
+    findings: Findings
+    sensor: str | None = None
+    split: str = ""
+    points: int = 0
+    labels: Boxes | None = None
+    fit: Fit | None = None
+    fingerprint: Fingerprint | None = None
+
+
+def _check_frame(
+    dataset: Dataset,
+    checks: dict[str, BoxCheck],
+    splits: np.ndarray | None,
+    is_alone: bool,
+    index: int,
+) -> _Checked:
+    findings = Findings()
+    try:
+        frame, notes = dataset[index], dataset.notes(index)
+    except PolecastError as error:
+        findings.add("unreadable-file", "files that cannot be read", error)
+        return _Checked(findings)
+    key = f"{frame.unit}/{frame.sensor}"
+    where = f"{key}/{frame.stamp_ns:019d}" + (f" ({notes['source']})" if "source" in notes else "")
+    xyz_m, is_finite = stacked_xyz(frame.points)
+    if (
+        "intensity" not in (frame.points.dtype.names or ())
+        or not is_finite
+        or not all_from_0_to_1(frame.points["intensity"])
+    ):
+        findings.add(
+            "invalid-points", "clouds with NaN points, or with no intensity from 0 to 1", where
+        )
+    split = str(notes.get("split", "")) if splits is None else splits[index]
+    checked = _Checked(findings, key, split, len(frame.points), frame.labels)
+    if frame.labels is not None:
+        checked.fit = checks[key].measure(xyz_m, frame.labels, where, findings)
+    if split in NAMES or not is_alone:  # otherwise there is nothing to compare it with
+        digest = quick_digest(xyz_m if is_finite else np.nan_to_num(xyz_m))
+        checked.fingerprint = fingerprint(dataset, frame, where, digest)
+    return checked
+
+
 def _check_frames(
-    dataset: Dataset, split: Sequence[float] | None, findings: Findings, progress: Progress
+    dataset: Dataset,
+    split: Sequence[float] | None,
+    findings: Findings,
+    progress: Progress,
+    *,
+    workers: int | None,
+    is_alone: bool,
 ) -> tuple[dict[str, Any], dict[str, list[Fingerprint]]]:
+    threads = thread_count(workers, len(dataset))
     checks = {key: _box_check(dataset, key, findings) for key in dataset.sensors}
     splits = None if split is None else split_names(dataset, split, "auto", None)
     by_split: dict[str, list[Fingerprint]] = defaultdict(list)
     statistics = _Statistics()
-    for index in range(len(dataset)):
-        progress("Frames", index + 1, len(dataset))
-        try:
-            frame, notes = dataset[index], dataset.notes(index)
-        except PolecastError as error:
-            findings.add("unreadable-file", "files that cannot be read", error)
-            continue
-        key = f"{frame.unit}/{frame.sensor}"
-        where = f"{key}/{frame.stamp_ns:019d}" + (
-            f" ({notes['source']})" if "source" in notes else ""
-        )
-        if (
-            "intensity" not in (frame.points.dtype.names or ())
-            or not np.isfinite(frame.xyz_m).all()
-            or not ((frame.points["intensity"] >= 0) & (frame.points["intensity"] <= 1)).all()
-        ):
-            findings.add(
-                "invalid-points", "clouds with NaN points, or with no intensity from 0 to 1", where
-            )
-        if frame.labels is not None:
-            checks[key].add(frame, frame.labels, where)
-        statistics.add(len(frame.points), frame.labels)
-        by_split[str(notes.get("split", "")) if splits is None else splits[index]].append(
-            fingerprint(dataset, frame, where)
-        )
+    check_frame = functools.partial(_check_frame, dataset, checks, splits, is_alone)
+    with in_order(check_frame, range(len(dataset)), threads) as results:
+        for done, checked in enumerate(results, 1):
+            progress("Frames", done, len(dataset))
+            findings.extend(checked.findings)
+            if checked.sensor is None:
+                continue
+            statistics.add(checked.points, checked.labels)
+            if checked.fit:
+                checks[checked.sensor].add(checked.fit)
+            if checked.fingerprint:
+                by_split[checked.split].append(checked.fingerprint)
     for one in checks.values():
         one.finish()
     return {"sensors": dataset.sensors, **statistics.summary()}, by_split

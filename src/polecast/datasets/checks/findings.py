@@ -29,6 +29,13 @@ class Findings:
         if len(finding.examples) < _EXAMPLES:
             finding.examples.append(str(example))
 
+    def extend(self, later: "Findings") -> None:
+        """Take in other findings, as if each had been added here."""
+        for key, new in later.all.items():
+            finding = self.all.setdefault(key, Finding(new.kind, new.message, new.is_fault))
+            finding.count += new.count
+            finding.examples += new.examples[: _EXAMPLES - len(finding.examples)]
+
 
 @dataclass(frozen=True)
 class Audit:

@@ -31,10 +31,13 @@ def cloud_digest(xyz_m: np.ndarray) -> bytes:
     return hashlib.blake2b(np.sort(_mixed(bits)).tobytes(), digest_size=16).digest()
 
 
-def fingerprint(dataset: Dataset, frame: Frame, where: str) -> Fingerprint:
-    xyz_m = np.nan_to_num(frame.xyz_m)
-    digest = cloud_digest(xyz_m) if len(xyz_m) else where.encode()
+def fingerprint(
+    dataset: Dataset, frame: Frame, where: str, digest: bytes | None = None
+) -> Fingerprint:
+    """Describe a frame for `find_leaks`. The default `digest` is `cloud_digest`'s."""
+    digest = (digest or cloud_digest(frame.xyz_m)) if len(frame.points) else where.encode()
     if frame.labels is None:
+        xyz_m = np.nan_to_num(frame.xyz_m)
         voxels = np.floor(xyz_m.clip(-1e6, 1e6) / _VOXEL_M + 0.37).astype(np.int64).view(np.uint64)
         return Fingerprint(
             where, digest, np.empty((0, 5)), frozenset(), np.unique(_mixed(voxels))[:_SKETCH]

@@ -16,6 +16,7 @@ from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
 from polecast.datasets.exporting.sample_stream import ExportFormat, SampleStream
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import NAMES, given_splits, split_names
+from polecast.datasets.threads import thread_count
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,7 @@ def run_export(
     ratio: Sequence[float] | None,
     split_by: str,
     gap_s: float | None,
+    workers: int | None = None,
     progress: Progress = silent,
 ) -> Exported:
     only_file = (
@@ -65,6 +67,7 @@ def run_export(
         raise PolecastError("--min-points must be 0 or more, and --ground-z a number of metres.")
     if not len(dataset):
         raise PolecastError(f"{dataset.root} has no clouds to export.")
+    threads = thread_count(workers, len(dataset))
     ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
     stream = SampleStream(dataset, format, merge, min_points, ground_z_m)
     splits, kept = np.full(len(dataset), "", dtype="U5"), stream.exported()
@@ -73,8 +76,9 @@ def run_export(
     with (
         file_from_folder(out, only_file) if only_file else whole_folder(out, "export") as folder,
         made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
+        stream.samples(folder, splits, poses, threads, progress) as instants,
     ):
-        consumers = format.write(folder, stream.samples(splits, poses, progress), stream.dropped)
+        consumers = format.write(folder, instants, stream.dropped)
         if not stream.frames:
             raise PolecastError(
                 f"{dataset.root} has no labelled frames{' in common' * format.is_cooperative}. "

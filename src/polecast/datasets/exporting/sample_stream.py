@@ -1,5 +1,7 @@
 """A dataset's instants as a format takes them: merged, levelled and filtered."""
 
+import contextlib
+import functools
 import json
 import logging
 from collections import Counter
@@ -24,6 +26,7 @@ from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_frames, unplaced
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import GAP
+from polecast.datasets.threads import in_order
 
 log = logging.getLogger(__name__)
 _INCOMPLETE = "frames of instants that some unit lacks"
@@ -32,10 +35,25 @@ _INCOMPLETE = "frames of instants that some unit lacks"
 @dataclass(frozen=True)
 class ExportFormat:
     write: Callable[[Path, Instants, Dropped], Sequence[Consumer] | None]
+    # Writes the clouds of one instant, which has the given number, before `write` gets it. Several
+    # threads call it at once.
+    write_clouds: Callable[[Path, int, list[Sample]], None] | None = None
     ground_z_m: float | None = None  # where a levelled frame has the ground; None keeps the tilt
     takes_unlabelled: bool = False
     is_cooperative: bool = False  # needs every stream at every instant, in one world
     only_file: str | None = None  # what it writes, if that can stand alone
+
+
+@dataclass(frozen=True)
+class _Instant:
+    """The plan of one instant, which is made without reading a cloud or a label."""
+
+    row: np.ndarray  # of the table of instants
+    split: str
+    number: int  # among the instants that the format takes
+    first_id: int
+    streams: dict[str, list[int]]  # those that are taken, each with the columns that have a frame
+    dropped: Dropped
 
 
 class SampleStream:
@@ -67,7 +85,7 @@ class SampleStream:
                     f"cannot join {', '.join(keys)}: no pose is known in a common world. Record "
                     "with --scenario, or export without --merge and one --sensor at a time."
                 )
-        self.table = instants(dataset)
+        self.table, self._sequences = instants(dataset), dataset.sequence_numbers()
         if format.is_cooperative:
             present = [
                 (self.table[:, columns] >= 0).any(axis=1) for columns in self._groups.values()
@@ -91,61 +109,81 @@ class SampleStream:
             return indices
         return indices[np.array([self._dataset.is_labelled(k) for k in indices], dtype=bool)]
 
+    @contextlib.contextmanager
     def samples(
-        self, splits: np.ndarray, poses: TextIO, progress: Progress
-    ) -> Iterator[list[Sample]]:
-        sequences = self._dataset.sequence_numbers()
-        for done, row in enumerate(self.table, 1):
-            names = set(splits[row[row >= 0]].tolist()) - {""}
-            split, batch = names.pop() if len(names) == 1 else GAP, []
-            for stream, present, frames in self._taken(row):
-                info, level = self._infos[present[0]], self._level[present[0]]
-                merged = merge_frames(frames, frames[0].world_from_sensor @ invert(level))
-                labels, id = self._kept(merged), f"{self.frames.total():06d}"
-                frame = replace(merged, labels=None if merged.labels is None else labels)
-                batch.append(
-                    Sample(
-                        id,
-                        stream,
-                        len(self._groups[stream]) > 1,
-                        bool(info.on_vehicle),
-                        int(sequences[row[present[0]]]),
-                        split,
-                        frame,
-                        labels,
-                        self._cameras([int(row[column]) for column in present], frame),
-                        self._ground_z_m,
-                    )
-                )
-                origin_m = transform_points(level, np.array(info.origin_m or (0.0, 0.0, 0.0)))
-                is_unknown = info.basis.get("origin_m") == "unknown"
-                line = _poses(batch[-1], frames)
-                line["origin_m"] = None if is_unknown else origin_m.tolist()
-                poses.write(json.dumps(line, ensure_ascii=False) + "\n")
-                self.frames[split] += 1
-                self.boxes += len(labels)
-            if batch:
-                yield batch
-            progress("Instants", done, len(self.table))
+        self, root: Path, splits: np.ndarray, poses: TextIO, threads: int, progress: Progress
+    ) -> Iterator[Instants]:
+        """Yield the instants in order. Their clouds are read and written ahead, in threads."""
 
-    def _taken(self, row: np.ndarray) -> list[tuple[str, list[int], list[Frame]]]:
-        """The streams of an instant that the format takes, with their columns and frames."""
-        taken = []
-        for stream, columns in self._groups.items():
-            present = [column for column in columns if row[column] >= 0]
-            frames = [self._dataset[int(row[column])] for column in present]
-            if not self._format.takes_unlabelled and any(f.labels is None for f in frames):
-                self.dropped["unlabelled frames"] += 1
-            elif frames:
-                taken.append((stream, present, frames))
-        if self._format.is_cooperative and len(taken) < len(self._groups):
-            self.dropped[_INCOMPLETE] += len(taken)
-            return []
-        return taken
+        def counted(results: Iterator[tuple[list[Sample], str, Dropped]]) -> Instants:
+            for done, (batch, pose_lines, dropped) in enumerate(results, 1):
+                poses.write(pose_lines)
+                self.dropped.update(dropped)
+                for sample in batch:
+                    self.frames[sample.split] += 1
+                    self.boxes += len(sample.labels)
+                    self.pictures.update(view.source.path for view in sample.cameras if view.source)
+                if batch:
+                    yield batch
+                progress("Instants", done, len(self.table))
+
+        with in_order(functools.partial(self._load, root), self._plan(splits), threads) as results:
+            yield counted(results)
+
+    def _plan(self, splits: np.ndarray) -> Iterator[_Instant]:
+        number = first_id = 0
+        for row in self.table:
+            names = set(splits[row[row >= 0]].tolist()) - {""}
+            streams, dropped = {}, Dropped()
+            for stream, columns in self._groups.items():
+                present = [column for column in columns if row[column] >= 0]
+                # `exported` gives a split to exactly the frames that the format takes.
+                if not all(splits[row[column]] for column in present):
+                    dropped["unlabelled frames"] += 1
+                elif present:
+                    streams[stream] = present
+            if self._format.is_cooperative and len(streams) < len(self._groups):
+                dropped[_INCOMPLETE] += len(streams)
+                streams = {}
+            split = names.pop() if len(names) == 1 else GAP
+            yield _Instant(row, split, number, first_id, streams, dropped)
+            number, first_id = number + bool(streams), first_id + len(streams)
+
+    def _load(self, root: Path, instant: _Instant) -> tuple[list[Sample], str, Dropped]:
+        """Make an instant's samples and the lines of their poses, and write their clouds."""
+        batch, pose_lines = [], ""
+        for id, (stream, present) in enumerate(instant.streams.items(), instant.first_id):
+            indices = instant.row[present].tolist()
+            frames = [self._dataset[index] for index in indices]
+            info, level = self._infos[present[0]], self._level[present[0]]
+            merged = merge_frames(frames, frames[0].world_from_sensor @ invert(level))
+            labels = self._kept(merged, instant.dropped)
+            frame = replace(merged, labels=None if merged.labels is None else labels)
+            batch.append(
+                Sample(
+                    f"{id:06d}",
+                    stream,
+                    len(self._groups[stream]) > 1,
+                    bool(info.on_vehicle),
+                    int(self._sequences[indices[0]]),
+                    instant.split,
+                    frame,
+                    labels,
+                    self._cameras(indices, frame),
+                    self._ground_z_m,
+                )
+            )
+            origin_m = transform_points(level, np.array(info.origin_m or (0.0, 0.0, 0.0)))
+            is_unknown = info.basis.get("origin_m") == "unknown"
+            line = _poses(batch[-1], frames)
+            line["origin_m"] = None if is_unknown else origin_m.tolist()
+            pose_lines += json.dumps(line, ensure_ascii=False) + "\n"
+        if batch and self._format.write_clouds:
+            self._format.write_clouds(root, instant.number, batch)
+        return batch, pose_lines, instant.dropped
 
     def _cameras(self, indices: list[int], frame: Frame) -> list[Pinhole]:
         images = {(one.unit, one.camera): one for k in indices for one in self._dataset.images(k)}
-        self.pictures |= {one.path for one in images.values()}
         return [
             pinhole(
                 camera if unit == frame.unit else f"{unit}_{camera}", one, frame.world_from_sensor
@@ -153,11 +191,11 @@ class SampleStream:
             for (unit, camera), one in images.items()
         ]
 
-    def _kept(self, frame: Frame) -> Boxes:
+    def _kept(self, frame: Frame, dropped: Dropped) -> Boxes:
         labels = frame.labels or Boxes.create()
         if np.isnan(labels.points).any():
             labels = replace(labels, points=count_returns(labels, frame.xyz_m))
-        self.dropped["boxes with too few points"] += int((labels.points < self._min_points).sum())
+        dropped["boxes with too few points"] += int((labels.points < self._min_points).sum())
         return labels[labels.points >= self._min_points]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from polecast.core.files.decimals import decimal_rows
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import wrap_angle
 from polecast.datasets.exporting import camera
@@ -15,13 +16,17 @@ from polecast.datasets.exporting.sample import (
     Dropped,
     Instants,
     JsonList,
-    made,
+    Sample,
+    json_text,
     occlusion_level,
+    write_bytes,
     write_json,
+    write_text,
     write_xyzi_pcd,
 )
 
 GROUND_Z_M = -1.7
+_SIDE = "single-infrastructure-side"
 _NAMES = {
     "trailer": "Truck",
     "bicycle": "Cyclist",
@@ -38,17 +43,25 @@ _COMMAND = (
 )
 
 
+def write_clouds(root: Path, number: int, batch: list[Sample]) -> None:
+    """Write an instant's clouds."""
+    for sample in batch:
+        write_xyzi_pcd(root / _SIDE / "velodyne" / f"{sample.id}.pcd", sample.xyzi(255))
+
+
 def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
     """Write the single infrastructure side, and its split file."""
     tally = LabelTally()
-    side = root / "single-infrastructure-side"
+    side = root / _SIDE
     splits: dict[str, list[str]] = {"train": [], "val": [], "test": []}
     with JsonList(side / "data_info.json") as index:
         for sample in (sample for batch in instants for sample in batch):
             id, pose = sample.id, sample.frame.world_from_sensor
             boxes = sample.labels[sample.labels.class_name != "other"]
             dropped["boxes of classes that the format lacks"] += len(sample.labels) - len(boxes)
-            names = [_NAMES.get(name, name.capitalize()) for name in sample.labels.class_name]
+            names = [
+                _NAMES.get(name, name.capitalize()) for name in sample.labels.class_name.tolist()
+            ]
             tally.add(sample, [None if name == "Other" else name for name in names])
             view = next(iter(sample.cameras), camera.STAND_IN)
             dropped[BLANK] += not view.source
@@ -59,7 +72,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
                 "width": view.lens.width,
                 "height": view.lens.height,
             }
-            objects = _objects(boxes, view)
+            objects = json_text(_objects(boxes, view))
             contents = {
                 "calib_camera_intrinsic_path": ("calib/camera_intrinsic", lens),
                 "calib_virtuallidar_to_camera_path": (
@@ -77,9 +90,8 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
             record = {"image_path": f"image/{id}.jpg", "pointcloud_path": f"velodyne/{id}.pcd"}
             for key, (folder, data) in contents.items():
                 record[key] = f"{folder}/{id}.json"
-                write_json(side / record[key], data)
-            write_xyzi_pcd(side / record["pointcloud_path"], sample.xyzi(255))
-            made(side / record["image_path"]).write_bytes(view.picture(".jpg"))
+                write_text(side / record[key], data if isinstance(data, str) else json_text(data))
+            write_bytes(side / record["image_path"], view.picture(".jpg"))
             # The format's README and its code name the label paths differently.
             record |= {
                 "label_virtuallidar_path": record["label_lidar_std_path"],
@@ -105,24 +117,27 @@ def _calibration(rotation: np.ndarray, translation: np.ndarray) -> dict[str, Any
 
 def _objects(boxes: Boxes, view: camera.Pinhole) -> list[dict[str, Any]]:
     """Numbers are text, as in the originals: the official converter accepts no other rotation."""
-
-    def texts(keys: Any, values: np.ndarray) -> dict[str, str]:
-        return {key: f"{value:.6f}" for key, value in zip(keys, values, strict=True)}
-
     pixels, truncation = view.boxes_px(boxes)
     alpha = wrap_angle(
         -boxes.rpy_rad[:, 2] - np.pi / 2 + np.arctan2(boxes.centre_m[:, 1], boxes.centre_m[:, 0])
     )
-    return [
-        {
-            "type": _NAMES.get(name, name.capitalize()),
-            "truncated_state": str(int(truncation[k] > 0.01)),
-            "occluded_state": str(occlusion_level(boxes.visibility[k]) or 0),
-            "2d_box": texts(("xmin", "ymin", "xmax", "ymax"), pixels[k]),
-            "3d_dimensions": texts("hwl", boxes.size_m[k, ::-1]),
-            "3d_location": texts("xyz", boxes.centre_m[k]),
-            **texts(("alpha", "rotation"), np.array([alpha[k], boxes.rpy_rad[k, 2]])),
-            **({"track_id": str(boxes.id[k])} if boxes.id[k] >= 0 else {}),
-        }
-        for k, name in enumerate(boxes.class_name.tolist())
-    ]
+    columns = [pixels, boxes.size_m[:, ::-1], boxes.centre_m, alpha, boxes.rpy_rad[:, 2]]
+    rows = decimal_rows(np.column_stack(columns), (6,) * 12)
+    ids, visibility = boxes.id.tolist(), boxes.visibility.tolist()
+    is_truncated, objects = (truncation > 0.01).tolist(), []
+    for k, name in enumerate(boxes.class_name.tolist()):
+        xmin, ymin, xmax, ymax, height, width, length, x, y, z, angle, yaw = rows[k].split()
+        objects.append(
+            {
+                "type": _NAMES.get(name, name.capitalize()),
+                "truncated_state": str(int(is_truncated[k])),
+                "occluded_state": str(occlusion_level(visibility[k]) or 0),
+                "2d_box": {"xmin": xmin, "ymin": ymin, "xmax": xmax, "ymax": ymax},
+                "3d_dimensions": {"h": height, "w": width, "l": length},
+                "3d_location": {"x": x, "y": y, "z": z},
+                "alpha": angle,
+                "rotation": yaw,
+                **({"track_id": str(ids[k])} if ids[k] >= 0 else {}),
+            }
+        )
+    return objects

@@ -1,11 +1,14 @@
 """Writing KITTI's object detection set."""
 
 import contextlib
+import functools
+import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from polecast.core.files.decimals import decimal_rows
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert, transform_points, wrap_angle
 from polecast.datasets.exporting import camera
@@ -14,8 +17,11 @@ from polecast.datasets.exporting.sample import (
     BLANK,
     Dropped,
     Instants,
+    Sample,
     made,
     occlusion_level,
+    write_bytes,
+    write_rows,
     write_text,
 )
 from polecast.datasets.exporting.trainers import mmdet3d, openpcdet
@@ -31,6 +37,16 @@ _NAMES = {
 }
 
 
+def write_clouds(root: Path, number: int, batch: list[Sample]) -> None:
+    """Write an instant's clouds."""
+    for sample in batch:
+        write_rows(_folder(root, sample) / f"velodyne/{sample.id}.bin", sample.xyzi())
+
+
+def _folder(root: Path, sample: Sample) -> Path:
+    return root / ("testing" if sample.split == "test" else "training")
+
+
 def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
     """Write KITTI's folders, and the files that OpenPCDet and MMDetection3D need to train."""
     tally, pastable, ground_z_m, in_val, scored = LabelTally(), set[str](), GROUND_Z_M, 0, 0
@@ -39,8 +55,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
     for sample in (sample for batch in instants for sample in batch):
         assert sample.ground_z_m is not None
         ground_z_m, boxes = sample.ground_z_m, sample.labels
-        folder = root / ("testing" if sample.split == "test" else "training")
-        made(folder / "velodyne" / f"{sample.id}.bin").write_bytes(sample.xyzi().tobytes())
+        folder = _folder(root, sample)
         lens = next(filter(None, (one.levelled() for one in sample.cameras)), camera.STAND_IN)
         dropped["pictures beyond the one that faces ahead"] += len(sample.cameras) - bool(
             lens.source
@@ -50,7 +65,7 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
         write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(boxes, names, lens))
         write_text(folder / "calib" / f"{sample.id}.txt", _calibration_text(lens))
         write_text(folder / "planes" / f"{sample.id}.txt", _plane_text(lens, ground_z_m))
-        made(folder / "image_2" / f"{sample.id}.png").write_bytes(lens.picture(".png"))
+        write_bytes(folder / "image_2" / f"{sample.id}.png", lens.picture(".png"))
         list_in_split(root, sample, len(boxes), dropped)
         tally.add(sample, names)
         pastable |= openpcdet.pastable_classes(sample, names, pastable)
@@ -85,12 +100,14 @@ def _is_scored(boxes: Boxes, lens: camera.Pinhole) -> np.ndarray:
     return np.asarray((pixels[:, 3] - pixels[:, 1] > 25) & (truncation.round(2) <= 0.5))
 
 
+@functools.lru_cache(maxsize=1)  # the stand-in camera is the same in every frame
 def _plane_text(lens: camera.Pinhole, ground_z_m: float) -> str:
     """The road in the camera's frame, on which the trainers' `gt_sampling` stands its objects."""
     plane = np.array([0, 0, 1, -ground_z_m]) @ invert(lens.camera_from_cloud)
     return f"# Plane\nWidth 4\nHeight 1\n{' '.join(f'{v + 0.0:.6e}' for v in plane)}\n"
 
 
+@functools.lru_cache(maxsize=1)
 def _calibration_text(lens: camera.Pinhole) -> str:
     matrices = dict.fromkeys(("P0", "P1", "P2", "P3"), lens.lens.K @ np.eye(3, 4)) | {
         "R0_rect": np.eye(3),
@@ -107,19 +124,10 @@ def _label_text(boxes: Boxes, names: list[str], lens: camera.Pinhole) -> str:
     rotation_y = wrap_angle(-boxes.rpy_rad[:, 2] - np.pi / 2)
     alpha = wrap_angle(rotation_y - np.arctan2(bottom_m[:, 0], bottom_m[:, 2]))
     pixels, truncation = lens.boxes_px(boxes)
-    lines = []
-    for k, name in enumerate(names):
-        occlusion = occlusion_level(boxes.visibility[k]) or 0  # scoring would ignore "unknown"
-        words = [
-            name,
-            f"{truncation[k]:.2f}",
-            str(occlusion),
-            f"{alpha[k]:.4f}",
-        ]
-        words += [f"{v:.2f}" for v in pixels[k]] + [
-            f"{v:.6f}" for v in (*boxes.size_m[k, ::-1], *bottom_m[k], rotation_y[k])
-        ]
-        lines.append(
-            " ".join(words + [f"{boxes.score[k]:.4f}"] * bool(np.isfinite(boxes.score[k]))) + "\n"
-        )
-    return "".join(lines)
+    # Scoring would ignore an occlusion of "unknown".
+    occlusion = [occlusion_level(visibility) or 0 for visibility in boxes.visibility.tolist()]
+    columns = [truncation, occlusion, alpha, pixels, boxes.size_m[:, ::-1], bottom_m, rotation_y]
+    rows = decimal_rows(np.column_stack(columns), (2, 0, 4) + (2,) * 4 + (6,) * 7)
+    scores = [f" {score:.4f}" if math.isfinite(score) else "" for score in boxes.score.tolist()]
+    lines = zip(names, rows, scores, strict=True)
+    return "".join([f"{name} {row}{score}\n" for name, row, score in lines])

@@ -5,7 +5,9 @@ and those in the gaps between splits, are listed in `v1.0-test`.
 """
 
 import contextlib
+import functools
 import itertools
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,9 +26,11 @@ from polecast.datasets.exporting.sample import (
     made,
     token,
     write_json,
+    write_rows,
 )
 from polecast.datasets.exporting.trainers import mmdet3d, openpcdet
 from polecast.datasets.formats.nuscenes_scenes import scene_names
+from polecast.datasets.records import packed_xyzi
 from polecast.datasets.splits import GAP, NAMES
 
 GROUND_Z_M = -1.84
@@ -78,8 +82,8 @@ class _File(NamedTuple):
     size_px: tuple[int, int] = (0, 0)
 
 
-def _token(*parts: object) -> str:
-    return token(*parts).hex
+# Most tokens name something that lasts, such as a category or an instance.
+_token = functools.lru_cache(maxsize=4096)(token)
 
 
 class _Chains:
@@ -181,11 +185,7 @@ class _Writer:
         run, id = f"{sample.stream}-{sample.sequence}-{sample.split}", _token("sample", sample.id)
         frame = sample.frame
         shared = self._add_sample(run, sample.split, id, frame.stamp_ns, frame.world_from_sensor)
-        filename, points = f"samples/LIDAR_TOP/{sample.id}.pcd.bin", frame.points
-        ring = points["ring"] if "ring" in (points.dtype.names or ()) else np.zeros(len(points))
-        cloud = np.column_stack([sample.xyzi(255), ring]).astype("<f4")
-        made(self._root / filename).write_bytes(cloud.tobytes())
-        files = {"LIDAR_TOP": _File(filename, "LIDAR_TOP")}
+        files = {"LIDAR_TOP": _File(_cloud_name(sample), "LIDAR_TOP")}
         for view in sample.cameras:
             channel = f"CAM_{view.name.upper().removeprefix('CAM_')}"
             file = _File(f"samples/{channel}/{sample.id}.jpg", f"{channel}/{id}", view.lens.size)
@@ -198,25 +198,29 @@ class _Writer:
 
     def _add_boxes(self, run: str, id: str, sample: Sample) -> None:
         boxes = sample.labels.transformed(sample.frame.world_from_sensor)
-        for k, (key, rotation) in enumerate(
-            zip(sample.track_keys(), boxes.rotations(), strict=True)
-        ):
-            instance, name = _token(run, key), str(boxes.class_name[k])
-            speed_mps = np.linalg.norm(boxes.velocity_mps[k])
-            states = _ATTRIBUTES.get(name) if np.isfinite(speed_mps) else None
-            self._category[instance] = _token(_CATEGORIES[name])
+        names, ids, points = boxes.class_name.tolist(), boxes.id.tolist(), boxes.points.tolist()
+        speeds_mps = np.sqrt(np.vecdot(boxes.velocity_mps, boxes.velocity_mps)).tolist()
+        levels = (1 + np.searchsorted([0.4, 0.6, 0.8], boxes.visibility)).tolist()
+        sizes_m = boxes.size_m[:, [1, 0, 2]].tolist()
+        placed = _placed(boxes.centre_m, boxes.rotations())
+        for k, key in enumerate(sample.track_keys()):
+            instance = _token(run, key)
+            states = _ATTRIBUTES.get(names[k]) if math.isfinite(speeds_mps[k]) else None
+            self._category[instance] = _token(_CATEGORIES[names[k]])
             record = {
-                "token": _token(instance, id, k),
+                "token": token(instance, id, k),
                 "sample_token": id,
                 "instance_token": instance,
-                "attribute_tokens": [_token(states[int(speed_mps > 0.2)])] if states else [],
-                "visibility_token": str(1 + np.searchsorted([0.4, 0.6, 0.8], boxes.visibility[k])),
-                "size": boxes.size_m[k, [1, 0, 2]].tolist(),
-                "num_lidar_pts": int(boxes.points[k]),
+                "attribute_tokens": [_token(states[speeds_mps[k] > 0.2])] if states else [],
+                "visibility_token": str(levels[k]),
+                "size": sizes_m[k],
+                "num_lidar_pts": int(points[k]),
                 "num_radar_pts": 0,
+                "translation": placed["translation"][k],
+                "rotation": placed["rotation"][k],
             }
-            self._boxes.add(instance, record | _placed(boxes.centre_m[k], rotation))
-            if boxes.id[k] < 0:
+            self._boxes.add(instance, record)
+            if ids[k] < 0:
                 self._end_instance(instance)
 
     def end_sequence(self) -> None:
@@ -262,6 +266,19 @@ def _placed(position_m: np.ndarray, rotation: np.ndarray) -> _Record:
     }
 
 
+def _cloud_name(sample: Sample) -> str:
+    return f"samples/LIDAR_TOP/{sample.id}.pcd.bin"
+
+
+def write_clouds(root: Path, number: int, batch: list[Sample]) -> None:
+    """Write an instant's clouds, as x, y, z, intensity and ring."""
+    for sample in batch:
+        points = sample.frame.points
+        cloud = packed_xyzi(points, 255, columns=5)
+        cloud[:, 4] = points["ring"] if "ring" in (points.dtype.names or ()) else 0
+        write_rows(root / _cloud_name(sample), cloud)
+
+
 def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
     """Write the tables and the files, and what OpenPCDet needs to train."""
     from PIL import Image
@@ -277,7 +294,9 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
             assert sample.ground_z_m is not None
             sequence, ground_z_m = sample.sequence, sample.ground_z_m
             (trainval if sample.split in TRAINED_SPLITS else test).add(sample)
-            tally.add(sample, (_DETECTION_NAMES.get(n, n) for n in sample.labels.class_name))
+            tally.add(
+                sample, (_DETECTION_NAMES.get(n, n) for n in sample.labels.class_name.tolist())
+            )
         if "test" not in test.splits:
             test.add_placeholder()
         trainval.finish()

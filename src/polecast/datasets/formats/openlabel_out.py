@@ -1,5 +1,7 @@
 """Writing ASAM OpenLABEL, laid out as TUMTraf has it."""
 
+import functools
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,13 @@ from polecast.datasets.exporting.sample import (
 TUMTRAF_GROUND_Z_M = -7.48
 _SCORED_CENTRE_M, _SCORED_RADIUS_M = (1.4, -16.2), 64
 _OCCLUSION = ("NOT_OCCLUDED", "PARTIALLY_OCCLUDED", "MOSTLY_OCCLUDED")
+
+
+def write_clouds(root: Path, number: int, batch: list[Sample]) -> None:
+    """Write an instant's clouds."""
+    for sample in batch:
+        folder = root / sample.split / "point_clouds" / sample.stream
+        write_xyzi_pcd(folder / f"{_stem(sample)}.pcd", sample.xyzi(255))
 
 
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
@@ -57,10 +66,18 @@ def write_tumtraf(root: Path, instants: Instants, dropped: Dropped) -> list[Cons
     return [Consumer("TUMTraf's kit", int(is_near.sum()), lost, [command], notes, purpose)]
 
 
-def _write_sample(root: Path, sample: Sample, *, as_tumtraf: bool) -> None:
+def _stem(sample: Sample) -> str:
     seconds, nanoseconds = divmod(sample.frame.stamp_ns, 10**9)
-    stem, folder = f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}", root / sample.split
-    write_xyzi_pcd(folder / "point_clouds" / sample.stream / f"{stem}.pcd", sample.xyzi(255))
+    return f"{seconds:010d}_{nanoseconds:09d}_{sample.stream}"
+
+
+@functools.lru_cache(maxsize=4096)
+def _uid(track_key: str) -> str:
+    return str(uuid.UUID(token(track_key)))
+
+
+def _write_sample(root: Path, sample: Sample, *, as_tumtraf: bool) -> None:
+    stem, folder = _stem(sample), root / sample.split
     for view in sample.cameras:
         path = folder / "images" / _camera_name(sample, view) / _image_name(sample, view)
         made(path).write_bytes(view.picture(".jpg"))
@@ -83,31 +100,31 @@ def _document(sample: Sample, cloud_name: str, as_tumtraf: bool) -> dict[str, An
     boxes, stream = sample.labels, sample.stream
     quaternions = Rotation.from_matrix(boxes.rotations()).as_quat()
     declared, objects = {}, {}
+    values = np.hstack([boxes.centre_m, quaternions, boxes.size_m]).tolist()
+    names, ids, points = boxes.class_name.tolist(), boxes.id.tolist(), boxes.points.tolist()
+    visibility, scores = boxes.visibility.tolist(), np.nan_to_num(boxes.score, nan=-1).tolist()
+    velocities = boxes.velocity_mps.tolist()
+    has_velocity = np.isfinite(boxes.velocity_mps).all(axis=1).tolist()
     for k, key in enumerate(sample.track_keys()):
-        uid = str(token(key))
-        kind = "OTHER" if boxes.class_name[k] == "cone" else boxes.class_name[k].upper()
-        attributes: dict[str, dict[str, Any]] = {
-            "text": {
-                "occlusion_level": _OCCLUSION[occlusion_level(boxes.visibility[k]) or 0],
-                "sensor_id": stream,
-            },
-            "num": {
-                "num_points": int(boxes.points[k]),
-                "score": float(np.nan_to_num(boxes.score[k], nan=-1)),
-                "track_id": int(boxes.id[k]),
-            },
-            "vec": {"velocity": boxes.velocity_mps[k].tolist()}
-            if np.isfinite(boxes.velocity_mps[k]).all()
-            else {},
+        uid, kind = _uid(key), "OTHER" if names[k] == "cone" else names[k].upper()
+        occlusion = _OCCLUSION[occlusion_level(visibility[k]) or 0]
+        attributes = {
+            "text": [
+                {"name": "occlusion_level", "val": occlusion},
+                {"name": "sensor_id", "val": stream},
+            ],
+            "num": [
+                {"name": "num_points", "val": int(points[k])},
+                {"name": "score", "val": scores[k]},
+                {"name": "track_id", "val": ids[k]},
+            ],
+            "vec": [{"name": "velocity", "val": velocities[k]}] if has_velocity[k] else [],
         }
         cuboid = {
             "name": "shape3D",
-            "val": np.concatenate([boxes.centre_m[k], quaternions[k], boxes.size_m[k]]).tolist(),
+            "val": values[k],
             "coordinate_system": stream,
-            "attributes": {
-                group: [{"name": n, "val": v} for n, v in values.items()]
-                for group, values in attributes.items()
-            },
+            "attributes": attributes,
         }
         declared[uid] = {"name": f"{kind}_{uid[:8]}", "type": kind}
         objects[uid] = {

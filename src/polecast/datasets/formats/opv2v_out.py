@@ -4,14 +4,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
+from numba import njit
 
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA
 from polecast.core.geometry.pose import invert, rpy_from_rotation
 from polecast.datasets.exporting.consumer import Consumer
-from polecast.datasets.exporting.sample import Dropped, Instants, Sample, made, token, write_text
+from polecast.datasets.exporting.sample import (
+    Dropped,
+    Instants,
+    Sample,
+    token,
+    write_rows,
+    write_text,
+    write_xyzi_pcd,
+)
 from polecast.datasets.exporting.trainers.opencood import InstantTally
-from polecast.datasets.pcd import write_pcd
+from polecast.datasets.formats.opv2v_yaml import yaml_text
 
 # As in OPV2V itself. OpenCOOD's anchors stand on it, and it drops a box that dips below z = -3.
 GROUND_Z_M = -1.9
@@ -21,41 +29,49 @@ _SPLIT_FOLDERS = {"val": "validate"}
 _MIRROR = np.diag([1.0, -1.0, 1.0, 1.0])
 
 
-def _angles(rpy_rad: np.ndarray) -> list[float]:
+def _angles(rpy_rad: np.ndarray) -> list[Any]:
     """Convert right-handed roll, pitch and yaw to OPV2V's left-handed roll, yaw and pitch."""
-    return (np.degrees(rpy_rad[[0, 2, 1]]) * (1, -1, -1) + 0.0).tolist()
+    return (np.degrees(rpy_rad[..., [0, 2, 1]]) * (1, -1, -1) + 0.0).tolist()
+
+
+def write_clouds(root: Path, number: int, batch: list[Sample]) -> None:
+    """Write each of an instant's clouds in V2X-Real's form, and then in OpenCOOD's."""
+    for id, sample in _agents(batch).items():
+        folder, xyzi = _folder(root, sample, id), sample.xyzi()
+        _mirror(xyzi)
+        write_rows(folder / f"{number:06d}.bin", xyzi)
+        _as_red(sample.frame.points["intensity"], xyzi.view("<u4"))
+        write_xyzi_pcd(folder / f"{number:06d}.pcd", xyzi, "rgb")
+
+
+@njit(cache=True, nogil=True)
+def _mirror(xyzi: np.ndarray) -> None:
+    for i in range(len(xyzi)):
+        xyzi[i, 1] = -xyzi[i, 1] if xyzi[i, 1] == xyzi[i, 1] else xyzi[i, 1]  # NaN keeps its sign
+
+
+@njit(cache=True, nogil=True)
+def _as_red(intensity: np.ndarray, rows: np.ndarray) -> None:
+    for i in range(len(rows)):
+        rows[i, 3] = np.int64(np.rint(intensity[i] * np.float32(255))) << 16
+
+
+def _folder(root: Path, sample: Sample, agent: str) -> Path:
+    split = _SPLIT_FOLDERS.get(sample.split, sample.split)
+    return root / f"{split}/sequence_{sample.sequence:04d}/{agent}"
 
 
 def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
-    """Write a folder for each agent, with each cloud in OpenCOOD's form and in V2X-Real's."""
+    """Write the labels and pictures into each agent's folder."""
     tally = InstantTally()
     for number, batch in enumerate(instants):
         agents = _agents(batch)
         tally.add(list(agents.values()), _VEHICLES)
         for id, sample in agents.items():
-            folder = (
-                root
-                / _SPLIT_FOLDERS.get(sample.split, sample.split)
-                / f"sequence_{sample.sequence:04d}"
-                / id
-            )
-            points = np.zeros(
-                len(sample.frame.points), [(name, "<f4") for name in ("x", "y", "z", "rgb")]
-            )
-            xyzi = sample.xyzi() * np.array([1, -1, 1, 1], "<f4")
-            made(folder / f"{number:06d}.bin").write_bytes(xyzi.tobytes())
-            points["x"], points["y"], points["z"] = xyzi[:, :3].T
-            points["rgb"] = (
-                np.round(sample.frame.points["intensity"] * 255).astype("<u4") << 16
-            ).view("<f4")
-            with made(folder / f"{number:06d}.pcd").open("wb") as file:
-                write_pcd(file, points)
+            folder = _folder(root, sample, id)
             for k, view in enumerate(sample.cameras):
                 (folder / f"{number:06d}_camera{k}.png").write_bytes(view.picture(".png"))
-            write_text(
-                folder / f"{number:06d}.yaml",
-                yaml.safe_dump(_notes(sample, dropped), default_flow_style=None),
-            )
+            write_text(folder / f"{number:06d}.yaml", yaml_text(_notes(sample, dropped)))
     return tally.prepare(root)
 
 
@@ -81,18 +97,21 @@ def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
     pose = sample.frame.world_from_sensor
     lidar_pose = _cords(pose)
     boxes, vehicles = sample.labels.transformed(pose), {}
+    names, ids, half_m = boxes.class_name.tolist(), boxes.id.tolist(), boxes.size_m / 2
+    locations_m = (boxes.centre_m * (1, -1, 1) - half_m * (0, 0, 1)).tolist()
+    speeds_mps = np.nan_to_num(np.sqrt(np.vecdot(boxes.velocity_mps, boxes.velocity_mps)))
+    extents_m, angles_deg = half_m.tolist(), _angles(boxes.rpy_rad)
     for k, key in enumerate(sample.track_keys()):
-        if boxes.class_name[k] not in _VEHICLES:  # OpenCOOD would take it for a car
+        if names[k] not in _VEHICLES:  # OpenCOOD would take it for a car
             dropped["boxes of classes that the format lacks"] += 1
             continue
-        half_m = boxes.size_m[k] / 2
-        vehicles[int(boxes.id[k]) if boxes.id[k] >= 0 else token(key).int % 2**48] = {
-            "location": (boxes.centre_m[k] * (1, -1, 1) - half_m * (0, 0, 1)).tolist(),
-            "center": [0.0, 0.0, float(half_m[2])],
-            "extent": half_m.tolist(),
-            "angle": _angles(boxes.rpy_rad[k]),
-            "speed": float(np.nan_to_num(np.linalg.norm(boxes.velocity_mps[k])) * 3.6),
-            "obj_type": _NAMES.get(boxes.class_name[k], str(boxes.class_name[k]).capitalize()),
+        vehicles[ids[k] if ids[k] >= 0 else int(token(key), 16) % 2**48] = {
+            "location": locations_m[k],
+            "center": [0.0, 0.0, extents_m[k][2]],
+            "extent": extents_m[k],
+            "angle": angles_deg[k],
+            "speed": float(speeds_mps[k]) * 3.6,
+            "obj_type": _NAMES.get(names[k], names[k].capitalize()),
         }
     cameras = {}
     for k, view in enumerate(sample.cameras):
@@ -105,8 +124,8 @@ def _notes(sample: Sample, dropped: Dropped) -> dict[str, Any]:
     return {
         **cameras,
         "lidar_pose": lidar_pose,
-        "true_ego_pos": lidar_pose.copy(),
-        "predicted_ego_pos": lidar_pose.copy(),
+        "true_ego_pos": lidar_pose,
+        "predicted_ego_pos": lidar_pose,
         "ego_speed": 0.0,
         "vehicles": vehicles,
     }

@@ -15,6 +15,7 @@ from polecast.datasets.exporting.sample import (
     POSES_NAME,
     Dropped,
     Instants,
+    Sample,
     made,
     write_json,
     write_xyzi_pcd,
@@ -110,11 +111,21 @@ def _details(
         )
 
 
+def write_clouds(root: Path, number: int, batch: list[Sample]) -> None:
+    """Write an instant's clouds."""
+    for sample in batch:
+        path = _scene(root, sample) / "lidar" / f"{sample.frame.stamp_ns:019d}.pcd"
+        write_xyzi_pcd(path, sample.xyzi(255))
+
+
+def _scene(root: Path, sample: Sample) -> Path:
+    return root / "data" / f"{sample.stream}_{sample.sequence}"
+
+
 def write(root: Path, instants: Instants, dropped: Dropped) -> None:
     for sample in (sample for batch in instants for sample in batch):
-        scene, boxes = root / "data" / f"{sample.stream}_{sample.sequence}", sample.labels
+        scene, boxes = _scene(root, sample), sample.labels
         name = f"{sample.frame.stamp_ns:019d}"
-        write_xyzi_pcd(scene / "lidar" / f"{name}.pcd", sample.xyzi(255))
         for view in sample.cameras:
             made(scene / "camera" / view.name / f"{name}.jpg").write_bytes(view.picture(".jpg"))
             lens = {
@@ -125,15 +136,16 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> None:
         label_path = made(scene / "label" / f"{name}.json")
         # The transpose of Rx(a) Ry(b) Rz(c) is polecast's order, with each angle negated.
         angles = -rpy_from_rotation(boxes.rotations().transpose(0, 2, 1))
-        parts = {"position": boxes.centre_m, "scale": boxes.size_m, "rotation": angles}
+        positions, scales, rotations = (
+            [{"x": x, "y": y, "z": z} for x, y, z in values.tolist()]
+            for values in (boxes.centre_m, boxes.size_m, angles)
+        )
+        ids = boxes.id.tolist()
         objects = [
             {
-                "obj_id": str(boxes.id[k]) if boxes.id[k] >= 0 else "",
+                "obj_id": str(ids[k]) if ids[k] >= 0 else "",
                 "obj_type": _NAMES.get(kind, kind.capitalize()),
-                "psr": {
-                    key: dict(zip("xyz", values[k].tolist(), strict=True))
-                    for key, values in parts.items()
-                },
+                "psr": {"position": positions[k], "scale": scales[k], "rotation": rotations[k]},
             }
             for k, kind in enumerate(boxes.class_name.tolist())
         ]
