@@ -27,15 +27,17 @@ def yaml_text(data: dict[Any, Any], indent: str = "") -> str:
 
 
 def _list(start: str, values: list[float], indent: str) -> str:
-    text = repr(values)
-    if "e" not in text and "n" not in text and len(start) + 1 + text.rfind(" ") <= _WIDTH:
-        return f"{start} {text}\n"
-    lines = [f"{start} [{_number(values[0])}"]
-    for value in values[1:]:
-        lines[-1] += ","
+    text = repr(values)[1:-1]
+    if "e" in text or "n" in text:
+        text = ", ".join(map(_number, values))
+    if len(start) + 2 + text.rfind(" ") <= _WIDTH:
+        return f"{start} [{text}]\n"
+    first, *others = text.split(" ")
+    lines = [f"{start} [{first}"]
+    for item in others:
         if len(lines[-1]) > _WIDTH:
             lines.append(f"{indent} ")
-        lines[-1] += f" {_number(value)}"
+        lines[-1] += f" {item}"
     return "\n".join(lines) + "]\n"
 
 
