@@ -114,11 +114,19 @@ def _plain_labels(text: str) -> Boxes | None:
     del cells[1::width]
     values = np.fromiter(map(float, cells), np.float64, len(cells)).reshape(-1, width - 1)
     ids, vectors, scalars = values[:, 0], values[:, 1:16].reshape(-1, 5, 3), values[:, 16:]
+    centre_m, size_m, rpy_rad, velocity_mps, angular_radps = vectors.transpose(1, 0, 2).copy()
+    points, visibility, score = scalars.T.copy()
     return Boxes(
         np.where(np.isnan(ids), -1, ids).astype(np.int64),
         np.array(names, dtype=str),
-        *vectors.transpose(1, 0, 2).copy(),
-        *scalars.T.copy(),
+        centre_m,
+        size_m,
+        rpy_rad,
+        velocity_mps,
+        angular_radps,
+        points,
+        visibility,
+        score,
         np.array(sources, dtype=str),
     )
 

@@ -252,13 +252,13 @@ class Dataset(Sequence[Frame]):
         Raises:
             PolecastError: The stored pose is not a 4 x 4 matrix.
         """
-        path = self._path(index, ".json")
         try:
             pose = (
                 self.notes(index).get("world_from_sensor") or self._sensor(index).world_from_sensor
             )
             return np.array(pose, dtype=np.float64).reshape(4, 4) if pose else np.eye(4)
         except (AttributeError, TypeError, ValueError):
+            path = self._path(index, ".json")
             raise PolecastError(f"{path}: world_from_sensor must be 4 rows of 4 numbers.") from None
 
     def sequence_of(self, stamp_ns: int) -> str:

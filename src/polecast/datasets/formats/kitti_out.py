@@ -125,7 +125,7 @@ def _label_text(boxes: Boxes, names: list[str], lens: camera.Pinhole) -> str:
     alpha = wrap_angle(rotation_y - np.arctan2(bottom_m[:, 0], bottom_m[:, 2]))
     pixels, truncation = lens.boxes_px(boxes)
     # Scoring would ignore an occlusion of "unknown".
-    occlusion = [occlusion_level(visibility) or 0 for visibility in boxes.visibility.tolist()]
+    occlusion = np.array([occlusion_level(share) or 0 for share in boxes.visibility.tolist()])
     columns = [truncation, occlusion, alpha, pixels, boxes.size_m[:, ::-1], bottom_m, rotation_y]
     rows = decimal_rows(np.column_stack(columns), (2, 0, 4) + (2,) * 4 + (6,) * 7)
     scores = [f" {score:.4f}" if math.isfinite(score) else "" for score in boxes.score.tolist()]
