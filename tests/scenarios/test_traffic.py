@@ -1,5 +1,6 @@
 import functools
 import io
+import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,8 @@ from polecast import load_scenario
 from polecast.scenarios.actors import Body
 from polecast.scenarios.site.ground import Ground
 from polecast.scenarios.traffic.bodies import BodyTracker
+from polecast.scenarios.traffic.fcd_steps import FcdStep, attribute, read_steps, tags
 from polecast.scenarios.traffic.separation import separate
-from polecast.scenarios.traffic.sumo_run import _read_steps, _sighting
 from polecast.scenarios.world import build_world
 
 
@@ -79,9 +80,30 @@ def test_sumo_gives_the_front_bumper_clockwise_from_north():
     tracker = BodyTracker(
         {"a": [Body(5, "car", "box", np.array([4, 2, 1.5]), (0, 0, 0))]}, Ground()
     )
-    (rows,) = _read_steps(io.BytesIO(xml))
-    step = [_sighting(row) for row in rows]
+    (step,) = map(FcdStep.parse, read_steps(io.BytesIO(xml)))
     assert tracker.step(step)[0] == pytest.approx([5, 10 - 1, 20 - np.sqrt(3), 0, np.pi / 3])
+
+
+def test_steps_are_read_as_an_xml_parser_reads_them():
+    rng, root = np.random.default_rng(0), ET.Element("fcd-export")
+    for count in [0, *rng.integers(0, 40, 200), 0]:
+        step = ET.SubElement(root, "timestep", time="1.00")
+        for k in range(count):
+            row = {name: f"{rng.normal(0, 99):.4f}" for name in ("x", "y", "angle", "speed", "z")}
+            row |= {"type": "bus", "vehicle": "a&b"}
+            row = {name: row[name] for name in rng.permutation(list(row)[: rng.integers(4, 8)])}
+            ET.SubElement(step, str(rng.choice(["vehicle", "person"])), id=f"größe&<{k}", **row)
+    data = ET.tostring(root, "utf-8")
+    texts = list(read_steps(io.BytesIO(data)))
+    for text, step in zip(texts, ET.fromstring(data), strict=True):
+        expected = [
+            [row.get("id"), *(float(row.get(k, "nan")) for k in ("x", "y", "angle", "speed", "z"))]
+            for row in step
+        ]
+        np.testing.assert_equal([list(row) for row in FcdStep.parse(text)], expected)
+        assert tags(text) == [row.tag for row in step]
+        assert attribute(text, "vehicle") == [row.get("vehicle", "") for row in step]
+    assert list(read_steps(io.BytesIO(data[:-20]))) == texts[:-1]
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -1,5 +1,6 @@
 """Triangle meshes with a material on each face, and the solids that shapes are built from."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -75,18 +76,23 @@ def loft(rings_m: ArrayLike, material: ArrayLike, colour: Colour = None) -> Mesh
     """
     rings = np.asarray(rings_m, np.float64)
     count, sides = rings.shape[:2]
+    faces = _loft_faces(count, sides).copy()
+    panels = np.empty((count - 1, sides), np.uint8)
+    panels[:] = material
+    materials = np.full(len(faces), panels[0, 0])
+    materials[: 2 * panels.size] = panels.repeat(2)
+    return Mesh.create(rings, faces, materials, colour)
+
+
+@functools.cache
+def _loft_faces(count: int, sides: int) -> np.ndarray:
+    """Two faces for each panel, and then the two ends."""
     here = np.arange((count - 1) * sides).reshape(-1, sides)
     beside = np.roll(here, -1, axis=1)
     skin = np.stack([here, beside, beside + sides, here, beside + sides, here + sides], axis=-1)
     fan = np.arange(1, sides - 1)
     cap = np.column_stack([0 * fan, fan, fan + 1])
-    panels = np.repeat(np.broadcast_to(material, here.shape).ravel(), 2)
-    return Mesh.create(
-        rings,
-        np.concatenate([skin.reshape(-1, 3), cap[:, ::-1], cap + (count - 1) * sides]),
-        np.concatenate([panels, np.full(2 * len(cap), panels[0])]),
-        colour,
-    )
+    return np.concatenate([skin.reshape(-1, 3), cap[:, ::-1], cap + (count - 1) * sides]).astype(np.int32)
 
 
 def block(
@@ -114,9 +120,16 @@ def rod(
     start, end = np.asarray(start_m, np.float64), np.asarray(end_m, np.float64)
     radii = np.array(radius_m if isinstance(radius_m, Sequence) else [radius_m, radius_m])
     axis = (end - start) / np.linalg.norm(end - start)
-    u = np.cross(axis, (0, 0, 1) if abs(axis[2]) < 0.9 else (1, 0, 0))
+    u = _cross(axis.tolist(), (0, 0, 1) if abs(axis[2]) < 0.9 else (1, 0, 0))
     u = u / np.linalg.norm(u)
     angles = np.arange(sides)[:, None] * 2 * np.pi / sides
-    circle = np.cos(angles) * u + np.sin(angles) * np.cross(axis, u)
+    circle = np.cos(angles) * u + np.sin(angles) * _cross(axis.tolist(), u.tolist())
     centres = np.linspace(start, end, len(radii))
     return loft(centres[:, None] + radii[:, None, None] * circle, material, colour)
+
+
+def _cross(a: Sequence[float], b: Sequence[float]) -> np.ndarray:
+    """`np.cross` takes twenty times as long for one pair of vectors."""
+    return np.array(
+        [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+    )

@@ -7,7 +7,6 @@ finish, and `child.1-5` is the second child at the sixth phase of the gait.
 import bisect
 import functools
 import itertools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -55,21 +54,20 @@ def choose_model(name: str, id: int, size_m: np.ndarray, colour: RGB) -> str:
     return f"{name}.{int(model * VEHICLE_MODELS)}-{state}"
 
 
-def choose_pose(
-    walker: Walker, id: int, height_m: float, pose: np.ndarray, speed_mps: float | None
-) -> int:
-    """Return the phase of the gait at a pose of x, y, z and yaw. A speed of None is unknown.
+def choose_poses(
+    id: np.ndarray, height_m: np.ndarray, poses: np.ndarray, speed_mps: np.ndarray
+) -> np.ndarray:
+    """Return the (N,) phases of the gait at (N, 4) poses of x, y, z and yaw.
 
     The phase follows the distance along the heading, so it needs no memory of earlier frames. The
     heading is rounded, or else the smallest turn far from the origin would scramble the phase.
     """
-    if walker.stands_at_rest if speed_mps is None else speed_mps < _WALKS_FROM_MPS:
-        return STANDING
-    sector_rad, offset = math.pi / 4, id * 0.618 % 1
-    yaw_rad = (round(pose[3] / sector_rad - offset) + offset) * sector_rad
-    along_m = pose[0] * math.cos(yaw_rad) + pose[1] * math.sin(yaw_rad)
+    sector_rad, offset = np.pi / 4, id * 0.618 % 1
+    yaw_rad = (np.rint(poses[:, 3] / sector_rad - offset) + offset) * sector_rad
+    along_m = poses[:, 0] * np.cos(yaw_rad) + poses[:, 1] * np.sin(yaw_rad)
     strides = along_m / (_STRIDE_PER_HEIGHT * height_m) + offset
-    return math.floor(strides * GAIT_PHASES) % GAIT_PHASES
+    phases = np.floor(strides * GAIT_PHASES).astype(np.int64) % GAIT_PHASES
+    return np.where(speed_mps < _WALKS_FROM_MPS, STANDING, phases)
 
 
 @functools.cache

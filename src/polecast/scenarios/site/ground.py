@@ -83,6 +83,8 @@ class Ground:
         self, xy_m: np.ndarray, level: np.ndarray, near_z_m: np.ndarray | None = None
     ) -> np.ndarray:
         """(N,) the height of the land or the bridge, without kerbs."""
+        if len(self.surfaces) == 1 and self.surfaces[0] is not None and len(xy_m):
+            return self.surfaces[0].z_m(xy_m, near_z_m)
         z_m = np.zeros(len(xy_m))
         for number, surface in enumerate(self.surfaces):
             if surface is not None and (rows := level == number).any():
@@ -93,10 +95,11 @@ class Ground:
         """(N,) the height of the road or its pavement above the terrain."""
         heights_m = np.zeros(len(xy_m))
         for number, one in enumerate(self.road.levels if self.road and self.has_kerbs else ()):
-            x, y = xy_m[level == number].T
-            heights_m[level == number] = KERB_M * shapely.contains_xy(one.pavement, x, y)
+            rows = (level == number).nonzero()[0]
+            x, y = xy_m.take(rows, 0).T
+            heights_m[rows] = KERB_M * shapely.contains_xy(one.pavement, x, y)
             if self.asphalt_m:
-                heights_m[level == number] += self.asphalt_m * shapely.contains_xy(one.paved, x, y)
+                heights_m[rows] += self.asphalt_m * shapely.contains_xy(one.paved, x, y)
         return heights_m
 
     def plane_near(self, foot_m: np.ndarray) -> np.ndarray:

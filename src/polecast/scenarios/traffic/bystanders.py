@@ -11,8 +11,8 @@ from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
-from polecast.scenarios.traffic.bodies import FcdRow
 from polecast.scenarios.traffic.demand import mix_of
+from polecast.scenarios.traffic.fcd_steps import FcdRow
 from polecast.scenarios.traffic.foot_traffic import FootTraffic
 from polecast.scenarios.traffic.obstacles import Obstacles
 from polecast.scenarios.traffic.pedestrian_groups import has_groups

@@ -60,8 +60,6 @@ def _driving_links(net: Any, sumo_class: str) -> list[GraphLink]:
 
 
 def _walking_links(net: Any) -> list[GraphLink]:
-    from scipy.cluster.hierarchy import DisjointSet
-
     links = []
     for edge in net.getEdges(withInternal=False):
         # SUMO walks on one lane of an edge: the first that is for pedestrians alone, if any is.
@@ -70,13 +68,20 @@ def _walking_links(net: Any) -> list[GraphLink]:
         if lanes and is_footway(lanes[0]):
             links += [GraphLink(edge, lanes[:1]), GraphLink(edge, lanes[:1], is_forward=False)]
     # An edge's two ends, as (edge, whether it is the far end), joined by corners and crossings.
-    ends = DisjointSet(itertools.product(net.getEdges(), (False, True)))
+    # scipy's DisjointSet would do, but its import takes longer than a short run of SUMO.
+    group_of = {end: {end} for end in itertools.product(net.getEdges(), (False, True))}
+
+    def merge(one: tuple[Any, bool], other: tuple[Any, bool]) -> None:
+        smaller, larger = sorted((group_of[one], group_of[other]), key=len)
+        larger |= smaller
+        group_of.update(dict.fromkeys(smaller, larger))
+
     for edge in net.getEdges():
         if edge.getFunction() in ("walkingarea", "crossing"):
-            ends.merge((edge, False), (edge, True))
+            merge((edge, False), (edge, True))
         for other in edge.getOutgoing():
             if "walkingarea" in (edge.getFunction(), other.getFunction()):
-                ends.merge((edge, True), (other, False))
+                merge((edge, True), (other, False))
     has_areas = any(edge.getFunction() == "walkingarea" for edge in net.getEdges())
     leaving: dict[Any, list[GraphLink]] = {}
     for link in links:
@@ -84,7 +89,7 @@ def _walking_links(net: Any) -> list[GraphLink]:
     for link in links:
         for other in leaving[link.end]:
             is_joined = (
-                ends.connected((link.edge, link.is_forward), (other.edge, not other.is_forward))
+                (other.edge, not other.is_forward) in group_of[link.edge, link.is_forward]
                 if has_areas
                 else np.linalg.norm(link.points_m[-1] - other.points_m[0]) < _JOINED_M
             )

@@ -1,12 +1,13 @@
 """Moves scripted, parked and replayed actors by interpolating between key poses."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numba import njit
 
-from polecast.core.geometry.pose import wrap_angle
-from polecast.scenarios.actors import BASE_Z, YAW, Actors, Body
+from polecast.scenarios.actors import BASE_Z, YAW, Actors, Body, BodyTable
 from polecast.scenarios.schema import MAX_DURATION_S, Actor
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS, SHAPES
 from polecast.scenarios.shapes.library import ShapeLibrary
@@ -31,40 +32,63 @@ class KeyedTraffic:
     """A source of actors that interpolates linearly between the key poses of tracks."""
 
     def __init__(self, tracks: Sequence[Track], ground: Ground) -> None:
-        self._bodies, self._ground = [track.body for track in tracks], ground
+        self._bodies, self._ground = BodyTable([track.body for track in tracks]), ground
         self._stays = np.array([track.stays for track in tracks], dtype=bool)
         self._times_s = np.concatenate([[], *(track.times_s for track in tracks)])
         self._poses = np.concatenate([np.empty((0, 4)), *(track.poses for track in tracks)])
-        lengths = np.array([len(track.times_s) for track in tracks], dtype=int)
-        self._last = np.cumsum(lengths) - 1
-        self._first = self._last - lengths + 1
-        # Complex numbers sort by real part first, so one search finds every track's key.
-        self._keys = np.repeat(np.arange(len(tracks)), lengths) + 1j * self._times_s
+        self._ends = np.cumsum([0, *(len(track.times_s) for track in tracks)])
+        # Parked cars are the same at all times.
+        is_still = self._stays.all() and len(self._times_s) == len(tracks)
+        self._still = self._moved_to(0.0) if is_still else None
 
     def at(self, time_s: float) -> Actors:
-        start_s, end_s = self._times_s[self._first], self._times_s[self._last]
-        moving = (start_s - _EPSILON_S <= time_s) & (
-            time_s < end_s + np.where(self._stays, 0, _EPSILON_S)
+        return self._moved_to(float(time_s)) if self._still is None else self._still
+
+    def _moved_to(self, time_s: float) -> Actors:
+        present, poses, rates = _interpolated(
+            self._times_s, self._poses, self._ends, self._stays, time_s
         )
-        present = np.flatnonzero(self._stays | moving)
-        first, last = self._first[present], self._last[present]
-        after = np.searchsorted(self._keys, present + 1j * (time_s + _EPSILON_S))
-        a = np.clip(after - 1, first, np.maximum(last - 1, first))
-        b = np.minimum(a + 1, last)
-        span_s = np.where(b > a, self._times_s[b] - self._times_s[a], np.inf)
-        rates = (self._poses[b] - self._poses[a]) / span_s[:, None]
-        into_s = np.clip(time_s - self._times_s[a], 0, span_s)
-        poses = self._poses[a] + rates * into_s[:, None]
-        poses[:, YAW] = wrap_angle(poses[:, YAW])
-        rates = np.where(moving[present, None] & ~np.isnan(rates), rates, 0.0)
-        grounded = np.isnan(poses[:, BASE_Z])
-        xy_m, step_m, ground = poses[grounded, :2], rates[grounded, :2] * _SLOPE_S, self._ground
+        grounded, ground = np.isnan(poses[:, BASE_Z]).nonzero()[0], self._ground
+        xy_m = poses.take(grounded, 0)[:, :2]
         level = ground.level_at(xy_m, yaw_rad=poses[grounded, YAW])
         poses[grounded, BASE_Z] = ground.terrain_z_m(xy_m, level) + ground.paving_m(xy_m, level)
         if not ground.is_flat:
+            step_m = rates[grounded, :2] * _SLOPE_S
             before_m, after_m = (ground.terrain_z_m(xy_m + k * step_m, level) for k in (-1, 1))
             rates[grounded, BASE_Z] = (after_m - before_m) / (2 * _SLOPE_S)
-        return Actors.create([self._bodies[k] for k in present], poses, rates)
+        return self._bodies.actors(present, poses, rates)
+
+
+@njit(cache=True)
+def _interpolated(
+    times_s: np.ndarray, keys: np.ndarray, ends: np.ndarray, stays: np.ndarray, time_s: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tracks that are present, with their (N, 4) poses and rates.
+
+    Track k has the key poses from `ends[k]` up to `ends[k + 1]`.
+    """
+    present, count = np.empty(len(stays), np.int64), 0
+    poses, rates = np.empty((len(stays), 4)), np.empty((len(stays), 4))
+    for track in range(len(stays)):
+        a, last = ends[track], ends[track + 1] - 1
+        end_s = times_s[last] + (0.0 if stays[track] else _EPSILON_S)
+        is_moving = times_s[a] - _EPSILON_S <= time_s < end_s
+        if not (is_moving or stays[track]):
+            continue
+        b = last
+        while b - a > 1:
+            middle = (a + b) // 2
+            a, b = (middle, b) if times_s[middle] < time_s + _EPSILON_S else (a, middle)
+        span_s = times_s[b] - times_s[a] if b > a else np.inf
+        into_s = min(max(time_s - times_s[a], 0.0), span_s)
+        for k in range(4):
+            rate = np.divide(keys[b, k] - keys[a, k], span_s)
+            poses[count, k] = keys[a, k] + rate * into_s
+            rates[count, k] = rate if is_moving and not math.isnan(rate) else 0.0
+        poses[count, YAW] = (poses[count, YAW] + np.pi) % (2 * np.pi) - np.pi
+        present[count] = track
+        count += 1
+    return present[:count], poses[:count], rates[:count]
 
 
 def grounded_places_m(tracks: Sequence[Track]) -> np.ndarray:

@@ -1,74 +1,88 @@
 """SUMO's traffic, computed once into a table of trajectories."""
 
+import contextlib
 import math
 import tempfile
 import threading
 import weakref
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import IO
 
 import numpy as np
+from numba import njit
 
-from polecast.core.geometry.pose import wrap_angle
 from polecast.core.running.progress import Progress
-from polecast.scenarios.actors import Actors, Body
+from polecast.scenarios.actors import YAW, Actors, BodyTable
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.bodies import STEP_S, BodyTracker
 from polecast.scenarios.traffic.bystanders import bystanders
+from polecast.scenarios.traffic.fcd_steps import FcdStep
 from polecast.scenarios.traffic.sumo_run import SumoRun
 
 # Steps before time 0, in which trailers fall in behind and sidesteps settle.
 _LEAD_STEPS = 50
+_ROW_BYTES = 5 * 8
 
 
 class TrajectoryTable:
     """Every body's pose at every step. It lives in a temporary file, so memory stays flat."""
 
-    def __init__(self, bodies: dict[int, Body]) -> None:
-        self._bodies = bodies
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115 - it lasts as long as the table
-        self._ends = array("q", [0])
+    def __init__(self, file: IO[bytes], ends: Sequence[int], bodies: BodyTable) -> None:
+        """`file` holds the steps of `BodyTracker`, and step k has the rows from `ends[k]` on."""
+        self._file, self._ends, self._bodies = file, ends, bodies
         self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
-
-    def append(self, rows: np.ndarray) -> None:
-        """The next step, as `BodyTracker.step` gives it."""
-        self._ends.append(self._ends[-1] + self._file.write(rows.tobytes()))
-
-    def _step(self, step: int) -> np.ndarray:
-        start, end = self._ends[step + _LEAD_STEPS], self._ends[step + _LEAD_STEPS + 1]
-        with self._lock:
-            self._file.seek(start)
-            return np.frombuffer(self._file.read(end - start)).reshape(-1, 5)
+        weakref.finalize(self, file.close)
 
     def at(self, time_s: float) -> Actors:
         """Poses move linearly within a step. On a step, rates are the mean of its two sides."""
         step = math.floor(time_s / STEP_S + 1e-6)
-        into_s = max(time_s - step * STEP_S, 0.0)
-        now = self._step(step)
-        before, after = -_change(now, self._step(step - 1)), _change(now, self._step(step + 1))
-        before, after = (
-            np.where(np.isnan(before), after, before),
-            np.where(np.isnan(after), before, after),
+        first, start, stop, last = (self._ends[step + _LEAD_STEPS + k] for k in (-1, 0, 1, 2))
+        with self._lock:
+            self._file.seek(first * _ROW_BYTES)
+            rows = np.frombuffer(self._file.read((last - first) * _ROW_BYTES)).reshape(-1, 5)
+        before, now, after = (
+            rows[: start - first],
+            rows[start - first : stop - first],
+            rows[stop - first :],
         )
-        rates = np.nan_to_num(after if into_s > 1e-6 else (before + after) / 2) / STEP_S
-        poses = now[:, 1:] + rates * into_s
-        bodies = [self._bodies[int(id)] for id in now[:, 0]]
-        return Actors.create(bodies, poses, rates, zero_is_rest=True)
+        poses, rates = _interpolated(before, now, after, max(time_s - step * STEP_S, 0.0))
+        present = self._bodies.id.searchsorted(now[:, 0].astype(np.int64))
+        return self._bodies.actors(present, poses, rates, zero_is_rest=True)
 
 
+@njit(cache=True)
+def _interpolated(
+    before: np.ndarray, now: np.ndarray, after: np.ndarray, into_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (N, 4) poses and rates of the bodies in `now`, at `into_s` after that step."""
+    poses, rates = np.empty((len(now), 4)), np.empty((len(now), 4))
+    behind, ahead = _change(now, before), _change(now, after)
+    for n in range(len(now)):
+        for k in range(4):
+            came, goes = -behind[n, k], ahead[n, k]
+            came, goes = goes if math.isnan(came) else came, came if math.isnan(goes) else goes
+            change = goes if into_s > 1e-6 else (came + goes) / 2
+            rates[n, k] = 0.0 if math.isnan(change) else change / STEP_S
+            poses[n, k] = now[n, k + 1] + rates[n, k] * into_s
+    return poses, rates
+
+
+@njit(cache=True)
 def _change(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """(N, 4) from each row's pose to its pose in `other`; NaN where it is not there."""
-    change = np.full((len(rows), 4), np.nan)
-    _, mine, theirs = np.intersect1d(
-        rows[:, 0], other[:, 0], assume_unique=True, return_indices=True
-    )
-    change[mine] = other[theirs, 1:] - rows[mine, 1:]
-    change[:, 3] = wrap_angle(change[:, 3])
+    """(N, 4) from each row's pose to its pose in `other`, or NaN. Both are in order of id."""
+    change, m = np.empty((len(rows), 4)), 0
+    for n in range(len(rows)):
+        while m < len(other) and other[m, 0] < rows[n, 0]:
+            m += 1
+        is_there = m < len(other) and other[m, 0] == rows[n, 0]
+        for k in range(4):
+            change[n, k] = other[m, k + 1] - rows[n, k + 1] if is_there else np.nan
+        change[n, YAW] = (change[n, YAW] + np.pi) % (2 * np.pi) - np.pi
     return change
 
 
@@ -84,14 +98,17 @@ def run_sumo(
     steps = _LEAD_STEPS + math.floor(until_s / STEP_S) + 3
     progress("Traffic", 0, steps)
     standing = bystanders(scenario, site, shapes, ids)
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as on_error:
         run = SumoRun(Path(name), scenario, road, shapes, ids, (-_LEAD_STEPS, steps))
         run.bodies.update({row.name: [body] for row, body in standing.items()})
-        tracker, bodies = BodyTracker(run.bodies, site.ground), dict[int, Body]()
-        table = TrajectoryTable(bodies)
+        tracker, still = BodyTracker(run.bodies, site.ground), FcdStep.of(standing)
+        file, ends = on_error.enter_context(tempfile.TemporaryFile()), array("q", [0])
         for done, sightings in enumerate(run.sightings(), 1):
-            table.append(tracker.step([*sightings, *standing]))
+            rows = tracker.step(sightings + still if standing else sightings)
+            file.write(rows.tobytes())
+            ends.append(ends[-1] + len(rows))
             progress("Traffic", done, steps)
         run.warn_of_jams()
-    bodies.update((body.id, body) for group in run.bodies.values() for body in group)
-    return table
+        on_error.pop_all()
+    bodies = [body for group in run.bodies.values() for body in group]
+    return TrajectoryTable(file, ends, BodyTable(sorted(bodies, key=lambda body: body.id)))

@@ -4,7 +4,6 @@ import math
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 from polecast.scenarios import sumo
 from polecast.scenarios.schema import Scenario
@@ -12,8 +11,9 @@ from polecast.scenarios.seeds import stream_key
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic import jams
-from polecast.scenarios.traffic.bodies import STEP_S, FcdRow
+from polecast.scenarios.traffic.bodies import STEP_S
 from polecast.scenarios.traffic.demand import GeneratedDemand
+from polecast.scenarios.traffic.fcd_steps import FcdStep, read_steps
 from polecast.scenarios.traffic.pedestrian_groups import GROUP_OPTIONS, has_groups
 from polecast.scenarios.traffic.sumo_config import seconds
 from polecast.scenarios.traffic.sumo_files import safe_network
@@ -28,7 +28,6 @@ _OPTIONS: dict[str, object] = {
     "collision.action": "none",
     "pedestrian.striping.stripe-width": 0.8,
     "fcd-output": "stdout",
-    "fcd-output.attributes": "x,y,z,angle,speed",
     "precision": 4,
     "no-step-log": "true",
     "no-warnings": "true",
@@ -60,7 +59,9 @@ class SumoRun:
         self._start_s, self._count = demand.start_s, steps[1]
         self._first = round(demand.start_s / STEP_S) + steps[0]
         end_s = (self._first + self._count) * STEP_S
-        self._options = _OPTIONS | jams.OPTIONS
+        # Writing numbers takes much of SUMO's time, and heights are of use only on the network's.
+        columns = "x,y,z,angle,speed" if scenario.site.terrain == "network" else "x,y,angle,speed"
+        self._options = _OPTIONS | jams.OPTIONS | {"fcd-output.attributes": columns}
         if isinstance(demand, UserDemand):
             network, self.bodies = road.whole_xml, demand.bodies
             self._begin = math.floor(demand.begin_s / STEP_S + 1e-6)
@@ -79,18 +80,17 @@ class SumoRun:
             "end": f"{end_s:.1f}",
         }
 
-    def sightings(self, every: int = 1) -> Iterator[list[FcdRow]]:
+    def sightings(self, every: int = 1) -> Iterator[FcdStep]:
         """Who is on the site at each step. With a user's demand, `bodies` grows as they come."""
         empty = min(max(self._begin - self._first, 0), self._count)
-        yield from ([] for _ in range(0, empty, every))
+        yield from (FcdStep.of() for _ in range(0, empty, every))
         if empty == self._count:
             return
         options = self._options | {"device.fcd.period": f"{every * STEP_S:.1f}"}
         words = [f"--{option}={value}" for option, value in options.items()]
         files = self._scenario.traffic.demand or [self._scenario.site.network or "traffic"]
         with sumo.running("sumo", words, self._folder, ", ".join(map(str, files))) as output:
-            for rows in _read_steps(output):
-                yield [_sighting(row) for row in (self._user.admit(rows) if self._user else rows)]
+            yield from map(self._user.admit if self._user else FcdStep.parse, read_steps(output))
 
     def jams(self) -> jams.Jams:
         """What held the traffic up. It is known once `sightings` has ended."""
@@ -110,22 +110,3 @@ def _squeeze_after_s(network_xml: bytes) -> float:
         for program in ET.fromstring(network_xml).iter("tlLogic")
     ]
     return max([60.0, *cycles_s])
-
-
-def _read_steps(output: IO[bytes]) -> Iterator[list[ET.Element]]:
-    parser: ET.XMLPullParser = ET.XMLPullParser(["start", "end"])
-    root = None
-    while chunk := output.read(1 << 16):
-        parser.feed(chunk)
-        for event, element in parser.read_events():  # type: ignore[misc]
-            assert isinstance(element, ET.Element)
-            root = element if root is None else root
-            if event == "end" and element.tag == "timestep":
-                yield list(element)
-                root.remove(element)
-
-
-def _sighting(element: ET.Element) -> FcdRow:
-    row = element.attrib
-    x_m, y_m, z_m = float(row["x"]), float(row["y"]), float(row.get("z", "nan"))
-    return FcdRow(row["id"], x_m, y_m, float(row["angle"]), float(row["speed"]), z_m)

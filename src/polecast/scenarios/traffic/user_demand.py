@@ -16,6 +16,7 @@ from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.road import Road
 from polecast.scenarios.traffic.demand import warn_of_unused_rates
+from polecast.scenarios.traffic.fcd_steps import FcdStep, attribute, tags
 from polecast.scenarios.traffic.sumo_config import is_config, read_config, seconds
 from polecast.scenarios.traffic.sumo_files import TRAVELLERS, read_demand
 from polecast.scenarios.traffic.vehicle_types import VehicleTypes
@@ -128,18 +129,22 @@ class UserDemand:
             options["lanechange.duration"] = 0
         return options
 
-    def admit(self, rows: list[ET.Element]) -> list[ET.Element]:
+    def admit(self, xml: str) -> FcdStep:
         """Those of a step's rows that are on the site and not passengers. Each gets bodies."""
-        rows = [row for row in rows if row.tag != "container" and not row.get("vehicle")]
-        xy_m = np.reshape([(float(r.attrib["x"]), float(r.attrib["y"])) for r in rows], (-1, 2))
-        rows = [rows[k] for k in np.flatnonzero(shapely.contains_xy(self._area, xy_m))]
-        for row in rows:
-            name = f"{row.tag} {row.attrib['id']}"  # a person and a vehicle may share an id
-            row.set("id", name)
-            if name not in self.bodies:
-                bodies = self._types.bodies(name, row.get("type", ""), row.tag == "person")
-                self.bodies[name] = [replace(body, id=next(self._ids)) for body in bodies]
-        return rows
+        step, kinds, rides_in = FcdStep.parse(xml), tags(xml), attribute(xml, "vehicle")
+        rows = [
+            row
+            for row in np.flatnonzero(shapely.contains_xy(self._area, *step.numbers[:2])).tolist()
+            if kinds[row] != "container" and not rides_in[row]
+        ]
+        # A person and a vehicle may share an id.
+        names = [f"{kinds[row]} {step.names[row]}" for row in rows]
+        new = [pair for pair in zip(rows, names, strict=True) if pair[1] not in self.bodies]
+        types = attribute(xml, "type") if new else []
+        for row, name in new:
+            bodies = self._types.bodies(name, types[row], kinds[row] == "person")
+            self.bodies[name] = [replace(body, id=next(self._ids)) for body in bodies]
+        return FcdStep(names, step.numbers[:, rows])
 
     def warn_if_empty(self) -> None:
         if not self.bodies:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numba import njit
 
 from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.mesh import Mesh
@@ -73,21 +74,13 @@ class HeightGrid(Surface):
         self._z_m = np.pad(heights_m, 1, "edge")
         self._is_known = None if is_known is None else np.pad(is_known, 1)
 
+    def z_m(self, xy_m: np.ndarray, near_z_m: np.ndarray | None = None) -> np.ndarray:
+        return _grid_z_m(self._z_m, *self._cells(xy_m))
+
     def _cells(self, xy_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's row and column, with a fraction."""
-        return (
-            np.interp(xy_m[:, 1], self._y_m, np.arange(len(self._y_m))),
-            np.interp(xy_m[:, 0], self._x_m, np.arange(len(self._x_m))),
-        )
-
-    def z_m(self, xy_m: np.ndarray, near_z_m: np.ndarray | None = None) -> np.ndarray:
-        v, u = self._cells(xy_m)
-        row = np.minimum(v.astype(int), len(self._y_m) - 2)
-        column = np.minimum(u.astype(int), len(self._x_m) - 2)
-        u, v, z = u - column, v - row, self._z_m
-        corner_m = z[row + (v > u), column + (v <= u)]  # the one off the diagonal
-        low, high = np.minimum(u, v), np.maximum(u, v)
-        return z[row, column] * (1 - high) + corner_m * (high - low) + z[row + 1, column + 1] * low
+        x_m, y_m = np.array(xy_m[:, :2].T, float, order="C")
+        return _along_axis(self._y_m, y_m), _along_axis(self._x_m, x_m)
 
     def covers(self, xy_m: np.ndarray) -> np.ndarray:
         if self._is_known is None:
@@ -105,6 +98,37 @@ class HeightGrid(Surface):
     def triangles_m(self) -> np.ndarray:
         vertices_m, faces = self.vertices_and_faces()
         return vertices_m[faces]
+
+
+@njit(cache=True)
+def _along_axis(nodes_m: np.ndarray, places_m: np.ndarray) -> np.ndarray:
+    """The index of each place among rising nodes, with a fraction. It stops at the two ends."""
+    indices, last = np.empty(len(places_m)), len(nodes_m) - 1
+    for n, place_m in enumerate(places_m):
+        low, count = 0, last
+        while count > 1:  # a binary search without branches, which scattered places mispredict
+            half = count >> 1
+            low += half * (nodes_m[low + half] <= place_m)
+            count -= half
+        index = 1.0 / (nodes_m[low + 1] - nodes_m[low]) * (place_m - nodes_m[low]) + low
+        indices[n] = last if place_m >= nodes_m[last] else 0.0 if index < 0 else index
+    return indices
+
+
+@njit(cache=True)
+def _grid_z_m(z_m: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    heights_m = np.empty(len(rows))
+    for n in range(len(rows)):
+        row = max(0, min(int(rows[n]), z_m.shape[0] - 2))
+        column = max(0, min(int(columns[n]), z_m.shape[1] - 2))
+        u, v = columns[n] - column, rows[n] - row
+        # The corner is the one off the diagonal.
+        low, high = (u, v) if v > u else (v, u)
+        corner_m = z_m[row + 1, column] if v > u else z_m[row, column + 1]
+        heights_m[n] = (
+            z_m[row, column] * (1 - high) + corner_m * (high - low) + z_m[row + 1, column + 1] * low
+        )
+    return heights_m
 
 
 class MeshSurface(Surface):
