@@ -13,6 +13,7 @@ from wire import wait_until
 import polecast
 from polecast import PolecastError
 from polecast.core.running import workers
+from polecast.scenarios import sumo
 
 SCENE = with_camera(
     flat([box([12, -3], yaw=90, speed_mps=1)], ideal=False), width=64, height=36, rate_hz=2
@@ -56,6 +57,18 @@ def test_storage_that_workers_do_not_share_is_refused(cluster, tmp_path, monkeyp
     with pytest.raises(PolecastError, match="cannot write in .*mounts at the same path"):
         polecast.generate(SCENE, "/proc/self/cwd/out", frames=1, scheduler=cluster.file)
     assert not list(tmp_path.iterdir())
+
+
+def test_traffic_runs_on_the_workers_and_its_warnings_come_once(cluster, tmp_path, caplog):
+    crowded = {"traffic.vehicles_per_hour": 9000, "traffic.pedestrians_per_hour": 0}
+    crowded |= {"traffic.cyclists_per_hour": 0, "site.scenery": False}
+    scenario = polecast.load_scenario("campus", crowded | {"units.*.sensors.0.model": "vlp16"})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(sumo, "running")  # in this process alone
+        there = polecast.generate(scenario, tmp_path / "there", frames=50, scheduler=cluster.file)
+    assert caplog.text.count("found no room to enter") == 1
+    here = polecast.generate(scenario, tmp_path / "here", frames=50, workers=1)
+    assert pairs(there.root) == pairs(here.root)
 
 
 def test_a_killed_worker_changes_no_byte(cluster, tmp_path):

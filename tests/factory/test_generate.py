@@ -31,6 +31,35 @@ def test_any_number_of_workers_writes_the_same_bytes(tmp_path):
     assert pairs(tmp_path / "one") == pairs(tmp_path / "three")
 
 
+def test_seeds_on_two_workers_give_the_same_bytes_and_each_warning_once(tmp_path, caplog):
+    crowded = {"traffic.vehicles_per_hour": 9000, "traffic.pedestrians_per_hour": 0}
+    crowded |= {"traffic.cyclists_per_hour": 0, "site.scenery": False}
+    scenario = polecast.load_scenario("campus", crowded | {"units.*.sensors.0.model": "vlp16"})
+    messages, steps = {}, []
+    for workers, out in ((1, "one"), (2, "two, of: them")):
+        caplog.clear()
+        steps.clear()
+        options = {"frames": 2, "seed": [1, 2], "progress": lambda *step: steps.append(step)}
+        total = len(generate(scenario, tmp_path / out, workers=workers, **options))
+        messages[workers] = sorted(caplog.messages)
+        done = [done for task, done, _ in steps if task == "Frames"]
+        assert done == sorted(done) and done[-1] == total
+        assert {task for task, *_ in steps} == {"Site", "Traffic", "Frames"}
+    assert pairs(tmp_path / "one") == pairs(tmp_path / "two, of: them")
+    assert messages[1] == messages[2]
+    assert [sum(f"(seed {seed})" in text for text in messages[2]) for seed in (1, 2)] == [1, 1]
+
+
+def test_bad_traffic_on_two_workers_leaves_the_old_dataset(tmp_path):
+    before = pairs(generate(SMALL, tmp_path, frames=1).root)
+    no_cars = SMALL | {
+        "vehicles": [{"name": "car", "sensors": [{"model": "vlp16", "height_m": 2}]}]
+    }
+    with pytest.raises(PolecastError, match="no SUMO traffic to ride on"):
+        generate(no_cars, tmp_path, seed=[1, 2, 3], workers=2, overwrite=True)
+    assert pairs(tmp_path) == before
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_command_resumes_after_a_kill(tmp_path, stop):
     (tmp_path / "s.yaml").write_text(yaml.safe_dump(SMALL))

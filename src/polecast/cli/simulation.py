@@ -66,9 +66,16 @@ def generate(
     ] = False,
 ) -> None:
     """Simulate a scenario into a labelled dataset. Run it again to resume."""
+    from polecast.core.running.workers import collect_garbage_rarely, started_early
+
     started_s = time.monotonic()
+    collect_garbage_rarely()
     out = out or Path("out", Path(scenario).name.split(".")[0])
-    with common.show_progress() as progress:
+    others = workers - 1 if workers and scheduler is None else 0  # this process is one worker
+    with (
+        started_early(others, "polecast.factory.tasks:warm_up"),
+        common.show_progress() as progress,
+    ):
         dataset = polecast.generate(
             common.scenario_from(scenario, overrides),
             out,

@@ -1,11 +1,9 @@
 """`generate`: plan the missing frames, check that they fit, and hand them to the workers."""
 
 import functools
-import math
 import os
 import shutil
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +13,12 @@ from polecast.core.files.folders import scratch_folder
 from polecast.core.files.outputs import explain_disk_errors, refuse_inputs
 from polecast.core.frame import POINT_DTYPE
 from polecast.core.running.progress import Progress, silent
-from polecast.core.running.workers import Shared, Workers, worthwhile_workers
+from polecast.core.running.workers import Workers, worthwhile_workers
 from polecast.datasets import writer
 from polecast.datasets.images import list_pictures
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, list_stamps, open_dataset
+from polecast.factory.dispatch import Dispatcher
 from polecast.factory.identity import (
     MAX_SEQUENCES,
     continued,
@@ -27,30 +26,17 @@ from polecast.factory.identity import (
     require_generated,
     sensor_infos,
 )
-from polecast.scenarios.actors import Actors
+from polecast.factory.reports import each_message_once
+from polecast.factory.schedule import Missing, Schedule
+from polecast.factory.tasks import warm_up
 from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_paths
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.random_site.units import named_by_site
-from polecast.scenarios.world import build_world
-from polecast.sensors.camera.simulated_camera import SimulatedCamera
-from polecast.sensors.lidar import SimulatedLidar
-from polecast.sensors.simulate import WARM_UP_SCENARIO, mount_sensors, simulate
-from polecast.sensors.vehicle_lidar import VehicleLidar
+from polecast.sensors.simulate import simulate
 
-_PAIRS_PER_TASK = 16
 # A worker takes about a second to start, in which one process casts this many rays.
 _RAYS_WORTH_A_WORKER = 30_000_000
 _LABEL_BYTES, _PIXEL_BYTES = 32_000, 0.5
-
-
-@dataclass(frozen=True)
-class _Batch:
-    """Some frames of one sequence."""
-
-    root: Path
-    sensors: Shared[list[SimulatedLidar | SimulatedCamera]]
-    start_ns: int
-    frames: list[tuple[int, Actors, np.ndarray]]  # index, actors, which sensors lack it
 
 
 def generate(
@@ -74,8 +60,8 @@ def generate(
         frames: The number of frames for each sensor and seed. The default is the scenario's whole
             duration.
         seed: A seed, or several, each of which becomes a sequence. The default is the scenario's.
-        workers: The number of processes. By default, it depends on the amount of work and the
-            cores.
+        workers: The number of processes, including this one. By default, it depends on the amount
+            of work and the cores.
         scheduler: A Dask scheduler's address or JSON file, whose workers replace the local ones.
         overwrite: Whether to replace a generated dataset in `out`. Only its manifest and its frames
             are replaced, and other files stay.
@@ -91,7 +77,7 @@ def generate(
     root, scenario = Path(out).absolute(), load_scenario(scenario)
     count = scenario.frame_count(frames)
     seeded, manifest = _planned(scenario, _seeds(scenario, seed), progress)
-    with writer.claim(root) as existing:
+    with writer.claim(root) as existing, each_message_once():
         replaced = []
         if existing and overwrite:
             require_generated(root, existing)
@@ -106,17 +92,28 @@ def generate(
         pairs = np.concatenate([lacking.sum(axis=0) for lacking in missing])
         rays = np.array([sensor.rays for one in seeded for _, sensor in one.sensors()])
         _check_space(root, seeded, pairs, rays, sum(path.stat().st_size for path in old_files))
+        work = [
+            Missing(one, sequence.start_ns, lacking)
+            for one, sequence, lacking in zip(seeded, manifest.sequences, missing, strict=True)
+            if lacking.any()
+        ]
         if workers is None:
-            workers = worthwhile_workers(pairs @ rays / _RAYS_WORTH_A_WORKER)
+            # A run of SUMO alone takes as long as a worker's start.
+            sumo_runs = len(work) * (scenario.site.has_road and scenario.traffic.uses_sumo)
+            workers = worthwhile_workers(max(pairs @ rays / _RAYS_WORTH_A_WORKER, sumo_runs))
+
+        def begin() -> None:
+            """The folder changes only once a world is built, so that a bad file costs nothing."""
+            writer.mark_unfinished(root, "generate")
+            writer.remove_frames(replaced)
+            writer.write_manifest(root, manifest)
+
         with (
             explain_disk_errors(root),
-            Workers(workers, scratch_folder(root), scheduler) as pool,
+            Workers(workers, scratch_folder(root), scheduler, caller_works=True) as pool,
         ):
-            pool.warm_up(_warm_up)
-            done, batches = 0, _batches(pool, root, manifest, seeded, missing, progress)
-            for written in pool.run(_write_batch, _begun(batches, root, manifest, replaced)):
-                done += written
-                progress("Frames", done, int(pairs.sum()))
+            pool.warm_up(warm_up)
+            Dispatcher(pool, Schedule(pool, root, work), progress, int(pairs.sum())).run(begin)
         writer.mark_finished(root, "generate")
     return open_dataset(out)
 
@@ -208,61 +205,3 @@ def _check_space(
             f"{root}: this run needs about {needed / 1e9:,.2f} GB, and the disk has "
             f"{free / 1e9:,.2f} GB free. Ask for fewer frames, or choose another disk."
         )
-
-
-def _batches(
-    pool: Workers,
-    root: Path,
-    manifest: Manifest,
-    seeded: list[Scenario],
-    missing: list[np.ndarray],
-    progress: Progress,
-) -> Iterator[_Batch]:
-    for scenario, sequence, lacking in zip(seeded, manifest.sequences, missing, strict=True):
-        if not lacking.any():
-            continue
-        rates_hz = np.array([scenario.rate_of(sensor) for _, sensor in scenario.sensors()])
-        indices, columns = np.nonzero(lacking)
-        last = (indices * scenario.rate_hz / rates_hz[columns]).max()
-        world = build_world(scenario, math.ceil(last - 1e-6) + 1, progress)
-        sensors = pool.share(mount_sensors, scenario, world.site.mesh)
-        for rate_hz in np.unique(rates_hz).tolist():
-            due = lacking & (rates_hz == rate_hz)
-            indices = np.flatnonzero(due.any(axis=1))
-            step = max(1, _PAIRS_PER_TASK // (rates_hz == rate_hz).sum())
-            for first in range(0, len(indices), step):
-                chosen = indices[first : first + step].tolist()
-                frames = [(index, world.actors_at(index / rate_hz), due[index]) for index in chosen]
-                yield _Batch(root, sensors, sequence.start_ns, frames)
-
-
-def _begun(
-    batches: Iterator[_Batch], root: Path, manifest: Manifest, replaced: list[Path]
-) -> Iterator[_Batch]:
-    """Change the folder only when the first batch is ready, so that a bad file costs nothing."""
-    for number, batch in enumerate(batches):
-        if number == 0:
-            writer.mark_unfinished(root, "generate")
-            writer.remove_frames(replaced)
-            writer.write_manifest(root, manifest)
-        yield batch
-
-
-def _write_batch(batch: _Batch) -> int:
-    sensors = batch.sensors.get()
-    for index, actors, lacking in batch.frames:
-        for one in (sensors[k] for k in np.flatnonzero(lacking)):
-            if isinstance(one, SimulatedCamera):
-                picture = one.scan(actors, index, batch.start_ns)
-                writer.write_image(batch.root, picture, suffix=f".{one.sensor.image_format}")
-            else:
-                frame = one.scan(actors, index, batch.start_ns)
-                pose = {"world_from_sensor": frame.world_from_sensor.tolist()}
-                writer.write_frame(
-                    batch.root, frame, pose if isinstance(one, VehicleLidar) else None
-                )
-    return sum(int(lacking.sum()) for *_, lacking in batch.frames)
-
-
-def _warm_up() -> None:
-    next(simulate(WARM_UP_SCENARIO))

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress, silent
@@ -25,7 +26,7 @@ from polecast.scenarios.traffic.scripted import (
     parked_tracks,
     scripted_track,
 )
-from polecast.scenarios.traffic.simulated import run_sumo
+from polecast.scenarios.traffic.simulated import TrajectoryTable, run_sumo
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +47,32 @@ class World:
         actors = lean_on_kerbs(lean(actors, self.site.ground), self.parked_ids, self.site.ground)
         return replace(actors, hosts=self.hosts.at(time_s))
 
+    def save_traffic(self, path: Path) -> None:
+        """Write SUMO's traffic, if there is any, into a file that `populate` takes."""
+        for source in self.sources:
+            if isinstance(source, TrajectoryTable):
+                source.save(path)
+
 
 def build_world(scenario: Scenario, frames: int, progress: Progress = silent) -> World:
     """Build the site, and compute traffic for this many frames."""
     progress("Site", 0, 1)
-    site, shapes, traffic = build_site(scenario), ShapeLibrary(scenario), scenario.traffic
+    site = build_site(scenario)
+    progress("Site", 1, 1)
+    return populate(scenario, site, frames, progress)
+
+
+def populate(
+    scenario: Scenario,
+    site: StaticSite,
+    frames: int,
+    progress: Progress = silent,
+    traffic_file: Path | None = None,
+) -> World:
+    """Put a scenario's road users on its site. `traffic_file` takes the place of a run of SUMO."""
+    shapes, traffic = ShapeLibrary(scenario), scenario.traffic
     for name in shapes.names:
         shapes[name]  # a bad mesh is reported now, not once the run is under way
-    progress("Site", 1, 1)
 
     duration_s = frames / scenario.rate_hz
     tracks = []
@@ -83,6 +102,8 @@ def build_world(scenario: Scenario, frames: int, progress: Progress = silent) ->
                 f"{scenario.site.network}: SUMO cannot drive on a Lanelet2 map. Give "
                 "traffic.replay or traffic.sampler, or set traffic.sumo to false."
             )
+    elif site.road and traffic.uses_sumo and traffic_file:
+        sources.append(TrajectoryTable.load(traffic_file))
     elif site.road and traffic.uses_sumo:
         sources.append(run_sumo(scenario, site.road, site, shapes, ids, duration_s, progress))
     hosts = Hosts(scenario, sources[1] if len(sources) > 1 else None, scripted_ids)

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import itertools
 import os
 import pickle
+import pkgutil
 import signal
 import tempfile
 import threading
@@ -25,6 +27,8 @@ _BUILDING = threading.Lock()
 _ONE_THREAD_EACH = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
 )
+# Pools that `started_early` has begun, by their number of processes, until `Workers` takes them.
+_early_pools: dict[int, Any] = {}
 
 
 def worthwhile_workers(shares: float) -> int:
@@ -61,14 +65,23 @@ class Workers:
     """A pool of processes; with a count of 1, this process alone; or a Dask scheduler's workers.
 
     What tasks share goes through a private folder in `scratch`, and not through the scheduler.
+    With `caller_works`, this process is one of the local workers, and the pool has one fewer.
     """
 
     def __init__(
-        self, count: int, scratch: Path | None = None, scheduler: str | None = None
+        self,
+        count: int,
+        scratch: Path | None = None,
+        scheduler: str | None = None,
+        *,
+        caller_works: bool = False,
     ) -> None:
         if count < 1:
             raise PolecastError(f"workers is {count}. Give 1 or more.")
         self._count, self._scratch, self._scheduler = count, scratch, scheduler
+        self.caller_works = caller_works and scheduler is None
+        self.has_other_processes = count > 1 or scheduler is not None
+        self._processes = count - self.caller_works
         self._shares, self._stack = itertools.count(), contextlib.ExitStack()
         self._executor: Any = None
         self._cluster: Cluster | None = None
@@ -85,15 +98,8 @@ class Workers:
                 stack.callback(self._cluster.close, last=_forget)
                 self._cluster.check(self._folder)
             elif self._count > 1:
-                # Unlike multiprocessing, loky does not run the user's script again in each worker.
-                import loky
-
-                self._executor = loky.ProcessPoolExecutor(
-                    self._count,
-                    initializer=_serve_parent,
-                    initargs=(os.getpid(),),
-                    env=_ONE_THREAD_EACH,
-                )
+                early = _early_pools.pop(self._processes, None)
+                self._executor = early or _local_pool(self._processes)
                 stack.callback(self._executor.shutdown, kill_workers=True)
             self._stack = stack.pop_all()
         return self
@@ -101,16 +107,20 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
+    def new_path(self) -> Path:
+        """Return an unused name in the private folder, which every worker can read and write."""
+        return self._folder / str(next(self._shares))
+
     def share(self, build: Callable[..., T], *arguments: object) -> Shared[T]:
         """A handle to `build(*arguments)` that is cheap to send with every task."""
-        recipe = self._folder / str(next(self._shares))
+        recipe = self.new_path()
         recipe.write_bytes(pickle.dumps((build, arguments), pickle.HIGHEST_PROTOCOL))
         return Shared(recipe)
 
     def warm_up(self, load_code: Callable[[], object]) -> None:
         """Have local workers start, and load their code, while the caller prepares."""
         if self._executor is not None and not self._cluster:
-            for _ in range(self._count):
+            for _ in range(self._processes):
                 self._executor.submit(load_code)
 
     def submit(self, function: Callable[..., R], *arguments: object) -> Future[R]:
@@ -123,19 +133,25 @@ class Workers:
             yield from map(function, tasks)
             return
         pending: set[Future[R]] = set()
-        worker_lost = self._cluster.lost if self._cluster else BrokenExecutor
 
         def collect(per_slot: int) -> Iterator[R]:
             nonlocal pending
-            while pending and len(pending) >= per_slot * self._slots():
+            while pending and len(pending) >= per_slot * self.slots():
                 done, pending = wait(pending, _LOOK_EVERY_S, FIRST_COMPLETED)
                 yield from (future.result() for future in done)
 
-        try:
+        with self.explain_lost_workers():
             for task in tasks:
                 pending.add(self._executor.submit(function, task))
                 yield from collect(3)
             yield from collect(0)
+
+    @contextlib.contextmanager
+    def explain_lost_workers(self) -> Iterator[None]:
+        """Turn the loss of a worker or of the scheduler into a `PolecastError`."""
+        worker_lost = self._cluster.lost if self._cluster else BrokenExecutor
+        try:
+            yield
         except CancelledError:
             raise PolecastError("the scheduler has gone. Start it, and run this again.") from None
         except worker_lost:
@@ -143,8 +159,44 @@ class Workers:
                 "a worker process died, perhaps for lack of memory. Run again with fewer workers."
             ) from None
 
-    def _slots(self) -> int:
+    def slots(self) -> int:
+        """Return how many tasks can run at once."""
         return self._cluster.slots() if self._cluster else self._count
+
+
+@contextlib.contextmanager
+def started_early(processes: int, load_code: str) -> Iterator[None]:
+    """Start the pool of a later `Workers` now, so that it imports its code while the caller does.
+
+    `load_code` names a function as `module:function`, which the caller need not have imported.
+    """
+    if processes > 0:
+        _early_pools[processes] = pool = _local_pool(processes)
+        for _ in range(processes):
+            pool.submit(_call_by_name, load_code)
+    try:
+        yield
+    finally:
+        if unused := _early_pools.pop(processes, None):
+            unused.shutdown(kill_workers=True)
+
+
+def collect_garbage_rarely() -> None:
+    """Keep the collector from scanning, again and again, the many objects that imports make."""
+    gc.set_threshold(50_000)
+
+
+def _call_by_name(function: str) -> None:
+    pkgutil.resolve_name(function)()
+
+
+def _local_pool(processes: int) -> Any:
+    # Unlike multiprocessing, loky does not run the user's script again in each worker.
+    import loky
+
+    return loky.ProcessPoolExecutor(
+        processes, initializer=_serve_parent, initargs=(os.getpid(),), env=_ONE_THREAD_EACH
+    )
 
 
 def _serve_parent(parent: int) -> None:
@@ -155,6 +207,7 @@ def _serve_parent(parent: int) -> None:
             time.sleep(0.1)
         os._exit(1)
 
+    collect_garbage_rarely()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()

@@ -2,8 +2,11 @@
 
 import contextlib
 import math
+import pickle
+import shutil
 import tempfile
 import threading
+import uuid
 import weakref
 from array import array
 from collections.abc import Iterator, Sequence
@@ -33,17 +36,33 @@ class TrajectoryTable:
     """Every body's pose at every step. It lives in a temporary file, so memory stays flat."""
 
     def __init__(self, file: IO[bytes], ends: Sequence[int], bodies: BodyTable) -> None:
-        """`file` holds the steps of `BodyTracker`, and step k has the rows from `ends[k]` on."""
+        """`file` is at the rows of `BodyTracker`. Step k has those from `ends[k]` on."""
+        self._start = file.tell()
         self._file, self._ends, self._bodies = file, ends, bodies
         self._lock = threading.Lock()
         weakref.finalize(self, file.close)
+
+    def save(self, path: Path) -> None:
+        """Write the table for another process of the same run. `path` is in a private folder."""
+        partial = path.with_name(uuid.uuid4().hex)
+        with self._lock, partial.open("wb") as file:
+            pickle.dump((self._ends, self._bodies), file, pickle.HIGHEST_PROTOCOL)
+            self._file.seek(self._start)
+            shutil.copyfileobj(self._file, file)
+        partial.replace(path)
+
+    @classmethod
+    def load(cls, path: Path) -> "TrajectoryTable":
+        """Open a file that `save` wrote. It is never a user's file."""
+        file = path.open("rb")
+        return cls(file, *pickle.load(file))
 
     def at(self, time_s: float) -> Actors:
         """Poses move linearly within a step. On a step, rates are the mean of its two sides."""
         step = math.floor(time_s / STEP_S + 1e-6)
         first, start, stop, last = (self._ends[step + _LEAD_STEPS + k] for k in (-1, 0, 1, 2))
         with self._lock:
-            self._file.seek(first * _ROW_BYTES)
+            self._file.seek(self._start + first * _ROW_BYTES)
             rows = np.frombuffer(self._file.read((last - first) * _ROW_BYTES)).reshape(-1, 5)
         before, now, after = (
             rows[: start - first],
@@ -109,6 +128,7 @@ def run_sumo(
             ends.append(ends[-1] + len(rows))
             progress("Traffic", done, steps)
         run.warn_of_jams()
+        file.seek(0)
         on_error.pop_all()
     bodies = [body for group in run.bodies.values() for body in group]
     return TrajectoryTable(file, ends, BodyTable(sorted(bodies, key=lambda body: body.id)))
