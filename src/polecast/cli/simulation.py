@@ -66,10 +66,10 @@ def generate(
     ] = False,
 ) -> None:
     """Simulate a scenario into a labelled dataset. Run it again to resume."""
-    from polecast.core.running.workers import collect_garbage_rarely, started_early
+    from polecast.core.running.workers import started_early, tune_as_worker
 
     started_s = time.monotonic()
-    collect_garbage_rarely()
+    tune_as_worker()
     out = out or Path("out", Path(scenario).name.split(".")[0])
     others = workers - 1 if workers and scheduler is None else 0  # this process is one worker
     with (

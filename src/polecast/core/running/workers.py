@@ -1,5 +1,6 @@
 """Running tasks on several processes or machines."""
 
+import atexit
 import contextlib
 import functools
 import gc
@@ -181,9 +182,13 @@ def started_early(processes: int, load_code: str) -> Iterator[None]:
             unused.shutdown(kill_workers=True)
 
 
-def collect_garbage_rarely() -> None:
-    """Keep the collector from scanning, again and again, the many objects that imports make."""
+def tune_as_worker() -> None:
+    """Set up a process that is polecast's own. Call it before numpy is imported."""
+    for name, value in _ONE_THREAD_EACH.items():  # idle BLAS threads spin on another worker's core
+        os.environ.setdefault(name, value)
+    # Imports make many objects that last, which the collector would scan often, and again at exit.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _call_by_name(function: str) -> None:
@@ -194,8 +199,10 @@ def _local_pool(processes: int) -> Any:
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
     import loky
 
+    # A worker keeps large sites on purpose, which loky would take for a leak and restart it.
+    environment = _ONE_THREAD_EACH | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
     return loky.ProcessPoolExecutor(
-        processes, initializer=_serve_parent, initargs=(os.getpid(),), env=_ONE_THREAD_EACH
+        processes, initializer=_serve_parent, initargs=(os.getpid(),), env=environment
     )
 
 
@@ -207,7 +214,7 @@ def _serve_parent(parent: int) -> None:
             time.sleep(0.1)
         os._exit(1)
 
-    collect_garbage_rarely()
+    tune_as_worker()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
