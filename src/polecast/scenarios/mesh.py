@@ -1,6 +1,7 @@
 """Triangle meshes with a material on each face, and the solids that shapes are built from."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -29,7 +30,7 @@ class Mesh:
         materials = np.empty(len(triangles), np.uint8)
         materials[:] = material
         colours = np.empty((len(triangles), 3), np.uint8)
-        colours[:] = COLOUR[materials] if colour is None else colour
+        colours[:] = COLOUR.take(materials, 0) if colour is None else colour
         return cls(np.asarray(vertices_m, np.float64).reshape(-1, 3), triangles, materials, colours)
 
     def placed(
@@ -50,9 +51,12 @@ class Mesh:
         )
 
 
+_EMPTY = Mesh.create((), (), 0)
+
+
 def merge(meshes: Iterable[Mesh]) -> Mesh:
     """Join meshes into one mesh."""
-    parts = [Mesh.create((), (), 0), *meshes]
+    parts = [_EMPTY, *meshes]
     starts = np.cumsum([0] + [len(part.vertices_m) for part in parts[:-1]], dtype=np.int32)
     return Mesh(
         np.concatenate([part.vertices_m for part in parts]),
@@ -119,13 +123,20 @@ def rod(
     """Build a solid of revolution between two points. Several radii are spaced evenly along it."""
     start, end = np.asarray(start_m, np.float64), np.asarray(end_m, np.float64)
     radii = np.array(radius_m if isinstance(radius_m, Sequence) else [radius_m, radius_m])
-    axis = (end - start) / np.linalg.norm(end - start)
-    u = _cross(axis.tolist(), (0, 0, 1) if abs(axis[2]) < 0.9 else (1, 0, 0))
-    u = u / np.linalg.norm(u)
-    angles = np.arange(sides)[:, None] * 2 * np.pi / sides
-    circle = np.cos(angles) * u + np.sin(angles) * _cross(axis.tolist(), u.tolist())
-    centres = np.linspace(start, end, len(radii))
+    span = end - start
+    axis = (span / math.sqrt(span.dot(span))).tolist()
+    u = _cross(axis, (0, 0, 1) if abs(axis[2]) < 0.9 else (1, 0, 0))
+    u = u / math.sqrt(u.dot(u))
+    cosines, sines = _unit_circle(sides)
+    circle = cosines * u + sines * _cross(axis, u.tolist())
+    centres = np.array([start, end]) if len(radii) == 2 else np.linspace(start, end, len(radii))
     return loft(centres[:, None] + radii[:, None, None] * circle, material, colour)
+
+
+@functools.cache
+def _unit_circle(sides: int) -> tuple[np.ndarray, np.ndarray]:
+    angles = np.arange(sides)[:, None] * 2 * np.pi / sides
+    return np.cos(angles), np.sin(angles)
 
 
 def _cross(a: Sequence[float], b: Sequence[float]) -> np.ndarray:
