@@ -96,7 +96,9 @@ def _loft_faces(count: int, sides: int) -> np.ndarray:
     skin = np.stack([here, beside, beside + sides, here, beside + sides, here + sides], axis=-1)
     fan = np.arange(1, sides - 1)
     cap = np.column_stack([0 * fan, fan, fan + 1])
-    return np.concatenate([skin.reshape(-1, 3), cap[:, ::-1], cap + (count - 1) * sides]).astype(np.int32)
+    return np.concatenate([skin.reshape(-1, 3), cap[:, ::-1], cap + (count - 1) * sides]).astype(
+        np.int32
+    )
 
 
 def block(
