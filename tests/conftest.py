@@ -21,20 +21,10 @@ def open3d():
 
 @pytest.fixture(scope="session")
 def torchvision():
-    """timm and transformers need torchvision's Python code, and none of its compiled operators.
+    """Tests that import timm or transformers themselves need it loaded as polecast loads it."""
+    from polecast.core.optional import require
 
-    Beside a CPU build of torch, PyPI's torchvision cannot load those operators, and its import
-    stops at two that it expects to find. Declaring the two lets the import finish.
-    """
-    import torch
-
-    folder = Path(importlib.util.find_spec("torchvision").origin).parent
-    try:
-        for library in folder.glob("_C*.so"):
-            torch.ops.load_library(library)
-    except OSError:
-        for name in ("nms", "qnms"):
-            torch.library.define(f"torchvision::{name}", "(Tensor a, Tensor b, float c) -> Tensor")
+    require("timm", "vision")
     return importlib.import_module("torchvision")
 
 
