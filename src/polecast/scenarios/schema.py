@@ -174,6 +174,7 @@ class Weather(Strict):
     rain_mm_per_h: float = Field(0, ge=0, le=300)
     fog_visibility_m: float | None = Field(None, ge=5)
     sunshine: bool = True
+    time_of_day: Literal["day", "dusk", "night"] | None = None
     sun_elevation_deg: float = Field(48, ge=3, le=90)
     sun_azimuth_deg: float = Field(-60, ge=-360, le=360)
 

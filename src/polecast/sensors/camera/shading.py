@@ -35,6 +35,7 @@ _MOTTLE = np.zeros(len(Material), np.float32)
 _MOTTLE[[Material.ASPHALT, Material.CONCRETE, Material.LANE_PAINT]] = 0.3, 0.2, 0.2
 _MOTTLE[[Material.GRASS, Material.FOLIAGE, Material.WALL]] = 0.6, 0.6, 0.12
 _CLEAR_AIR_M, _SKY_M = 6000.0, 150.0
+_TINTS = {"day": (1, 1, 1), "dusk": (0.42, 0.33, 0.36), "night": (0.045, 0.05, 0.075)}
 # The rows of a (K, SURFACE_ROWS, 16) table of surfaces. Normals are in the world frame.
 NORMAL, ALBEDO, GLOSSINESS, OPENNESS, SURFACE_ROWS = 0, 3, 6, 7, 8
 
@@ -46,17 +47,20 @@ class Light(NamedTuple):
     sun: float  # 0 is overcast
     ambient: float
     haze_per_m: float
+    tint: np.ndarray  # (3,) float32 share of the daylight that is left, by colour
 
 
 def daylight(weather: Weather) -> Light:
-    """Return the light in this weather. Rain or fog makes the sky overcast."""
+    """Return the light in this weather. Rain, fog, dusk and night hide the sun."""
     up, around = np.radians([weather.sun_elevation_deg, weather.sun_azimuth_deg])
     is_clear = weather.sunshine and not (weather.rain_mm_per_h or weather.fog_visibility_m)
+    is_clear &= weather.time_of_day in (None, "day")
     return Light(
         np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]),
         0.95 * is_clear,
         0.55 if is_clear else 1.0,
         np.log(20) / (weather.fog_visibility_m or _CLEAR_AIR_M),
+        np.array(_TINTS[weather.time_of_day or "day"], np.float32),
     )
 
 
@@ -158,7 +162,9 @@ def shade(
         for c in range(3):
             value = _row(surfaces, at, ALBEDO + c) * diffuse * (1 - mirrored)
             value = (value + seen[c] * mirrored + glint) * clear + haze[c] * (1 - clear)
-            level = convert(minimum(maximum(value, 0), _BRIGHTEST) * _LEVELS, np.int32)
+            level = convert(
+                minimum(maximum(value * light.tint[c], 0), _BRIGHTEST) * _LEVELS, np.int32
+            )
             packed = packed + convert(gather(_ENCODED, level), np.int32) * (1 << 8 * c)
         store(out, k * LANES, packed)
     return out
