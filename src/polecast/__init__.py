@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from polecast.datasets.reader import Dataset as Dataset
     from polecast.datasets.reader import open_dataset as open_dataset
     from polecast.datasets.splits import split as split
+    from polecast.diffusion.train import train_camera as train_camera
     from polecast.exports import export_dataset as export_dataset
     from polecast.factory.generate import generate as generate
     from polecast.labelling.label import label as label
@@ -116,6 +117,7 @@ _HOMES = {
     "split": "datasets.splits",
     "sweep": "analysis.mounting.sweep",
     "train": "learning.train",
+    "train_camera": "diffusion.train",
     "view": "viewing.picture",
     "view_site": "analysis.plan.view_site",
     "view_window": "viewing.window",
@@ -123,15 +125,18 @@ _HOMES = {
 }
 __all__ = list(_HOMES)
 _NEED_TORCH = ("SimulatedDataset", "TorchDataset", "coop", "crossval", "train")
+_EXTRAS = dict.fromkeys(_NEED_TORCH, ("train", ("torch", "safetensors")))
+_EXTRAS["train_camera"] = "diffusion", ("torch", "diffusers")
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'polecast' has no attribute '{name}'")
-    if name in _NEED_TORCH:
+    if name in _EXTRAS:
         from polecast.core.optional import stand_in
 
-        if absent := stand_in(name, ("torch", "safetensors"), "train"):
+        extra, modules = _EXTRAS[name]
+        if absent := stand_in(name, modules, extra):
             return absent
     return getattr(importlib.import_module(f"polecast.{_HOMES[name]}"), name)
 

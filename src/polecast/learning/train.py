@@ -41,6 +41,7 @@ from polecast.perception.fitting import (
     begin,
     finish,
     fit,
+    has_fast_bfloat16,
     is_finished,
     remove_checkpoints,
 )
@@ -165,7 +166,7 @@ def train(
     if image_weights:
         detector.network.camera.load_backbone(Path(image_weights))
     rate = config.preset.learning_rate * (_FINE_TUNING_RATE if start else 1)
-    schedule = Schedule(rate, steps, seed, uses_muon=config.preset.is_two_stage)
+    schedule = Schedule(rate, steps, seed, torch.float32 if config.preset.is_two_stage else None)
     _fit(detector, sources, schedule, folder, progress)
     finish(detector.network, config, folder)
     return folder
@@ -240,9 +241,8 @@ def _fit(
     stored = [DatasetCrops(source, config, progress) for source in sources.training]
     groups = [AgentGroup(source.dataset) for source in sources.training if config.sharing]
     shared = SharedCrops(groups, config) if groups else None
-    # bfloat16 is twice as fast where the processor has it, and far slower where it has not.
     device = network.head.weight.device.type
-    has_bfloat16 = device == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    has_bfloat16 = has_fast_bfloat16(network.head.weight.device)
     with _simulating_worker(sources, schedule) as workers:
         simulated = [
             ScenarioCrops(one, config, schedule.seed, schedule.steps, workers)

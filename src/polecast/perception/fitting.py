@@ -35,11 +35,16 @@ class Schedule(NamedTuple):
     learning_rate: float
     steps: int
     seed: int
-    uses_muon: bool = False
+    muon_dtype: torch.dtype | None = None  # with None, AdamW trains every weight
 
 
 class OtherModelError(PolecastError):
     """The folder holds a model that was trained on other data or with other settings."""
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """bfloat16 is twice as fast where the processor has it, and far slower where it has not."""
+    return device.type == "cpu" and bool(torch.cpu._is_avx512_bf16_supported())
 
 
 def is_finished(folder: Path, config: ModelConfig) -> bool:
@@ -65,7 +70,7 @@ def begin(config: ModelConfig, folder: Path) -> None:
 
 def finish(network: Network, config: ModelConfig, folder: Path) -> None:
     """Write the final weights and configuration, and delete the checkpoints."""
-    _save(folder / WEIGHTS_NAME, network.state_dict())
+    save_tensors(folder / WEIGHTS_NAME, network.state_dict())
     for name, data in onnx_files(network, config).items() if config.inputs == "lidar" else ():
         write_file(folder / name, data)
     begin(config, folder)
@@ -98,16 +103,17 @@ def fit(
 
     `loss` draws a batch with the generator and for the step that it is given, and returns its loss.
     """
-    learning_rate, steps, seed, uses_muon = schedule
+    learning_rate, steps, seed, muon_dtype = schedule
     named = dict(network.train().named_parameters())
-    matrices = [name for name, weight in named.items() if uses_muon and suits_muon(name, weight)]
+    matrices = [name for name, weight in named.items() if muon_dtype and suits_muon(name, weight)]
     others = [weight for name, weight in named.items() if name not in matrices]
     optimisers: list[torch.optim.Optimizer] = [
         torch.optim.AdamW(others, weight_decay=0.01, betas=(0.9, 0.99), fused=True)
     ]
-    if matrices:
-        optimisers.append(Muon([named[name] for name in matrices], weight_decay=0.03))
+    if matrices and muon_dtype:
+        optimisers.append(Muon([named[name] for name in matrices], 0.03, muon_dtype))
     checkpoint, saved_s = folder / _CHECKPOINT.format(phase), time.monotonic()
+    period_s = _SAVE_EVERY_S
     first = _restore(checkpoint, network, optimisers) if checkpoint.exists() else 0
     for step in range(first, steps):
         done = (step + 0.5) / steps
@@ -119,12 +125,16 @@ def fit(
         for optimiser in optimisers:
             optimiser.param_groups[0]["lr"] = learning_rate * share
             optimiser.step()
-        if time.monotonic() - saved_s > _SAVE_EVERY_S or step + 1 == steps:
+        if time.monotonic() - saved_s > period_s or step + 1 == steps:
+            saving_s = time.monotonic()
             state = {f"network/{name}": value for name, value in network.state_dict().items()}
             for k, (weight, optimiser) in enumerate(_owners(network, optimisers)):
                 state |= {f"{k}/{name}": value for name, value in optimiser.state[weight].items()}
-            _save(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
+            save_tensors(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
             saved_s = time.monotonic()
+            period_s = max(
+                _SAVE_EVERY_S, 20 * (saved_s - saving_s)
+            )  # a large model saves less often
         progress("Steps" if phase == "detector" else f"Steps of {phase}", step + 1, steps)
 
 
@@ -136,7 +146,8 @@ def _owners(
     return [(weight, owner[id(weight)]) for weight in network.parameters()]
 
 
-def _save(path: Path, tensors: dict[str, torch.Tensor]) -> None:
+def save_tensors(path: Path, tensors: dict[str, torch.Tensor]) -> None:
+    """Write tensors as a safetensors file, whole or not at all."""
     write_file(path, save({name: value.cpu().contiguous() for name, value in tensors.items()}))
 
 

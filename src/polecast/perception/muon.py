@@ -19,8 +19,10 @@ def suits_muon(name: str, weight: Tensor) -> bool:
 class Muon(torch.optim.Optimizer):
     """torch's own takes no convolutions."""
 
-    def __init__(self, weights: Iterable[Tensor], weight_decay: float) -> None:
+    def __init__(self, weights: Iterable[Tensor], weight_decay: float, dtype: torch.dtype) -> None:
+        """The Newton-Schulz steps are computed in `dtype`."""
         super().__init__(weights, {"lr": 0.0, "weight_decay": weight_decay})
+        self._dtype = dtype
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -30,7 +32,7 @@ class Muon(torch.optim.Optimizer):
             momentum.lerp_(weight.grad, 1 - _MOMENTUM)
             matrix = weight.grad.lerp(momentum, _MOMENTUM).flatten(1)
             is_tall = matrix.shape[0] > matrix.shape[1]
-            x = (matrix.T if is_tall else matrix) / (matrix.norm() + 1e-7)
+            x = ((matrix.T if is_tall else matrix) / (matrix.norm() + 1e-7)).to(self._dtype)
             for _ in range(_ITERATIONS):
                 gram = x @ x.T
                 x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)

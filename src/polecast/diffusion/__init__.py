@@ -1,0 +1,1 @@
+"""The generative camera, after section 3 of the DriveCamSim paper."""
