@@ -1,4 +1,5 @@
 import errno
+import gc
 import shutil
 import signal
 import subprocess
@@ -152,16 +153,16 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 
 def test_memory_does_not_grow_with_frames(tmp_path):
+    scenario = flat([box([9, k]) for k in range(30)], azimuth_step_deg=2)
+
     def peak(frames):
         tracemalloc.start()
-        generate(
-            flat([box([9, k]) for k in range(30)], azimuth_step_deg=2),
-            tmp_path / str(frames),
-            frames=frames,
-        )
+        generate(scenario, tmp_path / str(frames), frames=frames)
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return most
 
-    peak(1)
+    # Python keeps up to 2,000 free tuples of each size until a full collection. Fill those first.
+    gc.collect()
+    generate(scenario, tmp_path / "first", frames=700)
     assert peak(400) < peak(40) + 200_000
