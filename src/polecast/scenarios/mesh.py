@@ -1,9 +1,11 @@
 """Triangle meshes with a material on each face, and the solids that shapes are built from."""
 
 import functools
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +13,31 @@ from numpy.typing import ArrayLike
 from polecast.core.geometry.pose import rotation_from_rpy
 from polecast.scenarios.materials import COLOUR, Material
 
+if TYPE_CHECKING:
+    from polecast.scenarios.mesh_files.parts import FaceMaterial
+
 Colour = Sequence[int] | np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Appearance:
+    """How a run of N faces from a user's file looks to a camera."""
+
+    first_face: int
+    surface: "FaceMaterial"
+    normals: np.ndarray | None  # (N, 3, 3) float32 at the corners, of any length
+    uv: dict[int, np.ndarray]  # (N, 3, 2) float32 for each UV set
+    colour: np.ndarray  # (N, 3) float32 linear light, which multiplies the colour texture
+
+    @property
+    def faces(self) -> slice:
+        return slice(self.first_face, self.first_face + len(self.colour))
+
+    def transformed(self, linear: np.ndarray) -> "Appearance":
+        """For vertices that are multiplied by this (3, 3) matrix."""
+        if self.normals is None:
+            return self
+        return replace(self, normals=self.normals @ np.linalg.pinv(linear).astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +46,7 @@ class Mesh:
     faces: np.ndarray  # (F, 3) int32; both sides are solid
     material: np.ndarray  # (F,) uint8
     colour: np.ndarray  # (F, 3) uint8
+    appearances: tuple[Appearance, ...] = ()
 
     @classmethod
     def create(
@@ -38,7 +65,11 @@ class Mesh:
     ) -> "Mesh":
         """Return a copy that is scaled, then rotated about z, then translated."""
         turned = (self.vertices_m * scale) @ rotation_from_rpy((0, 0, yaw_rad)).T
-        return replace(self, vertices_m=turned + position_m)
+        return self._moved(turned + position_m, lambda: rotation_from_rpy((0, 0, yaw_rad)) * scale)
+
+    def _moved(self, vertices_m: np.ndarray, linear: Callable[[], np.ndarray]) -> "Mesh":
+        appearances = tuple(one.transformed(linear()) for one in self.appearances)
+        return replace(self, vertices_m=vertices_m, appearances=appearances)
 
     def extent_m(self) -> np.ndarray:
         return np.ptp(self.vertices_m, axis=0)
@@ -46,9 +77,8 @@ class Mesh:
     def in_unit_cube(self) -> "Mesh":
         """Return a copy that is stretched to fill [-0.5, 0.5] on every axis."""
         middle = self.vertices_m.min(axis=0) + self.extent_m() / 2
-        return replace(
-            self, vertices_m=(self.vertices_m - middle) / np.maximum(self.extent_m(), 1e-12)
-        )
+        extent_m = np.maximum(self.extent_m(), 1e-12)
+        return self._moved((self.vertices_m - middle) / extent_m, lambda: np.diag(1 / extent_m))
 
 
 _EMPTY = Mesh.create((), (), 0)
@@ -58,11 +88,17 @@ def merge(meshes: Iterable[Mesh]) -> Mesh:
     """Join meshes into one mesh."""
     parts = [_EMPTY, *meshes]
     starts = np.cumsum([0] + [len(part.vertices_m) for part in parts[:-1]], dtype=np.int32)
+    first_faces = itertools.accumulate((len(part.faces) for part in parts), initial=0)
     return Mesh(
         np.concatenate([part.vertices_m for part in parts]),
         np.concatenate([part.faces + start for part, start in zip(parts, starts, strict=True)]),
         np.concatenate([part.material for part in parts]),
         np.concatenate([part.colour for part in parts]),
+        tuple(
+            replace(one, first_face=one.first_face + first)
+            for part, first in zip(parts, first_faces, strict=False)
+            for one in part.appearances
+        ),
     )
 
 

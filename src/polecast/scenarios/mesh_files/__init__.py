@@ -1,5 +1,6 @@
 """Users' glTF, OBJ, PLY and STL files, as meshes with z up."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +74,9 @@ def read_mesh(path: Path, up: str | None = None, material: Material | None = Non
         raise PolecastError(f"{path}: not a readable mesh ({reason}). Export it again.") from None
     if up == "y" or (up is None and suffix in _Y_UP_FORMATS):
         x, y, z = mesh.vertices_m.T
-        return Mesh(np.column_stack([x, -z, y]), mesh.faces, mesh.material, mesh.colour)
+        turn = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
+        appearances = tuple(one.transformed(turn) for one in mesh.appearances)
+        return replace(mesh, vertices_m=np.column_stack([x, -z, y]), appearances=appearances)
     return mesh
 
 

@@ -10,9 +10,15 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.names import normalise_name
 from polecast.scenarios.materials import Material
-from polecast.scenarios.mesh import Mesh, merge
+from polecast.scenarios.mesh import Appearance, Mesh, merge
 from polecast.scenarios.mesh_files.cutouts import Mask, Pieces, cut_by_corners, cut_by_texture
-from polecast.scenarios.mesh_files.parts import Part, check_faces, check_triangle_count, warn
+from polecast.scenarios.mesh_files.parts import (
+    MAX_DETAILED_FACES,
+    Part,
+    check_faces,
+    check_triangle_count,
+    warn,
+)
 from polecast.scenarios.mesh_files.textures import Texture, linear_from_srgb, srgb_from_linear
 
 MAX_CUTOUT_CELLS = 500_000  # for a whole file; a cell is about two triangles
@@ -38,12 +44,17 @@ def assemble(path: Path, parts: list[Part], material: Material | None) -> Mesh:
     parts = [_checked(path, part) for part in parts if len(part.faces) and len(part.file_from_part)]
     if not parts:
         raise PolecastError(f"{path}: has no triangles. Export faces, not just points or lines.")
-    check_triangle_count(path, sum(len(part.faces) * len(part.file_from_part) for part in parts))
+    count = sum(len(part.faces) * len(part.file_from_part) for part in parts)
+    check_triangle_count(path, count)
+    is_detailed = count <= MAX_DETAILED_FACES
     meshes, mask_of = [], functools.lru_cache(16)(Mask)  # many parts may share a material
     for part, max_cells in zip(parts, _cell_budgets(parts), strict=True):
         visible = _cut(path, part, max_cells, mask_of)
         if len(visible.faces):
-            meshes.append(_placed(visible, _materials(path, visible, material), _colours(visible)))
+            mesh = _placed(visible, _materials(path, visible, material), _colours(visible))
+            if is_detailed and (one := _appearance(visible, mesh)):
+                mesh = replace(mesh, appearances=(one,))
+            meshes.append(mesh)
         else:
             warn(path, f"faces of the material '{part.surface.name}' are invisible and left out.")
     check_triangle_count(path, sum(len(mesh.faces) for mesh in meshes))
@@ -127,6 +138,7 @@ def _cut(path: Path, part: Part, max_cells: int, mask_of: Callable[..., Mask]) -
         part,
         vertices=np.concatenate([part.vertices, added]),
         faces=np.concatenate([part.faces[pieces.whole], added_faces]),
+        corner_normals=None if part.corner_normals is None else at_corners(part.corner_normals),
         uv={uv_set: at_corners(uv) for uv_set, uv in part.uv.items()},
         face_colour=None if part.face_colour is None else part.face_colour[source],
         corner_alpha=None if corner_alpha is None else at_corners(corner_alpha[..., None])[..., 0],
@@ -150,6 +162,33 @@ def _colours(part: Part) -> np.ndarray | None:
     for factor in factors:
         colour = np.clip(colour * np.nan_to_num(factor), 0, 1)
     return np.round(255 * (srgb_from_linear(colour) if surface.is_linear else colour))
+
+
+def _appearance(part: Part, mesh: Mesh) -> Appearance | None:
+    """What a camera needs of all the part's copies, or None if the faces' colours say it all."""
+    surface, linear = part.surface, part.file_from_part[:, :3, :3]
+    if part.corner_normals is None and surface.colour_texture is None and surface.roughness is None:
+        return None
+    colour = linear_from_srgb(mesh.colour / np.float32(255))
+    if surface.colour_texture:
+        colour = np.ones((len(part.faces), 3))
+        for factor in (one for one in (surface.colour, part.face_colour) if one is not None):
+            colour = np.clip(colour * np.nan_to_num(factor), 0, 1)
+        colour = np.tile(
+            colour if surface.is_linear else linear_from_srgb(colour), (len(linear), 1)
+        )
+    is_mirrored = np.linalg.det(linear) < 0
+
+    def copies(corners: np.ndarray) -> np.ndarray:
+        corners = np.broadcast_to(corners, (len(linear), *corners.shape[-3:])).astype(np.float32)
+        corners[is_mirrored] = corners[is_mirrored, :, ::-1]
+        return corners.reshape(-1, *corners.shape[2:])
+
+    normals = part.corner_normals
+    if normals is not None:
+        normals = copies(normals @ np.linalg.pinv(np.nan_to_num(linear))[:, None])
+    uv = {uv_set: copies(corners) for uv_set, corners in part.uv.items()}
+    return Appearance(0, surface, normals, uv, colour.astype(np.float32))
 
 
 def _materials(path: Path, part: Part, material: Material | None) -> np.ndarray:

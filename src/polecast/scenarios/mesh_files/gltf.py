@@ -12,6 +12,7 @@ from polecast.core.errors import PolecastError
 from polecast.scenarios.mesh_files.gltf_file import GltfFile
 from polecast.scenarios.mesh_files.gltf_materials import read_surface
 from polecast.scenarios.mesh_files.parts import (
+    MAX_DETAILED_FACES,
     FaceMaterial,
     Part,
     check_faces,
@@ -185,14 +186,19 @@ def _primitive(
     check_faces(file.path, vertices, faces)
     uv_sets = {one.uv_set for one in vars(surface).values() if isinstance(one, Texture)}
     uv = {k: morphed(f"TEXCOORD_{k}")[faces] for k in uv_sets if f"TEXCOORD_{k}" in attributes}
+    part = Part(vertices, faces, surface, uv)
+    if "NORMAL" in attributes and len(faces) <= MAX_DETAILED_FACES:
+        normals = np.nan_to_num(morphed("NORMAL"))[:, :3].astype(np.float32)
+        part = replace(part, corner_normals=normals[faces].reshape(-1, 3, 3))
     if "COLOR_0" not in attributes:
-        return Part(vertices, faces, surface, uv)
+        return part
     rgba = morphed("COLOR_0").astype(np.float32)
     component = file.item("accessors", attributes["COLOR_0"])["componentType"]
     if component in (5121, 5123) and rgba.max(initial=0) > 1:  # `normalized` was left out
         rgba /= 255 if component == 5121 else 65535
     colour = np.mean([rgba[corner, :3] for corner in faces.T], axis=0)
-    return Part(vertices, faces, surface, uv, colour, rgba[faces, 3] if rgba.shape[1] > 3 else None)
+    alpha = rgba[faces, 3] if rgba.shape[1] > 3 else None
+    return replace(part, face_colour=colour, corner_alpha=alpha)
 
 
 def _faces(indices: np.ndarray, mode: int) -> np.ndarray:
@@ -236,8 +242,13 @@ def _skinned(file: GltfFile, part: Part, attributes: dict[str, int], joints: np.
         corners[is_mirrored] = corners[is_mirrored, ::-1]
         return corners
 
+    normals = part.corner_normals
+    if normals is not None:
+        inverse = np.linalg.pinv(np.nan_to_num(blend[:, :3, :3]))
+        normals = wound(np.einsum("fci,fcij->fcj", normals, inverse[part.faces]))
     return replace(
         part,
+        corner_normals=normals,
         vertices=vertices,
         faces=wound(part.faces),
         uv={uv_set: wound(uv) for uv_set, uv in part.uv.items()},

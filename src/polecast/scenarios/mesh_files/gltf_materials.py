@@ -1,4 +1,4 @@
-"""glTF 2.0 materials, as far as they decide a face's colour and what passes through it."""
+"""glTF 2.0 materials, as far as they decide how a face looks and what passes through it."""
 
 from typing import Any
 
@@ -16,9 +16,12 @@ def read_surface(file: GltfFile, index: int | None) -> FaceMaterial:
     extensions = material.get("extensions", {})
     if (model := extensions.get("KHR_materials_pbrSpecularGlossiness")) is not None:
         factor, texture = model.get("diffuseFactor"), model.get("diffuseTexture")
+        metallic, roughness, both = 0, 1 - model.get("glossinessFactor", 1), None
     else:
         model = material.get("pbrMetallicRoughness", {})
         factor, texture = model.get("baseColorFactor"), model.get("baseColorTexture")
+        metallic, roughness = model.get("metallicFactor", 1), model.get("roughnessFactor", 1)
+        both = model.get("metallicRoughnessTexture")
     rgba = np.array([1, 1, 1, 1] if factor is None else factor, float)
     mode = material.get("alphaMode", "OPAQUE")
     if rgba.shape not in ((3,), (4,)) or mode not in ("OPAQUE", "MASK", "BLEND"):
@@ -35,6 +38,9 @@ def read_surface(file: GltfFile, index: int | None) -> FaceMaterial:
         alpha_cutoff=float(material.get("alphaCutoff", 0.5)),
         transmission=float(transmission.get("transmissionFactor", 0)),
         transmission_texture=_texture(file, transmission.get("transmissionTexture"), slice(1)),
+        metallic=float(np.clip(metallic, 0, 1)),
+        roughness=float(np.clip(roughness, 0, 1)),
+        metallic_roughness_texture=_texture(file, both, slice(1, 3)),
     )
 
 

@@ -12,6 +12,7 @@ from polecast.scenarios.mesh_files.textures import Texture
 
 log = logging.getLogger(__name__)
 MAX_TRIANGLES = 50_000_000
+MAX_DETAILED_FACES = 3_000_000  # a larger file has one colour a face, even for cameras
 UNTEXTURED = np.full(3, 100 / 255)  # the grey of OBJ and PLY faces that have UVs and no colour
 
 
@@ -29,6 +30,9 @@ class FaceMaterial:
     alpha_cutoff: float = 0.5
     transmission: float = 0.0
     transmission_texture: Texture | None = None
+    metallic: float = 0.0
+    roughness: float | None = None  # None leaves it to the face's material
+    metallic_roughness_texture: Texture | None = None  # roughness in green, and metallic in blue
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class Part:
     face_colour: np.ndarray | None = None  # (F, 3) from 0 to 1
     corner_alpha: np.ndarray | None = None  # (F, 3)
     file_from_part: np.ndarray = field(default_factory=lambda: np.eye(4)[None])  # (copies, 4, 4)
+    corner_normals: np.ndarray | None = None  # (F, 3, 3)
 
 
 def check_triangle_count(path: Path, count: int) -> None:

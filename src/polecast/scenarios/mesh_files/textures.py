@@ -1,5 +1,6 @@
 """Texture images, and how UV coordinates find their texels."""
 
+import functools
 import io
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,34 @@ class Texture:
         xy = np.floor(self.texel_xy(uv)).astype(np.int64).T
         column, row = map(_wrapped, xy, self.pixels.shape[1::-1], self.wrap)
         return self.pixels[row, column] / np.float32(255)
+
+    def filtered(self, uv: np.ndarray, texels: np.ndarray) -> np.ndarray:
+        """Like `sample`, for pixels that are this many texels wide: bilinear, in a mipmap."""
+        levels = np.log2(np.nan_to_num(texels).clip(1)).round().clip(0, len(self._mipmap) - 1)
+        out, place = np.empty((len(uv), self.pixels.shape[2]), np.float32), self.texel_xy(uv)
+        for level in np.unique(levels):
+            pixels, rows = self._mipmap[int(level)], levels == level
+            size = np.array(pixels.shape[1::-1])
+            first, share = np.divmod(place[rows] * (size / self.pixels.shape[1::-1]) - 0.5, 1)
+            (x0, x1), (y0, y1) = (
+                _wrapped(first[:, k].astype(np.int64) + np.array([[0], [1]]), size[k], self.wrap[k])
+                for k in range(2)
+            )
+            right, down = share.T.astype(np.float32)[:, :, None]
+            above, below = (pixels[y, x0] * (1 - right) + pixels[y, x1] * right for y in (y0, y1))
+            out[rows] = (above * (1 - down) + below * down) / 255
+        return out
+
+    @functools.cached_property
+    def _mipmap(self) -> list[np.ndarray]:
+        from PIL import Image
+
+        levels = [self.pixels]
+        while max(levels[-1].shape[:2]) > 1:
+            size = tuple(max(side // 2, 1) for side in levels[-1].shape[1::-1])
+            planes = (Image.fromarray(plane.copy()) for plane in levels[-1].transpose(2, 0, 1))
+            levels.append(np.dstack([one.resize(size, Image.Resampling.BOX) for one in planes]))  # type: ignore[arg-type]
+        return levels
 
 
 def _wrapped(index: np.ndarray, size: int, wrap: int) -> np.ndarray:
