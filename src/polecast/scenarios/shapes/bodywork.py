@@ -10,6 +10,7 @@ from polecast.scenarios.materials import Material
 from polecast.scenarios.mesh import Mesh, block, merge, rod
 from polecast.scenarios.shapes.vehicles import Span, body, cab, cargo, panes, wheels, with_plates
 
+_MIRROR_M = 0.08
 _LOAD_COLOURS = ((214, 214, 210), (214, 214, 210), (50, 80, 140), (150, 50, 40), (110, 112, 110))
 
 
@@ -43,8 +44,9 @@ class CarStyle:
             roofline, width, wheel * rng.uniform(0.45, 0.7), belt, axles, wheel,
             panes(boot + 0.6 * rear_screen, cowl - 0.2, int(rng.integers(2, 4))),
             [(boot, roof_rear), (roof_front, cowl)], taper=rng.uniform(0.7, 0.87),
+            mirror_m=_MIRROR_M,
         )  # fmt: skip
-        parts = [shell, _mirrors(cowl - 0.35, width, belt)]
+        parts = [shell]
         if height > 1.6 and rng.random() < 0.5:
             parts += [
                 rod((roof_rear, y, height), (roof_front, y, height), 0.025, Material.METAL, sides=4)
@@ -64,14 +66,6 @@ suv = CarStyle(
 jeep = CarStyle(
     (4.3, 1.85, 1.85), (1.0, 1.35), (0.2, 0.5), (0.06, 0.2), (0.07, 0.1), (1.1, 1.25), (0.36, 0.42))
 # fmt: on
-
-
-def _mirrors(x_m: float, width_m: float, z_m: float) -> Mesh:
-    return merge(
-        block((x_m, x_m + 0.1), (s * width_m * 0.47, s * (width_m / 2 + 0.08)), (z_m, z_m + 0.13),
-              Material.PAINT)
-        for s in (-1, 1)
-    )  # fmt: skip
 
 
 def _load_colour(rng: Generator) -> tuple[int, int, int]:
@@ -96,10 +90,19 @@ def pickup(rng: Generator) -> Mesh:
     roofline += [(5.15, belt - rng.uniform(0.03, 0.2)), (5.3, 0.75)]
     screens = [(bed, bed + 0.15), (roof_front, cowl)]
     parts = [
-        body(roofline, 1.86, 0.3, belt, [4.4], 0.39, panes(bed + 0.25, cowl - 0.2, 2), screens),
+        body(
+            roofline,
+            1.86,
+            0.3,
+            belt,
+            [4.4],
+            0.39,
+            panes(bed + 0.25, cowl - 0.2, 2),
+            screens,
+            mirror_m=_MIRROR_M,
+        ),
         open_bed((0, bed), 1.86, (0.62, belt + 0.08)),
         wheels([1.05], 1.84, 0.39),
-        _mirrors(cowl - 0.35, 1.86, belt),
     ]
     if rng.random() < 0.35:
         top_m = rng.choice([belt + 0.12, 1.78])
@@ -116,9 +119,9 @@ def van(rng: Generator) -> Mesh:
     windows = panes(0.4, cowl - 0.3, 4) if rng.random() < 0.5 else [(front - 0.6, cowl - 0.3)]
     shell = body(
         roofline, 1.95, 0.22, belt, (rng.uniform(0.9, 1.3), 4.3), 0.34, windows, [(front, cowl)],
-        taper=rng.uniform(0.8, 0.92), header_m=0.3,
+        taper=rng.uniform(0.8, 0.92), header_m=0.3, mirror_m=_MIRROR_M,
     )  # fmt: skip
-    return with_plates(shell, _mirrors(cowl - 0.35, 1.95, belt))
+    return with_plates(shell)
 
 
 def _chassis(length_m: float, axles_m: Sequence[float]) -> Mesh:

@@ -24,11 +24,12 @@ def body(
     *,
     taper: float = 0.8,
     header_m: float = 0.07,
+    mirror_m: float = 0.0,
 ) -> Mesh:
     """A painted shell under a roofline of (x, z), with arches cut for wheels of this radius.
 
     Windows are spans of x. `taper` is the roof's share of the width, and `header_m` the depth
-    of paint above the side windows.
+    of paint above the side windows. The mirrors reach `mirror_m` beyond the width.
     """
     roof_x, roof_z = np.array(roofline_m).T
     rear, front = roof_x[0], roof_x[-1]
@@ -63,7 +64,17 @@ def body(
     panels[within(screens_m), _ROOF_PANEL] = Material.GLASS
     panels[:, _FLOOR_PANEL] = Material.RUBBER
     shell = loft(np.stack([np.column_stack([x, y, z]) for y, z in ring], axis=1), panels)
-    return merge([shell, wheels(axles_m, width_m, wheel_m)])
+    mirror_x_m, tall_m = max(end for _, end in screens_m) - 0.35, 0.13 if belt_m < 1.4 else 0.35
+    mirrors = (
+        block(
+            (mirror_x_m, mirror_x_m + 0.1),
+            (s * width_m * 0.47, s * (width_m / 2 + mirror_m)),
+            (belt_m, belt_m + tall_m),
+            Material.PAINT,
+        )
+        for s in (-1, 1)
+    )
+    return merge([shell, wheels(axles_m, width_m, wheel_m), *mirrors])
 
 
 def wheels(axles_m: Sequence[float], width_m: float, radius_m: float) -> Mesh:
