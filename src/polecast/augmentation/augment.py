@@ -26,7 +26,8 @@ from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, open_da
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.sensors.camera.shading import daylight
+from polecast.sensors.camera.light import daylight
+from polecast.sensors.camera.looks import LookBook
 from polecast.sensors.foreground import ShapeCasters
 from polecast.twin.traffic import road_outline
 
@@ -97,8 +98,10 @@ def augment(
     sequences, stamps_ns = dataset.sequence_numbers(), dataset.stamps_ns
     times_s = (stamps_ns - stamps_ns[np.searchsorted(sequences, sequences)]) / 1e9  # in a sequence
     inserted = InsertedActors(scenario, site, road_outline(road_m), times_s.max())
+    shapes = ShapeCasters(ShapeLibrary(scenario))
     compositor = PhotoCompositor(
-        ShapeCasters(ShapeLibrary(scenario)),
+        shapes,
+        LookBook(shapes.cache),
         site.ground,
         daylight(scenario.weather),
         _estimator(masks, mask_model, estimators.segment_anything, is_mask=True),

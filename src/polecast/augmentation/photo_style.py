@@ -67,10 +67,14 @@ def blend(
     style: PhotoStyle,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Darken the photograph to the (H, W) share `light`, and composite these pixels over it."""
+    """Darken the photograph to the (H, W) share `light`, and composite these pixels over it.
+
+    `colour` has their red, green and blue, and the share of each that is covered.
+    """
     layer = np.zeros((*light.shape, 5), np.float32)
     flat = layer.reshape(-1, 5)
-    flat[pixel, :3], flat[pixel, _ALPHA], layer[..., _SHADE] = style.graded(colour), 1, 1 - light
+    flat[pixel, :3] = style.graded(colour[:, :3]) * colour[:, _ALPHA:]
+    flat[pixel, _ALPHA], layer[..., _SHADE] = colour[:, _ALPHA], 1 - light
     out, margin = photo.copy(), int(4 * style.blur_px) + 2
     touched = ndimage.maximum_filter((layer[..., _ALPHA] > 0) | (light < 1), 2 * margin + 1)
     for window in ndimage.find_objects(ndimage.label(touched)[0]):

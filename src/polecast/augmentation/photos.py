@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from polecast.augmentation.effects import Effect
 from polecast.augmentation.estimators import Estimator, metric_depth_m, spread
@@ -20,9 +21,19 @@ from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.height_map import HeightMap
 from polecast.scenarios.actors import Actors
-from polecast.sensors.camera.packets import as_bits, as_flags, pixel_packets, pixel_rays
+from polecast.sensors.camera.light import Light
+from polecast.sensors.camera.looks import LookBook
+from polecast.sensors.camera.packets import (
+    SAMPLES,
+    Packets,
+    as_bits,
+    as_flags,
+    pixel_packets,
+    pixel_rays,
+    supersampled,
+)
 from polecast.sensors.camera.painter import Background, Painter, outline
-from polecast.sensors.camera.shading import Light, unpacked
+from polecast.sensors.camera.shading import unpacked
 from polecast.sensors.foreground import ShapeCasters
 
 log = logging.getLogger(__name__)
@@ -35,6 +46,7 @@ class PhotoCompositor:
     """The shapes, light, estimators and effects that all of a dataset's images share."""
 
     shapes: ShapeCasters
+    looks: LookBook
     ground: HeightMap
     light: Light
     masks: Estimator | None
@@ -68,9 +80,8 @@ class PhotoCompositor:
         background = Background(
             packets.from_image(hiding_m), surfaces_m, as_bits(surfaces_m < np.inf)
         )
-        layer = Painter(self.shapes.cache, self.light, mount, _NEAR_M).paint(
-            packets, background, actors
-        )
+        painter = Painter(self.looks, self.light, mount, _NEAR_M)
+        layer = painter.paint(packets, background, actors)
         seen, has_ray = layer.seen, packets.pixel >= 0
         on_actor = as_flags(seen.on_actor)
         pixel, light = packets.pixel[on_actor], np.ones(len(hiding_m), np.float32)
@@ -80,8 +91,11 @@ class PhotoCompositor:
         style = measure_photo_style(
             photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M)
         )
-        colours = unpacked(layer.colour)[on_actor[layer.chosen]]
-        colour = blend(photo.colour, pixel, colours, light.reshape(shape), style, rng)
+        is_near = ndimage.maximum_filter(wanted, 3).ravel()
+        rendered = _supersample(
+            painter, packets, background, actors, packets.from_image(is_near) & has_ray
+        )
+        colour = blend(photo.colour, *rendered, light.reshape(shape), style, rng)
 
         row = real.row.flatten()
         in_view = np.append(np.isin(np.arange(len(instant.boxes)), row), seen.alone > 0)
@@ -155,6 +169,20 @@ class PhotoCompositor:
             foreground, range_m if self.depths else np.minimum(range_m, static_m), static_m
         )
         return Occluders(range_m.astype(np.float32), np.where(foreground, found.row, -1))
+
+
+def _supersample(
+    painter: Painter, packets: Packets, background: Background, actors: Actors, flags: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flagged pixels that show an actor, and their (N, 4) colour and coverage."""
+    samples, parent = supersampled(packets, as_bits(flags))
+    layer = painter.paint(samples, background.behind(parent), actors)
+    on_actor = as_flags(layer.seen.on_actor[layer.chosen]).reshape(-1, SAMPLES, 1)
+    squares = unpacked(layer.colour).reshape(-1, SAMPLES, 3).astype(np.float32) ** 2
+    counts = on_actor.sum(axis=1)
+    means = np.sqrt((squares * on_actor).sum(axis=1) / counts.clip(1))
+    shows, pixel = counts[:, 0] > 0, samples.pixel[layer.chosen].ravel()[::SAMPLES]
+    return pixel[shows], np.hstack([means, counts / SAMPLES])[shows]
 
 
 @functools.lru_cache(maxsize=8)

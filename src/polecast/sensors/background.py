@@ -37,10 +37,12 @@ def cast_background(
     directions: np.ndarray,
     normals: np.ndarray | None = None,
     origins_m: np.ndarray | None = None,
+    faces: np.ndarray | None = None,
 ) -> Surfaces:
     """Return the nearest surface of any scene along each of a sensor's (N, 3) rays.
 
     If `normals` is given, it is filled with the world-frame normals that face the sensor.
+    `faces` is filled likewise with the face of the first scene that each ray ends on, or -1.
     The rays leave `origins_m`, in the sensor's frame, or else the sensor's origin.
     """
     count = len(directions)
@@ -50,6 +52,8 @@ def cast_background(
         np.zeros(count, np.uint8),
         np.zeros((count, 3), np.uint8),
     )
+    if faces is not None:
+        faces[:] = -1
     world_origins_m = world_from_sensor[None, :3, 3].copy()
     if origins_m is not None and len(origins_m):
         world_origins_m = world_origins_m + origins_m @ world_from_sensor[:3, :3].T
@@ -59,7 +63,7 @@ def cast_background(
             origins = (world_origins_m - scene.near_m).astype(np.float32)
             origins = np.tile(origins, (count // len(origins), 1))
             coarse_range_m, face = scene.caster.cast(origins, world_directions.astype(np.float32))
-            mesh = scene.mesh
+            mesh, before_m = scene.mesh, None if faces is None else nearest.range_m.copy()
             _keep_nearer(
                 nearest,
                 np.empty((0, 3), np.float32) if normals is None else normals,
@@ -72,6 +76,9 @@ def cast_background(
                 mesh.material,
                 mesh.colour,
             )
+            if faces is not None:
+                is_nearer = nearest.range_m < before_m
+                faces[is_nearer] = face[is_nearer] if scene is scenes[0] else -1
     return nearest
 
 

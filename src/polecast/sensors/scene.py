@@ -1,5 +1,8 @@
 """Prepares the site and the shapes for ray casting, once for all of a scenario's sensors."""
 
+import functools
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from polecast.core.geometry.boxes import Boxes
@@ -12,6 +15,9 @@ from polecast.sensors.background import StaticScene
 from polecast.sensors.foreground import ShapeCasters
 from polecast.sensors.patches import ActorPatches
 
+if TYPE_CHECKING:
+    from polecast.sensors.camera.looks import LookBook
+
 
 class SensorScene:
     """A scenario with the ray casters of its site and its shapes."""
@@ -23,6 +29,13 @@ class SensorScene:
         library = ShapeLibrary(scenario)
         self.shapes = ShapeCasters(library)
         self.actor_patches = ActorPatches(library, self.shapes)
+
+    @functools.cached_property
+    def looks(self) -> "LookBook":
+        """How the shapes look to the scene's cameras."""
+        from polecast.sensors.camera.looks import LookBook
+
+        return LookBook(self.shapes.cache)
 
     def scenes(self, unit: Unit, sensor: Sensor) -> list[StaticScene]:
         """Return the static scenes around a sensor: the site and the poles."""

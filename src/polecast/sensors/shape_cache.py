@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,13 +38,13 @@ class _Shape:
     """One mesh in the unit cube. Its bounding volume hierarchy is built only if it is used."""
 
     def __init__(self, mesh: Mesh, is_solid: bool = False) -> None:
-        self._mesh, self.faces, self.is_solid = mesh, mesh_faces(mesh), is_solid
+        self.mesh, self.faces, self.is_solid = mesh, mesh_faces(mesh), is_solid
         faces = wound_outward(mesh.vertices_m, mesh.faces) if is_solid else mesh.faces
         self.groups = group_triangles(mesh.vertices_m[faces].astype(np.float32))
 
     @functools.cached_property
     def caster(self) -> Caster:
-        return make_caster(self._mesh.vertices_m, self._mesh.faces)
+        return make_caster(self.mesh.vertices_m, self.mesh.faces)
 
 
 # A built-in mesh is one object for the life of the process, so it serves as the key. All its parts
@@ -68,6 +68,14 @@ class ShapeCache:
         self._span(name)
         return self._shapes[name].caster
 
+    def mesh(self, name: str) -> Mesh:
+        """Return the mesh of a shape, in its unit cube."""
+        self._span(name)
+        return self._shapes[name].mesh
+
+    def is_built_in(self, name: str) -> bool:
+        return self._library.is_built_in(name)
+
     def meshes(self, names: np.ndarray, colour: np.ndarray) -> ActorMeshes:
         """Return the triangles of actors with these shapes and colours."""
         listed = names.tolist()
@@ -86,8 +94,8 @@ class ShapeCache:
     def _add(self, name: str) -> None:
         prepare: Any = _built_in_shape if self._library.is_built_in(name) else _Shape
         shape = self._shapes[name] = prepare(self._library.unit_mesh(name))
-        self.faces = _appended(self.faces, self._face_count, shape.faces)
-        self._groups = _appended(self._groups, self._group_count, shape.groups)
+        self.faces = with_rows(self.faces, self._face_count, shape.faces)
+        self._groups = with_rows(self._groups, self._group_count, shape.groups)
         self._spans[name] = (
             self._face_count,
             self._group_count,
@@ -98,15 +106,12 @@ class ShapeCache:
         self._group_count += len(shape.groups.face)
 
 
-_Tables = TypeVar("_Tables", Faces, Groups)
-
-
-def _appended(tables: _Tables, used: int, more: _Tables) -> _Tables:
-    """Return the tables with more rows after the `used` ones. They have room to spare."""
-    if (end := used + len(more[0])) > len(tables[0]):
+def with_rows(tables: Any, first: int, more: Any) -> Any:
+    """Return a named tuple of tables with more rows from `first` on. They have room to spare."""
+    if (end := first + len(more[0])) > len(tables[0]):
         tables = tables._make(np.resize(table, (2 * end, *table.shape[1:])) for table in tables)
     for table, rows in zip(tables, more, strict=True):
-        table[used:end] = rows
+        table[first:end] = rows
     return tables
 
 

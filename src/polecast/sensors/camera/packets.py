@@ -7,10 +7,24 @@ import numpy as np
 from numba import njit
 
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
-from polecast.core.raycasting.lanes import LANES, load
+from polecast.core.raycasting.lanes import (
+    LANES,
+    count_bits,
+    gather,
+    lane_numbers,
+    load,
+    lowest_bit,
+    maximum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
 from polecast.sensors.rays import Rays, bare_rays
 
-_SIDE = 4
+_SIDE = SAMPLES = 4
+# A rotated grid, whose four samples lie in four rows and four columns.
+_OFFSETS_PX = np.tile(np.float32([[1, 3, -1, -3], [-3, 1, 3, -1]]) / 8, LANES // SAMPLES)
 CORNER_LANES = 1 << 0 | 1 << 3 | 1 << 12 | 1 << 15
 
 
@@ -20,6 +34,8 @@ class Packets(NamedTuple):
     directions: np.ndarray  # (P, 3, 16) float32 unit vectors, or zero in a lane with no ray
     pixel: np.ndarray  # (P, 16) int32 flat index of each ray's pixel, or -1
     index: Rays  # one beam around each packet, so that its runs are runs of packets
+    steps: np.ndarray  # (P, 2, 3) float32 change of direction for a pixel right, and one down
+    ray_rad: float  # the usual angle between neighbouring rays
 
     def from_image(self, values: np.ndarray) -> np.ndarray:
         """Return the (P, 16, ...) values of each ray's pixel, from a flat image."""
@@ -63,7 +79,56 @@ def pixel_packets(lens: Lens) -> Packets:
     radius_rad = 1.5 * float(np.sqrt(np.einsum("pli,pli->pl", offsets, offsets).max()))
     index = bare_rays(middles)._replace(radius_rad=radius_rad)
     sorted_directions = np.ascontiguousarray(directions[index.order].swapaxes(1, 2))
-    return Packets(sorted_directions, pixel[index.order], index)
+    pixel = pixel[index.order]
+    last = np.column_stack(np.divmod(pixel.max(axis=1), lens.width)[::-1]).astype(float)
+    around = directions_through(lens, (last[:, None] - [(0, 0), (1, 0), (0, 1)]).reshape(-1, 2))
+    around = around.reshape(-1, 3, 3)
+    steps = np.nan_to_num(around[:, :1] - around[:, 1:])
+    return Packets(
+        sorted_directions, pixel, index, steps, float(np.median(np.linalg.norm(steps, axis=2)))
+    )
+
+
+def supersampled(packets: Packets, bits: np.ndarray) -> tuple[Packets, np.ndarray]:
+    """Return packets with four rays through each pixel whose bit is set, in four lanes in a row.
+
+    The second result is the (Q, 16) flat index of the ray that each new one stands in for.
+    """
+    directions, parent, starts = _supersample(packets.directions, packets.steps, bits)
+    pixel = np.where(parent < 0, -1, packets.pixel.take(parent))
+    index = packets.index._replace(starts=starts[packets.index.starts])
+    return Packets(directions, pixel, index, packets.steps[:0], packets.ray_rad / 2), parent.clip(0)
+
+
+@njit(cache=True, nogil=True)
+def _supersample(
+    directions: np.ndarray, steps: np.ndarray, bits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts = np.zeros(len(bits) + 1, np.int32)
+    for p in range(len(bits)):
+        starts[p + 1] = starts[p] + (count_bits(bits[p]) + SAMPLES - 1) // SAMPLES
+    out, parent = (
+        np.zeros((starts[-1], 3, LANES), np.float32),
+        np.full((starts[-1], LANES), -1, np.int32),
+    )
+    right, down = load(_OFFSETS_PX, 0), load(_OFFSETS_PX, LANES)
+    for p in range(len(bits)):
+        left = np.int64(bits[p])
+        for q in range(starts[p], starts[p + 1]):
+            source = splat(np.int32(-1))
+            for first in range(0, LANES, SAMPLES):
+                lane = lowest_bit(left) if left else -1
+                source = where(lane_numbers() >= first, lane, source)
+                left &= left - 1
+            at = maximum(source, 0) + 3 * LANES * p
+            x = gather(directions, at) + right * steps[p, 0, 0] + down * steps[p, 1, 0]
+            y = gather(directions, at + LANES) + right * steps[p, 0, 1] + down * steps[p, 1, 1]
+            z = gather(directions, at + 2 * LANES) + right * steps[p, 0, 2] + down * steps[p, 1, 2]
+            scale = where(source >= 0, 1 / sqrt(x * x + y * y + z * z), 0)
+            for axis, values in enumerate((x, y, z)):
+                store(out, (3 * q + axis) * LANES, values * scale)
+            store(parent, q * LANES, where(source >= 0, source + LANES * p, -1))
+    return out, parent, starts
 
 
 @njit(inline="always")

@@ -9,13 +9,14 @@ from polecast.core.geometry.pose import invert
 from polecast.core.raycasting.lanes import LANES, load, mask_of, store, where
 from polecast.scenarios.actors import Actors
 from polecast.sensors.background import StaticScene
-from polecast.sensors.camera.packets import Packets
-from polecast.sensors.camera.shading import Light, shade
+from polecast.sensors.camera.light import Light
+from polecast.sensors.camera.looks import LookBook
+from polecast.sensors.camera.packets import Packets, as_bits
+from polecast.sensors.camera.shading import shade
 from polecast.sensors.camera.shadows import cast_shadows, darken_contacts, shade_by_site
-from polecast.sensors.camera.surfaces import actor_surfaces
+from polecast.sensors.camera.surfaces import Posed, actor_surfaces, facing
 from polecast.sensors.camera.visibility import Visible, find_visible
 from polecast.sensors.culling import Placement
-from polecast.sensors.shape_cache import ShapeCache
 
 
 class Background(NamedTuple):
@@ -25,6 +26,15 @@ class Background(NamedTuple):
     surface_m: np.ndarray  # (P, 16) float32 range of the surface that shadows fall on
     sunlit: np.ndarray  # (P,) uint16 bits: whether the sun shines on that surface
     site: StaticScene | None = None  # the static scene that casts shadows on the actors
+
+    def behind(self, parent: np.ndarray) -> "Background":
+        """Return the background of supersampled rays, each of which has that of its `parent`."""
+        surface_m = self.surface_m.take(parent)
+        hiding_m = surface_m if self.hiding_m is self.surface_m else self.hiding_m.take(parent)
+        sunlit = as_bits(
+            self.sunlit.take(parent // LANES) >> (parent % LANES).astype(np.uint16) & 1 > 0
+        )
+        return Background(hiding_m, surface_m, sunlit, self.site)
 
 
 class ActorLayer(NamedTuple):
@@ -41,7 +51,7 @@ class ActorLayer(NamedTuple):
 class Painter(NamedTuple):
     """The shapes, the light and the pose that the pictures of one camera share."""
 
-    shapes: ShapeCache
+    book: LookBook
     light: Light
     world_from_mount: np.ndarray
     near_m: float
@@ -51,16 +61,17 @@ class Painter(NamedTuple):
         light, pose = self.light, np.ascontiguousarray(self.world_from_mount)
         boxes = actors.boxes.transformed(invert(pose))
         placed = Placement.still(boxes.centre_m, boxes.rotations(), boxes.size_m)
-        meshes = self.shapes.meshes(actors.shape, actors.colour)
-        shapes = self.shapes, actors.shape, meshes
+        meshes = self.book.shapes.meshes(actors.shape, actors.colour)
+        shapes = self.book.shapes, actors.shape, meshes
         seen = find_visible(packets, placed, shapes, background.hiding_m, self.near_m)
         chosen = np.flatnonzero(seen.on_actor)
-        surfaces, faces_sun = actor_surfaces(
-            packets.directions, seen, chosen, placed, meshes, pose, light.to_sun
+        surfaces = actor_surfaces(
+            packets, seen, Posed(placed, actors.shape, meshes), self.book, pose
         )
         range_m, sunlit = _nearest_m(seen, background.surface_m), background.sunlit & ~seen.on_actor
         rays = packets.directions, range_m
         if light.sun:
+            faces_sun = facing(surfaces, light.to_sun) & seen.on_actor[chosen]
             if background.site and background.site.caster:
                 faces_sun = shade_by_site(
                     background.site, pose, light.to_sun, rays, chosen, faces_sun

@@ -1,7 +1,6 @@
 """Simulates a camera on a pole, which turns the actors of one instant into a labelled image."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -22,68 +21,49 @@ from polecast.core.raycasting.lanes import (
 )
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera, Unit
-from polecast.sensors.background import StaticScene, cast_background
-from polecast.sensors.camera.packets import Packets, as_bits, pixel_packets
-from polecast.sensors.camera.painter import ActorLayer, Background, Painter, outline
-from polecast.sensors.camera.shading import daylight, shade, static_surfaces, unpacked
+from polecast.sensors.camera.antialiasing import edge_bits, write_means
+from polecast.sensors.camera.light import daylight
+from polecast.sensors.camera.packets import Packets, as_bits, pixel_packets, supersampled
+from polecast.sensors.camera.painter import ActorLayer, Painter, outline
+from polecast.sensors.camera.street import Street, render_street
 from polecast.sensors.scene import SensorScene, distance_m
-
-_OFF_SURFACE_M = 0.02
-
-
-class _Street(NamedTuple):
-    """The static scene in P packets, with its (P, 16) packed colours as it is and in the shade."""
-
-    background: Background
-    colour: np.ndarray
-    in_shade: np.ndarray
 
 
 class SimulatedCamera:
-    """A fixed camera whose static background is cast and shaded once."""
+    """A fixed camera whose static background is cast and shaded once.
+
+    Depth and masks come from the ray through each pixel's middle. At an edge, the colour is the
+    mean of four more rays.
+    """
 
     def __init__(self, scene: SensorScene, unit: Unit, sensor: Camera) -> None:
         self.scene, self.unit, self.sensor, self.lens = scene, unit, sensor, sensor.lens()
-        self.world_from_mount = unit.world_from_mount(sensor)
-        light, self._packets = daylight(scene.scenario.weather), pixel_packets(self.lens)
-        self._painter = Painter(scene.shapes.cache, light, self.world_from_mount, sensor.range_m[0])
-        self._street = street = self._render_street(self._packets, scene.scenes(unit, sensor))
-        pixel, count = self._packets.pixel, self.lens.width * self.lens.height
-        # Lanes with no ray land on a spare pixel at the end.
-        colour, depth_m = np.zeros((count + 1, 3), np.uint8), np.full(count + 1, np.inf, np.float32)
-        colour[pixel] = unpacked(street.colour)
-        depth_m[pixel] = street.background.hiding_m * np.abs(self._packets.directions[:, 0]).clip(
-            1e-9
-        )
-        self._colour, self._depth_m = colour[:-1], depth_m[:-1]
+        self.world_from_mount = pose = unit.world_from_mount(sensor)
+        light, scenes = daylight(scene.scenario.weather), scene.scenes(unit, sensor)
+        self._painter = Painter(scene.looks, light, pose, sensor.range_m[0])
+        self._packets = packets = pixel_packets(self.lens)
+        street = render_street(packets, scenes, pose, light)
+        self._ray_of_pixel = self._image(np.arange(packets.pixel.size, dtype=np.int32), -1)
+        forward = np.abs(packets.directions[:, 0]).clip(1e-9)
+        self._depth_m = self._image(street.background.hiding_m * forward, np.inf)
+        self._colour, in_shade = self._image(street.colour, 0), self._image(street.in_shade, 0)
+        samples = self._at_edges(self._colour, as_bits(packets.pixel >= 0))[0]
+        fine = render_street(samples, scenes, pose, light)
+        write_means(self._colour, samples.pixel, fine.colour)
+        write_means(in_shade, samples.pixel, fine.in_shade)
+        self._street = Street(street.background, *map(packets.from_image, (self._colour, in_shade)))
 
-    def _render_street(self, packets: Packets, scenes: list[StaticScene]) -> _Street:
-        light, pose = self._painter.light, np.ascontiguousarray(self.world_from_mount)
-        directions = packets.directions.swapaxes(1, 2).reshape(-1, 3)
-        directions[packets.pixel.ravel() < 0] = 1, 0, 0
-        normal = np.zeros_like(directions)
-        seen = cast_background(scenes, pose, directions, normal)
-        seen.range_m[packets.pixel.ravel() < 0] = np.inf
-        points_m = (
-            directions @ pose[:3, :3].T.astype(np.float32) * seen.range_m.clip(0, 1e6)[:, None]
+    def _image(self, values: np.ndarray, elsewhere: float) -> np.ndarray:
+        """Return a flat image of the rays' values. A lane with no ray lands on a spare pixel."""
+        image = np.full(self.lens.width * self.lens.height + 1, elsewhere, values.dtype)
+        image[self._packets.pixel.ravel()] = values.ravel()
+        return image[:-1]
+
+    def _at_edges(self, image: np.ndarray, changed: np.ndarray) -> tuple[Packets, np.ndarray]:
+        pixel = self._packets.pixel
+        return supersampled(
+            self._packets, edge_bits(image, self.lens.width, pixel, self._ray_of_pixel, changed)
         )
-        is_lit = (normal @ light.to_sun.astype(np.float32) > 0) & (light.sun > 0)
-        for static in scenes:
-            if static.caster:
-                lit = np.flatnonzero(is_lit)
-                origins = points_m[lit] + _OFF_SURFACE_M * normal[lit]
-                origins += (pose[:3, 3] - static.near_m).astype(np.float32)
-                to_sun = np.tile(light.to_sun.astype(np.float32), (len(lit), 1))
-                is_lit[lit] = static.caster.cast(origins, to_sun)[1] < 0
-        surfaces = static_surfaces(
-            points_m + pose[:3, 3], seen.range_m, normal, seen.material, seen.colour
-        )
-        range_m, sunlit = seen.range_m.reshape(-1, LANES), as_bits(is_lit.reshape(-1, LANES))
-        colour, in_shade = (
-            shade(light, pose, (packets.directions, range_m), np.arange(len(bits)), surfaces, bits)
-            for bits in (sunlit, 0 * sunlit)
-        )
-        return _Street(Background(range_m, range_m, sunlit, self.scene.site), colour, in_shade)
 
     def scan(self, actors: Actors, index: int, start_ns: int = 0) -> CameraFrame:
         """Render image `index` of a sequence that starts at `start_ns`, given its actors."""
@@ -93,6 +73,13 @@ class SimulatedCamera:
         layer = self._painter.paint(packets, street.background, actors)
         colour, depth_m = self._colour.copy(), self._depth_m.copy()
         _compose(colour, packets.pixel, layer, street.colour, street.in_shade)
+        samples, parent = self._at_edges(colour, layer.seen.on_actor | layer.shadowed)
+        fine = self._painter.paint(samples, street.background.behind(parent), actors)
+        under, places = street.colour.take(parent), np.arange(parent.size, dtype=np.int32)
+        _compose(
+            under.ravel(), places.reshape(-1, LANES), fine, under, street.in_shade.take(parent)
+        )
+        write_means(colour, samples.pixel, under)
 
         # Whatever would show if nothing hid it is labelled.
         alone, mask = layer.seen.alone, np.zeros(len(depth_m), np.uint16)
@@ -111,7 +98,7 @@ class SimulatedCamera:
             start_ns + self.scene.scenario.frame_time_ns(index, self.sensor),
             pose,
             self.lens,
-            colour.reshape(*shape, 3),
+            _as_rgb(colour).reshape(*shape, 3),
             labels[alone > 0],
             boxes_px[alone > 0],
             depth_m.reshape(shape),
@@ -127,7 +114,7 @@ def _compose(
     colour: np.ndarray,
     in_shade: np.ndarray,
 ) -> None:
-    """Draw the actors and their shadows over a flat image of the street."""
+    """Draw the actors and their shadows over a flat image of the street, in packed colours."""
     on_actor, k, lanes = layer.seen.on_actor, 0, np.empty(LANES, np.int32)
     for p in range(len(pixel)):
         if not (on_actor[p] or layer.shadowed[p] or layer.is_darkened[p]):
@@ -148,8 +135,16 @@ def _compose(
         store(lanes, 0, packed)
         for lane in range(LANES):
             if pixel[p, lane] >= 0:
-                i, value = np.uint32(pixel[p, lane]), lanes[lane]
-                image[i, 0], image[i, 1], image[i, 2] = value & 255, value >> 8 & 255, value >> 16
+                image[np.uint32(pixel[p, lane])] = lanes[lane]
+
+
+@njit(cache=True, nogil=True)
+def _as_rgb(packed: np.ndarray) -> np.ndarray:
+    channels, out = packed.view(np.uint8), np.empty(3 * len(packed), np.uint8)
+    for i in range(len(packed)):
+        for c in range(3):
+            out[3 * i + c] = channels[4 * i + c]
+    return out
 
 
 @njit(cache=True, nogil=True)
