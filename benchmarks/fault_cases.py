@@ -124,6 +124,9 @@ CASES = {
     "place": Case(f"place {_STUDY} --units 1 --pole 3,3 --height 5 --pitch 0", is_slow=True),
     "sweep": Case(f"sweep {_STUDY} --height 5", is_slow=True),
     "train": Case(f"train ../in/lidars {_TRAINING} --classes car", is_slow=True, in_tests=False),
+    "train-camera": Case(
+        "train-camera ../in/camera -o out --steps 1", is_slow=True, in_tests=False
+    ),
     "coop": Case(_COOP, is_slow=True, in_tests=False, function=_coop_with_a_stopped_clock),
     "crossval": Case(
         f"crossval --real ../in/real --sim ../in/sim {_TRAINING}", is_slow=True, in_tests=False

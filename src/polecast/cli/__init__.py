@@ -14,6 +14,7 @@ from polecast.cli import (
     coop,
     datasets,
     detect,
+    diffusion,
     learning,
     simulation,
     studies,
@@ -48,10 +49,13 @@ for command in (
     learning.crossval,
     cameras.calibrate,
     cameras.augment,
+    diffusion.train_camera,
     coop.coop,
 ):
     kind = detect.DetectCommand if command is detect.detect else None
-    app.command(command.__name__.rstrip("_"), cls=kind, short_help=command.__doc__)(command)
+    app.command(
+        command.__name__.rstrip("_").replace("_", "-"), cls=kind, short_help=command.__doc__
+    )(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -64,12 +64,22 @@ def generate(
             "--overwrite", help="Replace a generated dataset in the folder. Other files stay."
         ),
     ] = False,
+    camera_model: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="MODEL", help="Paint the pictures with this model from `train-camera`."
+        ),
+    ] = None,
+    device: Annotated[
+        str, typer.Option(metavar="NAME", help="Run the camera model on this device: cpu or cuda.")
+    ] = "cpu",
 ) -> None:
     """Simulate a scenario into a labelled dataset. Run it again to resume."""
     from polecast.core.running.workers import started_early, tune_as_worker
 
     started_s = time.monotonic()
-    tune_as_worker()
+    if camera_model is None:  # the model runs here, on every core
+        tune_as_worker()
     out = out or Path("out", Path(scenario).name.split(".")[0])
     others = workers - 1 if workers and scheduler is None else 0  # this process is one worker
     with (
@@ -84,6 +94,8 @@ def generate(
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
+            camera_model=camera_model,
+            device=device,
             progress=progress,
         )
     held = [f"{counted(len(dataset), 'pair')} from {', '.join(dataset.sensors)}"] * bool(

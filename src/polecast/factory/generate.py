@@ -1,9 +1,11 @@
 """`generate`: plan the missing frames, check that they fit, and hand them to the workers."""
 
 import functools
+import itertools
 import os
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.folders import scratch_folder
 from polecast.core.files.outputs import explain_disk_errors, refuse_inputs
 from polecast.core.frame import POINT_DTYPE
+from polecast.core.optional import require
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Workers, worthwhile_workers
 from polecast.datasets import writer
@@ -48,6 +51,8 @@ def generate(
     workers: int | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
+    camera_model: str | os.PathLike[str] | None = None,
+    device: str = "cpu",
     progress: Progress = silent,
 ) -> Dataset:
     """Simulate a scenario into a dataset folder.
@@ -65,6 +70,9 @@ def generate(
         scheduler: A Dask scheduler's address or JSON file, whose workers replace the local ones.
         overwrite: Whether to replace a generated dataset in `out`. Only its manifest and its frames
             are replaced, and other files stay.
+        camera_model: The folder of a model from `train_camera`, which then paints the cameras'
+            pictures, in this process. Labels, depth and masks stay those of the simulation.
+        device: The torch device of the camera model, such as `cpu` or `cuda`.
         progress: A function that is called with the task's name, the steps done and their total.
 
     Returns:
@@ -77,6 +85,14 @@ def generate(
     root, scenario = Path(out).absolute(), load_scenario(scenario)
     count = scenario.frame_count(frames)
     seeded, manifest = _planned(scenario, _seeds(scenario, seed), progress)
+    painter = None
+    if camera_model is not None:
+        for module in ("torch", "diffusers"):
+            require(module, "diffusion")
+        from polecast.factory.painting import SequencePainter
+
+        painter = SequencePainter(camera_model, scenario, device)
+        manifest.origin["camera_model"] = painter.digest
     with writer.claim(root) as existing, each_message_once():
         replaced = []
         if existing and overwrite:
@@ -97,11 +113,14 @@ def generate(
             for one, sequence, lacking in zip(seeded, manifest.sequences, missing, strict=True)
             if lacking.any()
         ]
+        to_paint = _only(work, "camera") if painter else []
+        work = _only(work, "lidar") if painter else work
         if workers is None:
             # A run of SUMO alone takes as long as a worker's start.
             sumo_runs = len(work) * (scenario.site.has_road and scenario.traffic.uses_sumo)
             workers = worthwhile_workers(max(pairs @ rays / _RAYS_WORTH_A_WORKER, sumo_runs))
 
+        @functools.cache
         def begin() -> None:
             """The folder changes only once a world is built, so that a bad file costs nothing."""
             writer.mark_unfinished(root, "generate")
@@ -113,9 +132,23 @@ def generate(
             Workers(workers, scratch_folder(root), scheduler, caller_works=True) as pool,
         ):
             pool.warm_up(warm_up)
-            Dispatcher(pool, Schedule(pool, root, work), progress, int(pairs.sum())).run(begin)
+            total = sum(int(one.lacking.sum()) for one in work)
+            Dispatcher(pool, Schedule(pool, root, work), progress, total).run(begin)
+        if painter:
+            counts = (n for one in to_paint for n in painter.paint(root, one, begin, progress))
+            for done in itertools.accumulate(counts):
+                progress("Painting", int(done), int(pairs.sum()) - total)
         writer.mark_finished(root, "generate")
     return open_dataset(out)
+
+
+def _only(work: list[Missing], kind: str) -> list[Missing]:
+    """Return the part of the work that is for one type of sensor."""
+    parts = (
+        replace(one, lacking=one.lacking & [s.type == kind for _, s in one.scenario.sensors()])
+        for one in work
+    )
+    return [one for one in parts if one.lacking.any()]
 
 
 def _seeds(scenario: Scenario, seed: int | Sequence[int] | None) -> list[int]:

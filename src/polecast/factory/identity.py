@@ -129,3 +129,4 @@ def _settings(manifest: Manifest) -> Iterator[tuple[str, Any]]:
 
     yield from flatten("", manifest.scenario)
     yield from flatten("versions", manifest.origin.get("versions", {}))
+    yield "--camera-model", manifest.origin.get("camera_model", "unset")
