@@ -3,13 +3,15 @@ import pandas as pd
 import pytest
 import shapely
 from helpers import box, box_ranges, cli, flat, ray_grid, rotation
+from typer.testing import CliRunner
 
 import polecast
 from polecast import PolecastError
-from polecast.analysis.mounting import counting
+from polecast.analysis.mounting import traffic
 from polecast.analysis.mounting.needs import Need, parse_needs
 from polecast.analysis.mounting.region import make_region, probe_rays
-from polecast.analysis.mounting.statistics import estimate, longest_unseen
+from polecast.analysis.mounting.statistics import across_tracks, longest_unseen
+from polecast.cli import app
 from polecast.cli.studies import parse_range
 from polecast.scenarios.site.build import build_site
 from polecast.scenarios.site.ground import Ground
@@ -48,7 +50,7 @@ def test_a_car_behind_a_truck_matches_the_closed_form():
     "extra", [{}, {"weather.fog_visibility_m": 80, "units.0.sensors.0.motion_during_sweep": True}]
 )
 def test_a_sweep_counts_what_generate_would_write(extra, monkeypatch):
-    monkeypatch.setattr(counting, "_RAYS_PER_BATCH", 2_000_000)
+    monkeypatch.setattr(traffic, "_RAYS_PER_BATCH", 2_000_000)
     scenario = polecast.load_scenario("crossroads", {"units.*.sensors.0.model": "vlp32c", **extra})
     table = polecast.sweep(
         scenario,
@@ -122,17 +124,14 @@ def test_coverage_counts_the_rays_that_would_hit_a_probe():
 
 def test_intervals_follow_tracks_and_not_frames():
     seen, ids = np.arange(200)[None] < 120, np.arange(200)
-    once, repeated = estimate(seen, ids), estimate(np.repeat(seen, 50, axis=1), np.repeat(ids, 50))
+    once = across_tracks(seen, ids)
+    repeated = across_tracks(np.repeat(seen, 50, axis=1), np.repeat(ids, 50))
     half = 1.96 * np.sqrt(0.6 * 0.4 / 200)
-    np.testing.assert_allclose(np.ravel(repeated.interval()), [0.6 - half, 0.6 + half], atol=0.008)
-    np.testing.assert_allclose(repeated.interval(), once.interval())
-    assert np.isnan(estimate(seen, 0 * ids).interval()).all()
-
-
-def test_mounts_are_compared_on_equal_traffic():
-    tracks = np.arange(200)
-    found = estimate(np.array([tracks < 120, tracks < 110, (tracks >= 82)]), tracks)
-    assert found.ties_with(0).tolist() == [True, False, True]  # though all three intervals overlap
+    np.testing.assert_allclose(
+        [*repeated.low, *repeated.high], [0.6 - half, 0.6 + half], atol=0.008
+    )
+    np.testing.assert_allclose([repeated.low, repeated.high], [once.low, once.high])
+    assert np.isnan(across_tracks(seen, 0 * ids).low).all()
 
 
 def test_the_longest_unseen_spell_ends_with_the_track_or_its_stay():
@@ -184,13 +183,14 @@ def test_ranges_include_both_ends():
         (["--height", "1:900:1", "--pitch", "0:60:1"], "Use larger steps"),
         (["--radius", "1"], "the region is empty"),
         (["--region", "500,500,510,510"], "the region is empty"),
+        (["--budget", "-1"], "--budget is -1"),
         (["--require", "bus:90%"], "holds only car, truck"),
         (["--require", "carz:90%"], "Did you mean 'car'"),
     ],
 )
 def test_errors_come_before_any_work(tmp_path, flags, message):
-    result = cli("sweep", "truck-occlusion", "-o", tmp_path / "out", *flags)
-    assert result.returncode == 1 and message in result.stderr and "Traceback" not in result.stderr
+    result = CliRunner().invoke(app, ["sweep", "truck-occlusion", "-o", f"{tmp_path}/out", *flags])
+    assert isinstance(result.exception, PolecastError) and message in str(result.exception)
     assert not (tmp_path / "out").exists()
 
 

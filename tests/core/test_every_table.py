@@ -8,7 +8,7 @@ import pytest
 
 import polecast
 from polecast import PolecastError
-from polecast.analysis.mounting.place import _given
+from polecast.analysis.mounting.poles import given_poles
 from polecast.core.files.table import read_table
 from polecast.datasets.importing.viewer_clouds import read_csv_cloud
 from polecast.datasets.labels import read_labels
@@ -46,7 +46,7 @@ def keypoints(path):
 
 # By the module that calls `read_table`: a header, a row, and what gives the rows' values.
 READERS = {
-    "place": ("name,x,y", "{name},{value},2", lambda path: _given(path)[:, 0]),
+    "poles": ("name,x,y", "{name},{value},2", lambda path: given_poles(path).xy_m[:, 0]),
     "files": ("name,x,y,z,u,v", "{name},{value},2,0,5,5", keypoints),
     "plain": ("id,time_s,x,y", "{name},0,{value},2", track_x),
     "columns": ("track_id,timestamp_ms,agent_type,x,y", "{name},0,car,{value},2", track_x),
@@ -143,7 +143,7 @@ def test_a_likely_decimal_mark_is_named(read, caplog, separator, cell):
 )
 def test_other_names_of_coordinates(tmp_path, text, pole_m):
     (tmp_path / "t.csv").write_text(text)
-    assert _given(tmp_path / "t.csv")[0] == pytest.approx(pole_m)
+    assert given_poles(tmp_path / "t.csv").xy_m[0] == pytest.approx(pole_m)
 
 
 @pytest.mark.parametrize(

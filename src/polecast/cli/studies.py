@@ -2,13 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import polecast
 from polecast.cli import common
 from polecast.core.errors import PolecastError
+
+if TYPE_CHECKING:
+    from polecast.scenarios.schema import Scenario
 
 _MOST_STEPS = 10_000
 
@@ -56,7 +59,26 @@ Require = Annotated[
     ),
 ]
 Seed = Annotated[
-    int | None, typer.Option(metavar="S", help="Use this random seed for the traffic.")
+    int | None,
+    typer.Option(
+        metavar="S", help="Use this random seed for the traffic. The site stays as it is."
+    ),
+]
+Frames = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="Use the first N frames of one seed. Default: sample until the answer is settled.",
+    ),
+]
+Budget = Annotated[
+    float,
+    typer.Option(
+        metavar="S", help="Start no round of traffic that would end after this many seconds."
+    ),
+]
+Detector = Annotated[
+    bool, typer.Option("--detector", help="Score the answer by the shipped detector's F1 too.")
 ]
 
 
@@ -75,12 +97,14 @@ def sweep(
         ),
     ] = None,
     sensor: Sensor = None,
-    frames: common.Frames = None,
+    frames: Frames = None,
     radius: Radius = 50.0,
     region: Outline = None,
     min_points: MinPoints = None,
     require: Require = None,
     seed: Seed = None,
+    budget: Budget = 45.0,
+    detector: Detector = False,
     workers: common.WorkerCount = None,
     scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
@@ -89,7 +113,7 @@ def sweep(
     """Compare mounting heights and angles for a LiDAR or a camera."""
     with common.show_progress() as progress:
         table = polecast.sweep(
-            common.scenario_from(scenario, overrides, seed),
+            _scenario(scenario, overrides, seed),
             out,
             **_axes(height, pitch, yaw, model),
             mounts=[text.split("/", 3) for text in _items(mount)] or None,
@@ -99,6 +123,8 @@ def sweep(
             region_m=common.parse_pairs(region, "--region"),
             min_points=min_points,
             require=require or (),
+            budget_s=budget,
+            detector=detector,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
@@ -141,11 +167,13 @@ def place(
     yaw: Yaw = None,
     model: Models = None,
     sensor: Sensor = None,
-    frames: common.Frames = None,
+    frames: Frames = None,
     radius: Radius = 50.0,
     region: Outline = None,
     min_points: MinPoints = None,
     seed: Seed = None,
+    budget: Budget = 180.0,
+    detector: Detector = False,
     workers: common.WorkerCount = None,
     scheduler: common.Scheduler = None,
     overrides: common.Overrides = None,
@@ -156,7 +184,7 @@ def place(
         raise PolecastError("give either --pole or --poles, and not both.")
     with common.show_progress() as progress:
         table = polecast.place(
-            common.scenario_from(scenario, overrides, seed),
+            _scenario(scenario, overrides, seed),
             out,
             units=units,
             require=require or (),
@@ -169,16 +197,23 @@ def place(
             radius_m=radius,
             region_m=common.parse_pairs(region, "--region"),
             min_points=min_points,
+            budget_s=budget,
+            detector=detector,
             workers=workers,
             scheduler=scheduler,
             overwrite=overwrite,
             progress=progress,
         )
-    print(
-        *table.attrs["answer"],
-        f"Wrote {out / 'report.html'}, place.csv and scenario.yaml.",
-        sep="\n",
-    )
+    names = "poles.geojson, " * ("latitude_deg" in table) + "place.csv and scenario.yaml"
+    print(*table.attrs["answer"], f"Wrote {out / 'report.html'}, {names}.", sep="\n")
+
+
+def _scenario(source: str, assignments: list[str] | None, seed: int | None) -> "Scenario":
+    """Load the scenario. Its seed would change the scenery too, so that keeps the one it had."""
+    scenario = common.scenario_from(source, assignments)
+    if seed is None:
+        return scenario
+    return polecast.load_scenario(scenario, {"site.scenery_seed": scenario.site_seed, "seed": seed})
 
 
 def _items(texts: list[str] | None) -> list[str]:

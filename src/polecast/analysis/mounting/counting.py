@@ -1,210 +1,219 @@
-"""Counts the returns that each of many mounts gets from every object, on identical traffic."""
+"""Computes traffic, and counts each mount's returns from every object, on the workers."""
 
+import contextlib
+import copy
+import functools
+import logging
+import logging.handlers
 import os
-from collections.abc import Sequence
+import queue
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from polecast.analysis.mounting.mounts import Mount
-from polecast.analysis.mounting.needs import Need, require_present
 from polecast.analysis.mounting.region import Region, blind_zone, probe_rays
+from polecast.analysis.mounting.traffic import TrafficFilter, TrafficSample, spaced_frames
 from polecast.core.errors import PolecastError
-from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress
-from polecast.core.running.workers import Shared, Workers, worthwhile_workers
-from polecast.scenarios.actors import Actors
+from polecast.core.running.workers import Shared, Workers
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.units import Camera
-from polecast.scenarios.world import World, build_world
-from polecast.sensors.camera.counting import MOST_RAYS, PixelCounter
+from polecast.scenarios.world import build_world
+from polecast.sensors.camera.counting import PixelCounter
 from polecast.sensors.counting import FrameBatch, count_returns_in_batch
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
 from polecast.sensors.simulate import WARM_UP_SCENARIO
 
-_RAYS_PER_BATCH = 12_000_000  # over its frames; this bounds a worker's memory
-_MOUNT_FRAMES_PER_WORKER = 4000
+R = TypeVar("R")
 _MOST_CELLS = 500_000_000
+_MOUNT_FRAMES_PER_TASK = 400
+_KEPT_SCENES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class TrafficSample:
-    """The traffic of a study. A sighting is one object, in one frame, inside the region."""
+class Coverage:
+    """What each of M mounts covers of the region's C cells, with no traffic."""
 
-    sightings: Boxes  # (O,) in the world frame, frame by frame
-    frame: np.ndarray  # (O,)
-    frame_count: int
-    batches: list[FrameBatch]
-    is_sighting: np.ndarray  # over all the batches' actors; the others only occlude
-
-
-@dataclass(frozen=True, eq=False)
-class MountCounts:
-    """What each of M mounts sees of O sightings and of C cells."""
-
-    points: np.ndarray  # (M, O) returns of each sighting, by mount
-    visibility: np.ndarray  # (M, O)
-    probe_rays: np.ndarray  # (M, C) by cell of the region
+    probe_rays: np.ndarray  # (M, C)
     blind_radius_m: np.ndarray  # (M,)
     blind_area_m2: np.ndarray  # (M,)
 
 
-@dataclass(frozen=True)
-class WorkerOptions:
-    """The number of workers, the cluster's scheduler if any, and the folder of the results."""
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """What N of a study's mounts see of one sample's O sightings, in one scenery."""
 
-    workers: int | None
-    scheduler: str | None
-    out: str | os.PathLike[str] | None
+    traffic: TrafficSample
+    mounts: np.ndarray  # (N,) indices into the study's mounts, ascending
+    points: np.ndarray  # (N, O)
+    visibility: np.ndarray  # (N, O)
+    coverage: Coverage | None = None
 
-    def scratch(self) -> Path | None:
-        """Return a cluster's shared storage, which is assumed to be where the results go."""
-        folder = Path(self.out or ".").absolute()
-        return next(p for p in (folder, *folder.parents) if p.is_dir()) if self.scheduler else None
-
-
-def _gather_traffic(
-    world: World, region: Region, frame_count: int, mounts: Sequence[Mount]
-) -> TrafficSample:
-    origins_m = np.array([m.unit.world_from_sensor(m.sensor)[:2, 3] for m in mounts])
-    sensors = [mount.sensor for mount in {m.model: m for m in mounts}.values()]
-    rays = max(min(s.rays, MOST_RAYS) if isinstance(s, Camera) else s.rays for s in sensors)
-    per_batch = max(_RAYS_PER_BATCH // rays, 1)
-    # What is behind an object decides which of a beam's echoes are reported.
-    all_matter = any(not isinstance(s, Camera) and s.has_beam_optics for s in sensors)
-    batches, sightings, frames, masks = [], [], [], []
-    for first in range(0, frame_count, per_batch):
-        batch_actors = []
-        for index in range(first, min(first + per_batch, frame_count)):
-            actors = world.actors_in_frame(index)
-            inside = region.holds(actors.boxes.centre_m)
-            matters = inside | _may_hide(actors, inside, origins_m, world.scenario.rate_hz)
-            matters |= all_matter
-            batch_actors.append(actors[matters])
-            masks.append(inside[matters])
-            sightings.append(actors.boxes[inside])
-            frames += [index] * inside.sum()
-        batches.append(FrameBatch.create(batch_actors, first))
-    if not frames:
-        raise PolecastError(
-            f"the region is empty: nobody is in {region.description} in these frames. "
-            "Widen --radius or --region, or add frames or actors."
-        )
-    if len(frames) * len(mounts) > _MOST_CELLS:
-        raise PolecastError(
-            "that many mounts and frames would not fit in memory. Give fewer of either."
-        )
-    return TrafficSample(
-        Boxes.concatenate(sightings), np.array(frames), frame_count, batches, np.concatenate(masks)
-    )
+    def rows(self, mounts: Sequence[int] | np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.mounts, mounts)
 
 
-def _may_hide(
-    actors: Actors, inside: np.ndarray, origins_m: np.ndarray, rate_hz: float
-) -> np.ndarray:
-    """Return which actors may occlude one that is inside the region.
+@dataclass(frozen=True, eq=False)
+class View:
+    """One sample of traffic in one scenery, which is by default the study's site."""
 
-    A line of sight stays within any circle that holds both the sensor and its target.
-    """
-    boxes, middle_m = actors.boxes, origins_m.mean(axis=0)
-    radius_m = (
-        np.linalg.norm(boxes.size_m[:, :2], axis=1) / 2
-        + np.linalg.norm(boxes.velocity_mps, axis=1) / rate_hz
-    )
-    distance_m = np.linalg.norm(boxes.centre_m[:, :2] - middle_m, axis=1)
-    origins_radius_m = np.linalg.norm(origins_m - middle_m, axis=1).max()
-    return distance_m - radius_m <= (distance_m + radius_m)[inside].max(initial=origins_radius_m)
+    traffic: TrafficSample
+    scenery: str = ""  # a name that stands for `mesh`
+    mesh: Mesh | None = None
 
 
-class _WorkerState:
-    """What a worker builds once, for all its mounts."""
+class _Scenes:
+    """What a worker builds once for a study."""
+
+    def __init__(self, scenario: Scenario, mesh: Mesh, region: Region) -> None:
+        self.region, self._site = region, SensorScene(scenario, mesh)
+        self._others: dict[str, SensorScene] = {}
+
+    def of(self, view: View) -> SensorScene:
+        scene = self._site if view.mesh is None else self._others.get(view.scenery)
+        if scene is None:
+            assert view.mesh is not None
+            scene = SensorScene(self._site.scenario, view.mesh)
+            scene.shapes, scene.actor_patches = self._site.shapes, self._site.actor_patches
+            self._others = dict([*self._others.items(), (view.scenery, scene)][-_KEPT_SCENES:])
+        scene = copy.copy(scene)
+        scene.scenario = view.traffic.scenario  # its seed is that of the noise
+        return scene
+
+
+class Counter:
+    """Runs a study's tasks. No result depends on which worker ran which task."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        site: Mesh,
-        batches: list[FrameBatch],
-        is_sighting: np.ndarray,
-        region: Region,
+        self, pool: Workers, site: tuple[Scenario, Mesh, Region], progress: Progress
     ) -> None:
-        self.scene = SensorScene(scenario, site)
-        self.batches = batches
-        self.is_sighting = is_sighting
-        self.region = region
+        self._pool, self.progress = pool, progress
+        self._scenes = pool.share(_Scenes, *site)
+        self._logged: set[str] = set()
+
+    def sample(self, scenarios: Sequence[Scenario], keep: TrafficFilter) -> list[TrafficSample]:
+        """Compute the traffic of each scenario, and return its spaced frames."""
+        tasks = [functools.partial(_sample, one, keep, os.getpid()) for one in scenarios]
+        results = self._run("Traffic seeds", tasks)
+        for record in (record for _, records in results for record in records):
+            if record.getMessage() not in self._logged:
+                self._logged.add(record.getMessage())
+                logging.getLogger(record.name).handle(record)
+        return [sample for sample, _ in results]
+
+    def count(
+        self, views: Sequence[View], mounts: dict[int, Mount], *, with_coverage: bool = False
+    ) -> list[Counts]:
+        """Count these mounts, by ascending index, in each view. Only the first has coverage."""
+        if sum(len(view.traffic.frame) for view in views) * len(mounts) > _MOST_CELLS:
+            raise PolecastError(
+                "that many mounts and frames would not fit in memory. Give fewer of either."
+            )
+        listed = list(mounts.values())
+        size = max(_MOUNT_FRAMES_PER_TASK // views[0].traffic.frame_count, 1)
+        starts = range(0, len(listed), size)
+        jobs = [
+            (k, functools.partial(_count, listed[first : first + size], with_coverage and k == 0))
+            for k in range(len(views))
+            for first in starts
+        ]
+        results, counts = self.in_views("Mounts", views, jobs), []
+        for k, view in enumerate(views):
+            rows = [row for part in results[k * len(starts) :][: len(starts)] for row in part]
+            points, visibility, *rest = map(np.array, zip(*rows, strict=True))
+            coverage = Coverage(*rest) if rest else None
+            counts.append(
+                Counts(view.traffic, np.array(list(mounts)), points, visibility, coverage)
+            )
+        return counts
+
+    def in_views(
+        self,
+        name: str,
+        views: Sequence[View],
+        jobs: Sequence[tuple[int, Callable[[SensorScene, TrafficSample, Region], R]]],
+    ) -> list[R]:
+        """Run each job, which is the number of a view and a function of what that view holds."""
+        shared = self._pool.share(list, views)
+        return self._run(
+            name, [functools.partial(_in_view, self._scenes, shared, *job) for job in jobs]
+        )
+
+    def _run(self, name: str, tasks: Sequence[Callable[[], R]]) -> list[R]:
+        results: dict[int, R] = {}
+        for k, result in self._pool.run(_numbered, enumerate(tasks)):
+            results[k] = result
+            self.progress(name, len(results), len(tasks))
+        return [results[k] for k in range(len(tasks))]
 
 
-def count_mounts(
-    scenario: Scenario,
-    frame_count: int,
-    region: Region,
-    mounts: Sequence[Mount],
-    needs: Sequence[Need],
-    options: WorkerOptions,
-    progress: Progress,
-) -> tuple[World, TrafficSample, MountCounts]:
-    """Build the world and its traffic, and count the returns of every mount in parallel."""
-    shares = len(mounts) * (frame_count + 40) / _MOUNT_FRAMES_PER_WORKER
-    count = worthwhile_workers(shares) if options.workers is None else options.workers
-    with Workers(count, options.scratch(), options.scheduler) as pool:
-        pool.warm_up(_warm_up)
-        world = build_world(scenario, frame_count, progress)
-        traffic = _gather_traffic(world, region, frame_count, mounts)
-        require_present(needs, traffic.sightings.class_name)
-        return world, traffic, _run(pool, world, region, traffic, mounts, progress)
+def _numbered(task: tuple[int, Callable[[], R]]) -> tuple[int, R]:
+    return task[0], task[1]()
 
 
-def _run(
-    pool: Workers,
-    world: World,
-    region: Region,
+def _in_view(
+    scenes: Shared[_Scenes], views: Shared[list[View]], k: int, function: Callable[..., R]
+) -> R:
+    state, view = scenes.get(), views.get()[k]  # in this order, the older views are forgotten
+    return function(state.of(view), view.traffic, state.region)
+
+
+def _sample(
+    scenario: Scenario, keep: TrafficFilter, caller: int
+) -> tuple[TrafficSample, list[logging.LogRecord]]:
+    frames = spaced_frames(scenario)
+    with _kept_log(caller) as records:
+        sample = keep.sample(build_world(scenario, frames[-1] + 1), frames)
+    return sample, records
+
+
+@contextlib.contextmanager
+def _kept_log(caller: int) -> Iterator[list[logging.LogRecord]]:
+    """Keep a worker process's warnings, such as of a jam, for the process that the user sees."""
+    records: list[logging.LogRecord] = []
+    kept: queue.SimpleQueue[logging.LogRecord] = queue.SimpleQueue()
+    handler, logger = logging.handlers.QueueHandler(kept), logging.getLogger("polecast")
+    if os.getpid() != caller:
+        logger.addHandler(handler)
+    try:
+        yield records
+    finally:
+        logger.removeHandler(handler)
+        records += [kept.get() for _ in range(kept.qsize())]
+
+
+def _count(
+    mounts: list[Mount],
+    with_coverage: bool,
+    scene: SensorScene,
     traffic: TrafficSample,
-    mounts: Sequence[Mount],
-    progress: Progress,
-) -> MountCounts:
-    shape = (len(mounts), len(traffic.frame))
-    counts = MountCounts(
-        np.empty(shape, np.int32),
-        np.empty(shape, np.float32),
-        np.empty((len(mounts), region.cells.sum()), np.int32),
-        np.empty(len(mounts)),
-        np.empty(len(mounts)),
-    )
-    state = pool.share(
-        _WorkerState, world.scenario, world.site.mesh, traffic.batches, traffic.is_sighting, region
-    )
-    tasks = ((k, mount, state) for k, mount in enumerate(mounts))
-    for done, (k, row) in enumerate(pool.run(_try_mount, tasks), 1):
-        for column, values in zip(vars(counts).values(), row, strict=True):
-            column[k] = values
-        progress("Mounts", done, len(mounts))
-    return counts
+    region: Region,
+) -> list[tuple[Any, ...]]:
+    rows = []
+    for mount in mounts:
+        lidar = (
+            PixelCounter(scene, mount.unit, mount.sensor)
+            if isinstance(mount.sensor, Camera)
+            else SimulatedLidar(scene, mount.unit, mount.sensor)
+        )
+        by_batch = [count_returns_in_batch(lidar, batch) for batch in traffic.batches]
+        points, visibility = (
+            np.concatenate(parts)[traffic.is_sighting] for parts in zip(*by_batch, strict=True)
+        )
+        row: tuple[Any, ...] = (points * lidar.weight, visibility)
+        if with_coverage:
+            row += (probe_rays(lidar, region) * lidar.weight, *blind_zone(lidar, region))
+        rows.append(row)
+    return rows
 
 
-def _try_mount(task: tuple[int, Mount, Shared[_WorkerState]]) -> tuple[int, tuple[object, ...]]:
-    k, mount, shared = task
-    state = shared.get()
-    lidar = (
-        PixelCounter(state.scene, mount.unit, mount.sensor)
-        if isinstance(mount.sensor, Camera)
-        else SimulatedLidar(state.scene, mount.unit, mount.sensor)
-    )
-    by_batch = [count_returns_in_batch(lidar, batch) for batch in state.batches]
-    points, visibility = (
-        np.concatenate(parts)[state.is_sighting] for parts in zip(*by_batch, strict=True)
-    )
-    return k, (
-        points * lidar.weight,
-        visibility,
-        probe_rays(lidar, state.region) * lidar.weight,
-        *blind_zone(lidar, state.region),
-    )
-
-
-def _warm_up() -> None:
+def warm_up() -> None:
     """Count a tiny scenario, so that the compiled code is ready before the real work."""
     world = build_world(load_scenario(WARM_UP_SCENARIO), 1)
     lidar = SimulatedLidar(

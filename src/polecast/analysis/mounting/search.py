@@ -4,9 +4,50 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from polecast.analysis.mounting.confirmation import Candidate, safe_margin
 from polecast.analysis.mounting.needs import Need
+from polecast.analysis.mounting.sightings import Sightings
+from polecast.analysis.mounting.study import Question
+from polecast.core.running.progress import Progress
 
 _STARTS = 24
+_CLEARLY_LESS = 0.03  # of the share seen
+
+
+class SetChooser:
+    """Prefers the fewest units that meet the requirements, or else the best of `most` units."""
+
+    def __init__(
+        self, question: Question, pole_of: np.ndarray, most: int, progress: Progress
+    ) -> None:
+        self._goals, self._has_needs = question.goals, bool(question.needs)
+        self._pole_of, self._progress = pole_of, progress
+        self._most = min(most, len(np.unique(pole_of)))
+
+    def survivors(self, found: Sightings, mounts: np.ndarray) -> np.ndarray:
+        """Drop each mount that does clearly worse in any place of any of the best sets."""
+        keep = np.zeros(len(mounts), bool)
+        for one in self.candidates(found, mounts, True):
+            rows = np.searchsorted(mounts, one.mounts)
+            for row in rows:
+                others = found.points[rows[rows != row]].sum(axis=0)
+                margins = found.margins(self._goals, found.points + others)
+                keep |= margins >= one.margin - _CLEARLY_LESS
+        return mounts[keep]
+
+    def candidates(self, found: Sightings, mounts: np.ndarray, spare: bool) -> list[Candidate]:
+        """Return the best set of each size, up to the first that is enough, or one more."""
+        search = Search(found.points, self._pole_of[mounts], self._goals, found.class_name)
+        most = min(self._most, len(np.unique(self._pole_of[mounts])))
+        enough, sets = safe_margin(self._goals) * spare, list[Candidate]()
+        for size in range(1 if self._has_needs else most, most + 1):
+            rows = search.best(size)
+            margin = found.margins(self._goals, found.points[rows].sum(axis=0, keepdims=True))[0]
+            sets.append(Candidate(tuple(mounts[rows].tolist()), size, margin))
+            self._progress("Units", size, most)
+            if sum(one.margin >= enough for one in sets) > spare:
+                break
+        return sets
 
 
 class Search:
@@ -39,13 +80,6 @@ class Search:
         while left:
             ordered.append(left.pop(int(self._scores_with(ordered)[left].argmax())))
         return ordered
-
-    def meets(self, chosen: Sequence[int] | np.ndarray) -> bool:
-        """Return whether these mounts together meet every goal."""
-        return all(
-            goal.is_met((points[chosen].sum(axis=0) >= goal.min_points).mean())
-            for goal, points in zip(self._goals, self._points, strict=True)
-        )
 
     def _improved(self, chosen: list[int]) -> tuple[float, list[int]]:
         """Swap one mount at a time for a better, until a whole round brings nothing."""

@@ -1,35 +1,41 @@
-"""Holds the results of ray casting that `sweep` and `place` both analyse."""
+"""Holds the question and the results that `sweep` and `place` both analyse."""
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from polecast.analysis.mounting.counting import MountCounts, TrafficSample
+from polecast.analysis.mounting import confirmation
+from polecast.analysis.mounting.confirmation import MET, NOT_MET, UNDECIDED, Candidate
+from polecast.analysis.mounting.counting import Counts, Coverage
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.needs import Need
-from polecast.analysis.mounting.region import CELL_M, PROBE_M, Region
-from polecast.analysis.mounting.statistics import Estimate, estimate
+from polecast.analysis.mounting.region import Region
+from polecast.analysis.mounting.sightings import Sightings
+from polecast.analysis.mounting.statistics import (
+    Estimate,
+    across_seeds,
+    across_tracks,
+    group_sums,
+    share_across_seeds,
+)
 from polecast.scenarios.load import scenario_paths
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.world import World
-
-_FEW_TRACKS = 30
+from polecast.scenarios.site.build import StaticSite
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    """The mounts, the traffic, and what each mount saw of that traffic."""
+class Question:
+    """The mounts to compare, and what is asked of them."""
 
-    world: World
+    scenario: Scenario
     region: Region
-    traffic: TrafficSample
     mounts: list[Mount]
-    counts: MountCounts
     needs: list[Need]
     min_points: int
+    frames: int | None
 
     @property
     def goals(self) -> list[Need]:
@@ -40,55 +46,83 @@ class Study:
     def counted(self) -> str:
         return self.mounts[0].counted
 
+
+@dataclass(eq=False)
+class Study:
+    """What the mounts saw. A mount that is still in the study sees every seed."""
+
+    question: Question
+    kind: str  # of traffic, as `traffic_kind` names it
+    site: StaticSite  # without its invented scenery, if that is varied
+    varies_scenery: bool
+    shown: Counts  # every mount, on `site` and the first seed
+    counts: list[Counts]  # for each seed
+    choosing_seeds: int = 1
+    candidates: list[Candidate] = field(default_factory=list)
+    ending: str = "settled"  # or `budget`, or `limit` after the last look
+
     @property
-    def is_sample(self) -> bool:
-        """Whether the tracks are a sample of other traffic. Scripted actors are not."""
-        return len(self.world.sources) > 1 or self.world.scenario.traffic.replay is not None
+    def coverage(self) -> Coverage:
+        assert self.shown.coverage is not None
+        return self.shown.coverage
 
-    def seen_share(self, need: Need, points: np.ndarray) -> Estimate:
-        """Estimate the share of sightings seen, for each row of (N, O) return counts."""
-        rows = need.covers(self.traffic.sightings.class_name)
-        return estimate(
-            points[:, rows] >= need.min_points,
-            self.traffic.sightings.id[rows],
-            is_sample=self.is_sample,
-        )
+    @property
+    def is_checked(self) -> bool:
+        """Whether the candidates were tried on traffic that did not choose them."""
+        return bool(self.candidates[0].seen)
 
-    def caution(self) -> list[str]:
-        """Return sentences that warn of too few tracks or of biased traffic."""
-        sightings = self.traffic.sightings
-        tracks = min(
-            len(np.unique(sightings.id[goal.covers(sightings.class_name)])) for goal in self.goals
-        )
-        cautions = []
-        if tracks < _FEW_TRACKS and self.is_sample:
-            cautions.append(
-                f"This rests on only {tracks} tracks, so intervals may be too narrow. Add --frames "
-                "to be surer."
-            )
-        if (sampler := self.world.scenario.traffic.sampler) and not sampler.arrangement:
-            cautions.append(
-                "The sampler puts objects only where the scenario's own sensors see them, which "
-                "favours mounts like those. Replayed tracks give a fair comparison, and so does "
-                "traffic.sampler.arrangement: traffic."
-            )
-        return cautions
+    def seeds_seen(self) -> np.ndarray:
+        """Return (M,) the number of seeds that each mount saw."""
+        return np.bincount(np.concatenate([one.mounts for one in self.counts]))
 
-    def method(self) -> list[str]:
-        """Return the paragraphs of a report that describe the method."""
-        scenario, traffic = self.world.scenario, self.traffic
-        return [
-            f"All {len(self.mounts)} mounts saw the same {traffic.frame_count} frames "
-            f"({traffic.frame_count / scenario.rate_hz:g} s, seed {scenario.seed}). The region is "
-            f"{self.region.description}. It held {len(np.unique(traffic.sightings.id))} tracks, "
-            f"in {len(traffic.frame):,} sightings: one object in one frame.",
-            f"A sighting is seen if it has at least {self.min_points} {self.counted}s. Hidden "
-            "objects and those out of view count as unseen. Figures in brackets are 95% "
-            "intervals from a bootstrap over whole tracks. They cover the sampling error of the "
-            "traffic, not the error of the model.",
-            f"A {CELL_M:g} m cell is covered if at least {self.min_points} rays would reach a "
-            f"probe {PROBE_M:g} m tall that fills it, with no traffic and no lost returns.",
-        ]
+    def sightings(self, mounts: Sequence[int] | np.ndarray) -> Sightings:
+        """Pool the seeds that all of these mounts saw."""
+        return Sightings.pool(self.counts[: self.seeds_seen()[list(mounts)].min()], mounts)
+
+    def estimate(self, values: np.ndarray, sightings: Sightings) -> Estimate:
+        """Estimate the row means of (N, O) values. Boolean values give shares."""
+        nothing = np.full(len(values), np.nan)
+        if not values.shape[1]:
+            return Estimate(nothing, nothing, nothing)
+        if self.kind == "scripted":
+            return Estimate(values.mean(axis=1, dtype=float), nothing, nothing)
+        if self.kind != "sampled":
+            return across_tracks(values, sightings.track)
+        sums, sizes = group_sums(values, sightings.seed)
+        if values.dtype == bool:
+            return share_across_seeds(sums, sizes, sightings.tracks)
+        found = across_seeds(sums, sizes)
+        return Estimate(found.mean, found.low.clip(0), found.high)
+
+    def joint_share(self, need: Need, mounts: Sequence[int]) -> Estimate:
+        """Estimate the share that the first of these mounts sees, then the first two, and so on."""
+        found = self.sightings(mounts).of(need)
+        return self.estimate(found.points.cumsum(axis=0) >= need.min_points, found)
+
+    def verdict_of(self, candidate: Candidate) -> str:
+        """Return whether a candidate meets the requirements."""
+        if self.kind == "scripted":
+            return MET if candidate.margin >= 0 else NOT_MET
+        return candidate.verdict(self.question.goals)
+
+    def answer(self) -> tuple[Candidate, str]:
+        """Return the candidate to name, and the verdict, which is empty without requirements."""
+        candidates = self.candidates
+        if not self.question.needs:
+            return confirmation.leader(candidates) if self.is_checked else candidates[0], ""
+        verdicts = {one: self.verdict_of(one) for one in candidates}
+        if met := [one for one in candidates if verdicts[one] == MET]:
+            return min(met, key=lambda one: one.cost), MET
+        possible = [one for one in candidates if verdicts[one] != NOT_MET]
+        if not self.is_checked and (likely := [one for one in possible if one.margin >= 0]):
+            return min(likely, key=lambda one: one.cost), UNDECIDED
+        return max(possible or candidates, key=self.margin), UNDECIDED if possible else NOT_MET
+
+    def margin(self, candidate: Candidate) -> float:
+        """Return by how much the candidate exceeds its worst goal, whatever the intervals."""
+        if not candidate.seen:
+            return candidate.margin
+        return float((candidate.shares().mean - [g.share for g in self.question.goals]).min())
 
 
 def study_paths(

@@ -5,39 +5,83 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from polecast.analysis.mounting import figures
+from polecast.analysis.mounting import figures, wording
 from polecast.analysis.mounting.advice import Advice
+from polecast.analysis.mounting.counting import Counter
 from polecast.analysis.mounting.mounts import Mount
 from polecast.analysis.mounting.study import Study
-from polecast.viewing.report import Page, plain_text_plots, png_bytes
+from polecast.viewing.report import Page, png_bytes
 
-MAP_KEY = "Pink ground is blind. Red dots are wanted sightings that went unseen. Arrows show yaw."
 _LISTED, _ALL_SHOWN, _MOST_VARIANTS = 10, 6, 8
 
 
-def sweep_report_files(study: Study, table: pd.DataFrame, advice: Advice) -> dict[str, bytes | str]:
+def sweep_report_files(
+    study: Study, counter: Counter, table: pd.DataFrame, advice: Advice
+) -> dict[str, bytes | str]:
     """Return the contents of `report.html` and `clouds.png`, by name."""
-    mounts, featured, counts = study.mounts, advice.featured, study.counts
-    unit, sensor = mounts[0].unit, mounts[0].sensor
+    question, shown = study.question, _shown(study, advice)
+    unit, sensor = question.mounts[0].unit, question.mounts[0].sensor
     page = Page(f"Mounting study: {unit.name}/{sensor.name}")
     page.answer(advice.sentences)
-    shown = _shown(study, advice)
-    _goal_maps(page, study, advice)
-    with plain_text_plots():
-        page.section("Coverage from above", MAP_KEY)
+    with figures.drawing_clouds(study, counter, shown) as drawn:
+        _leading_mounts(page, study, table, advice)
+        _goal_maps(page, study, advice)
+        page.section("Coverage over the site's plan", figures.MAP_KEY)
         page.picture(figures.coverage_maps(study, shown), "Coverage maps")
-    page.section("Side by side", f"One instant. Boxes with no {study.counted}s are dimmed.")
-    clouds = figures.clouds(study, shown)
+        clouds = drawn()
+    page.section("Side by side", f"One instant. Boxes with no {question.counted}s are dimmed.")
     page.picture(clouds, "Point clouds of the chosen mounts")
+    _by_class(page, study, table, advice.featured)
+    page.section("Method", *wording.method(study))
+    return {"clouds.png": png_bytes(clouds), "report.html": page.html()}
 
-    page.section(f"By class, at {mounts[featured].label(mounts)}")
+
+def _leading_mounts(page: Page, study: Study, table: pd.DataFrame, advice: Advice) -> None:
+    question, seeds = study.question, study.seeds_seen()
+    checked = {one.mounts[0]: one for one in study.candidates if one.seen}
+    listed = list(checked) or advice.leading[:_LISTED]
+    if checked:
+        listed.sort(key=lambda k: question.mounts[k].sensor.height_m)
+        note = "These were the best on the first traffic, and were then checked on other traffic."
+        shares = [wording.share_texts(study, checked[k]) for k in listed]
+    else:
+        note, found = "The mount that is named above comes first.", study.sightings(listed)
+        parts = [(found.of(goal), goal.min_points) for goal in question.goals]
+        estimates = [study.estimate(part.points >= least, part) for part, least in parts]
+        shares = [[one.share_text(n) for one in estimates] for n in range(len(listed))]
+    page.section(
+        "The leading mounts",
+        f"{note} The true share very likely lies in the range in brackets. Every mount is in "
+        "sweep.csv.",
+    )
+    rows = table.iloc[np.array(listed) * (len(table) // len(question.mounts))]
+    columns = {"Mount": [question.mounts[k].label(question.mounts) for k in listed]}
+    for g, goal in enumerate(question.goals):
+        needed = f" ({goal.share * 100:g}% required)" * bool(question.needs)
+        columns[f"Seen: {goal.subject}{needed}"] = [one[g] for one in shares]
+    if question.needs and checked:
+        columns["Meets the requirement"] = [wording.VERDICT_WORDS[v] for v in rows.verdict]
+    if study.kind == "sampled":
+        columns["Seeds checked"] = [str(seeds[k] - study.choosing_seeds) for k in listed]
+    if "detector_f1" in rows:
+        columns["Detector's F1"] = [f"{f1:.2f}".replace("nan", "") for f1 in rows.detector_f1]
+    columns["Road covered"] = [f"{share:.0%}" for share in rows.road_coverage]
+    columns["Nearest ground, m"] = [f"{m:.1f}".replace("nan", "none") for m in rows.blind_radius_m]
+    columns["Blind area, m²"] = [f"{area:.0f}" for area in rows.blind_area_m2]
+    page.table(list(columns), zip(*columns.values(), strict=True))
+
+
+def _by_class(page: Page, study: Study, table: pd.DataFrame, featured: int) -> None:
+    mounts, counted = study.question.mounts, study.question.counted
+    pooled = ["This pools the choosing and the checking traffic."] * study.is_checked
+    page.section(f"By class, at {mounts[featured].label(mounts)}", *pooled)
     per_mount = len(table) // len(mounts)
     page.table(
         [
             "Class",
             "Tracks",
             "Seen, %",
-            f"{study.counted.capitalize()}s per object",
+            f"{counted.capitalize()}s per object",
             "Visibility, %",
             "Longest unseen, s",
         ],
@@ -51,45 +95,23 @@ def sweep_report_files(study: Study, table: pd.DataFrame, advice: Advice) -> dic
                 f"{r.longest_unseen_s:.1f}",
             )
             for _, r in table.iloc[featured * per_mount : (featured + 1) * per_mount].iterrows()
+            if r.tracks
         ],
     )
-    page.section("By class, height and pitch")
-    for name, rows in table.groupby("class", sort=False):
-        _heat_map(
-            page, study, featured, f"{name}: % seen", 100 * rows["seen_share"].to_numpy(), 100
-        )
-        _heat_map(
-            page,
-            study,
-            featured,
-            f"{name}: {study.counted}s per object",
-            rows["mean_points"].to_numpy(),
-            rows["mean_points"].max(),
-        )
-    page.section("The best mounts", "All of them are in sweep.csv.")
-    page.table(
-        [
-            "Mount",
-            *(f"Seen: {goal.subject}" for goal in study.goals),
-            "Against the best",
-            "Road covered",
-            "Nearest ground, m",
-            "Blind area, m²",
-        ],
-        [
-            (
-                mounts[k].label(mounts),
-                *(share.share_text(k) for share in advice.shares),
-                "best" if k == advice.ranking[0] else "tied" if advice.ties[k] else "worse",
-                f"{(counts.probe_rays[k] >= study.min_points).mean():.0%}",
-                f"{counts.blind_radius_m[k]:.1f}".replace("nan", "none"),
-                f"{counts.blind_area_m2[k]:.0f}",
-            )
-            for k in advice.ranking[:_LISTED]
-        ],
-    )
-    page.section("Method", *study.method())
-    return {"clouds.png": png_bytes(clouds), "report.html": page.html()}
+    page.section("By class, height and pitch", _common_traffic(study))
+    found = study.sightings(study.shown.mounts)
+    for name in (name for name in table["class"].unique() if name in found.class_name):
+        points = found.points[:, found.class_name == name]
+        seen, means = (points >= study.question.min_points).mean(axis=1), points.mean(axis=1)
+        _heat_map(page, study, featured, f"{name}: % seen", 100 * seen, 100)
+        _heat_map(page, study, featured, f"{name}: {counted}s per object", means, means.max())
+
+
+def _common_traffic(study: Study) -> str:
+    if study.kind != "sampled":
+        return "Every mount saw the same traffic."
+    traffic = wording.traffic_text(study.seeds_seen().min())
+    return f"These are rough: they show the {traffic} that every mount saw."
 
 
 def _span(row: pd.Series, key: str, scale: float) -> str:
@@ -99,12 +121,12 @@ def _span(row: pd.Series, key: str, scale: float) -> str:
 
 def _shown(study: Study, advice: Advice) -> list[tuple[str, list[int]]]:
     """Choose the mounts to show: all of a few, or the chosen, best or median, and worst."""
-    mounts, ranking = study.mounts, advice.ranking.tolist()
+    mounts, ranking = study.question.mounts, advice.ranking.tolist()
     if len(mounts) <= _ALL_SHOWN:
         return [(mount.label(mounts), [k]) for k, mount in enumerate(mounts)]
-    roles = {advice.featured: "Nearest" if advice.recommended is None else "Chosen"}
+    roles = {advice.featured: "Chosen" if advice.is_recommended else "Nearest"}
     for k, role in (
-        (ranking[0], "Best"),
+        (advice.featured if study.is_checked else ranking[0], "Best"),
         (ranking[len(ranking) // 2], "Median"),
         (ranking[-1], "Worst"),
     ):
@@ -118,36 +140,41 @@ def _variant(mount: Mount) -> str:
 
 
 def _goal_maps(page: Page, study: Study, advice: Advice) -> None:
-    mounts, featured = study.mounts, advice.featured
+    mounts, featured = study.question.mounts, advice.featured
     page.section(
         "Height by pitch",
         f"For {_variant(mounts[featured])}. Rows are heights, columns are pitches, and brighter "
         "is better. The red frame marks the mount named first above.",
+        _common_traffic(study),
     )
-    for goal, share in zip(study.goals, advice.shares, strict=True):
-        _heat_map(page, study, featured, f"% of {goal.subject}", 100 * share.mean, 100)
-    covered = (study.counts.probe_rays >= study.min_points).mean(axis=1)
+    goals, found = study.question.goals, study.sightings(study.shown.mounts)
+    parts = [(found.of(goal), goal.min_points) for goal in goals]
+    shares = [study.estimate(part.points >= least, part).mean for part, least in parts]
+    for goal, share in zip(goals, shares, strict=True):
+        _heat_map(page, study, featured, f"% of {goal.subject}", 100 * share, 100)
+    covered = (study.coverage.probe_rays >= study.question.min_points).mean(axis=1)
     _heat_map(page, study, featured, "% of the road covered", 100 * covered, 100)
     bests: dict[tuple[str, float], int] = {}
     for k in (featured, *advice.ranking.tolist()):
         bests.setdefault((mounts[k].model, mounts[k].sensor.yaw_deg), k)
     if others := list(bests.values())[1 : _MOST_VARIANTS + 1]:
         page.section(
-            "Other models and yaws", f"% of {study.goals[0].subject}, with each one's best marked."
+            "Other models and yaws", f"% of {goals[0].subject}, with each one's best marked."
         )
     for k in others:
-        _heat_map(page, study, k, _variant(mounts[k]), 100 * advice.shares[0].mean, 100)
+        _heat_map(page, study, k, _variant(mounts[k]), 100 * shares[0], 100)
 
 
 def _heat_map(
     page: Page, study: Study, marked: int, title: str, values: np.ndarray, most: float
 ) -> None:
     """One value for each mount, shown for those with the marked mount's model and yaw."""
-    sensors = [mount.sensor for mount in study.mounts]
+    sensors = [mount.sensor for mount in study.question.mounts]
     alike = [
         k
-        for k, m in enumerate(study.mounts)
-        if (m.model, m.sensor.yaw_deg) == (study.mounts[marked].model, sensors[marked].yaw_deg)
+        for k, m in enumerate(study.question.mounts)
+        if (m.model, m.sensor.yaw_deg)
+        == (study.question.mounts[marked].model, sensors[marked].yaw_deg)
     ]
     depths, row = np.unique([-sensors[k].height_m for k in alike], return_inverse=True)
     pitches, column = np.unique([sensors[k].pitch_deg for k in alike], return_inverse=True)

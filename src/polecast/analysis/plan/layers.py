@@ -1,6 +1,6 @@
 """What a site's plan shows, as shapely geometry in the world frame."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,14 +47,9 @@ def make_plan(world: World, radius_m: float | None) -> Plan:
     poles_m = np.array([unit.position_m for unit in scenario.units])
     radius_m = radius_m or max(80.0, np.abs(poles_m - centre_m).max() + 40)
     reach_m = max(radius_m, scenario.site.radius_m)
-    levels = site.road.levels if site.road else []
-    contours, step_m = _contours(site, centre_m, reach_m)
+    views = list(_fields_of_view(world, centre_m, reach_m))
     layers = [
-        PlanLayer(f"contours, every {step_m:g} m", contours, stroke="#b9a482"),
-        *(layer for number, level in enumerate(levels) for layer in _roads(level, number > 0)),
-        PlanLayer("your meshes", _mesh_outline(site, centre_m, reach_m), "#9b8bb4", "#5d4d7a"),
-        *_fields_of_view(world, centre_m, reach_m),
-        *_scenery(site),
+        *site_layers(site, centre_m, reach_m, views),
         PlanLayer("scripted or parked", _outlines(world), "#ffffff", "#222222"),
     ]
     facts = [f"Traffic keeps {site.road.drive_on}."] if site.road and site.road.drive_on else []
@@ -63,6 +58,22 @@ def make_plan(world: World, radius_m: float | None) -> Plan:
     )
     shown = [layer for layer in layers if not layer.shape.is_empty]
     return Plan(scenario, centre_m, radius_m, shown, " ".join(facts))
+
+
+def site_layers(
+    site: StaticSite, centre_m: np.ndarray, reach_m: float, on_ground: Sequence[PlanLayer] = ()
+) -> list[PlanLayer]:
+    """Return the site's layers from the bottom up, with `on_ground` under its scenery."""
+    levels = site.road.levels if site.road else []
+    contours, step_m = _contours(site, centre_m, reach_m)
+    layers = [
+        PlanLayer(f"contours, every {step_m:g} m", contours, stroke="#b9a482"),
+        *(layer for number, level in enumerate(levels) for layer in _roads(level, number > 0)),
+        PlanLayer("your meshes", _mesh_outline(site, centre_m, reach_m), "#9b8bb4", "#5d4d7a"),
+        *on_ground,
+        *_scenery(site),
+    ]
+    return [layer for layer in layers if not layer.shape.is_empty]
 
 
 def _roads(level: Level, is_bridge: bool) -> Iterator[PlanLayer]:
