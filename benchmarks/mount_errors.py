@@ -14,7 +14,7 @@ from polecast.analysis.mounting.confirmation import LOOKS, MET, Candidate, short
 from polecast.analysis.mounting.needs import Need
 from polecast.analysis.mounting.statistics import share_across_seeds
 
-_CONCENTRATION = 120  # of a seed's share: at 90% its standard deviation is 2.7 points
+_CONCENTRATION = 35  # at 90%, seeds then differ by 5 points, as they do on `crossroads`
 
 
 def draw_seeds(rng: np.random.Generator, truth: float, count: int) -> np.ndarray:

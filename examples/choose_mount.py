@@ -16,11 +16,12 @@ def main(out: Path) -> None:
         pitches_deg=[0, 15],
         require=["car:80%:10"],  # A car counts as seen when it has 10 returns.
         radius_m=30,
-        frames=10,  # A real study needs hundreds of frames.
+        frames=10,  # This is a quick look. Leave it out to get a settled answer.
         workers=1,
     )
     cars = table[table["class"] == "car"]
     print(cars[["height_m", "pitch_deg", "seen_share", "recommended"]].to_string(index=False))
+    print(*table.attrs["answer"], sep="\n")
     print(f"The report is {out / 'report.html'}.")
 
 

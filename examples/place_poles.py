@@ -15,7 +15,7 @@ def main(out: Path) -> None:
         poles_m=[(13.5, 13.5), (-13.5, 13.5), (-13.5, -13.5), (13.5, -13.5)],
         models=["vlp16"],
         heights_m=[4, 6],
-        frames=10,  # A real study needs hundreds of frames.
+        frames=10,  # This is a quick look. Leave it out to get a settled answer.
         workers=1,
     )
     print(table.to_string(index=False))

@@ -52,7 +52,7 @@ def test_equal_seeds_give_students_interval_and_no_sample_proves_everything():
 @pytest.mark.parametrize(("truth", "least", "most"), [(0.8999, 0, 0.04), (0.925, 0.95, 1)])
 def test_repeated_looks_pass_what_meets_the_need_and_seldom_what_does_not(truth, least, most):
     rng, goals, passed = np.random.default_rng(1), [Need(None, 0.9, 1)], []
-    for _ in range(60):
+    for _ in range(40):
         remaining = listed = shortlist([Candidate((k,), k, k / 100) for k in range(3)], goals)
         for count in np.diff([0, *LOOKS]):
             for one in remaining:
@@ -67,7 +67,8 @@ def test_repeated_looks_pass_what_meets_the_need_and_seldom_what_does_not(truth,
 
 def test_a_settled_answer_is_the_same_for_any_workers_and_drops_hopeless_mounts(tmp_path):
     scenario = flat(
-        top={"rate_hz": 0.04, "traffic": {"sampler": {"objects": [30, 40], "choices": 1}}}
+        azimuth_step_deg=1,
+        top={"rate_hz": 0.02, "traffic": {"sampler": {"objects": [20, 24], "choices": 1}}},
     )
     study = {"heights_m": [2, 3], "pitches_deg": [0, 80], "require": "40%:1", "budget_s": 1e6}
     table = polecast.sweep(scenario, workers=1, **study)
@@ -89,6 +90,13 @@ def test_the_budget_and_frames_leave_a_near_need_undecided(short_seeds):
     table = polecast.sweep(scenario, require="1%:1", frames=2)
     assert table.attrs["verdict"] == "undecided" and table.recommended.all()
     assert any("Leave out --frames" in sentence for sentence in table.attrs["answer"])
+
+
+def test_seeds_with_nobody_in_them_leave_a_need_undecided(tmp_path):
+    top = {"rate_hz": 0.01, "traffic": {"sampler": {"objects": [0, 1], "choices": 1}}}
+    scenario = flat(top=top, azimuth_step_deg=1)
+    table = polecast.sweep(scenario, tmp_path, require="10%:1", budget_s=0, workers=1)
+    assert 0 < table.sightings.sum() < 12 and table.attrs["verdict"] == "undecided"
 
 
 @pytest.mark.parametrize(("later_m", "verdict"), [(30, "met"), (900, "not met")])

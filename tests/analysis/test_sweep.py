@@ -58,7 +58,7 @@ def test_a_sweep_counts_what_generate_would_write(extra, monkeypatch):
         pitches_deg=[15],
         frames=55,
         region_m=[(-25, -25), (40, 30)],
-        workers=2,
+        workers=1,
     )
     frames = polecast.simulate(
         polecast.load_scenario(

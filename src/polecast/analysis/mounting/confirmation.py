@@ -11,7 +11,13 @@ import numpy as np
 
 from polecast.analysis.mounting.needs import Need
 from polecast.analysis.mounting.sightings import Sightings
-from polecast.analysis.mounting.statistics import TAIL, Estimate, across_seeds, share_across_seeds
+from polecast.analysis.mounting.statistics import (
+    TAIL,
+    Estimate,
+    across_seeds,
+    share_across_seeds,
+    student,
+)
 
 MET, NOT_MET, UNDECIDED = "met", "not met", "undecided"
 # The numbers of checking seeds after which the study looks at the answer.
@@ -67,15 +73,18 @@ class Candidate:
         shares, needed = self.shares(), np.array([goal.share for goal in goals])
         return bool(((shares.low >= needed) | (shares.high - shares.low <= INDIFFERENCE)).all())
 
-    def seeds_to_settle(self, goals: Sequence[Need]) -> float:
-        """Estimate the checking seeds that would give a verdict, if the shares stay as they are."""
+    def seeds_to_settle(self, goals: Sequence[Need]) -> int | None:
+        """Return the first look that would give a verdict if the shares stayed as they are."""
         shares, needed = self.shares(), np.array([goal.share for goal in goals])
-        gap = shares.mean - needed
+        gap, seeds = shares.mean - needed, len(self.seen)
         reach = np.where(gap > 0, shares.mean - shares.low, shares.high - shares.mean)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            factors = np.nan_to_num((reach / gap) ** 2, nan=np.inf, posinf=np.inf)
-            factors = np.maximum(factors, FEW_TRACKS / np.sum(self.tracks, axis=0))
-        return len(self.seen) * float(factors[gap < 0].min() if (gap < 0).any() else factors.max())
+        for look in (look for look in LOOKS if look > seeds):
+            narrowing = student(look, self.tail) / student(seeds, self.tail) * np.sqrt(seeds / look)
+            is_clear = np.abs(gap) >= reach * narrowing
+            is_clear &= np.sum(self.tracks, axis=0) * look / seeds >= FEW_TRACKS
+            if is_clear.all() or (is_clear & (gap < 0)).any():
+                return look
+        return None
 
 
 def safe_margin(goals: Sequence[Need]) -> float:

@@ -7,6 +7,7 @@ import logging
 import logging.handlers
 import os
 import queue
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -22,6 +23,7 @@ from polecast.core.running.workers import Shared, Workers
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.traffic import jams, user_demand
 from polecast.scenarios.units import Camera
 from polecast.scenarios.world import build_world
 from polecast.sensors.camera.counting import PixelCounter
@@ -33,7 +35,7 @@ from polecast.sensors.simulate import WARM_UP_SCENARIO
 R = TypeVar("R")
 _MOST_CELLS = 500_000_000
 _MOUNT_FRAMES_PER_TASK = 400
-_KEPT_SCENES = 6
+_TRAFFIC_LOGS = (jams.log, user_demand.log)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +75,16 @@ class _Scenes:
 
     def __init__(self, scenario: Scenario, mesh: Mesh, region: Region) -> None:
         self.region, self._site = region, SensorScene(scenario, mesh)
-        self._others: dict[str, SensorScene] = {}
+        self._latest = "", self._site  # only one other scenery is kept, to bound the memory
 
     def of(self, view: View) -> SensorScene:
-        scene = self._site if view.mesh is None else self._others.get(view.scenery)
-        if scene is None:
-            assert view.mesh is not None
+        name, scene = self._latest
+        if view.mesh is None:
+            scene = self._site
+        elif name != view.scenery:
             scene = SensorScene(self._site.scenario, view.mesh)
             scene.shapes, scene.actor_patches = self._site.shapes, self._site.actor_patches
-            self._others = dict([*self._others.items(), (view.scenery, scene)][-_KEPT_SCENES:])
+            self._latest = view.scenery, scene
         scene = copy.copy(scene)
         scene.scenario = view.traffic.scenario  # its seed is that of the noise
         return scene
@@ -100,12 +103,23 @@ class Counter:
     def sample(self, scenarios: Sequence[Scenario], keep: TrafficFilter) -> list[TrafficSample]:
         """Compute the traffic of each scenario, and return its spaced frames."""
         tasks = [functools.partial(_sample, one, keep, os.getpid()) for one in scenarios]
-        results = self._run("Traffic seeds", tasks)
-        for record in (record for _, records in results for record in records):
-            if record.getMessage() not in self._logged:
-                self._logged.add(record.getMessage())
-                logging.getLogger(record.name).handle(record)
+        with contextlib.ExitStack() as stack:
+            for logger in _TRAFFIC_LOGS:
+                logger.addFilter(self._is_new)
+                stack.callback(logger.removeFilter, self._is_new)
+            results = self._run("Traffic seeds", tasks)
+            for record in (record for _, records in results for record in records):
+                logger = logging.getLogger(record.name)
+                if logger in _TRAFFIC_LOGS or self._is_new(record):
+                    logger.handle(record)
         return [sample for sample, _ in results]
+
+    def _is_new(self, record: logging.LogRecord) -> bool:
+        """Pass one warning of each kind, since every seed would give it with other numbers."""
+        kind = re.sub(r"[\d.,]+", "", record.getMessage())
+        is_new = kind not in self._logged
+        self._logged.add(kind)
+        return is_new
 
     def count(
         self, views: Sequence[View], mounts: dict[int, Mount], *, with_coverage: bool = False

@@ -107,7 +107,8 @@ def _score(
         xyzi = np.vstack(
             [level_points(s.points, level_from_world @ s.world_from_sensor) for s in scans]
         )
-        xyzi = xyzi[((xyzi[:, :2] >= low_m) & (xyzi[:, :2] <= high_m)).all(axis=1)]
+        if not region.is_unbounded:
+            xyzi = xyzi[((xyzi[:, :2] >= low_m) & (xyzi[:, :2] <= high_m)).all(axis=1)]
         xyzi[:, 2] -= region.height_near_m(xyzi[:, :2] + origin_m[:2])
         found = _detector().confident(_detector().candidates(xyzi))
         labels = actors.boxes.transformed(level_from_world)

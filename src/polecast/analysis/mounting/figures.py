@@ -111,7 +111,9 @@ def _draw_poles(ax: Any, mounts: Sequence[Mount], names: Sequence[str]) -> None:
         ax.plot(*at_m, "o", color="white", mec="black", ms=7, zorder=5)
         if names:
             box = {"boxstyle": "round", "fc": "white", "alpha": 0.9}
-            ax.annotate(names[k], at_m, (8, 8), textcoords="offset points", bbox=box, zorder=6)
+            behind = -24 * np.cos(yaw_rad), -18 * np.sin(yaw_rad)
+            style = {"textcoords": "offset points", "ha": "center", "va": "center", "zorder": 6}
+            ax.annotate(names[k], at_m, behind, bbox=box, **style)
 
 
 @contextlib.contextmanager

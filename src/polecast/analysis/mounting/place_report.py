@@ -25,6 +25,7 @@ def place_page(study: Study, counter: Counter, table: pd.DataFrame) -> Page:
         page.picture(figures.coverage_maps(study, steps[-1:], names), "The chosen units")
         _gains(page, study, chosen, table)
         if earlier := steps[:-1][:_MOST_STEPS]:
+            page.section("With fewer of these units")
             page.picture(
                 figures.coverage_maps(study, earlier, names), "Coverage as units are added"
             )

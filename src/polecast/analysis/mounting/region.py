@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,11 @@ class Region:
     def cell_centres_m(self) -> np.ndarray:
         """(C, 2) for the cells inside."""
         return self.corner_m + (np.argwhere(self.cells)[:, ::-1] + 0.5) * CELL_M
+
+    @cached_property
+    def cell_ground_m(self) -> np.ndarray:
+        """(C, 3) the ground at the centres of the cells inside."""
+        return np.column_stack([self.cell_centres_m(), self.ground_z_m[self.cells]])
 
 
 def make_region(
@@ -168,17 +174,48 @@ def blind_zone(lidar: SimulatedLidar, region: Region) -> tuple[float, float]:
     The radius reaches from the pole's foot to the nearest ground that a ray hits. The area is
     the part of the region where a whole probe is under the lowest beam.
     """
-    pose, reach_m = lidar.world_from_sensor, lidar.response.reach_m
-    hit = (lidar.background_m >= reach_m[0]) & (lidar.background_m <= reach_m[1])
-    offsets_m = (lidar.rays.directions[hit] * lidar.background_m[hit, None]) @ pose[:3, :3].T
-    if len(lidar.rays.origins_m):
-        offsets_m += lidar.rays.origins_m[hit] @ pose[:3, :3].T
-    hits_m = offsets_m + pose[:3, 3]
-    ground_m = offsets_m[hits_m[:, 2] - region.height_near_m(hits_m[:, :2]) < _GROUND_BELOW_M, :2]
-    radius_m = np.hypot(*ground_m.T).min() if len(ground_m) else np.nan
-    under = np.ones(region.cells.sum(), dtype=bool)
-    for above_m in (0.0, PROBE_M):
-        z_m = region.ground_z_m[region.cells] + above_m
-        seen_m = transform_points(invert(pose), np.column_stack([region.cell_centres_m(), z_m]))
-        under &= seen_m[:, 2] < lidar.rays.directions[:, 2].min() * np.linalg.norm(seen_m, axis=1)
-    return float(radius_m), float(under.sum() * CELL_M**2)
+    pose, rays = lidar.world_from_sensor, lidar.rays
+    near_m, far_m = lidar.response.reach_m
+    hit = (lidar.background_m >= near_m) & (lidar.background_m <= far_m)
+    grid_from_sensor = pose[:3].copy()
+    grid_from_sensor[:2, 3] -= region.corner_m
+    radius_m = _nearest_ground_m(
+        region.ground_z_m,
+        grid_from_sensor,
+        rays.origins_m,
+        rays.directions,
+        lidar.background_m,
+        hit,
+    )
+    seen_m, up = transform_points(invert(pose), region.cell_ground_m), pose[2, :3]
+    lowest, under = rays.directions[:, 2].min(), np.ones(len(seen_m), dtype=bool)
+    for ends_m in (seen_m, seen_m + PROBE_M * up):
+        under &= ends_m[:, 2] < lowest * np.sqrt(np.einsum("ij,ij->i", ends_m, ends_m))
+    return radius_m, float(under.sum() * CELL_M**2)
+
+
+@njit(cache=True)
+def _nearest_ground_m(
+    ground_z_m: np.ndarray,
+    grid_from_sensor: np.ndarray,  # (3, 4)
+    origins_m: np.ndarray,  # no rows, or a row for each ray
+    directions: np.ndarray,
+    range_m: np.ndarray,
+    hit: np.ndarray,
+) -> float:
+    """Return the least horizontal distance from the sensor to a hit on the ground, or NaN."""
+    pose, (rows, columns), least_m2 = grid_from_sensor, ground_z_m.shape, np.inf
+    for i in range(len(directions)):
+        if not hit[i]:
+            continue
+        dx = dy = dz = 0.0
+        for k in range(3):
+            along_m = directions[i, k] * range_m[i] + (origins_m[i, k] if len(origins_m) else 0.0)
+            dx, dy = dx + pose[0, k] * along_m, dy + pose[1, k] * along_m
+            dz += pose[2, k] * along_m
+        if dx * dx + dy * dy < least_m2:
+            x = min(max(int((pose[0, 3] + dx) / CELL_M), 0), columns - 1)
+            y = min(max(int((pose[1, 3] + dy) / CELL_M), 0), rows - 1)
+            if pose[2, 3] + dz - ground_z_m[y, x] < _GROUND_BELOW_M:
+                least_m2 = dx * dx + dy * dy
+    return np.sqrt(least_m2) if least_m2 < np.inf else np.nan

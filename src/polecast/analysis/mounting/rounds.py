@@ -190,10 +190,11 @@ class _Rounds:
             if look and started_s + seeds * seed_s > deadline_s:
                 study.ending = "budget"
                 return
-            views = [View(sample, *one) for sample in self._sample(seeds) for one in sceneries]
+            samples = self._sample(seeds)
+            views = [View(sample, *one) for one in sceneries for sample in samples]
             counts = self._count(views, [k for one in remaining for k in one.mounts])
             for number in range(seeds):
-                of_seed = counts[number * len(sceneries) :][: len(sceneries)]
+                of_seed = counts[number::seeds]
                 for one in remaining:
                     one.add([Sightings.pool([c], one.mounts) for c in of_seed], question.goals)
                 # The tables take the invented sceneries in turn.

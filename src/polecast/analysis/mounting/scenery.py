@@ -50,7 +50,7 @@ def describe_site(scenario: Scenario, site: StaticSite, is_varied: bool) -> list
     text = f"Real: {', '.join(real)}."
     if not (is_varied or has_invented_scenery(scenario, site)):
         return [f"{text} No scenery is invented, so whatever the files lack hides nothing here."]
-    text += " Invented: the other buildings, trees, signal masts, lamps and signs."
+    text += " Invented: any further buildings, trees, signal masts, lamps and signs."
     if is_varied:
         return [f"{text} Give your own in site.meshes, or set site.scenery to false for none."]
     return [

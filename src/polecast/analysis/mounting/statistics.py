@@ -67,7 +67,7 @@ def ratio_variance(sums: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.
 def across_seeds(sums: np.ndarray, sizes: np.ndarray) -> Estimate:
     """Estimate means from the (..., R) sums and sizes of R independent seeds, by Student's t."""
     mean, variance = ratio_variance(sums, sizes)
-    half = _student(sizes, TAIL) * np.sqrt(variance)
+    half = student((sizes > 0).sum(axis=-1), TAIL) * np.sqrt(variance)
     return Estimate(mean, mean - half, mean + half)
 
 
@@ -83,16 +83,17 @@ def share_across_seeds(
     with np.errstate(invalid="ignore", divide="ignore"):
         shrunk = (share * tracks + 0.5) / (np.asarray(tracks) + 1)
         size = shrunk * (1 - shrunk) / (variance + 0.5 / np.square(tracks))
-        weight = _student(sightings, tail) ** 2 / size
+        weight = student((sightings > 0).sum(axis=-1), tail) ** 2 / size
         middle = (share + weight / 2) / (1 + weight)
         half = np.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
     return Estimate(share, (middle - half).clip(0, share), (middle + half).clip(share, 1))
 
 
-def _student(sizes: np.ndarray, tail: float) -> np.ndarray:
+def student(seeds: np.ndarray | int, tail: float) -> np.ndarray:
+    """Return the value of Student's t that is exceeded with this chance."""
     from scipy.special import stdtrit
 
-    return stdtrit((sizes > 0).sum(axis=-1) - 1, 1 - tail)
+    return stdtrit(seeds - 1, 1 - tail)
 
 
 def longest_unseen(seen: np.ndarray, track_ids: np.ndarray, frame: np.ndarray) -> np.ndarray:

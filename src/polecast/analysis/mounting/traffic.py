@@ -134,6 +134,7 @@ def reseeded(scenario: Scenario, number: int) -> Scenario:
     return scenario.model_copy(
         update={
             "seed": seed,
+            "vehicles": (),  # their sensors play no part
             "site": scenario.site.model_copy(update={"scenery_seed": scenario.site_seed}),
             "traffic": traffic.model_copy(update={key: getattr(traffic, key) + delay_s}),
         }

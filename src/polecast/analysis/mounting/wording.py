@@ -72,23 +72,22 @@ def what_would_settle(study: Study, candidate: Candidate) -> str:
         )
     if any(goal.share == 1 for goal in goals):
         return "No sample can prove 100%. Require a little less, such as 99%."
-    seeds = max(candidate.seeds_to_settle(goals), len(candidate.seen) + 1)
+    seeds = candidate.seeds_to_settle(goals)
     if study.ending != "budget":
         return (
             "It is too near the requirement, or its class is too rare, for more traffic to "
             "settle it. Change the requirement by a point or two, or try other mounts."
         )
-    if seeds > LOOKS[-1]:
+    if seeds is None:
         return (
             "A larger --budget narrows the range, but the share is so near the requirement that "
             f"even {traffic_text(LOOKS[-1])} may not settle it. Changing the requirement by two "
             "or three points would."
         )
-    seeds = next(look for look in LOOKS if look >= seeds)
     times = (study.choosing_seeds + seeds) / len(study.counts)
     return (
-        f"About {traffic_text(seeds)} would settle it: give {np.ceil(times + 0.3):g} times the "
-        "time that this took as --budget."
+        f"About {traffic_text(seeds)} would probably settle it. Give a --budget of "
+        f"{np.ceil(times + 0.3):g} times the seconds that this study took."
     )
 
 
