@@ -1,7 +1,8 @@
 """Decides whether candidates meet the requirements, on traffic that did not choose them.
 
 The error rate is divided among the candidates and the looks at them (Bonferroni), so that the
-chance of passing any candidate that falls short is about 2.5% at most.
+chance of passing any candidate that falls short is at most about 2.5%. The intervals are
+approximate, and `benchmarks/mount_errors.py` measures that chance.
 """
 
 from collections.abc import Sequence

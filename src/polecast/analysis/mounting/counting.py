@@ -154,7 +154,7 @@ class Counter:
         jobs: Sequence[tuple[int, Callable[[SensorScene, TrafficSample, Region], R]]],
     ) -> list[R]:
         """Run each job, which is the number of a view and a function of what that view holds."""
-        shared = self._pool.share(list, views)
+        shared: Shared[list[View]] = self._pool.share(list, views)
         return self._run(
             name, [functools.partial(_in_view, self._scenes, shared, *job) for job in jobs]
         )

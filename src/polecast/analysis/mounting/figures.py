@@ -47,7 +47,8 @@ def coverage_maps(study: Study, sets: TitledSets, names: Sequence[str] = ()) -> 
     question, region = study.question, study.question.region
     far_m = region.corner_m + np.array(region.cells.shape[::-1]) * CELL_M
     shown = [k for _, chosen in sets for k in chosen]
-    corners_m = [region.corner_m, far_m, *(question.mounts[k].unit.position_m for k in shown)]
+    poles_m = np.array([question.mounts[k].unit.position_m for k in shown])
+    corners_m = np.vstack([region.corner_m, far_m, poles_m])
     centre_m = (np.min(corners_m, axis=0) + np.max(corners_m, axis=0)) / 2
     reach_m = np.ptp(corners_m, axis=0).max() / 2 + _AROUND_M
     x_m, y_m = centre_m[:, None] + np.array([-1, 1]) * reach_m

@@ -126,7 +126,7 @@ def _tabulate(study: Study, advice: Advice) -> pd.DataFrame:
         for name in (name for name in CLASSES if name in present):
             columns = _columns(study, mounts, name, found[found.class_name == name])
             columns["recommended"] = (mounts == advice.featured) & advice.is_recommended
-            columns["verdict"] = [advice.verdicts.get(k, "") for k in mounts]
+            columns["verdict"] = [advice.verdicts.get(k, "") for k in mounts.tolist()]
             columns |= {"seeds": seeds[mounts], "frame_step_s": study.shown.traffic.step_s}
             parts.append(pd.DataFrame(columns, index=mounts))
     return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

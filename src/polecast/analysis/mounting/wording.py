@@ -41,8 +41,16 @@ def evidence(study: Study, candidate: Candidate, opening: str) -> list[str]:
     text = f"{opening} {', and '.join(f'{share} of {goal.subject}' for share, goal in parts)}"
     if not candidate.seen:
         return [f"{text}."]
+    shown = []
+    if study.question.needs and study.verdict_of(candidate) == UNDECIDED:
+        lows = np.floor(100 * candidate.shares().low.min(axis=0))
+        if (lows > 0).all() and np.sum(candidate.tracks, axis=0).min() >= FEW_TRACKS:
+            shown = [f"This does show at least {' and '.join(f'{low:g}%' for low in lows)}."]
     if study.kind == "replayed":
-        return [f"{text}, in the later half of the recording. The earlier half made the choice."]
+        return [
+            f"{text}, in the later half of the recording. The earlier half made the choice.",
+            *shown,
+        ]
     sentences = [f"{text}, in {traffic_text(len(candidate.seen))} that did not make the choice."]
     if study.varies_scenery:
         mean = candidate.shares().mean[:, 0]
@@ -51,7 +59,7 @@ def evidence(study: Study, candidate: Candidate, opening: str) -> list[str]:
             f"the choice either. The best gives {mean[1:].max():.1%}, and the site without "
             f"invented scenery gives {mean[0]:.1%}."
         )
-    return sentences
+    return sentences + shown
 
 
 def traffic_text(seeds: int) -> str:
