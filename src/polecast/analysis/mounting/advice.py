@@ -11,7 +11,9 @@ from polecast.analysis.mounting.statistics import group_sums, ratio_variance
 from polecast.analysis.mounting.study import Question, Study
 
 _MOST_RIVALS, _NAMED_TIES = 4, 3
-_CLEARLY = 3.0  # standard errors
+_CLEARLY = 2.0  # standard errors
+# One queue behind a truck hides many tracks from a low mount, so heights get more slack.
+_HEIGHT_SLACK = 0.03
 
 
 class MountChooser:
@@ -30,18 +32,29 @@ class MountChooser:
         return np.lexsort((self._heights_m[mounts], -returns, -margins))
 
     def survivors(self, found: Sightings, mounts: np.ndarray) -> np.ndarray:
-        """Drop each mount that is clearly behind the best of its height, on the same tracks."""
-        best = np.empty(len(mounts), int)
+        """Drop each mount that is clearly behind one that would be preferred anyway."""
         heights_m, ranking = self._heights_m[mounts], self.ranking(found, mounts)
+        of_height, of_any = np.empty(len(mounts), int), np.full(len(mounts), ranking[0])
         for row in self._best_of_each(heights_m, ranking):
-            best[heights_m == heights_m[row]] = row
+            of_height[heights_m == heights_m[row]] = row
+            if self._has_needs:  # a lower mount is worth having even if a higher sees more
+                of_any[heights_m == heights_m[row]] = ranking[heights_m[ranking] <= heights_m[row]][
+                    0
+                ]
+        is_out = (self._behind(found, of_height) > 0) | (
+            self._behind(found, of_any) > _HEIGHT_SLACK
+        )
+        return mounts[~is_out]
+
+    def _behind(self, found: Sightings, best: np.ndarray) -> np.ndarray:
+        """Return how far each row is behind its row in `best`, beyond the sampling error."""
         errors = []
         for goal in self._goals:
             part = found.of(goal)
             sums, sizes = group_sums(part.points >= goal.min_points, part.track)
             errors.append(np.sqrt(ratio_variance(sums[best] - sums, sizes)[1]))
         margins = found.margins(self._goals, found.points)
-        return mounts[margins[best] - margins <= _CLEARLY * np.max(errors, axis=0)]
+        return margins[best] - margins - _CLEARLY * np.max(errors, axis=0)
 
     def candidates(self, found: Sightings, mounts: np.ndarray, spare: bool) -> list[Candidate]:
         """Return the best mount of each height; or with no requirements, the best few."""

@@ -42,18 +42,17 @@ def _leading_mounts(page: Page, study: Study, table: pd.DataFrame, advice: Advic
     listed = list(checked) or advice.leading[:_LISTED]
     if checked:
         listed.sort(key=lambda k: question.mounts[k].sensor.height_m)
-        note = "These were the best on the first traffic, and were then checked on other traffic."
+        note = (
+            "These were the best on the first traffic, and were then checked on other traffic. "
+            "Each one's true share very likely lies in the range in brackets."
+        )
         shares = [wording.share_texts(study, checked[k]) for k in listed]
     else:
         note, found = "The mount that is named above comes first.", study.sightings(listed)
         parts = [(found.of(goal), goal.min_points) for goal in question.goals]
         estimates = [study.estimate(part.points >= least, part) for part, least in parts]
         shares = [[one.share_text(n) for one in estimates] for n in range(len(listed))]
-    page.section(
-        "The leading mounts",
-        f"{note} The true share very likely lies in the range in brackets. Every mount is in "
-        "sweep.csv.",
-    )
+    page.section("The leading mounts", f"{note} Every mount is in sweep.csv.")
     rows = table.iloc[np.array(listed) * (len(table) // len(question.mounts))]
     columns = {"Mount": [question.mounts[k].label(question.mounts) for k in listed]}
     for g, goal in enumerate(question.goals):
