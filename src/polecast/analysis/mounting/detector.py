@@ -50,7 +50,9 @@ def detector_f1(
 
 def describe_f1(study: Study) -> str:
     """Return a sentence on what the F1 counts."""
-    names = ", ".join(f"{name}s" for name in _groups([g.class_name for g in study.question.goals]))
+    names = " and ".join(
+        f"{name}s" for name in _groups([g.class_name for g in study.question.goals])
+    )
     return (
         f"The F1 is for {names or 'no class'} in the region, hidden ones too, at an IoU of 0.5 "
         f"from above, on up to {FRAMES} frames"

@@ -110,7 +110,10 @@ def _common_traffic(study: Study) -> str:
     if study.kind != "sampled":
         return "Every mount saw the same traffic."
     traffic = wording.traffic_text(study.seeds_seen().min())
-    return f"These are rough: they show the {traffic} that every mount saw."
+    return (
+        f"These shares come from only the {traffic} that every mount saw. Use them to compare "
+        "mounts: all may be several points above or below the checked shares."
+    )
 
 
 def _span(row: pd.Series, key: str, scale: float) -> str:
