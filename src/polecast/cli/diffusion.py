@@ -30,7 +30,7 @@ def train_camera(
             help="Start the large preset from this Stable Diffusion 1.5 folder, in safetensors.",
         ),
     ] = None,
-    steps: Steps = 12000,
+    steps: Steps = 8000,
     seed: Seed = 0,
     device: Device = "cpu",
 ) -> None:

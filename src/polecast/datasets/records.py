@@ -17,7 +17,7 @@ def _multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` of float64s, fused where the processor can do that."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        from llvmlite.ir import FunctionType  # type: ignore[import-untyped]
+        from llvmlite.ir import FunctionType
 
         kind = values[0].type
         function = builder.module.declare_intrinsic(

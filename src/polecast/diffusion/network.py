@@ -142,7 +142,7 @@ class CameraNetwork(nn.Module):
     def _insert(self, level: int, _: nn.Module, __: Any, features: Tensor) -> Tensor:
         """Runs after a level's last residual block."""
         assert self._conditioning is not None
-        _, control, context, cross_view, temporal = self._conditioning
+        control, context, cross_view, temporal = self._conditioning[1:]
         features = features + self.controls[level](_pooled(control, features))
         if temporal and str(level) in self.temporal:
             features = self.temporal[str(level)](features, _pooled(context, features), temporal)

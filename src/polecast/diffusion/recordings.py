@@ -4,6 +4,7 @@ import functools
 import itertools
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -151,7 +152,8 @@ def resized(colour: np.ndarray, size_px: tuple[int, int]) -> np.ndarray:
 
 
 def _recordings(dataset: Dataset, size_px: tuple[int, int]) -> list[Recording]:
-    infos, found = {info.key: info for info in dataset.manifest.sensors}, {}
+    infos = {info.key: info for info in dataset.manifest.sensors}
+    found: dict[Path, _Picture] = {}
 
     def add(image: CameraImage, cloud: int | None) -> None:
         info = infos[f"{image.unit}/{image.camera}"]

@@ -42,7 +42,7 @@ def train_camera(
     *,
     preset: str = "small",
     base: str | os.PathLike[str] | None = None,
-    steps: int = 12000,
+    steps: int = 8000,
     seed: int = 0,
     device: str = "cpu",
     progress: Progress = silent,

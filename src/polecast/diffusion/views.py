@@ -110,12 +110,14 @@ def road_map(scenario: Scenario) -> Elements:
         points_m = resampled(line_m, _PIECE_M)
         middles_m, steps_m = (points_m[1:] + points_m[:-1]) / 2, np.diff(points_m, axis=0)
         pieces.append(np.hstack([middles_m, steps_m, np.tile((width_m, kind), (len(steps_m), 1))]))
-    centre_m, step_m, width_m, kind = np.split(np.vstack(pieces), [3, 6, 7], axis=1)
+    centre_m, step_m, widths_m, kinds = np.split(np.vstack(pieces), [3, 6, 7], axis=1)
     centre_m[:, 2] = ground.z_m(centre_m[:, :2], centre_m[:, 2].copy())
-    sizes_m = np.column_stack([np.hypot(*step_m[:, :2].T), width_m, 0 * width_m]).clip(_THINNEST_M)
+    sizes_m = np.column_stack([np.hypot(*step_m[:, :2].T), widths_m, 0 * widths_m]).clip(
+        _THINNEST_M
+    )
     yaw_rad = np.arctan2(step_m[:, 1], step_m[:, 0])
     flat = Elements.of_boxes(Boxes.create("other", centre_m, sizes_m, np.outer(yaw_rad, (0, 0, 1))))
-    return flat._replace(name=len(CLASSES) + kind.ravel().astype(np.int64))
+    return flat._replace(name=len(CLASSES) + kinds.ravel().astype(np.int64))
 
 
 def map_in_view(pieces: Elements, camera: Camera) -> Elements:

@@ -55,7 +55,8 @@ class Texture:
         while max(levels[-1].shape[:2]) > 1:
             size = tuple(max(side // 2, 1) for side in levels[-1].shape[1::-1])
             planes = (Image.fromarray(plane.copy()) for plane in levels[-1].transpose(2, 0, 1))
-            levels.append(np.dstack([one.resize(size, Image.Resampling.BOX) for one in planes]))  # type: ignore[arg-type]
+            halved = [np.asarray(one.resize(size, Image.Resampling.BOX)) for one in planes]  # type: ignore[arg-type]
+            levels.append(np.dstack(halved))
         return levels
 
 

@@ -46,7 +46,9 @@ def find_visible(
     count, runs = len(packets.pixel), window_runs(packets.index, actors, 0.0)
     seen = Visible(
         np.zeros(count, np.uint16),
-        *(np.empty((count, LANES), kind) for kind in (np.float32, np.int32, np.int32)),
+        np.empty((count, LANES), np.float32),
+        np.empty((count, LANES), np.int32),
+        np.empty((count, LANES), np.int32),
         np.zeros(len(names), np.int64),
     )
     for a in _rasterise(packets.directions, runs, actors, meshes, hiding_m, seen):
