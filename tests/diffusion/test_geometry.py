@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 import polecast
 from polecast.core.geometry.boxes import Boxes
@@ -116,18 +117,18 @@ def test_a_box_is_scattered_over_its_own_pixels_and_its_keypoints_can_learn(fram
     )
     embedding = torch.eye(8)[batch.elements.id]
     torch.nn.init.zeros_(encoder.place.weight), torch.nn.init.zeros_(encoder.place.bias)
-    planes = encoder.scatter(embedding, batch, (36, 64))
+    planes = encoder.scatter(embedding, batch, (18, 32))  # finer, there are gaps between keypoints
     for frame, view, plane in zip(frames, views, planes.detach().numpy(), strict=True):
-        mask = np.append(0, frame.labels.id)[frame.mask[2::4, 2::4]]
-        owner = np.where(plane[0] > 0.5, plane[1:].argmax(axis=0), 0)
-        for id in (1, 2):  # bilinear scattering widens it by about a pixel
-            middles = (np.argwhere(one == id).mean(axis=0) for one in (owner, mask))
-            assert np.abs(np.subtract(*middles)).max() < 0.5
-            assert (owner[mask == id] == id).mean() > 0.9 and (owner == id).sum() < 2 * (
-                mask == id
-            ).sum()
+        mask = np.append(0, frame.labels.id)[frame.mask[4::8, 4::8]]
+        owner = np.where(plane[0] > 0, plane[1:].argmax(axis=0), 0)
+        for id in (1, 2):
+            middle = np.average(np.argwhere(owner == id), axis=0, weights=plane[0][owner == id])
+            assert np.abs(middle - np.argwhere(mask == id).mean(axis=0)).max() < 0.5
+            assert (owner[mask == id] == id).mean() > 0.9
+            # Bilinear scattering reaches the neighbouring pixel, and no further.
+            assert ndimage.maximum_filter(mask == id, 3)[owner == id].all()
         assert (view.covered == (frame.mask[1::2, 1::2] > 0)).mean() > 0.99
-    (planes[:, 0] * torch.arange(64)).sum().backward()
+    (planes[:, 0] * torch.arange(32)).sum().backward()
     assert encoder.keypoints.head.bias.grad.view(-1, 4)[:, :3].abs().mean() > 0.01
 
 
