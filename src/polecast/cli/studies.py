@@ -1,6 +1,7 @@
 """The commands that study sensor placement: `sweep` and `place`."""
 
 import math
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -111,7 +112,7 @@ def sweep(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Compare mounting heights and angles for a LiDAR or a camera."""
-    with common.show_progress() as progress:
+    with _workers_started(workers, scheduler), common.show_progress() as progress:
         table = polecast.sweep(
             _scenario(scenario, overrides, seed),
             out,
@@ -182,7 +183,7 @@ def place(
     """Choose the poles with the best coverage, or the fewest that meet a requirement."""
     if pole and poles:
         raise PolecastError("give either --pole or --poles, and not both.")
-    with common.show_progress() as progress:
+    with _workers_started(workers, scheduler), common.show_progress() as progress:
         table = polecast.place(
             _scenario(scenario, overrides, seed),
             out,
@@ -206,6 +207,14 @@ def place(
         )
     names = "poles.geojson, " * ("latitude_deg" in table) + "place.csv and scenario.yaml"
     print(*table.attrs["answer"], f"Wrote {out / 'report.html'}, {names}.", sep="\n")
+
+
+def _workers_started(workers: int | None, scheduler: str | None) -> AbstractContextManager[None]:
+    from polecast.core.running.workers import started_early, tune_as_worker
+
+    tune_as_worker()
+    others = workers - 1 if workers and scheduler is None else 0  # this process is one worker
+    return started_early(others, "polecast.analysis.mounting.counting:warm_up")
 
 
 def _scenario(source: str, assignments: list[str] | None, seed: int | None) -> "Scenario":

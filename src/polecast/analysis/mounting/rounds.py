@@ -85,7 +85,7 @@ def run_study(
     count = resources.workers
     if count is None:
         count = worthwhile_workers(max(shares, LOOKS[0]) if kind == "sampled" else shares)
-    with Workers(count, resources.scratch(), resources.scheduler) as pool:
+    with Workers(count, resources.scratch(), resources.scheduler, caller_works=True) as pool:
         pool.warm_up(warm_up)
         if kind == "sampled":
             rounds = _Rounds(question, pool, resources.progress)

@@ -13,7 +13,14 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Future,
+    as_completed,
+    wait,
+)
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
@@ -133,6 +140,10 @@ class Workers:
         if self._executor is None:
             yield from map(function, tasks)
             return
+        if self.caller_works:
+            with self.explain_lost_workers():
+                yield from self._run_here_too(function, iter(tasks))
+            return
         pending: set[Future[R]] = set()
 
         def collect(per_slot: int) -> Iterator[R]:
@@ -146,6 +157,24 @@ class Workers:
                 pending.add(self._executor.submit(function, task))
                 yield from collect(3)
             yield from collect(0)
+
+    def _run_here_too(self, function: Callable[[T], R], tasks: Iterator[T]) -> Iterator[R]:
+        pending: set[Future[R]] = set()
+
+        def fill(per_process: int) -> None:
+            for task in itertools.islice(
+                tasks, max(per_process * self._processes - len(pending), 0)
+            ):
+                pending.add(self._executor.submit(function, task))
+
+        fill(1)
+        for task in tasks:
+            fill(2)  # nobody hands out tasks while this one runs
+            yield function(task)
+            done, pending = wait(pending, 0)
+            yield from (future.result() for future in done)
+            fill(1)
+        yield from (future.result() for future in as_completed(pending))
 
     @contextlib.contextmanager
     def explain_lost_workers(self) -> Iterator[None]:
