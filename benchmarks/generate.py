@@ -20,6 +20,7 @@ import trimesh
 import yaml
 
 import polecast
+from polecast.core.files import bulk
 from polecast.datasets import writer
 from polecast.factory.identity import describe
 from polecast.scenarios.mesh import merge
@@ -81,8 +82,10 @@ def one_core(path: Path) -> None:
         writer.write_frame(root, lidar.scan(world.actors_in_frame(index), index))
 
     def write_only(index: int) -> None:
-        (root / f"{index}.raw").write_bytes(sample.points.view(np.uint8).data)
-        writer.write_behind(root / f"{index}.raw")
+        with (root / f"{index}.raw").open("wb") as file:
+            bulk.preallocate(file, sample.points.nbytes)
+            file.write(sample.points.view(np.uint8).data)
+        bulk.write_behind(root / f"{index}.raw")
 
     background_m = common.open3d_scene(static).cast_rays(rays, nthreads=1)["t_hit"].numpy()
     actor_meshes = {}
