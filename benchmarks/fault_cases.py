@@ -97,6 +97,7 @@ CASES = {
     ),
     "import": Case("import ../in/dair -o out"),
     "export": Case("export ../in/camera --format dair-v2x -o out"),
+    "export coco": Case("export ../in/camera --format coco -o out", in_tests=False),
     "export mcap": Case("export ../in/camera --format mcap -o out.mcap"),
     **{
         f"export {name}": Case(f"export ../in/camera --format {name} -o out", in_tests=False)

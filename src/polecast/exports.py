@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame, Frame
 from polecast.core.names import match_name
 from polecast.core.running.progress import Progress, silent
@@ -12,6 +13,7 @@ from polecast.datasets.exporting.export import Exported, run_export
 from polecast.datasets.exporting.sample import Dropped, Instants
 from polecast.datasets.exporting.sample_stream import ExportFormat
 from polecast.datasets.formats import (
+    coco_out,
     dair_out,
     kitti_out,
     nuscenes_out,
@@ -20,7 +22,7 @@ from polecast.datasets.formats import (
     opv2v_out,
     sustech,
 )
-from polecast.datasets.reader import DatasetSource, as_dataset
+from polecast.datasets.reader import DatasetSource, as_dataset, clouds_or_pictures
 
 _MCAP_NAME = "frames.mcap"
 
@@ -39,9 +41,26 @@ def _write_mcap(root: Path, instants: Instants, dropped: Dropped) -> None:
     write_mcap(root / _MCAP_NAME, frames())
 
 
+def _write_mcap_without_clouds(root: Path, instants: Instants, dropped: Dropped) -> str:
+    from polecast.bridge.mcap_writer import write_mcap
+
+    images = (view.source for batch in instants for s in batch for view in s.cameras)
+    write_mcap(root / _MCAP_NAME, (image.read() for image in images if image))
+    del dropped["boxes with too few pixels"]  # no label is written, whatever its size
+    return "It holds the pictures and their calibration, without labels. --format coco has those."
+
+
+# COCO is not among these, since it is written picture by picture and not cloud by cloud.
 FORMATS = {
-    "kitti": ExportFormat(kitti_out.write, kitti_out.write_clouds, kitti_out.GROUND_Z_M),
-    "openpcdet": ExportFormat(openpcdet.write, openpcdet.write_clouds, openpcdet.GROUND_Z_M),
+    "kitti": ExportFormat(
+        kitti_out.write,
+        kitti_out.write_clouds,
+        kitti_out.GROUND_Z_M,
+        write_without_clouds=kitti_out.write_without_clouds,
+    ),
+    "openpcdet": ExportFormat(
+        openpcdet.write, openpcdet.write_clouds, openpcdet.GROUND_Z_M, rectifies=False
+    ),
     "dair-v2x": ExportFormat(dair_out.write, dair_out.write_clouds, dair_out.GROUND_Z_M),
     "openlabel": ExportFormat(openlabel_out.write, openlabel_out.write_clouds),
     "tumtraf": ExportFormat(
@@ -54,7 +73,13 @@ FORMATS = {
         nuscenes_out.write, nuscenes_out.write_clouds, nuscenes_out.GROUND_Z_M
     ),
     "sustechpoints": ExportFormat(sustech.write, sustech.write_clouds, takes_unlabelled=True),
-    "mcap": ExportFormat(_write_mcap, takes_unlabelled=True, only_file=_MCAP_NAME),
+    "mcap": ExportFormat(
+        _write_mcap,
+        takes_unlabelled=True,
+        only_file=_MCAP_NAME,
+        rectifies=False,
+        write_without_clouds=_write_mcap_without_clouds,
+    ),
 }
 
 
@@ -78,10 +103,12 @@ def export_dataset(
         dataset: A dataset, or its folder.
         out: A new or empty folder. For `mcap`, it may be a new `.mcap` file.
         format: `kitti`, `openpcdet`, `dair-v2x`, `openlabel`, `tumtraf`, `opv2v`, `nuscenes`,
-            `sustechpoints` or `mcap`.
+            `sustechpoints`, `mcap` or `coco`. A dataset without clouds takes `coco`, `kitti` or
+            `mcap`.
         merge: `unit` joins the point clouds of each unit at each instant, and `all` joins those of
             all units. None keeps them apart.
-        min_points: A label with fewer LiDAR returns than this, after merging, is left out.
+        min_points: A label with fewer LiDAR returns than this, after merging, is left out. Of a
+            camera's own labels, the visible pixels count.
         split: The relative sizes of `train`, `val` and `test`. The default is the splits that came
             with an import, or else 4:1.
         split_by: `sequence`, `time` or `auto`. `time` cuts each sequence, and `auto` uses whole
@@ -100,10 +127,17 @@ def export_dataset(
         PolecastError: `out` is not empty, an argument is not valid, no frame suits the format, or
             the sensors to be joined have no poses in one world.
     """
+    format = match_name(format, [*FORMATS, "coco"], "format")
+    if format == "coco":
+        if merge or ground_z_m is not None:
+            raise PolecastError("coco holds no clouds. Leave out --merge and --ground-z.")
+        return coco_out.export_coco(
+            as_dataset(dataset), Path(out), min_points, (split, split_by, gap_s), workers, progress
+        )
     return run_export(
-        as_dataset(dataset),
+        clouds_or_pictures(dataset),
         Path(out),
-        FORMATS[match_name(format, FORMATS, "format")],
+        FORMATS[format],
         merge=merge,
         min_points=min_points,
         ground_z_m=ground_z_m,

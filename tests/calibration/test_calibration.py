@@ -168,6 +168,7 @@ def test_dragging_corners_in_a_browser_corrects_the_dataset(tmp_path, browser):
         browser.find_element("id", "solve").click()
         wait_until(lambda: "Left out: picture 1, car 1, corner 4" in status())
         assert len(browser.find_elements("css selector", "circle.bad")) == 1
+        assert "double-click a corner" in browser.find_element("id", "instructions").text
         browser.find_element("id", "save").click()
         wait_until(lambda: "Saved" in status())
     saved = np.array(json.loads((tmp_path / "fixed.json").read_text())["world_from_camera"])

@@ -12,10 +12,12 @@ from scipy.spatial.transform import Rotation
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import parse_yaml, read_json, read_text
+from polecast.core.geometry.lens import FISHEYE, PINHOLE
 from polecast.core.names import normalise_name
 
 log = logging.getLogger(__name__)
 _COEFFICIENTS = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6", "s1", "s2", "s3", "s4")
+_FISHEYE_COEFFICIENTS = ("k1", "k2", "k3", "k4")
 _PINHOLE = ("fx", "fy", "cx", "cy")
 _SPELLINGS = {
     "width": "image_width",
@@ -24,17 +26,21 @@ _SPELLINGS = {
     "K": "camera_matrix intrinsic_matrix intrinsics mtx",
     "distortion": "D dist dist_coeffs dist_coeff dist_coefs distortion_coefficients "
     "distortion_coeffs",
-    **dict.fromkeys(("world_from_camera", "rvec", "tvec", *_PINHOLE, *_COEFFICIENTS), ""),
+    **dict.fromkeys(
+        ("world_from_camera", "image_circle_deg", "rvec", "tvec", *_PINHOLE, *_COEFFICIENTS), ""
+    ),
 }
 _KEY_OF = {
     normalise_name(spelling): key
     for key, others in _SPELLINGS.items()
     for spelling in (key, *others.split())
 }
-_SUPPORTED_MODEL = re.compile(
-    r"|none|pinhole|opencv|plumbbob|rationalpolynomial|radtan|radialtangential|brown(conrady)?"
+_PINHOLE_MODEL = re.compile(
+    r"none|pinhole|opencv|plumbbob|rationalpolynomial|radtan|radialtangential|brown(conrady)?"
 )
-_FISHEYE = re.compile(r"fisheye|equidistant|kannala|omni|^mei$")
+_FISHEYE_MODEL = re.compile(r"(opencv|cv)?fisheye|equi(distant)?|kannalabrandt[48]?|kb4")
+_OTHER_WIDE_MODEL = re.compile(r"fisheye|equidistant|kannala|omni|doublesphere|^(mei|ds|e?ucm)$")
+_DISTORTION_KEYS = ("distortionmodel", "distortiontype")
 
 
 def read_camera_keys(path: Path) -> dict[str, Any]:
@@ -46,7 +52,6 @@ def read_camera_keys(path: Path) -> dict[str, Any]:
     spelt: dict[str, str] = {}
     extra = {}
     for name, value in data.items():
-        _check_model(path, name, value)
         if (key := _KEY_OF.get(normalise_name(name))) is None or _is_remark(key, value):
             extra[name] = value
         elif value is not None:
@@ -54,10 +59,22 @@ def read_camera_keys(path: Path) -> dict[str, Any]:
             if found.setdefault(key, value) != value:
                 raise PolecastError(f"{path}: '{spelt[key]}' and '{name}' differ. Keep one.")
             spelt[key] = name
-    camera = _combine(path, found)
+    models = {name: model for name, value in data.items() if (model := _model(path, name, value))}
+    if len(set(models.values())) > 1:
+        named = " and ".join(f"'{name}: {data[name]}'" for name in models)
+        raise PolecastError(f"{path}: {named} name different lens models. Keep the right one.")
+    camera = _combine(path, found, next(iter(models.values()), None))
+    is_unclear = not models and "distortion" in spelt and "format_version" not in data
+    if is_unclear and np.size(np.array(camera["distortion"], dtype=object)) == 4:
+        log.warning(
+            "%s: its four coefficients are read as a pinhole's k1, k2, p1 and p2. If cv2.fisheye "
+            "gave them, add `lens_model: fisheye`.", path,
+        )  # fmt: skip
     extra |= {spelt[key]: data[spelt[key]] for key in found}
     unused = [
-        key for key in extra if normalise_name(key) not in ("formatversion", "distortionmodel")
+        key
+        for key in extra
+        if key not in models and normalise_name(key) not in ("formatversion", "distortionmodel")
     ]
     for key in unused:
         if "distort" in key.lower() and "distortion" not in camera and _is_list(extra[key]):
@@ -106,20 +123,30 @@ def _xml_value(element: ElementTree.Element) -> Any:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def _check_model(path: Path, name: str, value: Any) -> None:
+def _model(path: Path, name: str, value: Any) -> str | None:
+    """Return the lens model that a key names, if it names one."""
     key, model = normalise_name(name), normalise_name(str(value or ""))
-    if (
-        (key in ("distortionmodel", "distortiontype") and not _SUPPORTED_MODEL.fullmatch(model))
-        or (key.endswith(("model", "type")) and _FISHEYE.search(model))
-        or ("fisheye" in key and model not in ("", "0", "false"))
-    ):
-        raise PolecastError(
-            f"{path}: '{name}: {value}' is a lens model that polecast does not support. Calibrate "
-            "with plumb_bob or rational_polynomial, or undistort the images and give their K."
-        )
+    if "fisheye" in key:
+        if model in ("", "0", "00", "false"):
+            return None
+        if value == 1 or model in ("true", "yes"):
+            return FISHEYE
+    elif not model or not key.endswith(("model", "type")):
+        return None
+    elif _FISHEYE_MODEL.fullmatch(model):
+        return FISHEYE
+    elif key in (*_DISTORTION_KEYS, "lensmodel") and _PINHOLE_MODEL.fullmatch(model):
+        return PINHOLE
+    # Kalibr calls a fisheye's `camera_model` pinhole, and a `lens_model` may be a product's name.
+    elif key not in _DISTORTION_KEYS and not _OTHER_WIDE_MODEL.search(model):
+        return None
+    raise PolecastError(
+        f"{path}: '{name}: {value}' is a lens model that polecast does not support. Calibrate with "
+        "plumb_bob, rational_polynomial or equidistant, or undistort the images and give their K."
+    )
 
 
-def _combine(path: Path, found: dict[str, Any]) -> dict[str, Any]:
+def _combine(path: Path, found: dict[str, Any], model: str | None) -> dict[str, Any]:
     """Take polecast's keys out of `found`, and build the missing ones from their parts."""
 
     def take(key: str, count: int) -> np.ndarray:
@@ -128,7 +155,7 @@ def _combine(path: Path, found: dict[str, Any]) -> dict[str, Any]:
         except (ValueError, TypeError, OverflowError):
             raise PolecastError(f"{path}: {key}: expected {count} number(s).") from None
 
-    keys = ("width", "height", "K", "distortion", "world_from_camera")
+    keys = ("width", "height", "K", "distortion", "world_from_camera", "image_circle_deg")
     camera = {key: found.pop(key) for key in keys if key in found}
     if "K" not in camera and found.keys() >= set(_PINHOLE):
         fx, fy, cx, cy = (take(key, 1).item() for key in _PINHOLE)
@@ -137,11 +164,12 @@ def _combine(path: Path, found: dict[str, Any]) -> dict[str, Any]:
         camera["width"], camera["height"] = take("image_size", 2).tolist()
     if "distortion" not in camera and found.keys() & set(_COEFFICIENTS):
         if "k4" in found and "p1" not in found:
-            raise PolecastError(
-                f"{path}: k1 to k4 without p1 and p2 are a fisheye model, which polecast does not "
-                "support. Undistort the images and give their K."
-            )
-        camera["distortion"] = [take(k, 1).item() if k in found else 0.0 for k in _COEFFICIENTS]
+            model = model or FISHEYE
+        first = _FISHEYE_COEFFICIENTS if model == FISHEYE else ()
+        names = dict.fromkeys((*first, *_COEFFICIENTS))  # a fisheye's others must be zero
+        camera["distortion"] = [take(k, 1).item() if k in found else 0.0 for k in names]
+    if model == FISHEYE:
+        camera["lens_model"] = FISHEYE
     if "world_from_camera" not in camera and found.keys() >= {"rvec", "tvec"}:
         rotation = Rotation.from_rotvec(take("rvec", 3)).as_matrix().T
         pose = np.column_stack([rotation, -rotation @ take("tvec", 3)])

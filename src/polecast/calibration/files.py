@@ -15,12 +15,14 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.outputs import require_free, write_file
 from polecast.core.files.table import read_table
 from polecast.core.files.text import read_text
-from polecast.core.geometry.lens import Lens, as_rigid
+from polecast.core.geometry.lens import FISHEYE, MAX_ROUNDING_STRETCH, PINHOLE, Lens, as_rigid
 from polecast.core.geometry.pose import invert
 from polecast.core.names import did_you_mean, find_name
 
 PathLike = str | os.PathLike[str]
-_KEYS = ("width", "height", "K", "world_from_camera", "distortion")
+_COMMON_KEYS = ("width", "height", "K", "world_from_camera", "distortion")
+_KEYS = (*_COMMON_KEYS, "image_circle_deg")
+_FISHEYE_VERSION = 2  # a pinhole is still written as version 1
 _COLUMNS = {"x": ("x_m",), "y": ("y_m",), "z": ("z_m",), "u": ("u_px",), "v": ("v_px",)}
 _MAX_STRETCH = 0.3
 
@@ -31,9 +33,9 @@ def calibrate(
     """Refine a camera's extrinsic calibration from keypoints, by robust Perspective-n-Point (PnP).
 
     Args:
-        camera: A JSON file with `width`, `height`, `K`, and optionally `distortion` and an
-            approximate `world_from_camera`; or a camera file of OpenCV or ROS. The camera frame
-            has x right, y down and z forward.
+        camera: A JSON file with `width`, `height`, `K`, and optionally `distortion`,
+            `lens_model` and an approximate `world_from_camera`; or a camera file of OpenCV or ROS.
+            The camera frame has x right, y down and z forward.
         keypoints: A CSV file with each keypoint's x, y and z in the world frame, in metres, and its
             true pixel u (to the right) and v (down). At least five are needed.
         out: The JSON file to write the refined camera to. If it is None, nothing is written.
@@ -84,13 +86,15 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray | None, dict[str, Any]]:
     """Return the lens, the pose if there is one, and the extra keys that polecast does not use."""
     data = read_camera_keys(path)
     extra_keys = {key: value for key, value in data.items() if not find_name(key, _KEYS)}
-    if not isinstance(version := extra_keys.get("format_version", 1), int) or version > 1:
+    version = extra_keys.pop("format_version", 1)
+    if not isinstance(version, int) or version > _FISHEYE_VERSION:
         raise PolecastError(
-            f"{path}: format_version is {version}, but this polecast reads 1. Upgrade it."
+            f"{path}: format_version is {version}, but this polecast reads up to "
+            f"{_FISHEYE_VERSION}. Upgrade it."
         )
     found = {find_name(key, _KEYS): value for key, value in data.items()}
     for key, value in extra_keys.items():
-        hint = did_you_mean(key, [known for known in _KEYS if known not in found])
+        hint = did_you_mean(key, [known for known in _COMMON_KEYS if known not in found])
         if hint and len(key) > 3 and not isinstance(value, str):
             raise PolecastError(f"{path}: unknown key '{key}'. {hint}")
 
@@ -118,14 +122,26 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray | None, dict[str, Any]]:
         )
     try:
         size = (int(numbers(key, 1)[0]) for key in ("width", "height"))
-        lens = Lens.create(next(size), next(size), numbers("K", 9), numbers("distortion"))
+        has_circle = found.get("image_circle_deg") is not None
+        lens = Lens.create(
+            next(size),
+            next(size),
+            numbers("K", 9),
+            numbers("distortion"),
+            model=FISHEYE if data.get("lens_model") == FISHEYE else PINHOLE,
+            image_circle_deg=numbers("image_circle_deg", 1).item() if has_circle else None,
+        )
         rigid_lens, camera_from_world = as_rigid(lens, np.linalg.inv(pose))
     except ValueError as error:
         raise PolecastError(f"{path}: {error}") from None
     if not has_pose:
         return lens, None, extra_keys
     # A tiny stretch comes from rounded digits, and must not change the intrinsics.
-    return rigid_lens if stretch > 2e-3 else lens, invert(camera_from_world), extra_keys
+    return (
+        rigid_lens if stretch > MAX_ROUNDING_STRETCH else lens,
+        invert(camera_from_world),
+        extra_keys,
+    )
 
 
 def write_camera(
@@ -133,13 +149,15 @@ def write_camera(
 ) -> None:
     """Write a camera's JSON file, and keep the extra keys that it was read with."""
     data = {
-        "format_version": 1,
+        "format_version": _FISHEYE_VERSION if lens.is_fisheye else 1,
         **extra_keys,
         "width": lens.width,
         "height": lens.height,
         "K": lens.K.tolist(),
     }
     data |= {"distortion": list(lens.distortion)} if lens.distortion else {}
+    data |= {"lens_model": lens.model} if lens.is_fisheye else {}
+    data |= {"image_circle_deg": lens.image_circle_deg} if lens.image_circle_deg else {}
     data["world_from_camera"] = world_from_camera.tolist()
     rows = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in data.items())
     write_file(path, f"{{\n{rows}\n}}\n")

@@ -11,7 +11,7 @@ from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 
 def initial_pose(lens: Lens, xyz_m: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """Search a grid of rotations for the `world_from_camera` with the least median error."""
-    rays = lens.unproject(pixels)
+    rays = lens.rays(pixels)
     is_valid = np.isfinite(rays).all(axis=1)
     if is_valid.sum() < 5:
         raise PolecastError("at least five keypoints must lie in the image. Add more.")
@@ -20,7 +20,6 @@ def initial_pose(lens: Lens, xyz_m: np.ndarray, pixels: np.ndarray) -> np.ndarra
     angles_deg = itertools.product(range(0, 360, 10), range(-30, 91, 5), range(0, 360, 90))
     mounts = Rotation.from_euler("ZYX", list(angles_deg), degrees=True).as_matrix()
     rotations = mounts @ MOUNT_FROM_CAMERA[:3, :3]
-    rays = rays / np.linalg.norm(rays, axis=1, keepdims=True)
     directions = np.einsum("rij,nj->rni", rotations, rays)
     across = np.eye(3) - directions[..., None] * directions[..., None, :]
     weights = np.ones(directions.shape[:2])

@@ -4,7 +4,7 @@ It minimises the reprojection error under a Cauchy loss, rejects outliers, and f
 least squares.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import approx_fprime, least_squares
@@ -81,6 +81,7 @@ def solve(
     """
     in_camera_m = transform_points(invert(world_from_camera), xyz_m)  # keeps map coordinates small
     _require_spread(in_camera_m)
+    lens = replace(lens, image_circle_deg=None)  # a wrong pose may put a keypoint outside it
 
     def residuals(change: np.ndarray, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
         moved_m = Rotation.from_rotvec(change[:3]).apply(
@@ -112,8 +113,8 @@ def solve(
         is_inlier = errors_px(change) <= max(_OUTLIER_SIGMAS * sigma_px, _ALWAYS_INLIER_PX)
         if not sigma_px < _MAX_SCATTER_PX or is_inlier.sum() < MIN_KEYPOINTS:
             raise PolecastError(
-                "no pose fits these keypoints. Check the intrinsics, that x, y and z are in the "
-                "world frame, and that u runs right and v down."
+                "no pose fits these keypoints. Check the intrinsics and the lens model, that x, y "
+                "and z are in the world frame, and that u runs right and v down."
             )
         _require_spread(in_camera_m[is_inlier])
         fit = least_squares(residuals, change, x_scale="jac", args=(is_inlier,))

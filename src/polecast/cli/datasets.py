@@ -82,7 +82,7 @@ def export(
         typer.Option(
             metavar="F",
             help="Write this format: kitti, openpcdet, dair-v2x, openlabel, tumtraf, opv2v, "
-            "nuscenes, sustechpoints or mcap.",
+            "nuscenes, sustechpoints, mcap or coco.",
         ),
     ],
     merge: Annotated[
@@ -94,7 +94,7 @@ def export(
     sensor: common.OneSensor = None,
     frames: common.FirstFrames = None,
     min_points: Annotated[
-        int, typer.Option(metavar="N", help="Leave out labels with fewer returns.")
+        int, typer.Option(metavar="N", help="Leave out labels with fewer returns, or pixels.")
     ] = 1,
     split: Annotated[str | None, typer.Option(metavar="RATIO", help=_SPLIT_HELP)] = None,
     split_by: Annotated[
@@ -111,7 +111,7 @@ def export(
     ] = None,
     workers: _ThreadCount = None,
 ) -> None:
-    """Export a dataset for OpenPCDet, MMDetection3D, OpenCOOD, a labelling tool or a viewer."""
+    """Export a dataset for OpenPCDet, MMDetection3D, OpenCOOD, COCO, labelling or viewing."""
     with common.show_progress() as progress:
         result = polecast.export_dataset(
             common.dataset_from(folder, sensor, frames),
@@ -178,7 +178,8 @@ def _print_counts(heading: str, counts: dict[str, int]) -> None:
 def _print_statistics(name: str, s: dict[str, Any]) -> None:
     print(
         f"{name}: {counted(s['frames'], 'frame')} ({s['unlabelled']:,} unlabelled) from "
-        f"{', '.join(s['sensors'])}; {s['mean_points']:,} points a frame"
+        + ", ".join(s["sensors"])
+        + f"; {s['mean_points']:,} points a frame" * bool(s["mean_points"])
     )
     for k, (class_name, row) in enumerate(s["classes"].items()):
         if k == 0:

@@ -99,4 +99,4 @@ def detect(
             device=device,
             progress=progress,
         )
-    print(f"Wrote {counted(len(found), 'frame')} of detections into {out}.")
+    print(f"Wrote {counted(len(found) or len(found.pictures), 'frame')} of detections into {out}.")

@@ -107,7 +107,10 @@ def train(
     preset: PresetName = "small",
     inputs: Annotated[
         str,
-        typer.Option(metavar="WHAT", help="Choose the detector's input: lidar, camera or fused."),
+        typer.Option(
+            metavar="WHAT",
+            help="Choose the input: lidar, camera or fused. Without clouds, give camera.",
+        ),
     ] = "lidar",
     image_weights: Annotated[
         Path | None,

@@ -65,6 +65,7 @@ class CameraFrame:
         boxes_px: The (N, 4) left, top, right and bottom of each label in pixels, or None. The row
             of a fully occluded object is NaN.
         depth_m: The (H, W) float32 depth along z in metres, infinite for the sky, or None.
+            A fisheye also sees behind itself, so its depth is the distance along each pixel's ray.
         mask: The (H, W) uint16 instance mask, or None. A pixel holds its label's row, counted from
             1, or 0 for the background.
         encoded: The bytes of the file that `colour` came from, which are passed on unchanged.

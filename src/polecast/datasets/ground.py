@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from polecast.core.frame import Frame
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import Dataset, PictureFrames
 
 _ON_PLANE_M = 0.12
 _TRIALS, _SAMPLE = 400, 6000
+_LABEL_FRAMES = 50
 _NEAR_M, _CELL_M = 60.0, 1.0
 _PARALLEL = np.cos(np.radians(15))
 
@@ -80,6 +81,8 @@ def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
     if given is not None and is_bare_plane(dataset):
         return given
     frames = dataset.select(sensor)
+    if info.type == "camera":
+        return _ground_under_camera(PictureFrames(frames), info.world_from_sensor is not None)
     samples = list(frames[:: len(frames) // 4 + 1])
     fitted = fit_ground_plane(samples)
     if given is None or fitted is None:
@@ -90,6 +93,20 @@ def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
         (np.abs(xyz_m @ p[:3] + p[3]) < 2 * _ON_PLANE_M).sum() for p in (given, fitted)
     )
     return given if on_given > 0.7 * on_fitted else fitted
+
+
+def _ground_under_camera(frames: Dataset, has_pose: bool) -> np.ndarray | None:
+    """Return the plane that the labels stand on; or else the world's z = 0, if that is near."""
+    indices = range(0, len(frames), len(frames) // _LABEL_FRAMES + 1)
+    if labels := list(filter(None, map(frames.labels, indices))):
+        ups = np.concatenate([boxes.rotations()[:, :, 2] for boxes in labels])
+        half_heights_m = np.concatenate([boxes.size_m[:, 2:] / 2 for boxes in labels])
+        feet_m = np.concatenate([boxes.centre_m for boxes in labels]) - ups * half_heights_m
+        up = ups.sum(axis=0) / np.linalg.norm(ups.sum(axis=0))
+        return np.append(up, -np.median(feet_m @ up))
+    if has_pose and len(frames) and 0 < (plane := frames.world_from_sensor(0)[2])[3] < _NEAR_M:
+        return plane
+    return None
 
 
 def is_bare_plane(dataset: Dataset) -> bool:

@@ -12,14 +12,16 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.pictures import decode, encode, suffix_of
 from polecast.core.files.text import read_bytes, read_json
 from polecast.core.frame import CameraFrame
-from polecast.core.geometry.lens import Lens, as_rigid
+from polecast.core.geometry.boxes import EDGES, Boxes
+from polecast.core.geometry.lens import PINHOLE, Lens, as_rigid
 from polecast.core.geometry.pose import invert
-from polecast.datasets.labels import format_labels, read_image_boxes, read_labels
+from polecast.datasets.labels import format_labels, read_image_labels
 from polecast.datasets.manifest import SensorInfo
 
 DEPTH_SUFFIX, MASK_SUFFIX = ".depth.png", ".mask.png"
 _PICTURE_NAME = re.compile(r"[0-8][0-9]{18}\.(jpg|jpeg|png)")
 _CM_PER_M = 100
+_ALONG_EDGE = np.linspace(0, 1, 33)[:, None]  # distortion bends an edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +74,7 @@ class CameraImage:
             depth_m = np.where(depth_cm, depth_cm / np.float32(_CM_PER_M), np.inf).astype(
                 np.float32
             )
-        labels, boxes_px = (
-            (read_labels(text), read_image_boxes(text)) if text.exists() else (None, None)
-        )
+        labels, boxes_px = read_image_labels(text) if text.exists() else (None, None)
         return CameraFrame(
             self.unit,
             self.camera,
@@ -96,7 +96,27 @@ class CameraImage:
 def lens_fields(lens: Lens) -> dict[str, Any]:
     """As `dataset.json` holds a camera."""
     size = {"type": "camera", "width": lens.width, "height": lens.height}
-    return size | {"K": lens.K.tolist(), "distortion": list(lens.distortion)}
+    return size | {
+        "K": lens.K.tolist(),
+        "distortion": list(lens.distortion),
+        "lens_model": lens.model if lens.is_fisheye else None,
+        "image_circle_deg": lens.image_circle_deg,
+    }
+
+
+def projected_boxes_px(lens: Lens, boxes: Boxes) -> np.ndarray:
+    """Return the (N, 4) left, top, right and bottom of what a picture holds of each box's edges.
+
+    The boxes are in the camera's frame. The row of one that is out of view is NaN.
+    """
+    ends_m = boxes.corners_m()[:, EDGES, None]
+    pixels = lens.project(ends_m[:, :, 0] * (1 - _ALONG_EDGE) + ends_m[:, :, 1] * _ALONG_EDGE)
+    inside = lens.holds(pixels)
+    counted = inside.copy()  # with the first point beyond the picture, which marks its border
+    counted[..., 1:] |= inside[..., :-1]
+    counted[..., :-1] |= inside[..., 1:]
+    pixels = np.where(counted[..., None], pixels.clip(-0.5, np.subtract(lens.size, 0.5)), np.nan)
+    return np.hstack([np.fmin.reduce(pixels, axis=(1, 2)), np.fmax.reduce(pixels, axis=(1, 2))])
 
 
 def read_notes(path: Path) -> dict[str, Any]:
@@ -120,7 +140,14 @@ def stored_image(root: Path, info: SensorInfo, stamp_ns: int, name: str) -> Came
     path = root / info.key / name
     given = info.model_dump() | read_notes(path.with_suffix(".json"))
     try:
-        lens = Lens.create(given["width"], given["height"], given["K"], given["distortion"] or ())
+        lens = Lens.create(
+            given["width"],
+            given["height"],
+            given["K"],
+            given["distortion"] or (),
+            model=given["lens_model"] or PINHOLE,
+            image_circle_deg=given["image_circle_deg"],
+        )
         lens, pose = as_rigid(lens, np.linalg.inv(given["world_from_sensor"] or np.eye(4)))
     except (ValueError, TypeError) as error:
         raise PolecastError(f"{root}: the calibration of {info.key} is unusable: {error}") from None

@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from polecast.core.classes import CLASSES, find_class
-from polecast.core.files.table import SUMMARY, read_table
+from polecast.core.files.table import SUMMARY, Table, read_table
 from polecast.core.files.text import read_text
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import normalise_name
@@ -25,9 +25,14 @@ _PLAIN_ROW = (
     rf"(?:[0-9]{{1,15}}+|nan) (?:{'|'.join(CLASSES)})(?: {_GIVEN}){{9}}"
     r"(?: -?[0-9]{1,15}+(?:\.[0-9]{4})?+| nan){9}"
 )
-_PLAIN_FILE = re.compile(
-    rf"{HEADER}(?:\n(?:{_PLAIN_ROW}\n)*+| source_class\n(?:{_PLAIN_ROW} [A-Za-z0-9_.%-]++\n)*+)"
+_EDGE_COLUMNS = (f" {' '.join(_EDGES)}", r"(?: -?[0-9]{1,15}+\.[0-9]| nan){4}")
+_SOURCE_COLUMN = (" source_class", r" [A-Za-z0-9_.%-]++")
+_PLAIN_ENDINGS = "|".join(
+    rf"{edge_names}{source_name}\n(?:{_PLAIN_ROW}{edges}{source}\n)*+"
+    for edge_names, edges in (("", ""), _EDGE_COLUMNS)
+    for source_name, source in (("", ""), _SOURCE_COLUMN)
 )
+_PLAIN_FILE = re.compile(f"{HEADER}(?:{_PLAIN_ENDINGS})")
 
 
 def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
@@ -66,11 +71,28 @@ def format_labels(boxes: Boxes, boxes_px: np.ndarray | None = None) -> str:
 def read_labels(path: Path) -> Boxes:
     """Read a label file by column name. An unknown class becomes `other` and keeps its name."""
     text = read_text(path)
-    if _PLAIN_FILE.fullmatch(text) and (boxes := _plain_labels(text)) is not None:
-        return boxes
-    optional = [name for name in [*HEADER.split()[1:], "source_class"] if name not in _REQUIRED]
-    table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()), text=text)
+    plain = _plain_labels(text)
+    return plain[0] if plain else _table_labels(_label_table(path, text))
 
+
+def read_image_labels(path: Path) -> tuple[Boxes, np.ndarray]:
+    """Read a camera's labels and their (N, 4) 2D boxes, which are NaN where there are none."""
+    text = read_text(path)
+    if (plain := _plain_labels(text)) and plain[1].shape[1]:
+        return plain
+    table = _label_table(path, text, *_EDGES)
+    boxes_px = np.column_stack([table.numbers(edge, optional=True) for edge in _EDGES])
+    return _table_labels(table), boxes_px
+
+
+def _label_table(path: Path, text: str, *more: str) -> Table:
+    optional = [
+        name for name in [*HEADER.split()[1:], "source_class", *more] if name not in _REQUIRED
+    ]
+    return read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()), text=text)
+
+
+def _table_labels(table: Table) -> Boxes:
     def numbers(*names: str) -> np.ndarray:
         return np.column_stack([table.numbers(n, optional=n not in _REQUIRED) for n in names])
 
@@ -99,12 +121,17 @@ def read_labels(path: Path) -> Boxes:
     )
 
 
-def _plain_labels(text: str) -> Boxes | None:
-    """Read a file that matches `_PLAIN_FILE`. Return None if a row may be a table's total."""
+def _plain_labels(text: str) -> tuple[Boxes, np.ndarray] | None:
+    """Read a file as `format_labels` writes it, with its (N, 4) or (N, 0) edges in pixels.
+
+    Return None for any other text, or if a row may be a table's total.
+    """
+    if not _PLAIN_FILE.fullmatch(text):
+        return None
     header, _, body = text.partition("\n")
     cells, width = body.split(), len(header.split()) - 1
     sources = [""] * (len(cells) // width)
-    if header != HEADER:
+    if header.endswith("source_class"):
         if SUMMARY.search(" ".join(given := cells[width - 1 :: width]).lower()):
             return None
         sources = [unquote(source) if source != "nan" else "" for source in given]
@@ -113,10 +140,10 @@ def _plain_labels(text: str) -> Boxes | None:
     names = cells[1::width]
     del cells[1::width]
     values = np.fromiter(map(float, cells), np.float64, len(cells)).reshape(-1, width - 1)
-    ids, vectors, scalars = values[:, 0], values[:, 1:16].reshape(-1, 5, 3), values[:, 16:]
+    ids, vectors, scalars = values[:, 0], values[:, 1:16].reshape(-1, 5, 3), values[:, 16:19]
     centre_m, size_m, rpy_rad, velocity_mps, angular_radps = vectors.transpose(1, 0, 2).copy()
     points, visibility, score = scalars.T.copy()
-    return Boxes(
+    boxes = Boxes(
         np.where(np.isnan(ids), -1, ids).astype(np.int64),
         np.array(names, dtype=str),
         centre_m,
@@ -129,9 +156,4 @@ def _plain_labels(text: str) -> Boxes | None:
         score,
         np.array(sources, dtype=str),
     )
-
-
-def read_image_boxes(path: Path) -> np.ndarray:
-    """(N, 4) a camera's 2D boxes; NaN where there are none."""
-    table = read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(_EDGES, ()))
-    return np.column_stack([table.numbers(edge, optional=True) for edge in _EDGES])
+    return boxes, values[:, 19:].copy()

@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 
 from polecast.core.errors import PolecastError
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA
 from polecast.core.geometry.pose import transform_points
 from polecast.datasets.ground import ground_plane
 from polecast.datasets.reader import Dataset
@@ -32,7 +33,10 @@ def level_frame(dataset: Dataset, sensor: str, *, ground_z_m: float = 0.0) -> Le
     info = next(info for info in dataset.manifest.sensors if info.key == sensor)
     plane = ground_plane(dataset, sensor)
     pose, region = level_from_sensor(plane, ground_z_m), None
-    if info.labelled_region_m:
+    if info.type == "camera":  # it faces along its z, which is its mount's x
+        in_mount = None if plane is None else plane @ MOUNT_FROM_CAMERA.T
+        pose = level_from_sensor(in_mount, ground_z_m) @ MOUNT_FROM_CAMERA
+    elif info.labelled_region_m:
         outline_m = transform_points(pose, np.insert(info.labelled_region_m, 2, 0, axis=1))
         region = shapely.make_valid(shapely.Polygon(outline_m[:, :2]))
         shapely.prepare(region)

@@ -13,7 +13,9 @@ from polecast.core.files.text import read_json
 from polecast.core.files.validation import validate
 from polecast.core.names import folder_name
 
-FORMAT_VERSION = 1
+# Format 2 adds fisheye cameras, which a reader of format 1 would take for pinholes. A dataset
+# without one is still written as format 1.
+FORMAT_VERSION = FISHEYE_FORMAT_VERSION = 2
 MANIFEST_NAME = "dataset.json"
 # Longer than the longest scenario, so that sequences never share a stamp.
 SEQUENCE_SPACING_NS = 10**14
@@ -48,6 +50,8 @@ class SensorInfo(BaseModel):
     height: int | None = None
     K: list[list[float]] | None = None
     distortion: list[float] | None = None
+    lens_model: Literal["pinhole", "fisheye"] | None = None  # None is a pinhole
+    image_circle_deg: float | None = None
     correction: Matrix | None = None  # from `calibrate`: the true camera in the given one's frame
 
     @property
@@ -76,7 +80,7 @@ class GeoreferenceInfo(BaseModel):
 
 
 class Manifest(BaseModel):
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     origin: dict[str, Any] = Field(default_factory=dict)
     scenario: dict[str, Any] | None = None
     georeference: GeoreferenceInfo | None = None
@@ -85,9 +89,10 @@ class Manifest(BaseModel):
     sequences: list[SequenceInfo] = Field(default=[SequenceInfo(name="0")], min_length=1)
 
     def to_json(self) -> str:
-        text = json.dumps(
-            self.model_dump(mode="json", exclude_none=True), indent=2, ensure_ascii=False
-        )
+        data = self.model_dump(mode="json", exclude_none=True)
+        if any(info.lens_model == "fisheye" for info in self.sensors):
+            data["format_version"] = max(self.format_version, FISHEYE_FORMAT_VERSION)
+        text = json.dumps(data, indent=2, ensure_ascii=False)
         # Rows of numbers stay on one line, so that a matrix reads as one.
         return re.sub(r"\[\n[-+\deE.,\s]+\]", lambda m: json.dumps(json.loads(m[0])), text) + "\n"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
-from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
+from polecast.datasets.reader import Dataset, DatasetSource, PictureFrames, clouds_or_pictures
 
 NAMES = ("train", "val", "test")
 GAP = "gap"
@@ -24,7 +24,7 @@ def split(
 ) -> dict[str, Dataset]:
     """Split a dataset for training, validation and testing.
 
-    All the frames of one instant stay in the same split.
+    All the frames of one instant stay in the same split. Without clouds, the pictures are split.
 
     Args:
         dataset: A dataset, or its folder.
@@ -40,9 +40,13 @@ def split(
     Raises:
         PolecastError: An argument is not valid, or there are too few sequences to split by.
     """
-    dataset = as_dataset(dataset)
-    names = split_names(dataset, ratio, by, gap_s)
-    return {name: dataset[names == name] for name in NAMES[: len(ratio)]}
+    frames = clouds_or_pictures(dataset)
+    names = split_names(frames, ratio, by, gap_s)
+    parts = {name: frames[names == name] for name in NAMES[: len(ratio)]}
+    return {
+        name: part.as_pictures() if isinstance(part, PictureFrames) else part
+        for name, part in parts.items()
+    }
 
 
 def split_names(

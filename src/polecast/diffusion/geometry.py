@@ -39,8 +39,7 @@ def depth_anchors_m(count: int) -> np.ndarray:
 @functools.lru_cache(maxsize=1024)
 def pixel_rays(lens: Lens) -> np.ndarray:
     """Return the (H, W, 3) unit rays of a lens, with NaN where a pixel has none."""
-    rays = lens.unproject(lens.pixel_grid())
-    return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+    return lens.rays(lens.pixel_grid())
 
 
 def correspondences(

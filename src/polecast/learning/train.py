@@ -14,12 +14,13 @@ import torch
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import read_bytes
 from polecast.core.geometry.overlap import upright
 from polecast.core.names import find_name, match_name
 from polecast.core.optional import require
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Workers, worthwhile_workers
-from polecast.datasets.reader import Dataset, DatasetSource, with_clouds
+from polecast.datasets.reader import Dataset, DatasetSource, PictureFrames, clouds_or_pictures
 from polecast.datasets.splits import split
 from polecast.factory.identity import describe
 from polecast.learning.scenario_crops import STEPS_A_SITE, ScenarioCrops
@@ -52,7 +53,7 @@ from polecast.perception.groups import (
     with_vehicles_joined,
 )
 from polecast.perception.inference import BaseDetector
-from polecast.perception.levelled import LevelledDataset
+from polecast.perception.levelled import LevelledDataset, frames_for
 from polecast.perception.loss import detection_loss
 from polecast.perception.metrics import Matches, MatchingRules
 from polecast.perception.refiner import refinement_loss
@@ -106,7 +107,8 @@ def train(
             `NAME=class+class`. The default is those of `init`, or those that are labelled,
             or all road users for a scenario.
         preset: The network: `small`, `large` or `two-stage`.
-        inputs: What the network uses: `lidar`, `camera` or `fused`.
+        inputs: What the network uses: `lidar`, `camera` or `fused`. A dataset without clouds needs
+            `camera`.
         image_weights: A local safetensors file with the weights of `image_backbone`.
         image_backbone: The name of a timm model. The default is `efficientnet_b4` with the large
             preset or `image_weights`, and otherwise a small built-in network.
@@ -131,9 +133,9 @@ def train(
             "--steps must be 1 or more, --seed 0 or more, and --range from 0 to 500 m."
         )
     require("onnx", "train")  # it is needed only at the very end
-    folder, sources = Path(out), _open_sources(datasets, val)
-    start = None if init is None else Detector.load(init)
     inputs, preset = match_name(inputs, INPUTS, "input"), match_name(preset, PRESETS, "preset")
+    folder, sources = Path(out), _open_sources(datasets, val, inputs)
+    start = None if init is None else Detector.load(init)
     if image_weights or (preset == "large" and inputs != "lidar"):
         image_backbone = image_backbone or LARGE_BACKBONE
     if start and not classes:
@@ -172,18 +174,21 @@ def train(
     return folder
 
 
-def _open_sources(datasets: Any, val: DatasetSource | None) -> _Sources:
+def _open_sources(datasets: Any, val: DatasetSource | None, inputs: str) -> _Sources:
     given = datasets if isinstance(datasets, list | tuple) else [datasets]
     if not given:
         raise PolecastError("give at least one dataset or scenario to train on.")
     scenarios = [load_scenario(one) for one in given if _is_scenario(one)]
-    for scenario in scenarios:
+    for scenario in scenarios if inputs == "lidar" else ():  # other inputs take no scenario
         require_pole_lidar(scenario)
-    opened = [with_clouds(one) for one in given if not _is_scenario(one)]
+    advice = "Give --inputs camera."
+    opened = [frames_for(one, inputs, advice) for one in given if not _is_scenario(one)]
     if val is not None:
-        training, tuning = opened, [with_clouds(val)]
+        training, tuning = opened, [frames_for(val, inputs, advice)]
     else:
-        training, tuning = ([split(one)[part] for one in opened] for part in ("train", "val"))
+        training, tuning = (
+            [clouds_or_pictures(split(one)[part]) for one in opened] for part in ("train", "val")
+        )
     if not all(map(len, training + tuning)):
         raise PolecastError(
             "there are too few frames to keep some for tuning. Add frames, or give --val."
@@ -344,7 +349,7 @@ def _labelled_classes(sources: Sequence[LevelledDataset]) -> list[str]:
 
 
 def _data_digest(sources: _Sources) -> str:
-    """Return a hash of the scenarios, the time stamps, every label and a few point clouds."""
+    """Return a hash of the scenarios, the time stamps, every label and a few clouds or pictures."""
     digest = hashlib.sha256()
     for scenario in sources.scenarios:
         manifest = describe(scenario, [scenario.seed])
@@ -353,6 +358,8 @@ def _data_digest(sources: _Sources) -> str:
         digest.update(source.dataset.stamps_ns.tobytes())
         for k in source.spread(8).tolist():
             digest.update(source.dataset[k].points.tobytes())
+            if isinstance(source.dataset, PictureFrames):
+                digest.update(read_bytes(source.dataset.pictures[k].path))
         for labels in filter(None, map(source.dataset.labels, range(len(source)))):
             digest.update(upright(labels).tobytes() + " ".join(labels.class_name).encode())
     return digest.hexdigest()[:16]

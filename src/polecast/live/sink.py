@@ -12,7 +12,13 @@ from polecast.bridge.recording.labeller import Labeller
 from polecast.core.frame import CameraFrame, Frame
 from polecast.datasets import writer
 from polecast.datasets.images import lens_fields
-from polecast.datasets.manifest import SEQUENCE_SPACING_NS, Manifest, SensorInfo, SequenceInfo
+from polecast.datasets.manifest import (
+    FISHEYE_FORMAT_VERSION,
+    SEQUENCE_SPACING_NS,
+    Manifest,
+    SensorInfo,
+    SequenceInfo,
+)
 from polecast.datasets.reader import frame_path
 
 log = logging.getLogger(__name__)
@@ -41,6 +47,8 @@ class DatasetSink:
         notes: dict[str, Any] = {}
         if isinstance(frame, CameraFrame) and isinstance(labeller, ImageDecoder):
             lens = lens_fields(frame.lens)
+            if frame.lens.is_fisheye:  # even if only this frame's notes say so
+                self._manifest.format_version = FISHEYE_FORMAT_VERSION
             if info.K is None:
                 vars(info).update(
                     lens, basis={"K": "guessed" if labeller.lens_is_guessed else "given"}
@@ -62,10 +70,15 @@ class DatasetSink:
     def _manifest_state(self, key: str) -> tuple[object, ...]:
         """Return the parts of the manifest that a frame of this sensor can change."""
         info = self._sensors.get(key)
-        return len(self._manifest.sequences), info and (
-            info.intensity_max,
-            info.world_from_sensor,
-            info.on_vehicle,
+        return (
+            self._manifest.format_version,
+            len(self._manifest.sequences),
+            info
+            and (
+                info.intensity_max,
+                info.world_from_sensor,
+                info.on_vehicle,
+            ),
         )
 
     def _describe(self, key: str, labeller: Labeller | ImageDecoder) -> SensorInfo:

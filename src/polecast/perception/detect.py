@@ -9,9 +9,10 @@ from polecast.core.geometry.pose import invert
 from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
-from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
+from polecast.datasets.images import projected_boxes_px
+from polecast.datasets.reader import Dataset, DatasetSource, PictureFrames, open_dataset
 from polecast.perception.inference import check_min_score, load_detector
-from polecast.perception.levelled import LevelledDataset
+from polecast.perception.levelled import LevelledDataset, frames_for
 
 
 def detect(
@@ -23,7 +24,7 @@ def detect(
     device: str = "cpu",
     progress: Progress = silent,
 ) -> Dataset:
-    """Run a trained detector on every LiDAR frame of a dataset.
+    """Run a trained detector on every LiDAR frame of a dataset, or without any on every picture.
 
     Args:
         model: The model folder that `train` wrote, or `pretrained` for the model that ships.
@@ -35,27 +36,25 @@ def detect(
         progress: A function that is called with a task's name, the count done and the total.
 
     Returns:
-        A dataset with the input's point clouds. Its labels are the detections, in each sensor's
-            frame, with `score` filled.
+        A dataset with the input's point clouds, or else its pictures. Its labels are the
+            detections, in each sensor's frame, with `score` filled.
 
     Raises:
         PolecastError: The model or dataset cannot be read, training has not ended, the model needs
             images that the dataset lacks, `out` cannot be used, or an argument is invalid.
     """
     check_min_score(min_score)
-    detector, source, root = (
-        load_detector(model, device),
-        LevelledDataset(with_clouds(dataset)),
-        Path(out),
-    )
-    dataset = source.dataset
+    detector, root = load_detector(model, device), Path(out)
+    advice = f"{model} needs a LiDAR, so train a model with --inputs camera."
+    dataset = frames_for(dataset, detector.config.inputs, advice)
+    source = LevelledDataset(dataset)
     if detector.config.inputs != "lidar" and not any(map(dataset.images, range(len(dataset)))):
         raise PolecastError(
             f"{dataset.root} has no pictures with its clouds, and {model} needs them."
         )
     settings = {"model": Path(model).resolve().name, "classes": detector.config.classes}
     manifest = dataset.derived_manifest("detect", settings)
-    manifest.sensors = [info for info in manifest.sensors if info.type == "lidar"]
+    manifest.sensors = [info for info in manifest.sensors if info.key in dataset.sensors]
     with writer.claim_derived(root, "detect", [dataset.root]):
         writer.write_manifest(root, manifest)
         for index, frame in enumerate(dataset):
@@ -69,10 +68,12 @@ def detect(
                 for key, value in dataset.notes(index).items()
                 if key not in ("labelled", "images")
             }
-            writer.write_frame(
-                root,
-                replace(frame, labels=replace(boxes, points=count_returns(boxes, frame.xyz_m))),
-                notes,
-            )
+            if isinstance(dataset, PictureFrames):
+                picture = replace(dataset.pictures[index].read(), depth_m=None, mask=None)
+                boxes_px = projected_boxes_px(picture.lens, boxes)
+                writer.write_image(root, replace(picture, labels=boxes, boxes_px=boxes_px), notes)
+            else:
+                boxes = replace(boxes, points=count_returns(boxes, frame.xyz_m))
+                writer.write_frame(root, replace(frame, labels=boxes), notes)
             progress("Frames", index + 1, len(dataset))
     return open_dataset(root)

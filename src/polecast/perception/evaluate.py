@@ -14,7 +14,7 @@ from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
-from polecast.datasets.reader import Dataset, DatasetSource, as_dataset
+from polecast.datasets.reader import Dataset, DatasetSource, PictureFrames, clouds_or_pictures
 from polecast.perception.groups import Groups, parse_groups
 from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, match, rates
@@ -47,6 +47,7 @@ def evaluate(
         iou: The lowest IoU of a true positive, above 0 and at most 1.
         range_m: The horizontal distance from the sensor, in metres, within which objects count.
         min_points: A label with fewer returns is ignored, and so is a detection that matches it.
+            In a dataset without clouds, a label's visible pixels count.
         progress: A function that is called with a task's name, the count done and the total.
 
     Returns:
@@ -59,6 +60,11 @@ def evaluate(
         PolecastError: A dataset cannot be read, the datasets share no labelled frame, the list has
             the wrong length, or an argument is invalid.
     """
+    truth = clouds_or_pictures(truth)
+    if isinstance(detections, Dataset | str | os.PathLike):
+        detections = clouds_or_pictures(detections)
+        if isinstance(detections, PictureFrames):  # they are scored against the cameras' labels
+            truth = PictureFrames(truth)
     labelled = LevelledDataset(truth)
     if not (0 < iou <= 1 and range_m > 0):
         raise PolecastError("--iou must be above 0 and at most 1, and --range above 0.")
@@ -118,18 +124,18 @@ def evaluate(
 
 
 def _detection_readers(
-    detections: DatasetSource | Sequence[Boxes], labelled: LevelledDataset
+    detections: Dataset | Sequence[Boxes], labelled: LevelledDataset
 ) -> tuple[dict[int, Callable[[], Boxes | None]], Groups | None]:
     """Return a reader of the detections of each frame to be scored, and the model's classes."""
     truth, indices = labelled.dataset, labelled.labelled()
-    if not isinstance(detections, Dataset | str | os.PathLike):
+    if not isinstance(detections, Dataset):
         given = list(detections)
         if not 0 < len(given) == len(indices) or not all(isinstance(b, Boxes) for b in given):
             raise PolecastError(
                 f"give one Boxes for each of the {len(indices):,} labelled frames of {truth.root}."
             )
         return {index: partial(given.__getitem__, k) for k, index in enumerate(indices)}, None
-    detected = as_dataset(detections)
+    detected = detections
     detection_indices, truth_keys = {key: k for k, key in enumerate(_keys(detected))}, _keys(truth)
     shared = {
         index: detection_indices[truth_keys[index]]
@@ -139,7 +145,7 @@ def _detection_readers(
     if not shared:
         raise PolecastError(
             f"{detected.root} and {truth.root} share no labelled frame. Detect on the latter; a "
-            "frame needs its .pcd beside its .txt."
+            "frame needs its .pcd or its picture beside its .txt."
         )
     if lacking := len(indices) - len(shared):
         log.warning("%s lacks %d labelled frames, which are not scored.", detected.root, lacking)

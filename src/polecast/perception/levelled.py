@@ -5,16 +5,33 @@ import logging
 import numpy as np
 from numba import njit
 
+from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.datasets.ground import is_bare_plane
 from polecast.datasets.height_map import HeightMap, fit_height_map
 from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import SensorInfo
-from polecast.datasets.reader import DatasetSource, as_dataset, read_points
+from polecast.datasets.reader import (
+    Dataset,
+    DatasetSource,
+    PictureFrames,
+    as_dataset,
+    clouds_or_pictures,
+    read_points,
+    with_clouds,
+)
 
 _GROUND_FRAMES = 8
 _MOVED_M = 3.0  # the published poses of a fixed sensor can differ by a metre
 log = logging.getLogger(__name__)
+
+
+def frames_for(source: DatasetSource, inputs: str, advice: str) -> Dataset:
+    """Open the frames for a model with these inputs. `advice` ends the error for only pictures."""
+    frames = clouds_or_pictures(source)
+    if isinstance(frames, PictureFrames) and inputs != "camera":
+        raise PolecastError(f"{frames.root} has no clouds, only pictures. {advice}")
+    return with_clouds(frames)
 
 
 def level_points(records: np.ndarray, level_from_sensor: np.ndarray) -> np.ndarray:

@@ -23,7 +23,15 @@ from pydantic import (
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_yaml
 from polecast.core.files.validation import Strict
-from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.lens import (
+    FISHEYE,
+    LENS_MODELS,
+    MOUNT_FROM_CAMERA,
+    PINHOLE,
+    Lens,
+    fisheye_radius,
+    fisheye_reach_rad,
+)
 from polecast.core.geometry.pose import make_pose
 from polecast.core.names import find_name, normalise_name, suggest
 from polecast.scenarios.beam_tables import read_beam_table, read_firing_times
@@ -43,6 +51,7 @@ from polecast.scenarios.twin_file import read_twin
 
 MAX_RAYS = 10_000_000
 RETURN_MODES = ("strongest", "first", "last", "dual")
+_WIDEST_PINHOLE_DEG = 170
 _MAKERS = re.compile(r"^\s*(velodyne|ouster|hesai|robosense)", re.IGNORECASE)
 SensorType = Annotated[str, one_of(["lidar", "camera"], "sensor type")]
 
@@ -233,7 +242,9 @@ class Camera(Mounted):
     type: SensorType = "camera"
     width: int = Field(1920, ge=8)
     height: int = Field(1080, ge=8)
-    horizontal_fov_deg: float | None = Field(None, ge=1, le=170)
+    lens_model: Annotated[str, one_of(LENS_MODELS, "lens model")] | None = None
+    horizontal_fov_deg: float | None = Field(None, ge=1, le=360)
+    image_circle_deg: float | None = Field(None, ge=1, le=360)
     K: tuple[tuple[float, ...], ...] | None = None
     distortion: tuple[float, ...] = ()
     rate_hz: float | None = Field(None, ge=0.01, le=1000)
@@ -248,21 +259,57 @@ class Camera(Mounted):
             raise ValueError(f"a picture may have {MAX_RAYS:,} pixels. Lower width and height.")
         if self.K and any(len(row) != 3 for row in self.K):
             raise ValueError("K must be 3 rows of 3 numbers.")
-        if np.isnan(self.lens().outline()).any():
+        if self.lens_model != FISHEYE and (self.horizontal_fov_deg or 0) > _WIDEST_PINHOLE_DEG:
+            raise ValueError(
+                f"a pinhole's horizontal_fov_deg is at most {_WIDEST_PINHOLE_DEG}. Lower it, or "
+                "give `lens_model: fisheye`."
+            )
+        lens = self.lens()
+        if lens.is_fisheye:
+            self._check_fisheye(lens)
+        elif np.isnan(lens.outline()).any():
             raise ValueError(
                 "`distortion` folds back inside the picture. Check it, or narrow the view."
             )
         return self
+
+    def _check_fisheye(self, lens: Lens) -> None:
+        reach_deg = 2 * math.degrees(fisheye_reach_rad(lens.distortion))
+        if (self.image_circle_deg or 0) > reach_deg + 1e-6:
+            raise ValueError(
+                f"`distortion` folds back at {reach_deg:.0f} degrees. Check it, or lower "
+                "image_circle_deg."
+            )
+        if np.isnan(lens.rays(lens.pixel_grid(min(lens.size) // 8))).all():
+            raise ValueError(
+                "the image circle covers almost none of the picture. Check K and image_circle_deg."
+            )
 
     @property
     def rays(self) -> int:
         return self.width * self.height
 
     def lens(self) -> Lens:
-        if self.K:
-            return Lens.create(self.width, self.height, self.K, self.distortion)
-        focal_px = self.width / 2 / math.tan(math.radians(self.horizontal_fov_deg or 75) / 2)
-        return Lens.centred(self.width, self.height, focal_px, self.distortion)
+        return Lens.create(
+            self.width,
+            self.height,
+            self.K or Lens.centred(self.width, self.height, self._focal_px()).K,
+            self.distortion,
+            model=self.lens_model or PINHOLE,
+            image_circle_deg=self.image_circle_deg,
+        )
+
+    def _focal_px(self) -> float:
+        """A pinhole's field of view is that before distortion, and a fisheye's the true one."""
+        if self.lens_model != FISHEYE:
+            return self.width / 2 / math.tan(math.radians(self.horizontal_fov_deg or 75) / 2)
+        half_rad = math.radians(self.horizontal_fov_deg or 180) / 2
+        if half_rad > (reach_rad := fisheye_reach_rad(self.distortion)):
+            raise ValueError(
+                f"`distortion` folds back at {2 * math.degrees(reach_rad):.0f} degrees. Check it, "
+                "or lower horizontal_fov_deg."
+            )
+        return self.width / 2 / float(fisheye_radius(half_rad, self.distortion))
 
 
 Sensor = Lidar | Camera

@@ -281,7 +281,8 @@ def _camera_params(camera: Camera, rate_hz: float) -> dict[str, Any]:
     lens = camera.lens()
     if lens != Lens.centred(*lens.size, lens.K[1, 1]):
         raise PolecastError(
-            f"{camera.name}: LGSVL's camera is a centred pinhole. Remove `K` and `distortion`."
+            f"{camera.name}: LGSVL's camera is a centred pinhole. Remove `K`, `distortion` "
+            "and `lens_model`."
         )
     vertical_fov_deg = 2 * np.degrees(np.arctan(lens.height / 2 / lens.K[1, 1]))
     size = {"Width": lens.width, "Height": lens.height}

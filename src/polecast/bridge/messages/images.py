@@ -6,10 +6,17 @@ import numpy as np
 
 from polecast.bridge.messages.common import Message, read_bytes
 from polecast.core.files.pictures import decode, encode, suffix_of
-from polecast.core.geometry.lens import MAX_PIXELS, Lens
+from polecast.core.geometry.lens import FISHEYE, MAX_PIXELS, PINHOLE, Lens
 
 COMPRESSED_TYPE, IMAGE_TYPE = "sensor_msgs/CompressedImage", "sensor_msgs/Image"
 CAMERA_INFO_TYPE = "sensor_msgs/CameraInfo"
+_LENS_MODELS = {
+    "plumb_bob": PINHOLE,
+    "rational_polynomial": PINHOLE,
+    "equidistant": FISHEYE,
+    "fisheye": FISHEYE,
+    "kannala_brandt": FISHEYE,
+}
 # Each encoding's bytes a pixel, and where red, green and blue are among them.
 _CHANNELS = {
     "rgb8": (3, [0, 1, 2]),
@@ -56,17 +63,17 @@ def read_camera_info(message: Message) -> CameraIntrinsics | None:
     )
     if not matrix.any():
         return None
-    if distortion.any() and message.get("distortion_model") not in (
-        "plumb_bob",
-        "rational_polynomial",
-    ):
-        raise ValueError("its distortion model is neither plumb_bob nor rational_polynomial")
+    model = _LENS_MODELS.get(str(message.get("distortion_model")).lower())
+    if distortion.any() and not model:
+        raise ValueError(f"its distortion model is none of {', '.join(_LENS_MODELS)}")
     size, pose = (int(message["width"]), int(message["height"])), np.eye(4)
     if rectification.any():
         pose[:3, :3] = rectification.reshape(3, 3).T
     rectified = projection.reshape(3, 4)[:, :3] if projection.any() else matrix
     return CameraIntrinsics(
-        Lens.create(*size, matrix, distortion), Lens.create(*size, rectified), pose
+        Lens.create(*size, matrix, distortion, model=model or PINHOLE),
+        Lens.create(*size, rectified),
+        pose,
     )
 
 
@@ -80,7 +87,12 @@ def compressed_message(header: Message, colour: np.ndarray, encoded: bytes | Non
 
 
 def camera_info_message(header: Message, lens: Lens, ros: int) -> Message:
-    count = 5 if len(lens.distortion) <= 5 else max(len(lens.distortion), 8)
+    if lens.is_fisheye:
+        model, count = "equidistant", 4
+    elif len(lens.distortion) <= 5:
+        model, count = "plumb_bob", 5
+    else:
+        model, count = "rational_polynomial", max(len(lens.distortion), 8)
     matrices = {
         "D": [*lens.distortion, *[0.0] * count][:count],
         "K": list(lens.matrix),
@@ -91,6 +103,6 @@ def camera_info_message(header: Message, lens: Lens, ros: int) -> Message:
         "header": header,
         "height": lens.height,
         "width": lens.width,
-        "distortion_model": "plumb_bob" if count == 5 else "rational_polynomial",
+        "distortion_model": model,
         **{key if ros == 1 else key.lower(): values for key, values in matrices.items()},
     }

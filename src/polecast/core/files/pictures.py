@@ -54,7 +54,7 @@ def resample(
 
 @functools.lru_cache(maxsize=4)
 def _source_pixels(lens: Lens, new_lens: Lens, rotation: bytes) -> np.ndarray:
-    directions = new_lens.unproject(new_lens.pixel_grid()) @ np.frombuffer(rotation).reshape(3, 3).T
+    directions = new_lens.rays(new_lens.pixel_grid()) @ np.frombuffer(rotation).reshape(3, 3).T
     return (
         np.nan_to_num(lens.project(directions), nan=-9).astype(np.float32).transpose(2, 0, 1)[::-1]
     )

@@ -44,6 +44,25 @@ class Fit:
     empty: int  # those of them with no points above the road
 
 
+def check_labels(boxes: Boxes, where: str, findings: Findings) -> Boxes:
+    """Report the faults that show without a cloud, and return the valid boxes."""
+    valid = np.isfinite(np.hstack([boxes.centre_m, boxes.size_m, boxes.rpy_rad])).all(axis=1) & (
+        boxes.size_m > 0
+    ).all(axis=1)
+    for _ in range((~valid).sum()):
+        findings.add("invalid-box", "boxes with no size", where)
+    for k in np.flatnonzero(valid & ~has_plausible_size(boxes.class_name, boxes.size_m)):
+        size = " x ".join(f"{side_m:.2f}" for side_m in boxes.size_m[k])
+        what = f"{where}: id {boxes.id[k]} is a {boxes.class_name[k]} of {size} m"
+        # It is a note, since published datasets have a few such labels.
+        message = "boxes whose size does not fit their class"
+        findings.add("implausible-size", message, what, is_fault=False)
+    ids = boxes.id[boxes.id >= 0]
+    if len(set(ids.tolist())) < len(ids):
+        findings.add("repeated-id", "frames in which two boxes share an id", where)
+    return boxes[valid]
+
+
 class BoxCheck:
     """One sensor's boxes. `sweep_s` is how long objects move after their labels' instant."""
 
@@ -57,21 +76,7 @@ class BoxCheck:
 
     def measure(self, xyz_m: np.ndarray, boxes: Boxes, where: str, findings: Findings) -> Fit:
         """Check one frame, and put its faults into `findings`. Any thread may call this."""
-        valid = np.isfinite(np.hstack([boxes.centre_m, boxes.size_m, boxes.rpy_rad])).all(
-            axis=1
-        ) & (boxes.size_m > 0).all(axis=1)
-        for _ in range((~valid).sum()):
-            findings.add("invalid-box", "boxes with no size", where)
-        for k in np.flatnonzero(valid & ~has_plausible_size(boxes.class_name, boxes.size_m)):
-            size = " x ".join(f"{side_m:.2f}" for side_m in boxes.size_m[k])
-            what = f"{where}: id {boxes.id[k]} is a {boxes.class_name[k]} of {size} m"
-            # It is a note, since published datasets have a few such labels.
-            message = "boxes whose size does not fit their class"
-            findings.add("implausible-size", message, what, is_fault=False)
-        ids = boxes.id[boxes.id >= 0]
-        if len(set(ids.tolist())) < len(ids):
-            findings.add("repeated-id", "frames in which two boxes share an id", where)
-        boxes = boxes[valid]
+        boxes = check_labels(boxes, where, findings)
         if self._sweep_s:
             travel_m = np.nan_to_num(boxes.velocity_mps) * self._sweep_s
             grown_m = boxes.size_m + np.outer(np.linalg.norm(travel_m, axis=1), (1, 0, 0))

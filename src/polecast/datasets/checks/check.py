@@ -2,12 +2,13 @@
 
 import contextlib
 import functools
+import hashlib
 import itertools
 import os
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import read_bytes
 from polecast.core.files.unfinished import unfinished_commands
 from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA
 from polecast.core.running.progress import Progress, silent
-from polecast.datasets.checks.boxes import BoxCheck, Fit
+from polecast.datasets.checks.boxes import BoxCheck, Fit, check_labels
 from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
@@ -26,7 +29,7 @@ from polecast.datasets.importing.import_dataset import import_dataset
 from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
 from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import MANIFEST_NAME
-from polecast.datasets.reader import Dataset, open_dataset
+from polecast.datasets.reader import Dataset, PictureFrames, clouds_or_pictures, open_dataset
 from polecast.datasets.records import all_from_0_to_1, quick_digest, stacked_xyz
 from polecast.datasets.splits import NAMES, split_names
 from polecast.datasets.threads import in_order, thread_count
@@ -72,6 +75,7 @@ def check(
                 if isinstance(given, Dataset)
                 else _opened(Path(given), stack, findings, progress)
             )
+            dataset = clouds_or_pictures(dataset)
             check_files(dataset, findings)
             statistics[name], by_split = _check_frames(
                 dataset, split, findings, progress, workers=workers, is_alone=len(datasets) == 1
@@ -151,6 +155,22 @@ def _check_frame(
     return checked
 
 
+def _check_picture(frames: Dataset, splits: np.ndarray | None, index: int) -> _Checked:
+    findings = Findings()
+    try:
+        frame, data = frames[index], read_bytes(frames.pictures[index].path)
+    except PolecastError:  # `check_files` has reported it
+        return _Checked(findings)
+    key = f"{frame.unit}/{frame.sensor}"
+    where = f"{key}/{frame.stamp_ns:019d}"
+    if frame.labels is not None:
+        valid = check_labels(frame.labels, where, findings)
+        frame = replace(frame, labels=valid.transformed(MOUNT_FROM_CAMERA))  # x and y span the road
+    one = replace(fingerprint(frames, frame, where), digest=hashlib.sha256(data).digest())
+    split = "" if splits is None else splits[index]
+    return _Checked(findings, key, split, labels=frame.labels, fingerprint=one)
+
+
 def _check_frames(
     dataset: Dataset,
     split: Sequence[float] | None,
@@ -161,11 +181,14 @@ def _check_frames(
     is_alone: bool,
 ) -> tuple[dict[str, Any], dict[str, list[Fingerprint]]]:
     threads = thread_count(workers, len(dataset))
-    checks = {key: _box_check(dataset, key, findings) for key in dataset.sensors}
     splits = None if split is None else split_names(dataset, split, "auto", None)
     by_split: dict[str, list[Fingerprint]] = defaultdict(list)
     statistics = _Statistics()
-    check_frame = functools.partial(_check_frame, dataset, checks, splits, is_alone)
+    if isinstance(dataset, PictureFrames):
+        checks, check_frame = {}, functools.partial(_check_picture, dataset, splits)
+    else:
+        checks = {key: _box_check(dataset, key, findings) for key in dataset.sensors}
+        check_frame = functools.partial(_check_frame, dataset, checks, splits, is_alone)
     with in_order(check_frame, range(len(dataset)), threads) as results:
         for done, checked in enumerate(results, 1):
             progress("Frames", done, len(dataset))

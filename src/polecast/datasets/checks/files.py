@@ -4,7 +4,8 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.datasets.checks.findings import Findings
-from polecast.datasets.reader import Dataset, frame_path, list_stamps
+from polecast.datasets.images import list_pictures
+from polecast.datasets.reader import Dataset, PictureFrames, frame_path, list_stamps
 
 _GAP_PERIODS = 1.75
 _RAGGED_NS = 10**9
@@ -42,7 +43,26 @@ def check_files(dataset: Dataset, findings: Findings) -> None:
                 findings.add("unreadable-file", "files that cannot be read", error)
         if manifest.origin.get("stamps") != "numbered":
             _check_gaps(frames, info.key, info.rate_hz, findings)
-    _check_ends(dataset, findings)
+    if isinstance(dataset, PictureFrames):
+        _check_cameras(dataset, findings)
+    else:
+        _check_ends(dataset, findings)
+
+
+def _check_cameras(frames: Dataset, findings: Findings) -> None:
+    """Check the files of a dataset that has only pictures."""
+    for info in (info for info in frames.manifest.sensors if info.type == "camera"):
+        folder = frames.root / info.key
+        names = {f"{stamp:019d}" for stamp in list_pictures(folder)}
+        if not names:
+            findings.add("no-frames", "sensors with no frames", folder)
+        labelled = {path.stem for path in folder.glob("*.txt")}
+        for stem in sorted(labelled - names):
+            findings.add("unpaired-file", "label files with no picture", folder / f"{stem}.txt")
+        for stem in sorted(names - labelled) if labelled else ():
+            message = "pictures with no label file, from a camera that has labels"
+            findings.add("unpaired-file", message, folder / stem)
+        _check_gaps(frames.select(info.key), info.key, info.rate_hz, findings)
 
 
 def _check_ends(dataset: Dataset, findings: Findings) -> None:

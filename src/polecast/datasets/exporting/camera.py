@@ -65,7 +65,9 @@ class Pinhole:
         rotation = CAMERA_FROM_CLOUD[:3, :3] @ self.camera_from_cloud[:3, :3].T
         if rotation[2, 2] < np.cos(np.radians(55)):
             return None
-        directions = self.source.lens.outline() @ rotation.T
+        # A fisheye's edges may lie behind it, so its rectified view sets the extent.
+        lens = self.lens if self.source.lens.is_fisheye else self.source.lens
+        directions = lens.outline() @ rotation.T
         tangents = (directions[:, :2] / directions[:, 2:].clip(1e-3)).clip(
             -_WIDEST_TANGENT, _WIDEST_TANGENT
         )

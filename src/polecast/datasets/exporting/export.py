@@ -14,7 +14,7 @@ from polecast.core.names import counted
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
 from polecast.datasets.exporting.sample_stream import ExportFormat, SampleStream
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import Dataset, PictureFrames
 from polecast.datasets.splits import NAMES, given_splits, split_names
 from polecast.datasets.threads import thread_count
 
@@ -66,19 +66,30 @@ def run_export(
     if min_points < 0 or not math.isfinite(ground_z_m or 0):
         raise PolecastError("--min-points must be 0 or more, and --ground-z a number of metres.")
     if not len(dataset):
-        raise PolecastError(f"{dataset.root} has no clouds to export.")
+        raise PolecastError(f"{dataset.root} has no clouds to export, and no pictures.")
+    write_pictures = format.write_without_clouds if isinstance(dataset, PictureFrames) else None
+    if isinstance(dataset, PictureFrames) and (merge or not write_pictures):
+        needs = "--merge needs" if write_pictures else "this format's readers need"
+        raise PolecastError(
+            f"{dataset.root} has no clouds, which {needs}. Export its pictures with --format coco, "
+            "kitti or mcap" + (", without --merge." if merge else ".")
+        )
     threads = thread_count(workers, len(dataset))
     ground_z_m = format.ground_z_m if ground_z_m is None else ground_z_m
     stream = SampleStream(dataset, format, merge, min_points, ground_z_m)
     splits, kept = np.full(len(dataset), "", dtype="U5"), stream.exported()
     if len(kept):
-        splits[kept] = _splits(dataset[kept], ratio, split_by, gap_s)
+        splits[kept] = export_splits(dataset[kept], ratio, split_by, gap_s)
     with (
         file_from_folder(out, only_file) if only_file else whole_folder(out, "export") as folder,
         made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
         stream.samples(folder, splits, poses, threads, progress) as instants,
     ):
-        consumers = format.write(folder, instants, stream.dropped)
+        consumers, instructions = None, ""
+        if write_pictures:
+            instructions = write_pictures(folder, instants, stream.dropped)
+        else:
+            consumers = format.write(folder, instants, stream.dropped)
         if not stream.frames:
             raise PolecastError(
                 f"{dataset.root} has no labelled frames{' in common' * format.is_cooperative}. "
@@ -86,24 +97,31 @@ def run_export(
             )
     if (blank := stream.dropped.pop(BLANK, 0)) and dataset.cameras:
         log.warning("%d frames have no picture that this format takes, and got a blank one.", blank)
-    stream.dropped["pictures that go with no exported cloud"] = len(dataset.pictures) - len(
-        stream.pictures
-    )
+    if stream.fisheyes and format.rectifies:
+        log.warning(
+            "This format has no fisheye model, so any pictures of %s in it are rectified, and "
+            "lose their rim. --format coco or mcap keeps them whole.", ", ".join(sorted(stream.fisheyes)),
+        )  # fmt: skip
+    if not write_pictures:
+        unused = len(dataset.pictures) - len(stream.pictures)
+        stream.dropped["pictures that go with no exported cloud"] = unused
     return Exported(
         out,
         dict(stream.frames),
         stream.boxes,
         dict(+stream.dropped),
         {consumer.name: consumer.kept for consumer in consumers or ()},
-        "\n\n".join(consumer.describe(out) for consumer in consumers or ())
+        instructions
+        or "\n\n".join(consumer.describe(out) for consumer in consumers or ())
         or f"This format has no range, and holds {counted(stream.boxes, 'label')}.\nIt is for "
         "viewers and labelling tools. To train, export with --format openpcdet.",
     )
 
 
-def _splits(
+def export_splits(
     dataset: Dataset, ratio: Sequence[float] | None, by: str, gap_s: float | None
 ) -> np.ndarray:
+    """Return each frame's split: that of its import, unless others are asked for."""
     if (ratio, by, gap_s) == (None, "auto", None) and (given := given_splits(dataset)) is not None:
         log.info("The splits that came with %s are kept. --split makes new ones.", dataset.root)
         return given

@@ -24,7 +24,7 @@ from polecast.datasets.exporting.consumer import Consumer
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample
 from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_frames, unplaced
-from polecast.datasets.reader import Dataset
+from polecast.datasets.reader import Dataset, PictureFrames
 from polecast.datasets.splits import GAP
 from polecast.datasets.threads import in_order
 
@@ -42,6 +42,9 @@ class ExportFormat:
     takes_unlabelled: bool = False
     is_cooperative: bool = False  # needs every stream at every instant, in one world
     only_file: str | None = None  # what it writes, if that can stand alone
+    rectifies: bool = True  # whether it writes pictures as pinholes without distortion
+    # Writes a dataset that has only pictures, and returns what to tell the user.
+    write_without_clouds: Callable[[Path, Instants, Dropped], str] | None = None
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ class SampleStream:
         self._infos = infos = [
             info for info in dataset.manifest.sensors if info.key in dataset.sensors
         ]
+        self._has_clouds = not isinstance(dataset, PictureFrames)
         self._groups: dict[str, list[int]] = {}
         for column, info in enumerate(infos):
             name = {"all": "all", "unit": info.unit}.get(merge or "", f"{info.unit}_{info.name}")
@@ -85,6 +89,7 @@ class SampleStream:
                     f"cannot join {', '.join(keys)}: no pose is known in a common world. Record "
                     "with --scenario, or export without --merge and one --sensor at a time."
                 )
+        self.fisheyes: set[str] = set()  # those whose pictures were handed out
         self.table, self._sequences = instants(dataset), dataset.sequence_numbers()
         if format.is_cooperative:
             present = [
@@ -122,7 +127,10 @@ class SampleStream:
                 for sample in batch:
                     self.frames[sample.split] += 1
                     self.boxes += len(sample.labels)
-                    self.pictures.update(view.source.path for view in sample.cameras if view.source)
+                    for image in filter(None, (view.source for view in sample.cameras)):
+                        self.pictures.add(image.path)
+                        if image.lens.is_fisheye:
+                            self.fisheyes.add(f"{image.unit}/{image.camera}")
                 if batch:
                     yield batch
                 progress("Instants", done, len(self.table))
@@ -178,7 +186,7 @@ class SampleStream:
             line = _poses(batch[-1], frames)
             line["origin_m"] = None if is_unknown else origin_m.tolist()
             pose_lines += json.dumps(line, ensure_ascii=False) + "\n"
-        if batch and self._format.write_clouds:
+        if batch and self._has_clouds and self._format.write_clouds:
             self._format.write_clouds(root, instant.number, batch)
         return batch, pose_lines, instant.dropped
 
@@ -193,10 +201,14 @@ class SampleStream:
 
     def _kept(self, frame: Frame, dropped: Dropped) -> Boxes:
         labels = frame.labels or Boxes.create()
-        if np.isnan(labels.points).any():
+        if self._has_clouds and np.isnan(labels.points).any():
             labels = replace(labels, points=count_returns(labels, frame.xyz_m))
-        dropped["boxes with too few points"] += int((labels.points < self._min_points).sum())
-        return labels[labels.points >= self._min_points]
+        is_faint, what = (
+            labels.points < self._min_points,
+            "points" if self._has_clouds else "pixels",
+        )
+        dropped[f"boxes with too few {what}"] += int(is_faint.sum())
+        return labels[~is_faint]
 
 
 def _level_from_sensor(dataset: Dataset, sensor: str, ground_z_m: float) -> np.ndarray:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from polecast.core.errors import PolecastError
 from polecast.core.files.decimals import decimal_rows
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert, transform_points, wrap_angle
@@ -55,18 +56,12 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
     for sample in (sample for batch in instants for sample in batch):
         assert sample.ground_z_m is not None
         ground_z_m, boxes = sample.ground_z_m, sample.labels
-        folder = _folder(root, sample)
         lens = next(filter(None, (one.levelled() for one in sample.cameras)), camera.STAND_IN)
         dropped["pictures beyond the one that faces ahead"] += len(sample.cameras) - bool(
             lens.source
         )
         dropped[BLANK] += not lens.source
-        names = [_NAMES.get(name, name.capitalize()) for name in boxes.class_name.tolist()]
-        write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(boxes, names, lens))
-        write_text(folder / "calib" / f"{sample.id}.txt", _calibration_text(lens))
-        write_text(folder / "planes" / f"{sample.id}.txt", _plane_text(lens, ground_z_m))
-        write_bytes(folder / "image_2" / f"{sample.id}.png", lens.picture(".png"))
-        list_in_split(root, sample, len(boxes), dropped)
+        names = _write_sample(root, sample, lens, dropped)
         tally.add(sample, names)
         pastable |= openpcdet.pastable_classes(sample, names, pastable)
         if sample.split == "val":
@@ -83,6 +78,36 @@ def write(root: Path, instants: Instants, dropped: Dropped) -> list[Consumer]:
         "camera's view, or too small in it. --format openpcdet scores all of them."
     )
     return [replace(c, notes=[*c.notes, note]) if scored < in_val else c for c in consumers]
+
+
+def write_without_clouds(root: Path, instants: Instants, dropped: Dropped) -> str:
+    """Write KITTI's folders without `velodyne`, as monocular detectors read them."""
+    for split in ("train", "val", "test"):
+        made(root / "ImageSets" / f"{split}.txt").touch()
+    for sample in (sample for batch in instants for sample in batch):
+        if (lens := sample.cameras[0].levelled()) is None:
+            raise PolecastError(
+                f"{sample.frame.unit}/{sample.frame.sensor} looks too steeply down for KITTI's "
+                "level camera. Use --format coco, or choose another camera with --sensor."
+            )
+        _write_sample(root, sample, lens, dropped)
+    return (
+        "It has no velodyne folder, so it is for monocular detectors that read only image_2, calib "
+        "and label_2.\nOpenPCDet and MMDetection3D's create_data.py need clouds."
+    )
+
+
+def _write_sample(root: Path, sample: Sample, lens: camera.Pinhole, dropped: Dropped) -> list[str]:
+    """Write all but a sample's cloud, and return KITTI's names of its labels' classes."""
+    assert sample.ground_z_m is not None
+    folder, boxes = _folder(root, sample), sample.labels
+    names = [_NAMES.get(name, name.capitalize()) for name in boxes.class_name.tolist()]
+    write_text(folder / "label_2" / f"{sample.id}.txt", _label_text(boxes, names, lens))
+    write_text(folder / "calib" / f"{sample.id}.txt", _calibration_text(lens))
+    write_text(folder / "planes" / f"{sample.id}.txt", _plane_text(lens, sample.ground_z_m))
+    write_bytes(folder / "image_2" / f"{sample.id}.png", lens.picture(".png"))
+    list_in_split(root, sample, len(boxes), dropped)
+    return names
 
 
 def _fill_test_list(root: Path) -> None:

@@ -149,7 +149,8 @@ def _photos(
 ) -> Iterator[Photo]:
     for name, camera in image_names(properties).items():
         stream = (data.get("streams") or {}).get(camera, {})
-        lens = stream.get("stream_properties", {}).get("intrinsics_pinhole") or {}
+        intrinsics = stream.get("stream_properties", {})
+        lens = intrinsics.get("intrinsics_pinhole") or {}
         pose = tree.link(camera)[0]
         # TUMTraf maps the parent to a camera, and is known by its matrix in rows.
         is_tumtraf = np.ndim(lens.get("camera_matrix_3x4", ())) == 2
@@ -160,18 +161,23 @@ def _photos(
         )
         if name not in images:
             skipped["images listed but absent"] += 1
+        elif not lens and intrinsics.get("intrinsics_fisheye"):
+            skipped["images with `intrinsics_fisheye`, which is not OpenCV's fisheye model"] += 1
         elif not lens or pose is None or not is_linked:
             skipped["images without a calibration to this LiDAR"] += 1
         elif "camera_matrix_3x4" not in lens:
             skipped["images whose calibration's convention is not known"] += 1
         else:
+            distortion = numbers(lens.get("distortion_coeffs_1xn") or ()).ravel().tolist()
             yield Photo(
                 camera if camera in (properties.get("streams") or ()) else _without_unit(camera),
                 images[name],
                 numbers(lens["camera_matrix_3x4"]).reshape(3, 4)[:, :3],
                 pose if is_tumtraf else np.linalg.inv(tree.lidar_from(camera)),
-                numbers(lens.get("distortion_coeffs_1xn") or ()).tolist(),
+                distortion,
                 stamp_in(images[name].name),
+                # The schema gives a pinhole five or more, and `vcd` takes four for a fisheye's.
+                is_fisheye=len(distortion) == 4 and not is_tumtraf,
             )
 
 

@@ -170,6 +170,11 @@ class ImportedSensor:
         camera = self.cameras.setdefault(
             name, SensorInfo(unit=self.info.unit, name=name, type="camera")
         )
+        model = "fisheye" if photo.is_fisheye else None
+        if camera.K is None:
+            camera.lens_model = model
+        elif camera.lens_model != model:
+            raise PolecastError(f"{photo.path}: its camera's other images have another lens model.")
         notes = _differing(
             camera,
             world_from_sensor=world_from_camera.tolist(),

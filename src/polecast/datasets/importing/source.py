@@ -55,6 +55,7 @@ class Photo:
     camera_from_lidar: np.ndarray  # (4, 4), as the source gives it, rigid or not
     distortion: Sequence[float] = ()
     stamp_ns: int | None = None
+    is_fisheye: bool = False
 
 
 @dataclass(frozen=True, eq=False)

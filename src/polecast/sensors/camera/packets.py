@@ -51,8 +51,7 @@ def pixel_directions(lens: Lens, step: int = 1) -> np.ndarray:
 
 def directions_through(lens: Lens, pixels: np.ndarray) -> np.ndarray:
     """Return (N, 3) float32 unit directions in the mount's frame, or NaN outside the lens model."""
-    directions = lens.unproject(pixels) @ MOUNT_FROM_CAMERA[:3, :3].T
-    return (directions / np.linalg.norm(directions, axis=1, keepdims=True)).astype(np.float32)
+    return (lens.rays(pixels) @ MOUNT_FROM_CAMERA[:3, :3].T).astype(np.float32)
 
 
 @functools.lru_cache(maxsize=4)

@@ -44,7 +44,8 @@ class SimulatedCamera:
         self._packets = packets = pixel_packets(self.lens)
         street = render_street(packets, scenes, pose, light)
         self._ray_of_pixel = self._image(np.arange(packets.pixel.size, dtype=np.int32), -1)
-        forward = np.abs(packets.directions[:, 0]).clip(1e-9)
+        # A fisheye's depth is along its rays, since z is zero or negative at the rim.
+        forward = 1 if self.lens.is_fisheye else np.abs(packets.directions[:, 0]).clip(1e-9)
         self._depth_m = self._image(street.background.hiding_m * forward, np.inf)
         self._colour, in_shade = self._image(street.colour, 0), self._image(street.in_shade, 0)
         samples = self._at_edges(self._colour, as_bits(packets.pixel >= 0))[0]
@@ -83,7 +84,9 @@ class SimulatedCamera:
 
         # Whatever would show if nothing hid it is labelled.
         alone, mask = layer.seen.alone, np.zeros(len(depth_m), np.uint16)
-        pixel, owner = _mark(depth_m, mask, packets, layer, np.cumsum(alone > 0))
+        pixel, owner = _mark(
+            depth_m, mask, packets, layer, np.cumsum(alone > 0), self.lens.is_fisheye
+        )
         boxes_px, pixel_counts = outline(pixel, owner, len(actors), self.lens.width)
         pose = self.unit.world_from_sensor(self.sensor)
         labels = replace(
@@ -149,7 +152,12 @@ def _as_rgb(packed: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True)
 def _mark(
-    depth_m: np.ndarray, mask: np.ndarray, packets: Packets, layer: ActorLayer, row: np.ndarray
+    depth_m: np.ndarray,
+    mask: np.ndarray,
+    packets: Packets,
+    layer: ActorLayer,
+    row: np.ndarray,
+    is_along_ray: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Write the actors' depth and mask, and return the pixels that show them, and which."""
     seen, count = layer.seen, np.uint64(0)
@@ -160,7 +168,8 @@ def _mark(
             lane = np.uint64(lowest_bit(left))
             left &= left - 1
             i, a = np.uint32(packets.pixel[p, lane]), np.uint32(seen.actor[p, lane])
-            depth_m[i] = seen.range_m[p, lane] * abs(packets.directions[p, 0, lane])
+            forward = np.float32(1) if is_along_ray else abs(packets.directions[p, 0, lane])
+            depth_m[i] = seen.range_m[p, lane] * forward
             mask[i], pixel[count], owner[count] = row[a], i, a
             count += np.uint64(1)
     return pixel[:count], owner[:count]
