@@ -92,7 +92,7 @@ def test_a_pose_is_found_despite_wrong_keypoints(tmp_path, seed):
         (json.dumps(OURS | {"lens_distortion": [0.1]}), "unknown key 'lens_distortion'"),
         ("<opencv_storage><K>", "not valid XML"),
     ],
-    ids=range(5),
+    ids=range(8),
 )
 def test_what_cannot_be_used_is_named(tmp_path, text, message):
     (tmp_path / "c").write_text(text)

@@ -15,6 +15,7 @@ from polecast import PolecastError
 from polecast.datasets import labels as label_files
 from polecast.datasets.formats.coco_out import _run_lengths, _runs
 from polecast.datasets.levelling import level_frame
+from polecast.perception.inference import BaseDetector
 
 # pycocotools 2.0 hands NumPy an array in a way that NumPy 2 has deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore:__array__ implementation:DeprecationWarning")
@@ -165,20 +166,26 @@ def test_a_cameras_labels_are_read_without_the_table_reader(cameras, tmp_path, m
     np.testing.assert_equal(label_files.read_labels(path).score, slow.score)
 
 
-def test_a_camera_model_is_trained_run_and_scored(cameras, tmp_path):
+def test_a_camera_model_is_trained_run_and_scored(cameras, tmp_path, monkeypatch):
     pytest.importorskip("torch")
     with pytest.raises(PolecastError, match="Give --inputs camera"):
         polecast.train(cameras, tmp_path / "model")
     with pytest.raises(PolecastError, match="needs a LiDAR"):
         polecast.detect("pretrained", cameras, tmp_path / "found")
     model = polecast.train(cameras, tmp_path / "model", inputs="camera", steps=1, range_m=18)
-    found = polecast.detect(model, cameras.first(1), tmp_path / "found", min_score=0)
+    # One step finds nothing, so the truck's true place in the level frame is given instead.
+    truck = polecast.Boxes.create(
+        "truck", (14, 3, 1.5), (8, 2.5, 3), np.radians((0, 0, 70)), score=1
+    )
+    monkeypatch.setattr(BaseDetector, "candidates", lambda *_: truck)
+    found = polecast.detect(model, cameras.first(1), tmp_path / "found")
     assert found.cameras == cameras.cameras and len(found.pictures) == 2
-    frame = found.pictures[0].read()
-    assert frame.mask is None and np.isfinite(frame.labels.score).all() and len(frame.labels)
-    in_world = frame.labels.transformed(frame.world_from_sensor)
-    np.testing.assert_allclose(in_world.rpy_rad[:, :2], 0, atol=1e-4)
-    assert np.abs(in_world.centre_m[:, 2]).max() < 4
-    assert polecast.evaluate(found, cameras).attrs["frames"] == 2
-    table = polecast.evaluate(cameras, cameras, classes=["vehicle"])
-    assert table.labels[0] == 40 and table.ap[0] == 1
+    for image, true_image in zip(found.pictures, cameras.pictures[:2], strict=True):
+        frame, truth = image.read(), true_image.read()
+        assert frame.mask is None and frame.encoded == truth.encoded
+        np.testing.assert_allclose(
+            frame.labels.corners_m()[0], truth.labels.corners_m()[0], atol=1e-4
+        )
+        np.testing.assert_allclose(frame.boxes_px[0], truth.boxes_px[0], atol=2)
+    table = polecast.evaluate(found, cameras, classes=["vehicle"])
+    assert (table.labels[0], table.precision[0], table.recall[0]) == (4, 1, 0.5)

@@ -109,14 +109,11 @@ def test_only_a_dataset_with_a_fisheye_has_format_2(stored, tmp_path):
 
 
 def test_a_mounting_study_counts_no_pixel_outside_the_image_circle():
-    actors = [box([9, 0], (2, 3, 8), name="truck"), box([-9, 0], (2, 3, 8), name="truck")]
-    scenario = load_scenario(with_camera(flat(actors), **FISHEYE, image_circle_deg=180))
+    scenario = load_scenario(with_camera(flat(), **FISHEYE, image_circle_deg=180))
     world = build_world(scenario, 1)
     camera = mount_sensors(scenario, world.site.mesh, "camera")[0]
-    seen = camera.scan(world.actors_in_frame(0), 0).labels
-    counter = PixelCounter(camera.scene, camera.unit, camera.sensor)
-    counted = counter.scan(world.actors_in_frame(0), 0).labels
-    assert len(seen) == 1 and counted.points.sum() == pytest.approx(seen.points[0], abs=2)
+    rays = PixelCounter(camera.scene, camera.unit, camera.sensor).rays.directions
+    assert len(rays) == pytest.approx(np.pi * 100**2, rel=0.005) and rays[:, 0].min() >= 0
 
 
 @pytest.mark.parametrize("distortion", [[], [-0.02, 0.003]])

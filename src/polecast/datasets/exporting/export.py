@@ -100,8 +100,9 @@ def run_export(
     if stream.fisheyes and format.rectifies:
         log.warning(
             "This format has no fisheye model, so any pictures of %s in it are rectified, and "
-            "lose their rim. --format coco or mcap keeps them whole.", ", ".join(sorted(stream.fisheyes)),
-        )  # fmt: skip
+            "lose their rim. --format coco or mcap keeps them whole.",
+            ", ".join(sorted(stream.fisheyes)),
+        )
     if not write_pictures:
         unused = len(dataset.pictures) - len(stream.pictures)
         stream.dropped["pictures that go with no exported cloud"] = unused
