@@ -77,7 +77,7 @@ def test_a_frame_may_be_empty(tmp_path):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "dataset.json").write_text('{"format_version": 2}')
+    (tmp_path / "dataset.json").write_text('{"format_version": 3}')
     with pytest.raises(PolecastError, match="Upgrade polecast"):
         polecast.open_dataset(tmp_path)
 

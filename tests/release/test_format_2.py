@@ -25,7 +25,7 @@ def test_the_fisheye_dataset_opens_whole():
 def test_the_fisheyes_json_is_read(tmp_path):
     image = polecast.open_dataset(HERE / "dataset").pictures[0]
     pose = np.array(json.loads((HERE / "camera.json").read_text())["world_from_camera"])
-    seen_m = np.random.default_rng(0).uniform((-6, -6, 2), (6, 6, 6), (30, 3))
+    seen_m = np.random.default_rng(0).uniform((-6, -6, 2), (6, 6, 6), (200, 3))
     rows = np.hstack([seen_m @ pose[:3, :3].T + pose[:3, 3], image.lens.project(seen_m)])
     np.savetxt(tmp_path / "k.csv", rows, header="x y z u v")
     result = polecast.calibrate(HERE / "camera.json", tmp_path / "k.csv")

@@ -170,10 +170,9 @@ class ImportedSensor:
         camera = self.cameras.setdefault(
             name, SensorInfo(unit=self.info.unit, name=name, type="camera")
         )
-        model = "fisheye" if photo.is_fisheye else None
         if camera.K is None:
-            camera.lens_model = model
-        elif camera.lens_model != model:
+            camera.lens_model = "fisheye" if photo.is_fisheye else None
+        elif (camera.lens_model == "fisheye") != photo.is_fisheye:
             raise PolecastError(f"{photo.path}: its camera's other images have another lens model.")
         notes = _differing(
             camera,
