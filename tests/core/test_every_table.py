@@ -80,7 +80,9 @@ def read(request, tmp_path):
 def test_every_reader_of_tables_is_listed():
     sources = Path(polecast.__file__).parent.rglob("*.py")
     callers = {
-        path.stem for path in sources if re.search(r"= read_table\(", path.read_text("utf-8"))
+        path.stem
+        for path in sources
+        if re.search(r"(=|return) read_table\(", path.read_text("utf-8"))
     }
     assert callers == set(READERS)
 
