@@ -189,3 +189,15 @@ def test_a_camera_model_is_trained_run_and_scored(cameras, tmp_path, monkeypatch
         np.testing.assert_allclose(frame.boxes_px[0], truth.boxes_px[0], atol=2)
     table = polecast.evaluate(found, cameras, classes=["vehicle"])
     assert (table.labels[0], table.precision[0], table.recall[0]) == (4, 1, 0.5)
+
+
+def test_a_camera_on_a_slope_stores_its_ground(tmp_path):
+    scene = with_camera(flat([]), **CAMERA)
+    scene["site"]["terrain"] = {"slope_percent": 6, "uphill_deg": 30}
+    del scene["units"][0]["sensors"][0]
+    dataset = polecast.generate(scene, tmp_path, frames=1, workers=1)
+    frame, plane = dataset.pictures[0].read(), dataset.manifest.sensors[0].ground_plane
+    is_near = frame.depth_m < 30
+    rays = frame.lens.rays(frame.lens.pixel_grid())[is_near]
+    points_m = rays / rays[:, 2:] * frame.depth_m[is_near, None]
+    assert len(points_m) > 1000 and np.abs(points_m @ plane[:3] + plane[3]).max() < 0.02

@@ -64,16 +64,16 @@ def sensor_infos(scenario: Scenario) -> list[SensorInfo]:
 def _sensor_info(scenario: Scenario, unit: Unit | Vehicle, sensor: Sensor) -> SensorInfo:
     pose, rate_hz = unit.world_from_sensor(sensor).tolist(), scenario.rate_of(sensor)
     info = SensorInfo(unit=unit.name, name=sensor.name, world_from_sensor=pose, rate_hz=rate_hz)
-    if isinstance(sensor, Camera):
-        return info.model_copy(update={"range_m": sensor.range_m, **lens_fields(sensor.lens())})
-    info.range_m = sensor.resolve_model().range_m
-    info.on_vehicle = isinstance(unit, Vehicle) or None
     if not scenario.site.is_flat:
         # A vehicle carries its ground along. A pole's is the plane of the roads around it.
         plane = np.array([0.0, 0, 1, 0])
         if isinstance(unit, Unit):
             plane = build_ground(scenario).plane_near(unit.foot_m)
         info.ground_plane = (plane @ pose).tolist()
+    if isinstance(sensor, Camera):
+        return info.model_copy(update={"range_m": sensor.range_m, **lens_fields(sensor.lens())})
+    info.range_m = sensor.resolve_model().range_m
+    info.on_vehicle = isinstance(unit, Vehicle) or None
     if sensor.measured:
         outline_m = read_twin(sensor.measured).labelled_region_m
         info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()] or None
