@@ -1,9 +1,8 @@
-"""What cameras add to a sparse LiDAR, and what inserted objects do for training on a real clip.
+"""What cameras add to a sparse LiDAR.
 
-python benchmarks/fusion.py -o DIR                  the first
-python benchmarks/fusion.py -o DIR --real DATA      the second; DATA holds `dair-v2x-c`
+python benchmarks/fusion.py -o DIR
 
-Each takes one core. Running it again resumes where it stopped.
+It takes one core. Running it again resumes where it stopped.
 """
 
 import argparse
@@ -16,7 +15,7 @@ import torch
 
 import polecast
 
-FUSION_STEPS, REAL_STEPS = 2500, 1000
+FUSION_STEPS = 2500
 RANGE_M = 50.0
 
 
@@ -54,43 +53,13 @@ def simulated(out: Path) -> None:
         report(inputs, model, unseen, range_m=RANGE_M, min_points=0)
 
 
-def real(data: Path, out: Path) -> None:
-    """Only every fifth frame has a picture, so the camera is tried on those alone."""
-    if not (out / "dair").exists():
-        polecast.import_dataset(data / "dair-v2x-c/infrastructure-side", out / "dair")
-    parts = polecast.split(polecast.open_dataset(out / "dair"))
-    training = polecast.split(parts["train"])
-    copies = [out / f"inserted-{seed}" for seed in range(4)]
-    for seed, folder in enumerate(copies):
-        if not folder.exists():
-            polecast.augment(training["train"], folder, seed=seed, objects=(6, 14))
-    for inputs in ("lidar", "camera"):
-        test = parts["val"]
-        if inputs == "camera":
-            test = test[[k for k in range(len(test)) if test.images(k)]]
-        for name, sets in (("real", [training["train"]]), ("with inserted objects", copies)):
-            model = polecast.train(
-                sets,
-                out / f"{inputs}-{name.split()[0]}",
-                val=training["val"],
-                inputs=inputs,
-                classes=["vehicle"],
-                steps=REAL_STEPS,
-            )
-            report(f"{inputs}, {name}, on {len(test)} frames", model, test)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--out", type=Path, required=True)
-    parser.add_argument("--real", type=Path)
     arguments, started = parser.parse_args(), time.perf_counter()
     torch.set_num_threads(1)
     print(common.machine())
-    if arguments.real:
-        real(arguments.real, arguments.out / "real")
-    else:
-        simulated(arguments.out / "simulated")
+    simulated(arguments.out / "simulated")
     print(f"It took {(time.perf_counter() - started) / 60:.0f} minutes.")
 
 

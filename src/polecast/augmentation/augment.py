@@ -13,8 +13,10 @@ from polecast.augmentation import estimators
 from polecast.augmentation.clouds import insert_into_cloud
 from polecast.augmentation.effects import Effect, find_effects
 from polecast.augmentation.inserted_actors import InsertedActors, insertion_scenario
+from polecast.augmentation.lighting import find_lighting, sun_at
 from polecast.augmentation.photos import PhotoCompositor
 from polecast.augmentation.recorded_site import RecordedSite
+from polecast.augmentation.sun import Sun
 from polecast.core.errors import PolecastError
 from polecast.core.names import as_list
 from polecast.core.running.progress import Progress, silent
@@ -26,7 +28,6 @@ from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, open_da
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.library import ShapeLibrary
-from polecast.sensors.camera.light import daylight
 from polecast.sensors.camera.looks import LookBook
 from polecast.sensors.foreground import ShapeCasters
 from polecast.twin.traffic import road_outline
@@ -64,9 +65,11 @@ def augment(
         road_m: The road's outline, or two opposite corners, as x, y pairs in metres. By default
             objects are placed along the lanes that the labels show.
         trajectories: A replay file of objects to insert, timed from the start of each sequence.
-        sun_deg: The sun's azimuth and elevation in degrees. Without it, objects have only
-            contact shadows.
+        sun_deg: The sun's azimuth and elevation in degrees. By default they are estimated from
+            the shadows in the pictures, and the sky is overcast if there are none. What was found
+            is stored in the new dataset's `manifest.origin["augment"]["light"]`.
         overrides: Dotted keys and values that set a scenario's `shapes`, `actors` and `traffic`.
+            `weather.sunshine` set to False makes the sky overcast.
         masks: A folder with a foreground mask for each image, as `.png` or `.npy`.
         depths: A folder with a relative depth map for each image, as `.png` or `.npy`.
         mask_model: The folder of a Segment Anything model, in place of `masks`.
@@ -103,16 +106,22 @@ def augment(
         shapes,
         LookBook(shapes.cache),
         site.ground,
-        daylight(scenario.weather),
         _estimator(masks, mask_model, estimators.segment_anything, is_mask=True),
         _estimator(depths, depth_model, estimators.depth_anything, is_mask=False),
         find_effects(as_list(effects)),
     )
 
+    weather = scenario.weather
+    given: Sun | bool = weather.sunshine
+    if given and weather.model_fields_set & {"sun_azimuth_deg", "sun_elevation_deg"}:
+        given = Sun(weather.sun_azimuth_deg, weather.sun_elevation_deg)
+    lighting = find_lighting(dataset, site, shapes, given, progress)
+    settings = {"seed": seed, "light": [one.to_data() for one in lighting]}
+
     table = instants(dataset)
     painted: dict[Path, Path] = {}
     with writer.claim_derived(root, "augment"):
-        writer.write_manifest(root, dataset.derived_manifest("augment", {"seed": seed}))
+        writer.write_manifest(root, dataset.derived_manifest("augment", settings))
         for number, row in enumerate(table):
             progress("Instants", number, len(table))
             indices = [int(k) for k in row if k >= 0 and dataset.labels(int(k)) is not None]
@@ -134,7 +143,8 @@ def augment(
                         at_exposure = _extrapolated(
                             actors, (image.stamp_ns - frames[0].stamp_ns) / 1e9
                         )
-                        photo = compositor.insert(
+                        sun = sun_at(lighting, frame.stamp_ns)
+                        photo = replace(compositor, sun=sun).insert(
                             image.read(), names, pose, instant, at_exposure, rng
                         )
                         image_notes = read_notes(image.path.with_suffix(".json"))
@@ -145,7 +155,7 @@ def augment(
                         notes["images"][image.camera] = painted[image.path].name
                 sensor_from_site = np.linalg.inv(site_from_world @ frame.world_from_sensor)
                 seen = replace(actors, boxes=actors.boxes.transformed(sensor_from_site))
-                frame = insert_into_cloud(frame, site.origin_m(frame), seen, compositor.shapes, rng)
+                frame = insert_into_cloud(frame, site.lidar(frame), seen, shapes, rng)
                 writer.write_frame(root, frame, notes)
         progress("Instants", len(table), len(table))
     result = open_dataset(root)

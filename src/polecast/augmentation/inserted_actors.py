@@ -82,8 +82,7 @@ def insertion_scenario(
         key.startswith(("actors", "traffic.replay")) for key in overrides or ()
     )
     sampler = {"objects": objects or (3, 8), "choices": 2} if objects or not is_scripted else None
-    weather: dict[str, Any] = {"sunshine": sun_deg is not None}
-    weather |= dict(zip(("sun_azimuth_deg", "sun_elevation_deg"), sun_deg or (), strict=False))
+    weather = dict(zip(("sun_azimuth_deg", "sun_elevation_deg"), sun_deg or (), strict=False))
     traffic = {"mix": _MIX, "sampler": sampler, "replay": trajectories}
     data = {"seed": seed, "site": {"ground": False}, "traffic": traffic, "weather": weather}
     overrides = dict(overrides or {})

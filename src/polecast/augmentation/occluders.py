@@ -42,7 +42,7 @@ def find_occluders(
     camera_from_site, shape = invert(site_from_camera), colour.shape[:2]
     static_m = _static_range_m(colour, lens, camera_from_site, instant, wanted)
     boxes = instant.boxes.transformed(MOUNT_FROM_CAMERA @ camera_from_site)
-    hits = _cast(shapes, pixel_rays(lens), boxes, _likely_shapes(instant, shapes))
+    hits = _cast(shapes, pixel_rays(lens), boxes, likely_shapes(instant, shapes))
     nearest = nearest_hits(hits, np.full(static_m.size, np.inf, np.float32))
     prior = np.append(hits.actor, -1)[nearest].reshape(shape)
     prior_m = np.append(hits.surfaces.range_m, np.inf)[nearest].reshape(shape)
@@ -66,7 +66,7 @@ def _cast(shapes: ShapeCasters, rays: Rays, boxes: Boxes, shape: np.ndarray) -> 
     return shapes.cast(rays, boxes, shape, np.zeros((len(boxes), 3), np.uint8))
 
 
-def _likely_shapes(instant: RecordedInstant, shapes: ShapeCasters) -> np.ndarray:
+def likely_shapes(instant: RecordedInstant, shapes: ShapeCasters) -> np.ndarray:
     """Return, for each box, the shape of its class that best fits its returns and its size."""
     boxes, rounds = instant.boxes, []
     options = [
@@ -129,6 +129,8 @@ def _static_range_m(
     patch_px = np.median(np.concatenate(patches_px), axis=0).clip(1, 40)
     near = ndimage.maximum_filter(np.isfinite(static_m), (2 * patch_px[::-1]).astype(int) + 1)
     v, u = np.nonzero(near & wanted)
+    if not len(v):
+        return static_m
 
     # A grid of the pixels that no patch covers also votes, for empty space.
     grid = np.mgrid[0 : lens.width : max(patch_px[0], 2), 0 : lens.height : max(patch_px[1] / 2, 2)]

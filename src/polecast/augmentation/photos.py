@@ -11,9 +11,12 @@ from scipy import ndimage
 
 from polecast.augmentation.effects import Effect
 from polecast.augmentation.estimators import Estimator, metric_depth_m, spread
+from polecast.augmentation.ground_light import light_left, sky_openness, sunlit_share
 from polecast.augmentation.occluders import Occluders, find_occluders
+from polecast.augmentation.photo_light import photo_light
 from polecast.augmentation.photo_style import blend, measure_photo_style
 from polecast.augmentation.recorded_site import RecordedInstant
+from polecast.augmentation.sun import Sun
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
 from polecast.core.geometry.boxes import Boxes
@@ -21,13 +24,14 @@ from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.height_map import HeightMap
 from polecast.scenarios.actors import Actors
-from polecast.sensors.camera.light import Light
+from polecast.sensors.camera.light import LINEAR
 from polecast.sensors.camera.looks import LookBook
 from polecast.sensors.camera.packets import (
     SAMPLES,
     Packets,
     as_bits,
     as_flags,
+    pixel_directions,
     pixel_packets,
     pixel_rays,
     supersampled,
@@ -37,21 +41,20 @@ from polecast.sensors.camera.shading import unpacked
 from polecast.sensors.foreground import ShapeCasters
 
 log = logging.getLogger(__name__)
-_IN_SHADOW = 0.66  # of the light, where the sun is hidden
 _ROAD_WITHIN_M, _NEAR_M = 60.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class PhotoCompositor:
-    """The shapes, light, estimators and effects that all of a dataset's images share."""
+    """The shapes, estimators, effects and sun that a stretch of a dataset's images share."""
 
     shapes: ShapeCasters
     looks: LookBook
     ground: HeightMap
-    light: Light
     masks: Estimator | None
     depths: Estimator | None
     effects: Sequence[Effect]
+    sun: Sun | None = None
 
     def insert(
         self,
@@ -80,22 +83,44 @@ class PhotoCompositor:
         background = Background(
             packets.from_image(hiding_m), surfaces_m, as_bits(surfaces_m < np.inf)
         )
-        painter = Painter(self.looks, self.light, mount, _NEAR_M)
+        is_ground = np.isinf(real.range_m) & np.isfinite(ground_m)
+        is_road = is_ground & (ground_m < _ROAD_WITHIN_M)
+        style = measure_photo_style(photo.colour, is_road)
+        light = photo_light(photo, site_from_camera, style, self.sun)
+        painter = Painter(self.looks, light, mount, _NEAR_M)
         layer = painter.paint(packets, background, actors)
         seen, has_ray = layer.seen, packets.pixel >= 0
         on_actor = as_flags(seen.on_actor)
-        pixel, light = packets.pixel[on_actor], np.ones(len(hiding_m), np.float32)
-        is_darkened = layer.is_darkened[:, None] & has_ray & np.isinf(background.hiding_m)
-        light[packets.pixel[is_darkened]] = layer.openness[is_darkened] ** (1 / 1.6)
-        light[packets.pixel[as_flags(layer.shadowed) & has_ray]] *= _IN_SHADOW
-        style = measure_photo_style(
-            photo.colour, np.isinf(real.range_m) & (ground_m < _ROAD_WITHIN_M)
-        )
-        is_near = ndimage.maximum_filter(wanted, 3).ravel()
-        rendered = _supersample(
-            painter, packets, background, actors, packets.from_image(is_near) & has_ray
-        )
-        colour = blend(photo.colour, *rendered, light.reshape(shape), style, rng)
+        pixel = packets.pixel[on_actor]
+
+        is_near = packets.from_image(ndimage.maximum_filter(wanted, 3).ravel()) & has_ray
+        samples, parent = supersampled(packets, as_bits(is_near))
+        behind = background.behind(parent)
+        covered, rendered, cover, owner = _render(painter, samples, behind, actors)
+        sunlit, is_shadowed = np.ones(len(hiding_m), np.float32), np.zeros(len(hiding_m), bool)
+        is_shadowed[packets.pixel[as_flags(layer.shadowed) & has_ray]] = True
+        # The ground shows in part of each pixel on an actor's outline.
+        is_shadowed[pixel] = ndimage.maximum_filter(is_shadowed.reshape(shape), 3).ravel()[pixel]
+        ground = np.flatnonzero(is_ground)
+        ground_xyz_m = transform_points(
+            mount, rays.directions[ground] * ground_m.ravel()[ground, None]
+        ).astype(np.float32)
+        if self.sun:
+            sunlit = sunlit_share(photo.colour, is_road, style, self.sun).ravel()
+            shade = painter._replace(light=light._replace(sun=0.0))
+            in_shade = _render(shade, samples, behind, actors)[1]
+            in_sun = _share_in_sun(actors.boxes, self.sun, ground_xyz_m[::5], sunlit[ground[::5]])
+            rendered = _mixed(rendered, in_shade, in_sun[owner], self.sun)
+        openness = np.ones(len(hiding_m), np.float32)
+        openness[ground] = sky_openness(actors.boxes, ground_xyz_m) ** style.contrast
+        shadow = is_shadowed.astype(np.float32)
+        if self.sun:  # the sun's disc gives a shadow a soft edge
+            shadow = ndimage.uniform_filter(
+                shadow.reshape(shape), lens.width // 800 * 2 + 1
+            ).ravel()
+        shaded = np.flatnonzero((shadow > 0.01) | (openness < 0.995))
+        kept = light_left(openness[shaded], shadow[shaded], sunlit[shaded], self.sun)
+        colour = blend(photo.colour, (covered, rendered, cover), (shaded, kept), style, rng)
 
         row = real.row.flatten()
         in_view = np.append(np.isin(np.arange(len(instant.boxes)), row), seen.alone > 0)
@@ -171,18 +196,36 @@ class PhotoCompositor:
         return Occluders(range_m.astype(np.float32), np.where(foreground, found.row, -1))
 
 
-def _supersample(
-    painter: Painter, packets: Packets, background: Background, actors: Actors, flags: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the flagged pixels that show an actor, and their (N, 4) colour and coverage."""
-    samples, parent = supersampled(packets, as_bits(flags))
-    layer = painter.paint(samples, background.behind(parent), actors)
-    on_actor = as_flags(layer.seen.on_actor[layer.chosen]).reshape(-1, SAMPLES, 1)
-    squares = unpacked(layer.colour).reshape(-1, SAMPLES, 3).astype(np.float32) ** 2
+def _render(
+    painter: Painter, samples: Packets, background: Background, actors: Actors
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the supersampled pixels that show an actor, with their light, coverage and actor."""
+    layer = painter.paint(samples, background, actors)
+    on_actor = as_flags(layer.seen.on_actor[layer.chosen]).reshape(-1, SAMPLES)
+    light = LINEAR[unpacked(layer.colour).reshape(-1, SAMPLES, 3)]
     counts = on_actor.sum(axis=1)
-    means = np.sqrt((squares * on_actor).sum(axis=1) / counts.clip(1))
-    shows, pixel = counts[:, 0] > 0, samples.pixel[layer.chosen].ravel()[::SAMPLES]
-    return pixel[shows], np.hstack([means, counts / SAMPLES])[shows]
+    means = (light * on_actor[..., None]).sum(axis=1) / counts.clip(1)[:, None]
+    owner = np.where(on_actor, layer.seen.actor[layer.chosen].reshape(-1, SAMPLES), 0).max(axis=1)
+    shows, pixel = counts > 0, samples.pixel[layer.chosen].ravel()[::SAMPLES]
+    return pixel[shows], means[shows], counts[shows] / SAMPLES, owner[shows]
+
+
+def _share_in_sun(boxes: Boxes, sun: Sun, ground_m: np.ndarray, sunlit: np.ndarray) -> np.ndarray:
+    """Return how much of each actor the sun reaches: as much as of the ground in its shadow."""
+    shares = np.ones(len(boxes))
+    for k, (centre_m, size_m) in enumerate(zip(boxes.centre_m, boxes.size_m, strict=True)):
+        shadow_m = centre_m - sun.direction * size_m[2] / 2 / sun.direction[2]
+        is_near = np.hypot(*(ground_m - shadow_m)[:, :2].T) < max(size_m[:2].mean() / 2, 0.5)
+        if is_near.any():
+            shares[k] = sunlit[is_near].mean()
+    return shares
+
+
+def _mixed(in_sun: np.ndarray, in_shade: np.ndarray, share: np.ndarray, sun: Sun) -> np.ndarray:
+    """Mix two renderings, with the sky's light and the sun's in the colours that shadows show."""
+    sky = np.array(sun.shade)
+    sky_tint, sun_tint = (np.sqrt(part / part.mean()) for part in (sky, 1 - sky))
+    return in_shade * sky_tint + (in_sun - in_shade).clip(0) * sun_tint * share[:, None]
 
 
 @functools.lru_cache(maxsize=8)
@@ -190,8 +233,7 @@ def _ground_range_m(ground: HeightMap, lens: Lens, site_from_camera: bytes) -> n
     """Return the (H, W) range to the ground, whose height is looked up at every 16th pixel."""
     pose = np.frombuffer(site_from_camera).reshape(4, 4)
     directions = (
-        np.nan_to_num(lens.unproject(lens.pixel_grid(min(16, *lens.size)))).reshape(-1, 3)
-        @ pose[:3, :3].T
+        pixel_directions(lens, min(16, *lens.size)) @ MOUNT_FROM_CAMERA[:3, :3] @ pose[:3, :3].T
     )
     z_m = np.zeros(len(directions))
     for _ in range(3):

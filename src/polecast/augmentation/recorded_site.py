@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from polecast.augmentation.scan_pattern import Scan
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
@@ -22,6 +23,8 @@ from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.traffic.placer import SEEN_AT_M, ObjectPlacer
+from polecast.scenarios.units import Lidar
+from polecast.sensors.rays import lidar_rays
 from polecast.twin import traffic
 
 log = logging.getLogger(__name__)
@@ -41,11 +44,21 @@ class RecordedInstant:
     clouds_m: list[np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class RecordedLidar:
+    """What is known of a real LiDAR's rays, in its frame."""
+
+    origin_m: np.ndarray
+    scans: list[Scan]  # a few of its frames, after its model's rays if the dataset stores them
+    reach_m: float
+
+
 class RecordedSite:
     """A recording's site, in the level frame under the fixed LiDAR that has the most frames."""
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
+        self._lidars: dict[str, RecordedLidar] = {}
         self._infos = {info.key: info for info in dataset.manifest.sensors}
         counts = dict(zip(dataset.sensors, np.bincount(dataset.sensor_numbers()), strict=True))
         self._reference = dataset.select(
@@ -84,6 +97,19 @@ class RecordedSite:
     def origin_m(self, frame: Frame) -> np.ndarray:
         """Return the origin of a frame's rays, in the sensor's frame."""
         return np.array(self._infos[f"{frame.unit}/{frame.sensor}"].origin_m or (0.0, 0.0, 0.0))
+
+    def lidar(self, frame: Frame) -> RecordedLidar:
+        """Return the LiDAR that recorded a frame."""
+        key, origin_m = f"{frame.unit}/{frame.sensor}", self.origin_m(frame)
+        if key not in self._lidars:
+            frames = self._dataset.select(key)
+            frames = frames[:: len(frames) // _SAMPLES + 1]
+            scans = [Scan.from_points(one.points, origin_m) for one in frames]
+            furthest_m = max(scan.range_m.max(initial=0) for scan in scans)
+            reach_m = (self._infos[key].range_m or (0, furthest_m))[1]
+            scans = _model_scans(self._dataset.manifest.scenario, frame) + scans
+            self._lidars[key] = RecordedLidar(origin_m, scans, reach_m)
+        return self._lidars[key]
 
     def instant(self, frames: Sequence[Frame], site_from_world: np.ndarray) -> RecordedInstant:
         """Transform the clouds and labels of one instant into the site's frame."""
@@ -158,6 +184,21 @@ class RecordedSite:
         return ObjectPlacer(
             scenario.traffic, shapes, np.array(origins_m), spots, for_vehicles, seen
         )
+
+
+def _model_scans(scenario: dict[str, Any] | None, frame: Frame) -> list[Scan]:
+    """Return the rays of the frame's LiDAR model, if the dataset was generated with one."""
+    for unit in (scenario or {}).get("units", ()):
+        for sensor in unit["sensors"] if unit["name"] == frame.unit else ():
+            if scenario and sensor.get("name") == frame.sensor:
+                try:
+                    model = Lidar.model_validate(sensor).resolve_model()
+                except (PolecastError, ValueError):  # its file is gone, so the frames must do
+                    return []
+                if not model.measured_rays:
+                    rays = lidar_rays(model, scenario["rate_hz"])
+                    return [Scan.of(rays.directions, rays.ring, rays.time_s)]
+    return []
 
 
 class Obstacles:

@@ -11,6 +11,21 @@ from polecast.cli import common
 from polecast.core.errors import PolecastError
 from polecast.core.names import counted
 
+_LIGHTS_SHOWN = 5
+
+
+def _described(light: dict[str, Any]) -> str:
+    is_given = light["basis"] == "given"
+    if light["sun_deg"] is None:
+        reason = "as you set it" if is_given else "because no shadows show a sun. --sun sets one"
+        return f"The sky is overcast, {reason}."
+    azimuth_deg, elevation_deg = light["sun_deg"]
+    return (
+        f"{'You put' if is_given else 'Shadows put'} the sun at azimuth {azimuth_deg:.0f} and "
+        f"elevation {elevation_deg:.0f} degrees. A shadow keeps {sum(light['shade']) / 3:.0%} of "
+        "the light."
+    )
+
 
 def _folder(help: str) -> Any:
     return typer.Option(metavar="DIR", help=help)
@@ -112,7 +127,8 @@ def augment(
         str | None,
         typer.Option(
             metavar="AZIMUTH,ELEVATION",
-            help="Light the objects from this sun position, in degrees. Default: overcast.",
+            help="Light the objects from this sun position, in degrees. Default: the one "
+            "that the pictures' shadows show, or else an overcast sky.",
         ),
     ] = None,
     effect: Annotated[
@@ -171,6 +187,11 @@ def augment(
             seed=seed,
             progress=progress,
         )
+    lights = result.manifest.origin["augment"]["light"]
+    for light in lights[:_LIGHTS_SHOWN]:
+        print((f"From stamp {light['start_ns']}: " if len(lights) > 1 else "") + _described(light))
+    if len(lights) > _LIGHTS_SHOWN:
+        print(f"The light of all {len(lights)} stretches is in {out / 'dataset.json'}.")
     print(
         f"{out} holds {counted(len(result), 'cloud')} and "
         f"{counted(len(result.pictures), 'picture')}. "

@@ -27,6 +27,7 @@ class Light(NamedTuple):
     lamps: float  # 1 if vehicles have their lamps on, else 0
     environment: np.ndarray  # from `packed_environment`
     brightest: float = _BRIGHTEST
+    from_above: float = 0.32  # how much less of the ambient light a wall gets than a roof
 
 
 def daylight(weather: Weather) -> Light:

@@ -70,7 +70,7 @@ def shade(
         metallic, roughness = _row(surfaces, at, METALLIC), _row(surfaces, at, ROUGHNESS)
         is_surface, facing = range_m < np.inf, absolute(dx * nx + dy * ny + dz * nz)
         direct = where(mask_of(sunlit[k]), light.sun * maximum(nx * sx + ny * sy + nz * sz, 0), 0)
-        diffuse = light.ambient * (0.68 + 0.32 * nz) * openness + direct
+        diffuse = light.ambient * (1 - light.from_above * (1 - nz)) * openness + direct
 
         # The surroundings are mirrored by Schlick's (1994) approximation of Fresnel's equations.
         rx, ry, rz = dx + 2 * facing * nx, dy + 2 * facing * ny, dz + 2 * facing * nz
