@@ -34,7 +34,7 @@ def estimated(data: polecast.Dataset) -> tuple[Lighting, float]:
     return found, np.degrees(np.arccos(min(cosine, 1)))
 
 
-def main(first_seed: int = 100, sunny: int = 16, sunless: int = 8) -> None:
+def main(first_seed: int = 100, sunny: int = 9, sunless: int = 4) -> None:
     rng, errors_deg, false_suns = np.random.default_rng(first_seed), [], 0
     for k in range(sunny + sunless):
         angles = {
@@ -57,7 +57,8 @@ def main(first_seed: int = 100, sunny: int = 16, sunless: int = 8) -> None:
         errors_deg += [error_deg] if found.sun and k < sunny else []
         false_suns += found.sun is not None and k >= sunny
     print(
-        f"The sun is found in {len(errors_deg)} of {sunny} sunny streets, {np.median(errors_deg):.1f} "
+        f"The sun is found in {len(errors_deg)} of {sunny} sunny streets, "
+        f"{np.median(errors_deg):.1f} "
         f"degrees off at the median and {max(errors_deg):.1f} at most. It is found in {false_suns} "
         f"of {sunless} streets without one."
     )

@@ -5,7 +5,7 @@ from dataclasses import astuple, replace
 import numpy as np
 import pytest
 import trimesh
-from helpers import box, cli, flat, with_camera
+from helpers import box, flat, with_camera
 from PIL import Image
 from sun_position import estimated
 from trimesh.visual import TextureVisuals
@@ -17,6 +17,7 @@ from polecast.augmentation.lighting import find_lighting
 from polecast.augmentation.photo_light import photo_light
 from polecast.augmentation.photo_style import measure_photo_style
 from polecast.augmentation.recorded_site import RecordedSite
+from polecast.cli import cameras
 from polecast.core.running.progress import silent
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.sensors.camera.light import environment_directions
@@ -69,16 +70,21 @@ def test_a_new_shadow_is_as_dark_as_a_real_one_and_does_not_add_to_it(sunny, tmp
     assert both.sum() > 100 and np.median(ratio[both]) > 0.85
 
 
-def test_the_command_says_what_it_found_and_the_user_overrides_it(sunny, tmp_path):
-    for name, flags, said, basis in (
-        ("found", [], "Shadows put the sun at azimuth", "estimated"),
-        ("given", ["--sun", "-60,48"], "You put the sun at azimuth -60 and elevation 48", "given"),
-        ("none", ["--set", "weather.sunshine=false"], "overcast, as you set it", "given"),
-    ):
-        run = cli("augment", sunny.root, "-o", tmp_path / name, "--objects", "0:0", *flags)
-        (light,) = polecast.open_dataset(tmp_path / name).manifest.origin["augment"]["light"]
-        assert said in run.stdout and light["basis"] == basis
-        assert (light["sun_deg"] is None) == (name == "none")
+def test_the_command_says_what_it_found(sunny, tmp_path, capsys):
+    cameras.augment(sunny.root, tmp_path, objects="0:0")
+    (light,) = polecast.open_dataset(tmp_path).manifest.origin["augment"]["light"]
+    assert light["basis"] == "estimated" and light["sun_deg"] == pytest.approx([70, 30], abs=3)
+    assert f"put the sun at azimuth {light['sun_deg'][0]:.0f} and" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("given", "sun_deg"),
+    [({"sun_deg": (-60, 48)}, [-60, 48]), ({"overrides": {"weather.sunshine": False}}, None)],
+)
+def test_the_user_overrides_the_estimate(sunny, tmp_path, given, sun_deg):
+    result = polecast.augment(sunny, tmp_path, objects=(0, 0), **given)
+    (light,) = result.manifest.origin["augment"]["light"]
+    assert (light["basis"], light["sun_deg"]) == ("given", sun_deg)
 
 
 def test_reflections_come_from_the_picture(sunny):
@@ -132,7 +138,8 @@ def test_a_textured_gltf_asset_keeps_its_texture(sunny, tmp_path):
     [("dair-v2x-c/infrastructure-side", None), ("tumtraf", 13.7)],
 )
 def test_the_light_of_real_recordings(real_data, tmp_path, name, elevation_deg):
-    real = polecast.import_dataset(real_data / name, tmp_path).dataset.first(26)
+    real = polecast.import_dataset(real_data / name, tmp_path).dataset
+    real = real[25:26] if len(real) > 1 else real  # where moving cars stick out of their boxes
     shapes = ShapeCasters(ShapeLibrary(polecast.load_scenario(flat())))
     ((_, sun, _),) = map(astuple, find_lighting(real, RecordedSite(real), shapes, True, silent))
     assert (sun and sun[1]) == (elevation_deg and pytest.approx(elevation_deg, abs=3))

@@ -77,13 +77,15 @@ def test_holes_in_a_pattern_without_rings_are_filled_at_its_density(other_count)
 
     def jittered():
         around, up = np.mgrid[-30:30:0.2, -10:5:0.3].reshape(2, -1)
-        angles = np.radians([around, up + 0.02 * around] + rng.normal(0, 0.04, (2, len(up))))
+        angles = np.radians(rng.normal([around, up + 0.02 * around], 0.04))
         return Scan(*angles, 0 * up + 50, np.zeros(len(up), int), 0 * up)
 
     def in_hole(scan):
         return (np.abs(scan.azimuth_rad) < 0.1) & (np.abs(scan.elevation_rad + 0.04) < 0.07)
 
     whole = jittered()
-    missed = missed_rays(whole[~in_hole(whole)], [jittered() for _ in range(other_count)])
+    missed = missed_rays(
+        whole[~in_hole(whole)], [jittered() for _ in range(other_count)], lambda rays: rays
+    )
     assert 0.75 < in_hole(missed).sum() / in_hole(whole).sum() < 1.05
     assert (~in_hole(missed)).sum() < 0.02 * len(whole)

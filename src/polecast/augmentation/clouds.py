@@ -41,7 +41,7 @@ def insert_into_cloud(
             labels=Boxes.concatenate([real, replace(actors.boxes, points=np.zeros(len(actors)))]),
         )
     range_m = np.linalg.norm(xyz_m - origin_m, axis=1).clip(1e-6).astype(np.float32)
-    missed = _missed(frame, lidar, shapes)
+    missed = _missed(frame, lidar, actors.boxes, shapes)
     rays = bare_rays(np.vstack([(xyz_m - origin_m) / range_m[:, None], missed.directions]))
     range_m = np.append(range_m, missed.range_m).astype(np.float32)
     sensor = physical_response(_RETURN_MODEL, Weather(), _LOST_SHARE)
@@ -73,9 +73,17 @@ def insert_into_cloud(
     return replace(frame, points=points[is_kept], labels=labels)
 
 
-def _missed(frame: Frame, lidar: RecordedLidar, shapes: ShapeCasters) -> Scan:
+def _missed(frame: Frame, lidar: RecordedLidar, new: Boxes, shapes: ShapeCasters) -> Scan:
     """Return the rays with no return, each with the range up to which it is thought to be free."""
-    missed = missed_rays(Scan.from_points(frame.points, lidar.origin_m), lidar.scans)
+    offsets_m, radius_m = new.centre_m - lidar.origin_m, np.linalg.norm(new.size_m, axis=1) / 2
+    outside_m2 = (offsets_m**2).sum(axis=1) - radius_m**2
+    least_m = np.where(outside_m2 > 0, np.sqrt(np.abs(outside_m2)), -np.inf)
+
+    def towards_new(scan: Scan) -> Scan:
+        """Keep the rays that meet a sphere around one of the new boxes."""
+        return scan[(np.einsum("ri,bi->rb", scan.directions, offsets_m) > least_m).any(axis=1)]
+
+    missed = missed_rays(Scan.from_points(frame.points, lidar.origin_m), lidar.scans, towards_new)
     free_m = np.minimum(missed.range_m, lidar.reach_m)
     if frame.labels and len(missed):  # dark paint and glass stop a ray, though they return nothing
         boxes = replace(frame.labels, centre_m=frame.labels.centre_m - lidar.origin_m)

@@ -20,20 +20,22 @@ def sky_openness(boxes: Boxes, xyz_m: np.ndarray) -> np.ndarray:
 
     This is ambient occlusion by a box a little lower than each body.
     """
-    openness, coarse_m = np.ones(len(xyz_m), np.float32), xyz_m[:, :2].T.copy()
+    openness, (x_m, y_m) = np.ones(len(xyz_m), np.float32), xyz_m[:, :2].T.copy()
     for centre_m, size_m, rotation in zip(
-        boxes.centre_m, boxes.size_m, boxes.rotations(), strict=True
+        boxes.centre_m.tolist(), boxes.size_m, boxes.rotations()[:, :2, :2].tolist(), strict=True
     ):
         reach_m = size_m[:2] / 2 + _REACH * min(size_m[2], 1.5 * size_m[1])
-        near = np.flatnonzero(np.abs(coarse_m[0] - np.float32(centre_m[0])) < np.hypot(*reach_m))
-        near = near[np.abs(coarse_m[1, near] - centre_m[1]) < np.hypot(*reach_m)]
-        local = np.abs((xyz_m[near] - centre_m) @ rotation[:, :2]) / reach_m
-        is_inside = (local < 1).all(axis=1)
+        near = np.flatnonzero(np.abs(x_m - centre_m[0]) < float(np.hypot(*reach_m)))
+        dx, dy = x_m[near] - centre_m[0], y_m[near] - centre_m[1]
+        along, across = (
+            np.abs(dx * rotation[0][k] + dy * rotation[1][k]) / float(reach_m[k]) for k in (0, 1)
+        )
+        is_inside = (along < 1) & (across < 1)
         grid = np.indices((_TABLE_SIDE,) * 2).transpose(1, 2, 0) / (_TABLE_SIDE - 1)
         hidden = form_factor(grid * reach_m, size_m[:2] * (0.5, 0.49), 0.85 * size_m[2])
         # It fades out at the table's edge. A slender body, such as a rider's, fills its box less.
         hidden *= (3 - 3 * grid.max(axis=2)).clip(0, 1) * min(0.2 + size_m[1] / 2, 1 - _BOUNCE)
-        at = local[is_inside].T * (_TABLE_SIDE - 1)
+        at = np.stack([along[is_inside], across[is_inside]]) * (_TABLE_SIDE - 1)
         openness[near[is_inside]] *= 1 - ndimage.map_coordinates(hidden, at, order=1)
     return openness
 

@@ -43,17 +43,17 @@ def black_level(colour: np.ndarray) -> np.ndarray:
 
 
 def measure_photo_style(colour: np.ndarray, is_road: np.ndarray) -> PhotoStyle:
-    """Measure the style. The greyest of the (H, W) `is_road` pixels are assumed to be road."""
+    """Measure the style. The greyer of the (H, W) `is_road` pixels are assumed to be road."""
     black, sample = black_level(colour), LINEAR[colour[::3, ::3].reshape(-1, 3)]
     ground = sample[is_road[::3, ::3].ravel()] if is_road[::3, ::3].any() else sample
     colourful = np.ptp(ground, axis=1) / (ground.mean(axis=1) + 1e-3)
-    road = ground[colourful <= np.percentile(colourful, 30)]  # not the verges
+    road = ground[colourful <= np.percentile(colourful, 75)]  # not the verges
     usual = (np.median(road, axis=0) - black).clip(1e-4)
     # Markings are the brightest of the ground. Without any, the road's own level must do.
     markings = np.percentile(ground.mean(axis=1), 99.5) - black.mean()
-    white = min(np.clip(markings, 2.5 * usual.mean(), 12 * usual.mean()), 0.8 - black.mean())
-    contrast = np.clip(np.log(white / usual.mean()) / np.log(_MARKING_OVER_ROAD), 1.1, 1.45)
-    white = white * (usual / usual.mean()).clip(0.83, 1.18) ** 0.3
+    white = min(np.clip(markings, 2.5 * usual.mean(), 12 * usual.mean()), 0.76 - black.mean())
+    contrast = np.clip(np.log(white / usual.mean()) / np.log(_MARKING_OVER_ROAD), 1.1, 1.4)
+    white = white * (usual / usual.mean()).clip(0.88, 1.14) ** 0.5
 
     grey = colour.mean(axis=2, dtype=np.float32)
     # On an edge, blurring again lowers the slope by less the more blurred it was.

@@ -1,6 +1,6 @@
 """Recovers the rays that a real LiDAR fired and that gave no return."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -62,10 +62,11 @@ class Scan:
         )
 
 
-def missed_rays(scan: Scan, others: Sequence[Scan]) -> Scan:
+def missed_rays(scan: Scan, others: Sequence[Scan], wanted: Callable[[Scan], Scan]) -> Scan:
     """Return the rays that gave no return in `scan`, given `others` of the same sensor.
 
     Their range is that of the surface in which they are a small hole, or else infinite.
+    `wanted` selects the rays that are of any use, which spares the search for the rest.
     """
     others = [other for other in others if len(other)]
     if len(scan) < _LEAST_RETURNS:
@@ -75,10 +76,10 @@ def missed_rays(scan: Scan, others: Sequence[Scan]) -> Scan:
     for one in (scan, *others):
         is_open[_sector(one)] = True
     if (rings := _with_rings([scan, *others])) is not None:
-        scan, missed = rings[0], _along_rings(*rings)
+        scan, missed = rings[0], wanted(_along_rings(*rings))
         rows = scan.ring, missed.ring
     else:
-        missed = _from_other_scans(scan, others)
+        missed = _from_other_scans(scan, others, wanted)
         rows = (scan.elevation_rad // _ROW_RAD, missed.elevation_rad // _ROW_RAD)
     missed = replace(missed, range_m=_surface_m(scan, missed, *rows))
     return missed[is_open[_sector(missed)]]
@@ -137,7 +138,7 @@ def _along_rings(scan: Scan, *others: Scan) -> Scan:
     return sum(parts, missed)
 
 
-def _from_other_scans(scan: Scan, others: Sequence[Scan]) -> Scan:
+def _from_other_scans(scan: Scan, others: Sequence[Scan], wanted: Callable[[Scan], Scan]) -> Scan:
     """Fill a scan's holes from other scans, and then with its own rays from further round."""
     known, tree = scan, KDTree(scan.directions)
     # A hole must be wider than the space between scan lines, unless the pattern repeats exactly.
@@ -148,9 +149,10 @@ def _from_other_scans(scan: Scan, others: Sequence[Scan]) -> Scan:
         for shift in _SHIFTS_RAD
     ]
     for k, donor in enumerate([*others, *shifted]):
-        repeats = np.median(tree.query(donor.directions[::64])[0]) < 0.05 * along_rad
+        repeats = np.median(tree.query(donor[::64].directions)[0]) < 0.05 * along_rad
         least_rad = 0.6 * (along_rad if repeats else hole_rad)
-        new = donor[np.isinf(tree.query(donor.directions, distance_upper_bound=least_rad)[0])]
+        new = wanted(donor)
+        new = new[np.isinf(tree.query(new.directions, distance_upper_bound=least_rad)[0])]
         if len(known) > len(scan):
             added = KDTree(known[len(scan) :].directions)
             new = new[np.isinf(added.query(new.directions, distance_upper_bound=least_rad)[0])]
