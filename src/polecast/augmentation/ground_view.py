@@ -22,7 +22,8 @@ CELL_M, LEVEL_M, LEVELS = 0.2, 0.1, 200
 _HALF_CELLS, _WIDTH_PX = 250, 640
 _CONTACT_CELLS, _MARKING_CELLS = 2, 4
 _BETWEEN_BEAMS_RAD = 0.012
-_CLEARANCE_LEVELS, _MOVED_M = 2, 3.5
+_CLEARANCE_LEVELS = 2
+_MOVED_M, _OUT_OF_STEP_S = 3.5, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,9 @@ def _swept(boxes: Boxes) -> Boxes:
     dark underside would then pass for a shadow.
     """
     size_m = boxes.size_m * (1, 1, 0.5)
-    size_m[:, :2] += (size_m[:, :1] - 1).clip(0, _MOVED_M) * (2, 0.2)  # walkers hardly move
+    moved_m = (size_m[:, 0] - 1).clip(0, _MOVED_M)  # without a speed: walkers hardly move
+    moved_m = np.fmin(moved_m, np.linalg.norm(boxes.velocity_mps, axis=1) * _OUT_OF_STEP_S + 0.5)
+    size_m[:, :2] += moved_m[:, None] * (2, 0.2)
     return replace(boxes, centre_m=boxes.centre_m - size_m * (0, 0, 0.5), size_m=size_m)
 
 
@@ -96,7 +99,7 @@ def _labelled_spans_m(instant: RecordedInstant, shapes: ShapeCasters) -> np.ndar
         counts = np.ceil(size_m[:2] / (0.7 * CELL_M)).clip(1, 200).astype(int)
         above = np.insert((np.indices(counts).reshape(2, -1).T + 0.5) / counts - 0.5, 2, 1, axis=1)
         above = above * (1 - CELL_M / 2 / size_m.clip(CELL_M)) ** (1, 1, 0)  # cells stick out
-        down = np.tile(np.float32([0, 0, -1]), (len(above), 1))
+        down = np.tile(np.array([0, 0, -1], np.float32), (len(above), 1))
         drop, face = shapes.cache.caster(name).cast(above.astype(np.float32), down)
         xy_m = (centre_m + above * size_m * (1, 1, 0) @ rotation.T)[face >= 0, :2]
         top_m = (1.5 - drop[face >= 0]) * size_m[2]

@@ -92,10 +92,10 @@ def _completed(light: np.ndarray, is_seen: np.ndarray, sky: np.ndarray) -> np.nd
         order = (first + np.arange(_COLUMNS)) % _COLUMNS
         seen = light[row, order][is_seen[row, order]]
         filled[row, order] = np.pad(seen, ((0, _COLUMNS - len(seen)), (0, 0)), "symmetric")
-    row = np.arange(_ROWS)
-    filled = filled[rows[np.abs(row[:, None] - rows).argmin(axis=1)]]
+    every_row = np.arange(_ROWS)[:, None]
+    filled = filled[rows[np.abs(every_row - rows).argmin(axis=1)]]
     filled[: rows[0]] = np.median(filled[rows[0]], axis=0)
     skyline = _ROWS / 2 + _SKYLINE_ROWS * (1 + 0.3 * np.sin(np.radians(7 * np.arange(_COLUMNS))))
-    share = ((row[:, None] - np.maximum(skyline, rows[-1])) / 6).clip(0, 1)[..., None]
+    share = ((every_row - np.maximum(skyline, rows[-1])) / 6).clip(0, 1)[..., None]
     filled = np.where(is_seen[..., None], light, filled * (1 - share) + sky * share)
     return ndimage.gaussian_filter(filled, (1, 1, 0), mode=("nearest", "wrap", "nearest"))

@@ -78,7 +78,7 @@ def estimate_sun(views: Sequence[GroundView]) -> tuple[Sun | None, float]:
     if significance < _LEAST_SIGNIFICANCE:
         return None, significance
     azimuth_deg = (azimuths_deg[row] + 180) % 360 - 180
-    return measure_shade(views, azimuth_deg, _ELEVATIONS_DEG[column]), significance
+    return measure_shade(views, azimuth_deg, float(_ELEVATIONS_DEG[column])), significance
 
 
 def measure_shade(views: Sequence[GroundView], azimuth_deg: float, elevation_deg: float) -> Sun:
@@ -89,7 +89,7 @@ def measure_shade(views: Sequence[GroundView], azimuth_deg: float, elevation_deg
         cells, step, _ = _edges(view, _ACROSS + 1)
         is_shaded = (_shadows(view, azimuth_deg)[cells] >> bit & np.uint64(1)).astype(int)
         sign = is_shaded[:, 0] - is_shaded[:, 1]
-        shows, count = sign * step > 0.5, count + np.count_nonzero(sign)
+        shows, count = sign * step > 0.5, count + int(np.count_nonzero(sign))
         first, second = view.light.reshape(-1, 3)[cells[shows].T]
         ratios.append((first / second) ** sign[shows, None])
     found, position = np.concatenate(ratios), (float(azimuth_deg), float(elevation_deg))

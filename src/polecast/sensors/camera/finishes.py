@@ -13,4 +13,4 @@ for _materials, _metallic, _roughness in (
     ((Material.RUBBER, Material.SKIN, Material.RETRO), 0.0, 0.7),
 ):
     METALLIC_OF[list(_materials)], ROUGHNESS_OF[list(_materials)] = _metallic, _roughness
-GLASS_ALBEDO = np.float32([0.075, 0.1, 0.11])
+GLASS_ALBEDO = np.array([0.075, 0.1, 0.11], np.float32)

@@ -9,7 +9,7 @@ from polecast.scenarios.schema import Weather
 
 LINEAR = ((np.arange(256) / 255) ** 2.2).astype(np.float32)  # from a pixel's value to light
 # The sky's colour at the horizon, and how much less it is high up on a sunny day.
-HORIZON, ZENITH_DROP = np.float32([0.68, 0.73, 0.8]), np.float32([0.5, 0.35, 0.02])
+HORIZON, ZENITH_DROP = np.array([(0.68, 0.73, 0.8), (0.5, 0.35, 0.02)], np.float32)
 ENVIRONMENT_SIDE = 256
 _CLEAR_AIR_M = 6000.0
 _BRIGHTEST = 4.0  # the sky is brighter than a picture shows, which is why glass mirrors it
@@ -90,5 +90,5 @@ def _street_environment(is_clear: bool) -> np.ndarray:
     light = np.where((rise > 0)[..., None], sky_light(directions, is_clear), road)
     light = np.where(is_wall[..., None], walls[block], light)
     for axis in (1, 2, 1, 2):  # a texel is read whole, so sharp edges would show as steps
-        light = sum(np.roll(light, step, axis) for step in range(-2, 3)) / 5
+        light = np.mean([np.roll(light, step, axis) for step in range(-2, 3)], axis=0)
     return packed_environment(light)
