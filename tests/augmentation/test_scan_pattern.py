@@ -89,3 +89,12 @@ def test_holes_in_a_pattern_without_rings_are_filled_at_its_density(other_count)
     )
     assert 0.75 < in_hole(missed).sum() / in_hole(whole).sum() < 1.05
     assert (~in_hole(missed)).sum() < 0.02 * len(whole)
+
+
+def test_a_real_sensors_rings_are_completed(real_data, tmp_path):
+    """The OS1-64 fired 64 x 2048 rays, of which well under half returned."""
+    frame = polecast.import_dataset(real_data / "tumtraf", tmp_path).dataset[0]
+    scan = Scan.from_points(frame.points, np.zeros(3))
+    whole = scan + missed_rays(scan, [], lambda rays: rays)
+    ahead = whole[np.abs(whole.azimuth_rad) < np.pi / 4]
+    np.testing.assert_allclose(np.bincount(ahead.ring), np.full(64, 512), rtol=0.03)

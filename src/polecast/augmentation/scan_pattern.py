@@ -89,6 +89,11 @@ def _sector(scan: Scan) -> np.ndarray:
     return (scan.azimuth_rad % _TURN / _TURN * _SECTORS).astype(int) % _SECTORS
 
 
+def _further_half(scan: Scan) -> Scan:
+    """Beams start a few centimetres from the origin, which bends the directions of near returns."""
+    return scan[scan.range_m >= np.median(scan.range_m)]
+
+
 def _with_rings(scans: list[Scan]) -> list[Scan] | None:
     """Return the scans with rings of one elevation each, or None if the sensor has none."""
     scan = scans[0]
@@ -97,6 +102,7 @@ def _with_rings(scans: list[Scan]) -> list[Scan] | None:
         tops = ordered[:-1][np.diff(ordered) > _RING_GAP_RAD]
         scans = [replace(one, ring=np.searchsorted(tops, one.elevation_rad)) for one in scans]
         scan = scans[0]
+    scan = _further_half(scan)
     means = np.bincount(scan.ring, scan.elevation_rad) / np.bincount(scan.ring).clip(1)
     spread = np.percentile(np.abs(scan.elevation_rad - means[scan.ring]), 80)
     return scans if spread < _RING_SPREAD_RAD else None
@@ -131,7 +137,7 @@ def _along_rings(scan: Scan, *others: Scan) -> Scan:
             half_s = abs(s_per_rad) * step / 2
             time_s = (time_s - start_s + half_s) % (abs(s_per_rad) * _TURN) + start_s - half_s
         azimuth_rad = (ring.azimuth_rad[before] + turned + np.pi) % _TURN - np.pi
-        elevation_rad = np.full(len(before), np.median(ring.elevation_rad))
+        elevation_rad = np.full(len(before), np.median(_further_half(ring).elevation_rad))
         parts.append(
             Scan(azimuth_rad, elevation_rad, 0 * turned, ring.ring[before], time_s.clip(start_s))
         )
