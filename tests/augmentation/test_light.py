@@ -143,3 +143,25 @@ def test_the_light_of_real_recordings(real_data, tmp_path, name, elevation_deg):
     shapes = ShapeCasters(ShapeLibrary(polecast.load_scenario(flat())))
     ((_, sun, _),) = map(astuple, find_lighting(real, RecordedSite(real), shapes, True, silent))
     assert (sun and sun[1]) == (elevation_deg and pytest.approx(elevation_deg, abs=3))
+
+
+def test_a_fisheye_gets_objects_and_fog_by_range_and_keeps_its_black_rim(tmp_path):
+    eye = {"lens_model": "fisheye", "width": 200, "height": 200, "image_format": "png"}
+    eye |= {"horizontal_fov_deg": 210, "image_circle_deg": 200, "pitch_deg": 90, "height_m": 8}
+    new = box([9, 0.5], (2, 2, 2.5), name="other")
+    real, true = (
+        polecast.generate(with_camera(flat(actors, pitch_deg=15), **eye), tmp_path / name, frames=1)
+        for name, actors in (("real", REAL), ("true", [*REAL, new]))
+    )
+    seen, true = [], true.pictures[0].read()
+    effects = [lambda frame, _: seen.append(frame) or frame.colour, "night", "fog"]
+    made = polecast.augment(real, tmp_path / "made", overrides={"actors": [new]}, effects=effects)
+    made = made.pictures[0].read()
+    found, wanted = (
+        one.mask == 1 + np.flatnonzero(one.labels.class_name == "other")[0] for one in (made, true)
+    )
+    assert (found & wanted).sum() > 0.95 * (found | wanted).sum()
+    is_near = (true.depth_m < 40) & (wanted | (true.mask == 0))
+    assert np.median(np.abs(seen[0].depth_m[is_near] - true.depth_m[is_near])) < 0.05
+    is_outside = np.isnan(true.lens.rays(true.lens.pixel_grid())[..., 0])
+    assert is_outside.sum() > 5000 and not made.colour[is_outside].any()

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
+from polecast.core.geometry.lens import depth_of
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
 
@@ -54,7 +55,8 @@ def rain(frame: CameraFrame, rng: np.random.Generator, mm_per_h: float = 20.0) -
 def night(frame: CameraFrame, rng: np.random.Generator, brightness: float = 0.2) -> np.ndarray:
     """Darken the image, and add noise and the vehicles' lamps with their pools of light."""
     lens, depth_m = frame.lens, _depth_m(frame)
-    xyz_m = lens.unproject(lens.pixel_grid(4)) * depth_m[2::4, 2::4, None]
+    rays = lens.rays(lens.pixel_grid(4))
+    xyz_m = rays * (depth_m[2::4, 2::4] / depth_of(lens, rays))[..., None]
     pools, lamps = np.zeros(xyz_m.shape[:2]), Image.new("RGB", lens.size)
     boxes = frame.labels[np.isin(frame.labels.class_name, _LIT)] if frame.labels else ()
     for box in (boxes[k] for k in range(len(boxes))):
@@ -72,11 +74,12 @@ def night(frame: CameraFrame, rng: np.random.Generator, brightness: float = 0.2)
                 lamp_m = transform_points(
                     pose, np.array([end * length / 2, side * width, _LAMP_HEIGHT_M - height / 2])
                 )
-                at, radius = lens.project(lamp_m), 0.11 * lens.K[0, 0] / max(lamp_m[2], 1) + 1
+                at, lamp_depth_m = lens.project(lamp_m), float(depth_of(lens, lamp_m))
+                radius = 0.11 * lens.K[0, 0] / max(lamp_depth_m, 1) + 1
                 if (
                     lens.holds(at)
                     and end * pose[:3, 0] @ lamp_m < 0
-                    and depth_m[round(at[1]), round(at[0])] > lamp_m[2] - 1.5
+                    and depth_m[round(at[1]), round(at[0])] > lamp_depth_m - 1.5
                 ):
                     ImageDraw.Draw(lamps).ellipse([*(at - radius), *(at + radius)], tint)
     pools = np.asarray(

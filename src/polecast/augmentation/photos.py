@@ -20,7 +20,7 @@ from polecast.augmentation.sun import Sun
 from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame
 from polecast.core.geometry.boxes import Boxes
-from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
+from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens, depth_of
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.height_map import HeightMap
 from polecast.scenarios.actors import Actors
@@ -122,7 +122,8 @@ class PhotoCompositor:
         kept = light_left(openness[shaded], shadow[shaded], sunlit[shaded], self.sun)
         colour = blend(photo.colour, (covered, rendered, cover), (shaded, kept), style, rng)
 
-        row = real.row.flatten()
+        is_outside = _outside_image_circle(lens)
+        row = np.where(is_outside, -1, real.row).ravel()
         in_view = np.append(np.isin(np.arange(len(instant.boxes)), row), seen.alone > 0)
         row[pixel] = len(instant.boxes) + seen.actor[on_actor]
         surface_m[pixel] = seen.range_m[on_actor]
@@ -140,7 +141,7 @@ class PhotoCompositor:
             colour=colour,
             labels=replace(labels, points=pixel_counts, visibility=visibility)[in_view],
             boxes_px=boxes_px[in_view],
-            depth_m=(surface_m * np.abs(rays.directions[:, 0])).reshape(shape),
+            depth_m=surface_m.reshape(shape) * _depth_per_range(lens),
             mask=np.append(np.cumsum(in_view), 0)[row].astype(np.uint16).reshape(shape),
             encoded=None,
         )
@@ -153,6 +154,7 @@ class PhotoCompositor:
             frame = replace(
                 frame, colour=np.nan_to_num(colour).round().clip(0, 255).astype(np.uint8)
             )
+        frame.colour[is_outside] = photo.colour[is_outside]
         return replace(frame, depth_m=None)  # an estimate, which must not pass for a measurement
 
     def _user_occluders(
@@ -178,13 +180,14 @@ class PhotoCompositor:
             seen_m = seen_m[lens.holds(pixels)]
             pixels = pixels[lens.holds(pixels)].round().astype(int).clip(0)
             on = foreground[pixels[:, 1], pixels[:, 0]]
-            depth_m = metric_depth_m(self.depths(photo, names, boxes_px), pixels[on], seen_m[on, 2])
+            relative = self.depths(photo, names, boxes_px)
+            depth_m = metric_depth_m(relative, pixels[on], depth_of(lens, seen_m[on]))
             if depth_m is None:
                 log.warning(
                     "%s: too few returns to scale its depth, so the boxes give it.", names[0]
                 )
             else:
-                range_m = depth_m / np.abs(pixel_rays(lens).directions[:, 0]).reshape(depth_m.shape)
+                range_m = depth_m / _depth_per_range(lens)
         if range_m is None:
             range_m = spread(
                 np.where(is_object, found.range_m, np.inf) if is_object.any() else found.range_m
@@ -194,6 +197,19 @@ class PhotoCompositor:
             foreground, range_m if self.depths else np.minimum(range_m, static_m), static_m
         )
         return Occluders(range_m.astype(np.float32), np.where(foreground, found.row, -1))
+
+
+def _depth_per_range(lens: Lens) -> np.ndarray:
+    """Return the (H, W) factor from a pixel's range to its depth."""
+    directions = pixel_rays(lens).directions @ MOUNT_FROM_CAMERA[:3, :3].astype(np.float32)
+    return np.abs(depth_of(lens, directions)).reshape(lens.height, lens.width)
+
+
+@functools.lru_cache(maxsize=8)
+def _outside_image_circle(lens: Lens) -> np.ndarray:
+    if not lens.is_fisheye:
+        return np.zeros((lens.height, lens.width), bool)
+    return np.isnan(lens.rays(lens.pixel_grid())[..., 0])
 
 
 def _render(

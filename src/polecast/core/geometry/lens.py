@@ -271,6 +271,11 @@ def _undistorted(
     return found
 
 
+def depth_of(lens: Lens, xyz_m: np.ndarray) -> np.ndarray:
+    """Return what a depth map holds for points in the camera's frame: z, or a fisheye's range."""
+    return np.linalg.norm(xyz_m, axis=-1) if lens.is_fisheye else xyz_m[..., 2]
+
+
 def as_rigid(lens: Lens, camera_from_world: np.ndarray) -> tuple[Lens, np.ndarray]:
     """The same projection by a true rotation. Some calibrations hide a stretch in their pose."""
     linear = camera_from_world[:3, :3]
