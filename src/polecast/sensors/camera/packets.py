@@ -24,7 +24,7 @@ from polecast.sensors.rays import Rays, bare_rays
 
 _SIDE = SAMPLES = 4
 # A rotated grid, whose four samples lie in four rows and four columns.
-_OFFSETS_PX = np.tile(np.float32([[1, 3, -1, -3], [-3, 1, 3, -1]]) / 8, LANES // SAMPLES)
+_OFFSETS_PX = np.tile(np.array([[1, 3, -1, -3], [-3, 1, 3, -1]], np.float32) / 8, LANES // SAMPLES)
 CORNER_LANES = 1 << 0 | 1 << 3 | 1 << 12 | 1 << 15
 
 
@@ -33,7 +33,7 @@ class Packets(NamedTuple):
 
     directions: np.ndarray  # (P, 3, 16) float32 unit vectors, or zero in a lane with no ray
     pixel: np.ndarray  # (P, 16) int32 flat index of each ray's pixel, or -1
-    index: Rays  # one beam around each packet, so that its runs are runs of packets
+    beams: Rays  # one beam around each packet, so that its runs are runs of packets
     steps: np.ndarray  # (P, 2, 3) float32 change of direction for a pixel right, and one down
     ray_rad: float  # the usual angle between neighbouring rays
 
@@ -46,7 +46,7 @@ def pixel_directions(lens: Lens, step: int = 1) -> np.ndarray:
     """Return the pixels' (R, 3) float32 unit directions, row by row, in the mount's frame."""
     # The lens model may not reach the corners of the image. Those rays point backward.
     directions = directions_through(lens, lens.pixel_grid(step).reshape(-1, 2))
-    return np.where(np.isnan(directions), np.float32((-1, 0, 0)), directions)
+    return np.where(np.isnan(directions), np.array((-1, 0, 0), np.float32), directions)
 
 
 def directions_through(lens: Lens, pixels: np.ndarray) -> np.ndarray:
@@ -76,15 +76,15 @@ def pixel_packets(lens: Lens) -> Packets:
     offsets = np.where(pixel[..., None] < 0, 0, directions - middles[:, None])
     # Half as much again holds any other ray through the same pixels.
     radius_rad = 1.5 * float(np.sqrt(np.einsum("pli,pli->pl", offsets, offsets).max()))
-    index = bare_rays(middles)._replace(radius_rad=radius_rad)
-    sorted_directions = np.ascontiguousarray(directions[index.order].swapaxes(1, 2))
-    pixel = pixel[index.order]
+    beams = bare_rays(middles)._replace(radius_rad=radius_rad)
+    sorted_directions = np.ascontiguousarray(directions[beams.order].swapaxes(1, 2))
+    pixel = pixel[beams.order]
     last = np.column_stack(np.divmod(pixel.max(axis=1), lens.width)[::-1]).astype(float)
     around = directions_through(lens, (last[:, None] - [(0, 0), (1, 0), (0, 1)]).reshape(-1, 2))
     around = around.reshape(-1, 3, 3)
     steps = np.nan_to_num(around[:, :1] - around[:, 1:])
     return Packets(
-        sorted_directions, pixel, index, steps, float(np.median(np.linalg.norm(steps, axis=2)))
+        sorted_directions, pixel, beams, steps, float(np.median(np.linalg.norm(steps, axis=2)))
     )
 
 
@@ -95,8 +95,8 @@ def supersampled(packets: Packets, bits: np.ndarray) -> tuple[Packets, np.ndarra
     """
     directions, parent, starts = _supersample(packets.directions, packets.steps, bits)
     pixel = np.where(parent < 0, -1, packets.pixel.take(parent))
-    index = packets.index._replace(starts=starts[packets.index.starts])
-    return Packets(directions, pixel, index, packets.steps[:0], packets.ray_rad / 2), parent.clip(0)
+    beams = packets.beams._replace(starts=starts[packets.beams.starts])
+    return Packets(directions, pixel, beams, packets.steps[:0], packets.ray_rad / 2), parent.clip(0)
 
 
 @njit(cache=True, nogil=True)

@@ -102,7 +102,7 @@ def _runs(
     """Return the runs of packets near each box, after it is stretched along its axes."""
     centre_m = actors.centre_m + np.einsum("aij,aj->ai", actors.rotation, grown_m / 2)
     size_m = actors.size_m + np.abs(grown_m) + more_m
-    return window_runs(packets.index, actors._replace(centre_m=centre_m, size_m=size_m), 0.0)
+    return window_runs(packets.beams, actors._replace(centre_m=centre_m, size_m=size_m), 0.0)
 
 
 @njit(cache=True, error_model="numpy", nogil=True)

@@ -43,7 +43,7 @@ def find_visible(
     does not show.
     """
     cache, names, meshes = shapes
-    count, runs = len(packets.pixel), window_runs(packets.index, actors, 0.0)
+    count, runs = len(packets.pixel), window_runs(packets.beams, actors, 0.0)
     seen = Visible(
         np.zeros(count, np.uint16),
         np.empty((count, LANES), np.float32),
