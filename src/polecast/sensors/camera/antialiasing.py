@@ -1,9 +1,20 @@
 """Finds the pixels at edges, and replaces each by the mean of its four samples."""
 
+from typing import Any
+
 import numpy as np
 from numba import njit
 
-from polecast.core.raycasting.lanes import LANES
+from polecast.core.raycasting.lanes import (
+    LANES,
+    bits_of,
+    gather,
+    load,
+    lowest_bit,
+    mask_of,
+    maximum,
+    where,
+)
 from polecast.sensors.camera.packets import SAMPLES
 
 _CONTRAST = 16  # between neighbours, in any of red, green and blue
@@ -19,23 +30,27 @@ def edge_bits(
     """
     bits, count = np.zeros(len(pixel), np.uint16), len(ray_of_pixel)
     for p in range(len(pixel)):
-        for lane in range(LANES if changed[p] else 0):
-            i = pixel[p, lane]
-            if i < 0 or not changed[p] >> lane & 1:
-                continue
-            for j in (i - 1, i + 1, i - width, i + width):
-                if 0 <= j < count and _differ(image[np.uint32(i)], image[np.uint32(j)]):
-                    bits[p] |= 1 << lane
-                    ray = ray_of_pixel[np.uint32(j)]
-                    if ray >= 0:
-                        bits[ray // LANES] |= 1 << ray % LANES
+        if not changed[p]:
+            continue
+        here = load(pixel, p * LANES)
+        is_used, own = mask_of(changed[p]) & (here >= 0), gather(image, maximum(here, 0))
+        for step in (-1, 1, -width, width):
+            there = here + step
+            is_inside = is_used & (there >= 0) & (there < count)
+            found = bits_of(is_inside & _differ(own, gather(image, where(is_inside, there, 0))))
+            bits[p] |= found
+            while found:
+                ray = ray_of_pixel[np.uint32(pixel[p, lowest_bit(found)] + step)]
+                found &= found - 1
+                if ray >= 0:
+                    bits[ray // LANES] |= 1 << ray % LANES
     return bits
 
 
 @njit(inline="always")
-def _differ(a: int, b: int) -> bool:
+def _differ(a: Any, b: Any) -> Any:
     red, green, blue = (a & 255) - (b & 255), (a >> 8 & 255) - (b >> 8 & 255), (a >> 16) - (b >> 16)
-    return max(abs(red), abs(green), abs(blue)) > _CONTRAST
+    return maximum(maximum(red * red, green * green), blue * blue) > _CONTRAST**2
 
 
 @njit(cache=True, nogil=True)

@@ -94,9 +94,29 @@ def supersampled(packets: Packets, bits: np.ndarray) -> tuple[Packets, np.ndarra
     The second result is the (Q, 16) flat index of the ray that each new one stands in for.
     """
     directions, parent, starts = _supersample(packets.directions, packets.steps, bits)
-    pixel = np.where(parent < 0, -1, packets.pixel.take(parent))
+    pixel = np.where(parent < 0, -1, of_parents(packets.pixel, parent))
     beams = packets.beams._replace(starts=starts[packets.beams.starts])
     return Packets(directions, pixel, beams, packets.steps[:0], packets.ray_rad / 2), parent.clip(0)
+
+
+@njit(cache=True, nogil=True)
+def of_parents(values: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Return the (Q, 16) values of the samples' parents, from (P, 16) values of 32 bits."""
+    out = np.empty(parent.shape, values.dtype)
+    for q in range(len(parent)):
+        store(out, q * LANES, gather(values, maximum(load(parent, q * LANES), 0)))
+    return out
+
+
+@njit(cache=True, nogil=True)
+def bits_of_parents(bits: np.ndarray, parent: np.ndarray) -> np.ndarray:
+    """Return the (Q,) bits of the samples' parents, from (P,) bits."""
+    out = np.zeros(len(parent), np.uint16)
+    for q in range(len(parent)):
+        for first in range(0, LANES, SAMPLES):
+            if bits[parent[q, first] // LANES] >> parent[q, first] % LANES & 1:
+                out[q] |= (2**SAMPLES - 1) << first
+    return out
 
 
 @njit(cache=True, nogil=True)

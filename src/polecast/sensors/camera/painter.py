@@ -11,7 +11,7 @@ from polecast.scenarios.actors import Actors
 from polecast.sensors.background import StaticScene
 from polecast.sensors.camera.light import Light
 from polecast.sensors.camera.looks import LookBook
-from polecast.sensors.camera.packets import Packets, as_bits
+from polecast.sensors.camera.packets import Packets, bits_of_parents, of_parents
 from polecast.sensors.camera.shading import shade
 from polecast.sensors.camera.shadows import cast_shadows, darken_contacts, shade_by_site
 from polecast.sensors.camera.surfaces import Posed, actor_surfaces, facing
@@ -29,12 +29,10 @@ class Background(NamedTuple):
 
     def behind(self, parent: np.ndarray) -> "Background":
         """Return the background of supersampled rays, each of which has that of its `parent`."""
-        surface_m = self.surface_m.take(parent)
-        hiding_m = surface_m if self.hiding_m is self.surface_m else self.hiding_m.take(parent)
-        sunlit = as_bits(
-            self.sunlit.take(parent // LANES) >> (parent % LANES).astype(np.uint16) & 1 > 0
-        )
-        return Background(hiding_m, surface_m, sunlit, self.site)
+        surface_m = of_parents(self.surface_m, parent)
+        is_same = self.hiding_m is self.surface_m
+        hiding_m = surface_m if is_same else of_parents(self.hiding_m, parent)
+        return Background(hiding_m, surface_m, bits_of_parents(self.sunlit, parent), self.site)
 
 
 class ActorLayer(NamedTuple):
@@ -105,15 +103,16 @@ def outline(
     A box is left, top, right and bottom. It is NaN for an actor that has no pixel.
     """
     left, top, right, bottom = 0, 1, 2, 3
-    boxes_px, pixel_counts = np.empty((count, 4)), np.zeros(count)
-    boxes_px[:, :right], boxes_px[:, right:] = np.inf, -np.inf
-    for k in range(len(pixel)):
-        a, (v, u) = actor[k], divmod(pixel[k], width)
-        boxes_px[a, left] = min(boxes_px[a, left], u - 0.5)
-        boxes_px[a, top] = min(boxes_px[a, top], v - 0.5)
-        boxes_px[a, right] = max(boxes_px[a, right], u + 0.5)
-        boxes_px[a, bottom] = max(boxes_px[a, bottom], v + 0.5)
+    ends, pixel_counts = np.zeros((count, 4), np.uint32), np.zeros(count, np.int64)
+    ends[:, :right] = 2**31
+    for k in range(len(pixel)):  # unsigned 32-bit numbers divide and index fastest
+        a, i = np.uint32(actor[k]), np.uint32(pixel[k])
+        v = np.uint32(i // np.uint32(width))
+        u = np.uint32(i - v * np.uint32(width))
+        ends[a, left], ends[a, top] = min(ends[a, left], u), min(ends[a, top], v)
+        ends[a, right], ends[a, bottom] = max(ends[a, right], u), max(ends[a, bottom], v)
         pixel_counts[a] += 1
+    boxes_px = ends + np.array([-0.5, -0.5, 0.5, 0.5])
     for a in np.flatnonzero(pixel_counts == 0):
         boxes_px[a] = np.nan
-    return boxes_px, pixel_counts
+    return boxes_px, pixel_counts.astype(np.float64)

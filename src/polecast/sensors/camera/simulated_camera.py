@@ -23,7 +23,13 @@ from polecast.scenarios.actors import Actors
 from polecast.scenarios.units import Camera, Unit
 from polecast.sensors.camera.antialiasing import edge_bits, write_means
 from polecast.sensors.camera.light import daylight
-from polecast.sensors.camera.packets import Packets, as_bits, pixel_packets, supersampled
+from polecast.sensors.camera.packets import (
+    Packets,
+    as_bits,
+    of_parents,
+    pixel_packets,
+    supersampled,
+)
 from polecast.sensors.camera.painter import ActorLayer, Painter, outline
 from polecast.sensors.camera.street import Street, render_street
 from polecast.sensors.scene import SensorScene, distance_m
@@ -76,10 +82,9 @@ class SimulatedCamera:
         _compose(colour, packets.pixel, layer, street.colour, street.in_shade)
         samples, parent = self._at_edges(colour, layer.seen.on_actor | layer.shadowed)
         fine = self._painter.paint(samples, street.background.behind(parent), actors)
-        under, places = street.colour.take(parent), np.arange(parent.size, dtype=np.int32)
-        _compose(
-            under.ravel(), places.reshape(-1, LANES), fine, under, street.in_shade.take(parent)
-        )
+        under, in_shade = of_parents(street.colour, parent), of_parents(street.in_shade, parent)
+        places = np.arange(parent.size, dtype=np.int32).reshape(-1, LANES)
+        _compose(under.ravel(), places, fine, under, in_shade)
         write_means(colour, samples.pixel, under)
 
         # Whatever would show if nothing hid it is labelled.
