@@ -51,11 +51,14 @@ class KeyedTraffic:
         grounded, ground = np.isnan(poses[:, BASE_Z]).nonzero()[0], self._ground
         xy_m = poses.take(grounded, 0)[:, :2]
         level = ground.level_at(xy_m, yaw_rad=poses[grounded, YAW])
-        poses[grounded, BASE_Z] = ground.terrain_z_m(xy_m, level) + ground.paving_m(xy_m, level)
-        if not ground.is_flat:
+        if ground.is_flat:
+            z_m = ground.terrain_z_m(xy_m, level)
+        else:  # in one call, since each costs a mesh far more than its points do
             step_m = rates[grounded, :2] * _SLOPE_S
-            before_m, after_m = (ground.terrain_z_m(xy_m + k * step_m, level) for k in (-1, 1))
+            places_m = np.vstack([xy_m - step_m, xy_m, xy_m + step_m])
+            before_m, z_m, after_m = ground.terrain_z_m(places_m, np.tile(level, 3)).reshape(3, -1)
             rates[grounded, BASE_Z] = (after_m - before_m) / (2 * _SLOPE_S)
+        poses[grounded, BASE_Z] = z_m + ground.paving_m(xy_m, level)
         return self._bodies.actors(present, poses, rates)
 
 

@@ -157,15 +157,19 @@ class MeshSurface(Surface):
         origins = np.column_stack([xy_m - self._origin_m[:2], np.zeros(len(xy_m))]).astype(
             np.float32
         )
+        used = 1
         for layer in range(_MOST_LAYERS):
             if self._caster is None or not len(rows):
                 break
             distance_m, face = self._caster.cast(origins, np.tile(_UP, (len(rows), 1)))
-            hit = face >= 0
+            if not (hit := face >= 0).any():
+                break
             rows, origins, face = rows[hit], origins[hit], face[hit]
             origins[:, 2] += distance_m[hit] + 0.002
             heights_m[rows, layer] = plane_z_m(self._vertices_m[self._faces[face]], xy_m[rows])
             is_top[rows, layer] = self._is_top[face]
+            used = layer + 1
+        heights_m, is_top = heights_m[:, :used], is_top[:, :used]
         return np.where(is_top | ~is_top.any(axis=1, keepdims=True), heights_m, np.nan)
 
     def z_m(self, xy_m: np.ndarray, near_z_m: np.ndarray | None = None) -> np.ndarray:
