@@ -23,8 +23,9 @@ from polecast.factory import painting
 
 FIRST_SEED = 1000  # training has the seeds from 0
 VEHICLES = ["car", "van", "truck", "bus"]
-CHANGED_LEVELS = 25  # of 255, in any channel
+CHANGED_LEVELS = 15  # of 255, in any channel
 LEAST_PIXELS = 160  # at 256 x 144, so 40 of the model's
+LEAST_SIGHTINGS = 15  # of such vehicles, in a seed
 Video = list[polecast.CameraFrame]
 
 
@@ -51,35 +52,46 @@ def clear_vehicles(frame: polecast.CameraFrame) -> np.ndarray:
     return np.flatnonzero(is_clear & np.isin(labels.class_name, VEHICLES))
 
 
-def outline_ious(video: Video, shift: int = 0) -> list[float]:
-    """Compare each vehicle's mask with the pixels around it that differ from the empty street.
+def changed_pixels(video: Video) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (T, H, W) pixels that differ from the empty street, and where that is known.
 
-    The empty street is each pixel's median over the frames in which no actor is near it. Shadows
-    differ from it too, so even a rendered picture is below 1. A `shift` takes the picture from
-    another frame, which shows what chance gives.
+    The empty street is each pixel's median over the frames in which no actor is near it.
     """
     is_near = np.array([ndimage.binary_dilation(frame.mask > 0, iterations=3) for frame in video])
     is_known = (~is_near).sum(axis=0) >= 3
     colours = np.array([frame.colour for frame in video], np.float32)
     empty = np.nanmedian(np.where((is_near & is_known)[..., None], np.nan, colours), axis=0)
-    ious = []
-    for frame, colour in zip(video, np.roll(colours, shift, axis=0), strict=True):
-        is_changed = np.abs(colour - empty).max(axis=2) > CHANGED_LEVELS
+    return np.abs(colours - empty).max(axis=3) > CHANGED_LEVELS, is_known
+
+
+def outline_ious(video: Video, rendered: Video) -> np.ndarray:
+    """Compare each vehicle's mask with the changed pixels around it, whose holes are filled.
+
+    Other actors and the rendered shadows count for nothing. Of the (N, 3) result, the second column
+    takes the picture from the other half of the video, which shows what chance gives. The third
+    counts shadows as errors.
+    """
+    (changed, is_known), ious = changed_pixels(video), []
+    is_shadow = changed_pixels(rendered)[0]
+    for k, frame in enumerate(video):
         for row in clear_vehicles(frame):
             own = frame.mask == row + 1
-            reach_px = round(np.sqrt(own.sum()) / 2)
-            around = ndimage.maximum_filter(own, 2 * reach_px + 1) & (own | (frame.mask == 0))
-            if is_known[own].mean() > 0.9:  # else it hardly moves, and its street is never seen
-                found, true = (is_changed & around & is_known), own & is_known
-                ious.append((found & true).sum() / (found | true).sum())
-    return ious
+            if is_known[own].mean() < 0.9:  # it hardly moves, so its street is never seen
+                continue
+            around = ndimage.maximum_filter(own, 2 * round(np.sqrt(own.sum()) / 2) + 1)
+            counted = is_known & (own | (around & (frame.mask == 0)))
+            unshaded, other = counted & (own | ~is_shadow[k]), changed[k - len(video) // 2]
+            for picture, where in (changed[k], unshaded), (other, unshaded), (changed[k], counted):
+                found = ndimage.binary_fill_holes(picture & around)
+                ious.append((found & own)[where].sum() / (found | own)[where].sum())
+    return np.reshape(ious, (-1, 3))
 
 
 def view_errors(a: polecast.CameraFrame, b: polecast.CameraFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return the colour differences of what both cameras see: on the street, and on actors."""
     rows, columns = np.nonzero(np.isfinite(a.depth_m))
     rays = a.lens.unproject(np.column_stack([columns, rows]))
-    b_from_a = np.linalg.inv(b.world_from_camera) @ a.world_from_camera
+    b_from_a = np.linalg.inv(b.world_from_sensor) @ a.world_from_sensor
     points_m = rays / rays[:, 2:] * a.depth_m[rows, columns, None] @ b_from_a[:3, :3].T
     points_m += b_from_a[:3, 3]
     pixels = b.lens.project(points_m).round()
@@ -111,12 +123,9 @@ def colour_changes(video: Video, step: int) -> list[float]:
     ]
 
 
-def report(name: str, runs: list[list[Video]], rate_hz: int) -> None:
+def report(name: str, runs: list[list[Video]], rendered: list[list[Video]], rate_hz: int) -> None:
     every = list(itertools.chain(*runs))
-    ious, chance = (
-        np.concatenate([outline_ious(video, shift * len(video) // 2) for video in every])
-        for shift in (0, 1)
-    )
+    ious, chance, strict = np.vstack(list(map(outline_ious, every, itertools.chain(*rendered)))).T
     changes = np.concatenate([colour_changes(video, rate_hz // 2) for video in every])
     pairs = [
         view_errors(*frames)
@@ -127,7 +136,7 @@ def report(name: str, runs: list[list[Video]], rate_hz: int) -> None:
     print(
         f"{name}, {rate_hz} Hz\n"
         f"  outline IoU {ious.mean():.2f}; {(ious >= 0.5).mean():.0%} of {len(ious)} reach 0.5; "
-        f"chance {chance.mean():.2f}\n"
+        f"chance {chance.mean():.2f}; with shadows as errors {strict.mean():.2f}\n"
         f"  two views differ by {street:.1f} levels on the street, and {actors:.1f} on actors\n"
         f"  a vehicle's colour changes by {changes.mean():.1f} levels in 0.5 s ({len(changes)})",
         flush=True,
@@ -135,12 +144,23 @@ def report(name: str, runs: list[list[Video]], rate_hz: int) -> None:
 
 
 def draw_samples(rendered: list[list[Video]], painted: list[list[Video]], path: Path) -> None:
-    """Draw the first camera of the first four seeds, as rendered and at two painted instants."""
-    rows = [
-        np.hstack([run[0][frame].colour for run in runs[:4]])
-        for runs, frame in ((rendered, 4), (painted, 4), (painted, 5))
-    ]
-    Image.fromarray(np.vstack(rows)).save(path, quality=90)
+    """Draw four seeds where vehicles cover most: rendered, painted, and painted 0.5 s later."""
+    columns = []
+    for true, made in zip(rendered[:4], painted, strict=False):
+        areas = [[f.labels.points[clear_vehicles(f)].sum() for f in video[:-1]] for video in true]
+        c, k = np.unravel_index(np.argmax(areas), np.shape(areas))
+        columns.append(np.vstack([f.colour for f in (true[c][k], made[c][k], made[c][k + 1])]))
+    Image.fromarray(np.hstack(columns)).save(path, quality=90)
+
+
+def busy_seeds(folder: Path, first: int, count: int, seconds: int) -> list[int]:
+    """Return the first seeds whose rendered pictures show enough moving vehicles."""
+
+    def is_busy(seed: int) -> bool:
+        run = videos(folder, seed, 2, seconds)
+        return sum(len(outline_ious(video, video)) for video in run) >= LEAST_SIGHTINGS
+
+    return list(itertools.islice(filter(is_busy, itertools.count(first)), count))
 
 
 def main() -> None:
@@ -148,21 +168,23 @@ def main() -> None:
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument("--model", type=Path, help="a trained model, in place of training one")
     parser.add_argument("--seeds", type=int, default=6)
-    parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--seconds", type=int, default=8)
     args = parser.parse_args()
     model = args.model or polecast.train_camera(
         camera_rigs.training_sets(args.out / "training"), args.out / "model"
     )
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
+    seeds = busy_seeds(args.out, FIRST_SEED, args.seeds, args.seconds)
 
-    def measure(name: str, rate_hz: int, count: int, *rest: Path, **parts: bool) -> list:
-        runs = [videos(args.out, s, rate_hz, args.seconds, *rest, **parts) for s in seeds[:count]]
-        report(f"{name}, {len(runs)} seeds", runs, rate_hz)
-        return runs
+    def measure(name: str, rate_hz: int, count: int, model: Path | None, **parts: bool) -> tuple:
+        rendered, runs = (
+            [videos(args.out, seed, rate_hz, args.seconds, one, **keys) for seed in seeds[:count]]
+            for one, keys in ((None, {}), (model, parts))
+        )
+        report(f"{name}, seeds {seeds[:count]}", runs, rendered, rate_hz)
+        return rendered, runs
 
-    rendered = measure("Rendered", 2, args.seeds)
-    draw_samples(rendered, measure("Painted", 2, args.seeds, model), args.out / "samples.jpg")
+    measure("Rendered", 2, args.seeds, None)
+    draw_samples(*measure("Painted", 2, args.seeds, model), args.out / "samples.jpg")
     measure("No camera modelling across views", 2, args.seeds, model, uses_cross_view=False)
     measure("No identity features", 2, args.seeds, model, uses_identity=False)
     for rate_hz in (2, 10):

@@ -29,6 +29,9 @@ class CameraPreset(BaseModel):
     learning_rate: float
     sampling_steps: int = Field(ge=1, le=1000)
     guidance: float = Field(ge=0, le=30)
+    temperature: float = Field(
+        1.0, ge=0, le=2
+    )  # scales the first noise; less gives calmer pictures
 
 
 PRESETS = {

@@ -105,6 +105,7 @@ class CameraModel:
         conditioning = self.network.condition(both, context, self._latent_shape[1:])
         generators = (torch.Generator().manual_seed(seed) for seed in seeds)
         latents = torch.stack([self._noise(self._latent_shape, one) for one in generators])
+        latents *= preset.temperature
         scheduler: Any = diffusers.UniPCMultistepScheduler.from_config(self.config.scheduler)
         scheduler.set_timesteps(preset.sampling_steps, self.device)
         for timestep in scheduler.timesteps:
