@@ -30,7 +30,7 @@ def test_a_disturbed_command_run_again_gives_the_same_bytes():
     )
     assert result.returncode == 0, result.stdout + result.stderr
     rows = {row.split()[0]: row.split()[1:] for row in result.stdout.splitlines()}
-    assert set(COMMANDS) - READ_ONLY - set(rows) == {"train", "crossval", "coop"}
+    assert set(COMMANDS) - READ_ONLY - set(rows) == {"train", "train-camera", "crossval", "coop"}
     trials, stopped, failed = map(int, rows["all"])
     assert (trials, failed) == (30, 0) and stopped >= 20
 
