@@ -47,8 +47,9 @@ PRESETS = {
         instants_a_step=3,
         views_an_instant=2,
         learning_rate=3e-3,
-        sampling_steps=8,
-        guidance=1.3,
+        sampling_steps=4,  # with more steps or more noise, this model's grain builds up over frames
+        guidance=1.2,
+        temperature=0.7,
     ),
     "large": CameraPreset(
         size_px=(400, 224),
