@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import polecast
 
@@ -80,3 +81,12 @@ def test_the_camera_calibrates():
     assert found.before_px.max() < 0.01 and found.world_from_camera[2, 3] == pytest.approx(
         6, abs=0.01
     )
+
+
+def test_the_camera_model_paints_the_same(tmp_path):
+    """Its weights are random. The second picture also depends on the parts that see the first."""
+    model = HERE / "camera-model"
+    dataset = polecast.generate(HERE / "scenario.yaml", tmp_path, frames=2, camera_model=model)
+    with Image.open(model / "second-picture.png") as stored:
+        difference = dataset.pictures[-1].read().colour.astype(int) - np.array(stored)
+    assert np.abs(difference).mean() < 1
