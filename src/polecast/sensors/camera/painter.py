@@ -113,6 +113,6 @@ def outline(
         ends[a, right], ends[a, bottom] = max(ends[a, right], u), max(ends[a, bottom], v)
         pixel_counts[a] += 1
     boxes_px = ends + np.array([-0.5, -0.5, 0.5, 0.5])
-    for a in np.flatnonzero(pixel_counts == 0):
-        boxes_px[a] = np.nan
+    for unseen in np.flatnonzero(pixel_counts == 0):
+        boxes_px[unseen] = np.nan
     return boxes_px, pixel_counts.astype(np.float64)
