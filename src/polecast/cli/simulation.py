@@ -81,9 +81,8 @@ def generate(
     if camera_model is None:  # the model runs here, on every core
         tune_as_worker()
     out = out or Path("out", Path(scenario).name.split(".")[0])
-    others = workers - 1 if workers and scheduler is None else 0  # this process is one worker
     with (
-        started_early(others, "polecast.factory.tasks:warm_up"),
+        started_early(workers, scheduler, "polecast.factory.tasks:warm_up"),
         common.show_progress() as progress,
     ):
         dataset = polecast.generate(

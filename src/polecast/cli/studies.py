@@ -213,8 +213,7 @@ def _workers_started(workers: int | None, scheduler: str | None) -> AbstractCont
     from polecast.core.running.workers import started_early, tune_as_worker
 
     tune_as_worker()
-    others = workers - 1 if workers and scheduler is None else 0  # this process is one worker
-    return started_early(others, "polecast.analysis.mounting.counting:warm_up")
+    return started_early(workers, scheduler, "polecast.analysis.mounting.counting:warm_up")
 
 
 def _scenario(source: str, assignments: list[str] | None, seed: int | None) -> "Scenario":

@@ -195,11 +195,13 @@ class Workers:
 
 
 @contextlib.contextmanager
-def started_early(processes: int, load_code: str) -> Iterator[None]:
+def started_early(count: int | None, scheduler: str | None, load_code: str) -> Iterator[None]:
     """Start the pool of a later `Workers` now, so that it imports its code while the caller does.
 
-    `load_code` names a function as `module:function`, which the caller need not have imported.
+    The caller will be one of the `count` workers. `load_code` names a function as
+    `module:function`, which the caller need not have imported.
     """
+    processes = count - 1 if count and scheduler is None else 0
     if processes > 0:
         _early_pools[processes] = pool = _local_pool(processes)
         for _ in range(processes):
