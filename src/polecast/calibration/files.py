@@ -15,6 +15,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.outputs import require_free, write_file
 from polecast.core.files.table import read_table
 from polecast.core.files.text import read_text
+from polecast.core.files.validation import refuse_newer
 from polecast.core.geometry.lens import FISHEYE, MAX_ROUNDING_STRETCH, PINHOLE, Lens, as_rigid
 from polecast.core.geometry.pose import invert
 from polecast.core.names import did_you_mean, find_name
@@ -87,11 +88,9 @@ def _read_camera(path: Path) -> tuple[Lens, np.ndarray | None, dict[str, Any]]:
     data = read_camera_keys(path)
     extra_keys = {key: value for key, value in data.items() if not find_name(key, _KEYS)}
     version = extra_keys.pop("format_version", 1)
-    if not isinstance(version, int) or version > _FISHEYE_VERSION:
-        raise PolecastError(
-            f"{path}: format_version is {version}, but this polecast reads up to "
-            f"{_FISHEYE_VERSION}. Upgrade it."
-        )
+    if not isinstance(version, int):
+        raise PolecastError(f"{path}: format_version is {version!r}. Give a whole number.")
+    refuse_newer(version, _FISHEYE_VERSION, path)
     found = {find_name(key, _KEYS): value for key, value in data.items()}
     for key, value in extra_keys.items():
         hint = did_you_mean(key, [known for known in _COMMON_KEYS if known not in found])

@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, Field
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
-from polecast.core.files.validation import validate
+from polecast.core.files.validation import refuse_newer, validate
 from polecast.core.names import folder_name
 
 # Format 2 adds fisheye cameras, which a reader of format 1 would take for pinholes. A dataset
@@ -106,9 +106,5 @@ def read_manifest(root: Path) -> Manifest:
     version = data.get("format_version") if isinstance(data, dict) else None
     if not isinstance(version, int) or version < 1:
         raise PolecastError(f"{path}: has no format_version, so it is not a polecast dataset.")
-    if version > FORMAT_VERSION:
-        raise PolecastError(
-            f"{path}: format_version is {version}, but this polecast reads up to "
-            f"{FORMAT_VERSION}. Upgrade polecast."
-        )
+    refuse_newer(version, FORMAT_VERSION, path)
     return validate(Manifest, data, path)

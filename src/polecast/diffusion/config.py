@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
-from polecast.core.files.validation import validate
+from polecast.core.files.validation import refuse_newer, validate
 
 FORMAT_VERSION = 1
 CONFIG_NAME, WEIGHTS_NAME, VAE_NAME = "config.json", "model.safetensors", "vae.safetensors"
@@ -93,9 +93,5 @@ def read_config(folder: Path) -> CameraModelConfig:
         raise PolecastError(
             f"{folder} is not a camera model. Give a folder that `polecast train-camera` wrote."
         )
-    if isinstance(version := data.get("format_version"), int) and version > FORMAT_VERSION:
-        raise PolecastError(
-            f"{path}: format_version is {version}, but this polecast reads up to "
-            f"{FORMAT_VERSION}. Upgrade polecast."
-        )
+    refuse_newer(data.get("format_version"), FORMAT_VERSION, path)
     return validate(CameraModelConfig, data, path)

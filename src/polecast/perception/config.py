@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
-from polecast.core.files.validation import validate
+from polecast.core.files.validation import refuse_newer, validate
 from polecast.core.geometry.boxes import Boxes
 
 FORMAT_VERSION = 2  # one-stage models are still written as version 1
@@ -134,9 +134,9 @@ def read_finished_config(folder: Path) -> ModelConfig:
 def read_config(folder: Path) -> ModelConfig:
     data = read_json(folder / CONFIG_NAME)
     version = data.get("format_version") if isinstance(data, dict) else None
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+    if not isinstance(version, int):
         raise PolecastError(
-            f"{folder / CONFIG_NAME}: format_version is {version}, but this polecast reads up to "
-            f"{FORMAT_VERSION}. Give a model's folder, or upgrade polecast."
+            f"{folder / CONFIG_NAME}: has no format_version. Give a model's folder."
         )
+    refuse_newer(version, FORMAT_VERSION, folder / CONFIG_NAME)
     return validate(ModelConfig, data, folder / CONFIG_NAME)

@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from polecast.core.errors import PolecastError
-from polecast.core.files.validation import Strict
+from polecast.core.files.validation import Strict, refuse_newer
 from polecast.core.names import find_name, suggest
 from polecast.scenarios.fields import (
     XY,
@@ -219,12 +219,8 @@ class Scenario(Strict):
     @model_validator(mode="before")
     @classmethod
     def _readable_version(cls, data: Any) -> Any:
-        version = data.get("format_version") if isinstance(data, dict) else None
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"format_version is {version}, but this polecast reads up to {FORMAT_VERSION}. "
-                "Upgrade polecast."
-            )
+        if isinstance(data, dict):
+            refuse_newer(data.get("format_version"), FORMAT_VERSION)
         return data
 
     @field_validator("shapes")

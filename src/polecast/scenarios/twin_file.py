@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.validation import refuse_newer
 
 FORMAT_VERSION = 1
 
@@ -70,8 +71,7 @@ def read_twin(path: Path) -> TwinData:
 def _read(path: Path, *_version: int) -> TwinData:
     try:
         with np.load(path, allow_pickle=False) as arrays:
-            if arrays["format_version"] > FORMAT_VERSION:
-                raise PolecastError(f"{path}: is of a newer twin format. Upgrade polecast.")
+            refuse_newer(int(arrays["format_version"]), FORMAT_VERSION, path)
             twin = TwinData(*(arrays[field.name] for field in fields(TwinData)))
         if not twin.is_sound():
             raise ValueError

@@ -55,6 +55,19 @@ def validate(model: type[M], data: Any, source: object, **context: Any) -> M:
         raise PolecastError("\n".join(problems[:_MOST_PROBLEMS])) from None
 
 
+def refuse_newer(version: object, latest: int, source: object = None) -> None:
+    """Refuse a file whose `format_version` this release cannot read.
+
+    With no source, it raises the ValueError of a validator, to which `validate` adds the source.
+    """
+    if isinstance(version, int) and version > latest:
+        problem = (
+            f"format_version is {version}, but this polecast reads up to {latest}. "
+            "Upgrade polecast."
+        )
+        raise PolecastError(f"{source}: {problem}") if source else ValueError(problem)
+
+
 def _describe(problem: ErrorDetails) -> str:
     field = ".".join(str(part) for part in problem["loc"] if not str(part).startswith("<"))  # a tag
     message = problem["msg"].removeprefix("Value error, ")
