@@ -19,6 +19,7 @@ from polecast.cli import (
     simulation,
     studies,
 )
+from polecast.cli.compiling import announce_compiling
 from polecast.core.errors import PolecastError
 from polecast.core.version import __version__
 
@@ -80,6 +81,8 @@ def main() -> None:
     # torch's threads spin while they wait, which is six times slower if anything else takes a core.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     common.print_log_messages()
+    if sys.stderr.isatty():
+        announce_compiling()
     try:
         app(prog_name="polecast")
     except PolecastError as error:
