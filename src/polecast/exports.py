@@ -22,7 +22,8 @@ from polecast.datasets.formats import (
     opv2v_out,
     sustech,
 )
-from polecast.datasets.reader import DatasetSource, as_dataset, clouds_or_pictures
+from polecast.datasets.picture_frames import clouds_or_pictures
+from polecast.datasets.reader import DatasetSource, as_dataset
 
 _MCAP_NAME = "frames.mcap"
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from polecast.core.frame import Frame
-from polecast.datasets.reader import Dataset, PictureFrames
+from polecast.datasets.picture_frames import PictureFrames
+from polecast.datasets.reader import Dataset
 
 _ON_PLANE_M = 0.12
 _TRIALS, _SAMPLE = 400, 6000

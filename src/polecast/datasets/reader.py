@@ -11,7 +11,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.unfinished import warn_if_unfinished
-from polecast.core.frame import POINT_DTYPE, Frame
+from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import find_name, match_name, suggest
 from polecast.datasets.images import CameraImage, list_pictures, read_notes, stored_image
@@ -356,40 +356,6 @@ class Dataset(Sequence[Frame]):
         return frame_path(
             self.root, self._sensor(index).key, int(self._index[index, STAMP]), suffix
         )
-
-
-class PictureFrames(Dataset):
-    """A dataset's pictures as its frames, for the work that needs no cloud.
-
-    Each frame has its camera's pose and labels, its own picture as its only image, and no points.
-    """
-
-    def __init__(self, dataset: Dataset) -> None:
-        index = dataset._picture_index
-        super().__init__(dataset.root, dataset.manifest, index, dataset._picture_names, index)
-
-    def images(self, index: int) -> list[CameraImage]:
-        image = self.pictures[index]
-        return [image.seen_from(image.world_from_camera)]
-
-    def world_from_sensor(self, index: int) -> np.ndarray:
-        return self.pictures[index].world_from_camera
-
-    def as_pictures(self) -> Dataset:
-        """Return these pictures as an ordinary dataset, which has no frames."""
-        return super()._part(self._index[:0], self._index)
-
-    def _part(self, index: np.ndarray, picture_index: np.ndarray) -> "PictureFrames":
-        return PictureFrames(super()._part(index, index))
-
-    def _points(self, index: int) -> np.ndarray:
-        return np.empty(0, POINT_DTYPE)
-
-
-def clouds_or_pictures(source: "DatasetSource") -> Dataset:
-    """Open a dataset. If it has only cameras, its pictures become its frames."""
-    dataset = as_dataset(source)
-    return dataset if len(dataset) or not len(dataset.pictures) else PictureFrames(dataset)
 
 
 def read_points(dataset: Dataset, index: int) -> np.ndarray:

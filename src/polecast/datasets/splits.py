@@ -7,7 +7,8 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.names import match_name
-from polecast.datasets.reader import Dataset, DatasetSource, PictureFrames, clouds_or_pictures
+from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
+from polecast.datasets.reader import Dataset, DatasetSource
 
 NAMES = ("train", "val", "test")
 GAP = "gap"

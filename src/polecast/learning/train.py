@@ -20,7 +20,8 @@ from polecast.core.names import find_name, match_name
 from polecast.core.optional import require
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Workers, worthwhile_workers
-from polecast.datasets.reader import Dataset, DatasetSource, PictureFrames, clouds_or_pictures
+from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
+from polecast.datasets.reader import Dataset, DatasetSource
 from polecast.datasets.splits import split
 from polecast.factory.identity import describe
 from polecast.learning.scenario_crops import STEPS_A_SITE, ScenarioCrops

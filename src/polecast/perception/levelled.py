@@ -11,15 +11,8 @@ from polecast.datasets.ground import is_bare_plane
 from polecast.datasets.height_map import HeightMap, fit_height_map
 from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import SensorInfo
-from polecast.datasets.reader import (
-    Dataset,
-    DatasetSource,
-    PictureFrames,
-    as_dataset,
-    clouds_or_pictures,
-    read_points,
-    with_clouds,
-)
+from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
+from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, read_points, with_clouds
 
 _GROUND_FRAMES = 8
 _MOVED_M = 3.0  # the published poses of a fixed sensor can differ by a metre

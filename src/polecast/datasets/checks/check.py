@@ -29,7 +29,8 @@ from polecast.datasets.importing.import_dataset import import_dataset
 from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
 from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import MANIFEST_NAME
-from polecast.datasets.reader import Dataset, PictureFrames, clouds_or_pictures, open_dataset
+from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
+from polecast.datasets.reader import Dataset, open_dataset
 from polecast.datasets.records import all_from_0_to_1, quick_digest, stacked_xyz
 from polecast.datasets.splits import NAMES, split_names
 from polecast.datasets.threads import in_order, thread_count

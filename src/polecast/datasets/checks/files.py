@@ -5,7 +5,8 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.images import list_pictures
-from polecast.datasets.reader import Dataset, PictureFrames, frame_path, list_stamps
+from polecast.datasets.picture_frames import PictureFrames
+from polecast.datasets.reader import Dataset, frame_path, list_stamps
 
 _GAP_PERIODS = 1.75
 _RAGGED_NS = 10**9

@@ -14,7 +14,8 @@ from polecast.core.names import counted
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
 from polecast.datasets.exporting.sample_stream import ExportFormat, SampleStream
-from polecast.datasets.reader import Dataset, PictureFrames
+from polecast.datasets.picture_frames import PictureFrames
+from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import NAMES, given_splits, split_names
 from polecast.datasets.threads import thread_count
 

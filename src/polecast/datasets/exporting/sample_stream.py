@@ -24,7 +24,8 @@ from polecast.datasets.exporting.consumer import Consumer
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample
 from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_frames, unplaced
-from polecast.datasets.reader import Dataset, PictureFrames
+from polecast.datasets.picture_frames import PictureFrames
+from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import GAP
 from polecast.datasets.threads import in_order
 

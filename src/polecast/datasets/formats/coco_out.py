@@ -22,7 +22,8 @@ from polecast.core.version import __version__
 from polecast.datasets.exporting.export import Exported, export_splits
 from polecast.datasets.exporting.sample import Dropped, json_text, write_bytes, write_text
 from polecast.datasets.images import MASK_SUFFIX, CameraImage, lens_fields, projected_boxes_px
-from polecast.datasets.reader import Dataset, PictureFrames
+from polecast.datasets.picture_frames import PictureFrames
+from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import GAP, given_splits
 from polecast.datasets.threads import in_order, thread_count
 
