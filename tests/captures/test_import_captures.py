@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 import polecast
 from polecast import PolecastError
-from polecast.scenarios.units import Lidar
+from polecast.scenarios.sensors import Lidar
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.points import count_returns
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Weather
-from polecast.scenarios.units import LidarModel
+from polecast.scenarios.sensors import LidarModel
 from polecast.sensors.echoes import echoes, physical_response
 from polecast.sensors.foreground import ShapeCasters, occlude
 from polecast.sensors.rays import bare_rays

@@ -21,9 +21,9 @@ from polecast.datasets.merging import merge_labels, unplaced
 from polecast.datasets.reader import Dataset
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.sensors import Lidar
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.traffic.placer import SEEN_AT_M, ObjectPlacer
-from polecast.scenarios.units import Lidar
 from polecast.sensors.rays import lidar_rays
 from polecast.twin import traffic
 

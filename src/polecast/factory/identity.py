@@ -20,9 +20,10 @@ from polecast.datasets.manifest import (
 )
 from polecast.scenarios.load import companion_files
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.sensors import Camera, Sensor
 from polecast.scenarios.site.ground import build_ground, site_georeference
 from polecast.scenarios.twin_file import read_twin
-from polecast.scenarios.units import Camera, Sensor, Unit, Vehicle
+from polecast.scenarios.units import Unit, Vehicle
 
 MAX_SEQUENCES = 10_000
 

@@ -32,17 +32,10 @@ from polecast.scenarios.fields import (
     one_of,
 )
 from polecast.scenarios.materials import Material
+from polecast.scenarios.sensors import Camera, Lidar, Sensor, lidar_presets
 from polecast.scenarios.shapes.catalogue import RESERVED_NAMES, SHAPES
 from polecast.scenarios.traffic.settings import Traffic
-from polecast.scenarios.units import (
-    Camera,
-    Lidar,
-    Sensor,
-    Unit,
-    Vehicle,
-    lidar_presets,
-    require_distinct,
-)
+from polecast.scenarios.units import Unit, Vehicle, require_distinct
 
 FORMAT_VERSION = 1
 MAX_DURATION_S = 86_400

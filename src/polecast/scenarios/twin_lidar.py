@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from polecast.scenarios.sensors import LidarModel
 from polecast.scenarios.twin_file import TwinData
-from polecast.scenarios.units import LidarModel
 
 
 def twin_lidar_model(twin: TwinData, range_m: tuple[float, float] | None) -> LidarModel:

@@ -10,7 +10,7 @@ from numba import njit
 
 from polecast.scenarios import materials
 from polecast.scenarios.schema import Weather
-from polecast.scenarios.units import Lidar, LidarModel
+from polecast.scenarios.sensors import Lidar, LidarModel
 from polecast.sensors.background import Surfaces
 
 # The columns of the table that `echoes` returns, and of a digital twin's background.

@@ -10,9 +10,10 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.seeds import stream_key
+from polecast.scenarios.sensors import RETURN_MODES, Lidar
 from polecast.scenarios.twin_file import TwinData, read_twin
 from polecast.scenarios.twin_lidar import twin_lidar_model
-from polecast.scenarios.units import RETURN_MODES, Lidar, Unit, Vehicle
+from polecast.scenarios.units import Unit, Vehicle
 from polecast.sensors.background import StaticScene, cast_background
 from polecast.sensors.cloud import Foreground, measure, pull_inside
 from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE, echoes, response

@@ -7,7 +7,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.raycasting.lanes import LANES
-from polecast.scenarios.units import MAX_RAYS, LidarModel
+from polecast.scenarios.sensors import MAX_RAYS, LidarModel
 
 _STEPS_IN_A_CELL = 8
 

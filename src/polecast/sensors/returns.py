@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from polecast.scenarios.materials import IS_GLASS
-from polecast.scenarios.units import RETURN_MODES
+from polecast.scenarios.sensors import RETURN_MODES
 from polecast.sensors.cloud import Foreground, is_detected
 from polecast.sensors.echoes import (
     CHANCE,

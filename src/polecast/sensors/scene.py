@@ -8,9 +8,10 @@ import numpy as np
 from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.sensors import Sensor
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import unit_body
-from polecast.scenarios.units import Sensor, Unit
+from polecast.scenarios.units import Unit
 from polecast.sensors.background import StaticScene
 from polecast.sensors.foreground import ShapeCasters
 from polecast.sensors.patches import ActorPatches

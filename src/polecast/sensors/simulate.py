@@ -10,7 +10,7 @@ from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Lidar
+from polecast.scenarios.sensors import Lidar
 from polecast.scenarios.world import build_world
 from polecast.sensors.camera.simulated_camera import SimulatedCamera
 from polecast.sensors.lidar import SimulatedLidar

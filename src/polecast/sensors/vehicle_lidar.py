@@ -5,8 +5,9 @@ from polecast.core.frame import Frame
 from polecast.core.geometry.pose import make_pose
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.mesh import merge
+from polecast.scenarios.sensors import Lidar
 from polecast.scenarios.site.build import unit_body
-from polecast.scenarios.units import Lidar, Vehicle
+from polecast.scenarios.units import Vehicle
 from polecast.sensors.background import StaticScene
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene

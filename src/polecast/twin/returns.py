@@ -12,9 +12,10 @@ from polecast.datasets.manifest import SensorInfo
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.mesh import merge
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.sensors import Lidar
 from polecast.scenarios.shapes.catalogue import SHAPE_FOR_CLASS
 from polecast.scenarios.twin_file import TwinData
-from polecast.scenarios.units import Lidar, Unit
+from polecast.scenarios.units import Unit
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
 from polecast.twin.background import is_first_return

@@ -23,8 +23,8 @@ from polecast.core.running.workers import Shared, Workers
 from polecast.scenarios.load import load_scenario
 from polecast.scenarios.mesh import Mesh
 from polecast.scenarios.schema import Scenario
+from polecast.scenarios.sensors import Camera
 from polecast.scenarios.traffic import jams, user_demand
-from polecast.scenarios.units import Camera
 from polecast.scenarios.world import build_world
 from polecast.sensors.camera.counting import PixelCounter
 from polecast.sensors.counting import FrameBatch, count_returns_in_batch

@@ -14,7 +14,7 @@ from polecast.analysis.mounting.study import Study
 from polecast.analysis.mounting.traffic import TrafficSample
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
-from polecast.scenarios.units import Lidar
+from polecast.scenarios.sensors import Lidar
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene
 

@@ -18,7 +18,7 @@ from polecast.analysis.mounting.traffic import TrafficSample
 from polecast.analysis.plan.layers import site_layers
 from polecast.analysis.plan.picture import LAND, draw_layers
 from polecast.core.geometry.boxes import Boxes
-from polecast.scenarios.units import Camera
+from polecast.scenarios.sensors import Camera
 from polecast.sensors.camera.simulated_camera import SimulatedCamera
 from polecast.sensors.lidar import SimulatedLidar
 from polecast.sensors.scene import SensorScene

@@ -10,7 +10,8 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.validation import validate
 from polecast.core.names import as_list, match_name
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Camera, Lidar, Sensor, Unit, lidar_presets
+from polecast.scenarios.sensors import Camera, Lidar, Sensor, lidar_presets
+from polecast.scenarios.units import Unit
 
 MAX_MOUNTS = 20_000
 VARIED = ("height_m", "pitch_deg", "yaw_deg", "model")

@@ -11,8 +11,8 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream, stream_key
+from polecast.scenarios.sensors import Camera
 from polecast.scenarios.site.road import Road
-from polecast.scenarios.units import Camera
 from polecast.scenarios.world import World
 from polecast.sensors.camera.counting import MOST_RAYS
 from polecast.sensors.counting import FrameBatch

@@ -20,7 +20,8 @@ from polecast.core.geometry.lens import MOUNT_FROM_CAMERA, Lens
 from polecast.core.geometry.pose import invert, make_pose, transform_points
 from polecast.core.names import normalise_name, safe_folder_name
 from polecast.scenarios.schema import Scenario
-from polecast.scenarios.units import Camera, Lidar, LidarModel, Unit
+from polecast.scenarios.sensors import Camera, Lidar, LidarModel
+from polecast.scenarios.units import Unit
 
 log = logging.getLogger(__name__)
 

@@ -11,12 +11,12 @@ from polecast.core.raycasting.caster import make_caster
 from polecast.scenarios.actors import Actors, ActorSource
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream
+from polecast.scenarios.sensors import Lidar, Sensor
 from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.site.levels import LanePoints
 from polecast.scenarios.traffic.placer import IDS_A_FRAME, SEEN_AT_M, ObjectPlacer
 from polecast.scenarios.twin_file import read_twin
-from polecast.scenarios.units import Lidar, Sensor
 
 _SPOT_SPACING_M = 1.0
 _OPEN_GROUND_M = 50.0

@@ -7,7 +7,8 @@ import numpy as np
 
 from polecast.core.geometry.lens import Lens
 from polecast.scenarios.schema import Weather
-from polecast.scenarios.units import Camera, Lidar, Unit
+from polecast.scenarios.sensors import Camera, Lidar
+from polecast.scenarios.units import Unit
 from polecast.sensors.background import cast_background
 from polecast.sensors.camera.packets import directions_through
 from polecast.sensors.echoes import response

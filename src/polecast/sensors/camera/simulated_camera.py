@@ -20,7 +20,8 @@ from polecast.core.raycasting.lanes import (
     where,
 )
 from polecast.scenarios.actors import Actors
-from polecast.scenarios.units import Camera, Unit
+from polecast.scenarios.sensors import Camera
+from polecast.scenarios.units import Unit
 from polecast.sensors.camera.antialiasing import edge_bits, write_means
 from polecast.sensors.camera.light import daylight
 from polecast.sensors.camera.packets import (

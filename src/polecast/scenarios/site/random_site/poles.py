@@ -7,10 +7,10 @@ import shapely
 
 from polecast.core.errors import PolecastError
 from polecast.scenarios.seeds import stream
+from polecast.scenarios.sensors import Lidar
 from polecast.scenarios.site.random_site.design import FENCED_MEDIAN_M, Design
 from polecast.scenarios.site.random_site.gantries import find_gantries, mouth_m
 from polecast.scenarios.site.road import Road
-from polecast.scenarios.units import Lidar
 
 MAX_RAYS = 150_000
 _PRESETS = {  # how common each is
