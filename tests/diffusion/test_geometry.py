@@ -12,7 +12,8 @@ from polecast.diffusion import geometry
 from polecast.diffusion.camera_modelling import ExplicitCameraModelling, Link
 from polecast.diffusion.conditions import BOX_GRID, ElementBatch, ElementEncoder, IdentityEncoder
 from polecast.diffusion.geometry import Camera, correspondences, overlap, target_views
-from polecast.diffusion.views import NO_ELEMENTS, Elements, View, road_map, shown_boxes
+from polecast.diffusion.road_map import RoadMap
+from polecast.diffusion.views import NO_ELEMENTS, Elements, View, shown_boxes
 
 SIZE = (256, 144)
 LENS = {"type": "camera", "width": SIZE[0], "height": SIZE[1]}
@@ -160,7 +161,7 @@ def test_the_maps_pieces_cover_the_lanes():
     from polecast.scenarios.site.ground import build_ground
 
     scenario = polecast.load_scenario("t-junction")
-    pieces: Elements = road_map(scenario)
+    pieces: Elements = RoadMap(scenario).pieces
     lanes = pieces.select(pieces.name == NAMES.index("traffic lane"))
     road = build_ground(scenario).road
     assert shapely.contains_xy(road.carriageway, *lanes.centre_m[:, :2].T).all()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from polecast.diffusion.geometry import Camera, anchored
+from polecast.diffusion.geometry import Camera, anchored, depth_anchors_m
 
 _PRIOR_WEIGHT = 0.1  # so that a pixel which finds next to nothing gets next to nothing
 
@@ -38,17 +38,22 @@ class ExplicitCameraModelling(nn.Module):
         )
         self.out = zero_convolution(1 + width, channels)
 
-    def forward(self, query: Tensor, keys: Tensor, links: Sequence[Link]) -> Tensor:
+    def forward(
+        self, query: Tensor, keys: Tensor, links: Sequence[Link], log_range: Tensor | None = None
+    ) -> Tensor:
+        """`log_range` says where each pixel's depth distribution starts from, unless it is NaN."""
         if not links:
             return query
         gate, values = self.value(keys).float().tensor_split([1], dim=1)
         gate = gate.sigmoid()
         weight, total = self.aggregate(
-            query, torch.cat([gate, gate * values], 1), links
+            query, torch.cat([gate, gate * values], 1), links, log_range
         ).tensor_split([1], dim=1)
         return query + self.out(torch.cat([weight, total], 1) / (weight + _PRIOR_WEIGHT))
 
-    def aggregate(self, query: Tensor, values: Tensor, links: Sequence[Link]) -> Tensor:
+    def aggregate(
+        self, query: Tensor, values: Tensor, links: Sequence[Link], log_range: Tensor | None = None
+    ) -> Tensor:
         """Sum the values over the links and the depth anchors."""
         count, _, height, width = query.shape
         total = values.new_zeros(count, values.shape[1], height, width)
@@ -62,7 +67,10 @@ class ExplicitCameraModelling(nn.Module):
             rows, keys = _indices(others, query.device)
             grids = [anchored(*link[2:], (width, height), self.anchors) for link in others]
             grid = torch.from_numpy(np.stack(grids)).to(query.device)
-            weights = self.depth(query).float().softmax(1)[rows] * grid[..., 0].isfinite()
+            logits = self.depth(query).float()
+            if log_range is not None:
+                logits = logits + self._prior(log_range)
+            weights = logits.softmax(1)[rows] * grid[..., 0].isfinite()
             sampled = functional.grid_sample(
                 values[keys],
                 grid.nan_to_num().flatten(1, 2),
@@ -71,6 +79,12 @@ class ExplicitCameraModelling(nn.Module):
             ).unflatten(2, (self.anchors, height))
             total = total.index_add(0, rows, (sampled * weights[:, None]).sum(2))
         return total
+
+    def _prior(self, log_range: Tensor) -> Tensor:
+        """Return the logits of a Gaussian that is about one anchor wide."""
+        anchors = log_range.new_tensor(depth_anchors_m(self.anchors)).log()
+        apart = log_range.clamp(anchors[0], anchors[-1]) - anchors[:, None, None]
+        return (-2 * (apart / (anchors[1] - anchors[0])) ** 2).clamp(-20).nan_to_num()
 
 
 def _indices(links: Sequence[Link], device: torch.device) -> tuple[Tensor, Tensor]:

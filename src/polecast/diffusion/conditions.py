@@ -12,7 +12,7 @@ from torch.nn import functional
 from polecast.diffusion.views import Elements, View
 
 BOX_GRID, MAP_GRID, IDENTITY_GRID = (6, 4, 4), (4, 2, 1), (3, 2, 2)
-_FEATURES, _HIDDEN = 12, 64
+ELEMENT_FEATURES, _HIDDEN = 12, 64
 _USUAL_RANGE_M, _STEP_M = 20.0, 1e-3
 _NEARNESS = 10  # where keypoints meet, each counts by this power of its inverse range
 
@@ -114,7 +114,10 @@ class ElementEncoder(nn.Module):
 
     def __init__(self, channels: int, name_channels: int, grid: tuple[int, int, int]) -> None:
         super().__init__()
-        self.geometry, self.name = nn.Linear(_FEATURES, _HIDDEN), nn.Linear(name_channels, _HIDDEN)
+        self.geometry, self.name = (
+            nn.Linear(ELEMENT_FEATURES, _HIDDEN),
+            nn.Linear(name_channels, _HIDDEN),
+        )
         self.embed = nn.Sequential(nn.SiLU(), nn.Linear(_HIDDEN, channels))
         self.keypoints, self.place = KeypointPredictor(channels, grid), nn.Linear(3, channels)
 

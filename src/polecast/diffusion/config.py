@@ -32,6 +32,7 @@ class CameraPreset(BaseModel):
     temperature: float = Field(
         1.0, ge=0, le=2
     )  # scales the first noise; less gives calmer pictures
+    decoder_width: int = Field(0, ge=0, le=1024)  # with 0, the U-Net's output is the picture
 
 
 PRESETS = {
@@ -39,17 +40,17 @@ PRESETS = {
         size_px=(128, 72),
         condition_channels=16,
         context_channels=16,
-        depth_anchors=10,
+        depth_anchors=20,
         cross_view_levels=(1, 2),
         temporal_levels=(0, 1),
         context_frames=2,
         target_views=2,
         instants_a_step=3,
         views_an_instant=2,
-        learning_rate=3e-3,
-        sampling_steps=4,  # with more steps or more noise, this model's grain builds up over frames
-        guidance=1.2,
-        temperature=0.7,
+        learning_rate=6e-3,
+        sampling_steps=8,
+        guidance=1.0,
+        decoder_width=96,
     ),
     "large": CameraPreset(
         size_px=(400, 224),

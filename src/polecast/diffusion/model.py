@@ -15,16 +15,18 @@ from torch.nn import functional
 from polecast.core.errors import PolecastError
 from polecast.core.optional import require
 from polecast.diffusion.config import VAE_NAME, WEIGHTS_NAME, CameraModelConfig, read_config
+from polecast.diffusion.decoder import PATCH
 from polecast.diffusion.network import CameraNetwork, Conditioning, Instant, context_views
 from polecast.diffusion.views import View
 from polecast.perception.detector import find_device
 from polecast.perception.fitting import has_fast_bfloat16
 
 diffusers = require("diffusers", "diffusion")
-PATCH = 2  # with no VAE, a latent pixel is a square of this many pixels a side
 _DETAIL = 0.15  # the spread of what the conditions leave open, in a picture from -1 to 1
 _BOX_WEIGHT = 5.0  # of a pixel that looks at a box, in the loss
-_CONTEXT_NOISE = 0.04
+# The share of instants whose views each have their own timestep. A view has more reason to look at
+# another when that one has less noise.
+_UNEQUAL_NOISE = 0.6
 
 
 class CameraModel:
@@ -62,22 +64,10 @@ class CameraModel:
         return model
 
     def loss(self, instants: Sequence[Instant], generator: torch.Generator) -> Tensor:
-        """Return the denoising loss. The views of an instant share a timestep."""
+        """Return the denoising loss."""
         views = [view for instant in instants for view in instant.views]
         latents, context = self._encode(views), self._encode(context_views(instants))
-        # The frames that it will look at are its own, which are less sharp than these.
-        blur = torch.rand(len(context), 1, 1, 1, generator=generator).to(self.device)
-        context = context + blur * _CONTEXT_NOISE * self._noise(context.shape, generator)
-        strata = torch.randperm(len(instants), generator=generator)
-        shares = (strata + torch.rand(len(instants), generator=generator)) / len(instants)
-        counts = torch.tensor([len(instant.views) for instant in instants])
-        timesteps = (
-            (shares * (len(self._signal) - 1))
-            .round()
-            .long()
-            .repeat_interleave(counts)
-            .to(self.device)
-        )
+        timesteps = self._draw_timesteps(instants, generator).to(self.device)
         noise = self._noise(latents.shape, generator)
         conditioning = self.network.condition(instants, context, self._latent_shape[1:])
         predicted = self._predict(
@@ -88,11 +78,8 @@ class CameraModel:
         weights = 1 + (_BOX_WEIGHT - 1) * functional.adaptive_max_pool2d(
             covered, self._latent_shape[1:]
         )
-        target = noise
-        if self._predicts_sample:
-            signal = self._signal[timesteps].view(-1, 1, 1, 1)
-            target, weights = latents, weights * (1 + _DETAIL**2 * signal / (1 - signal))
-        elif self._noising.config.prediction_type == "v_prediction":
+        target = latents if self._predicts_sample else noise
+        if self._noising.config.prediction_type == "v_prediction":
             target = self._noising.get_velocity(latents, noise, timesteps)
         return (weights * (predicted - target) ** 2).mean()
 
@@ -120,14 +107,28 @@ class CameraModel:
             latents = scheduler.step(predicted, timestep, latents).prev_sample
         return self._decode(latents)
 
+    def _draw_timesteps(self, instants: Sequence[Instant], generator: torch.Generator) -> Tensor:
+        """Return a timestep for each view. Those of the instants are spread evenly."""
+        counts = torch.tensor([len(instant.views) for instant in instants])
+        jitter, chance = torch.rand(2, len(counts), generator=generator)
+        shared = (torch.randperm(len(counts), generator=generator) + jitter) / len(counts)
+        shares = torch.where(
+            (chance < _UNEQUAL_NOISE).repeat_interleave(counts),
+            torch.rand(int(counts.sum()), generator=generator),
+            shared.repeat_interleave(counts),
+        )
+        return (shares * (len(self._signal) - 1)).round().long()
+
     def _predict(self, latents: Tensor, timesteps: Tensor, conditioning: Conditioning) -> Tensor:
+        signal, inputs = self._signal[timesteps].view(-1, 1, 1, 1), latents
+        if self.network.decoder:  # nearly pure noise would drown the conditions
+            inputs = latents * (3 * signal.sqrt()).clamp(max=1)
         is_halved = self.network.training and has_fast_bfloat16(self.device)
         with torch.autocast("cpu", torch.bfloat16, enabled=is_halved):
-            outputs = self.network(latents, timesteps, conditioning)
-        if not self._predicts_sample:
+            outputs = self.network(inputs, timesteps, conditioning)
+        if self.network.decoder or not self._predicts_sample:
             return outputs
         # Fine detail goes around the network once the noise is weak (Karras et al., 2022).
-        signal = self._signal[timesteps].view(-1, 1, 1, 1)
         skip = signal * _DETAIL**2 / (signal * _DETAIL**2 + 1 - signal)
         return skip * latents / signal.sqrt() + (1 - skip) * outputs
 

@@ -20,6 +20,7 @@ from polecast.diffusion.conditions import (
     IdentityEncoder,
 )
 from polecast.diffusion.config import CameraModelConfig
+from polecast.diffusion.decoder import CONTROL_PLANES, LayerDecoder, Rays
 from polecast.diffusion.geometry import pixel_rays, target_views
 from polecast.diffusion.views import NAMES, NO_ELEMENTS, SETTINGS, TIMES_OF_DAY, WEATHERS, View
 
@@ -45,6 +46,7 @@ class Conditioning(NamedTuple):
     context: Tensor  # (context views, channels, H, W)
     cross_view: list[Link]
     temporal: list[Link]
+    rays: Rays | None
 
 
 class CameraNetwork(nn.Module):
@@ -80,9 +82,11 @@ class CameraNetwork(nn.Module):
         )
         key_channels = latent_channels + 1 + context
         self.identity = IdentityEncoder(channels, key_channels)
-        self.controls = nn.ModuleList(
-            zero_convolution(3 + channels + channels // 2, w) for w in widths
-        )
+        planes, self.decoder = 3 + channels + channels // 2, None
+        if preset.decoder_width:
+            planes += CONTROL_PLANES
+            self.decoder = LayerDecoder(preset.decoder_width, channels, text_width, key_channels)
+        self.controls = nn.ModuleList(zero_convolution(planes, w) for w in widths)
         anchors = preset.depth_anchors
         self.cross_view, self.temporal = nn.ModuleDict(), nn.ModuleDict()
         for level, width in enumerate(widths):
@@ -129,25 +133,35 @@ class CameraNetwork(nn.Module):
             self.map.scatter(self.map(pieces, self.names), pieces, size),
         ]
         text = self._text([view.setting if on else SETTINGS[0] for view, on in shown])
-        return Conditioning(text, torch.cat(control, 1), context, *self._links(instants))
+        rays = None
+        if self.decoder:
+            rays = self.decoder.cast(boxes, embedding, self.names, text.sum(1), given)
+            control.append(rays.control)
+        return Conditioning(text, torch.cat(control, 1), context, *self._links(instants), rays)
 
     def forward(self, latents: Tensor, timesteps: Tensor, conditioning: Conditioning) -> Tensor:
         self._conditioning = conditioning
         try:
             latents = latents.contiguous(memory_format=torch.channels_last)
-            return self.unet(latents, timesteps, conditioning.text).sample.float()
+            outputs = self.unet(latents, timesteps, conditioning.text).sample.float()
         finally:
             self._conditioning = None
+        if not self.decoder:
+            return outputs
+        return self.decoder(outputs, conditioning.rays, conditioning.context, conditioning.temporal)
 
     def _insert(self, level: int, _: nn.Module, __: Any, features: Tensor) -> Tensor:
         """Runs after a level's last residual block."""
         assert self._conditioning is not None
-        control, context, cross_view, temporal = self._conditioning[1:]
+        control, context, cross_view, temporal, rays = self._conditioning[1:]
+        log_range = _pooled(rays.log_range, features) if rays else None
         features = features + self.controls[level](_pooled(control, features))
         if temporal and str(level) in self.temporal:
-            features = self.temporal[str(level)](features, _pooled(context, features), temporal)
+            features = self.temporal[str(level)](
+                features, _pooled(context, features), temporal, log_range
+            )
         if str(level) in self.cross_view:
-            features = self.cross_view[str(level)](features, features, cross_view)
+            features = self.cross_view[str(level)](features, features, cross_view, log_range)
         return features
 
     def _text(self, settings: list[tuple[str, str]]) -> Tensor:

@@ -9,12 +9,13 @@ import torch
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
 from polecast.core.optional import require
-from polecast.diffusion.model import PATCH, CameraModel
+from polecast.diffusion.decoder import PATCH, UNET_OUTPUTS
+from polecast.diffusion.model import CameraModel
 from polecast.diffusion.views import NAMES, SETTINGS, prompt_of
 
-# From nearly clean to nearly pure noise. Pixels repeat each other, so a vehicle's colour is decided
+# From weak noise to nearly pure noise. Pixels repeat each other, so a vehicle's colour is decided
 # in far stronger noise than a latent's would be.
-_LOG_SNR, _TIMESTEPS = (5.0, -8.0), 250
+_LOG_SNR, _TIMESTEPS = (2.0, -8.0), 250
 _PARTS = ("unet", "vae", "text_encoder")
 
 
@@ -24,14 +25,14 @@ def small_parts() -> dict[str, Any]:
     betas = 1 - signal / np.append(1, signal[:-1])
     unet = {
         "in_channels": 3 * PATCH**2,
-        "out_channels": 3 * PATCH**2,
-        "block_out_channels": [32, 48, 96],
+        "out_channels": UNET_OUTPUTS,
+        "block_out_channels": [32, 48, 64],
         "down_block_types": ["DownBlock2D"] * 3,
         "up_block_types": ["UpBlock2D"] * 3,
         "layers_per_block": 1,
         "norm_num_groups": 8,
         "cross_attention_dim": 32,
-        "attention_head_dim": 3,
+        "attention_head_dim": 2,
     }
     scheduler = {
         "num_train_timesteps": _TIMESTEPS,

@@ -21,13 +21,10 @@ from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
 from polecast.diffusion.config import CameraPreset
 from polecast.diffusion.geometry import Camera, overlap, target_views
 from polecast.diffusion.network import Instant
+from polecast.diffusion.road_map import RoadMap, map_in_view
 from polecast.diffusion.views import (
-    NO_ELEMENTS,
     UNKNOWN,
-    Elements,
     View,
-    map_in_view,
-    road_map,
     setting_of,
     shown_boxes,
 )
@@ -37,7 +34,9 @@ log = logging.getLogger(__name__)
 _CACHE_BYTES = 1.5e9
 _NIGHT_LEVEL = 50  # a real picture whose mean is darker counts as taken at night
 _HISTORY_NS = 2 * 10**9
-_WITHOUT_CONTEXT, _WITHOUT_CONDITIONS, _WITHOUT_PART = 0.4, 0.08, 0.15
+_WITHOUT_CONTEXT, _WITHOUT_CONDITIONS, _WITHOUT_PART = 0.4, 0.05, 0.15
+# A view with no box is kept by this chance, and one with this share of its pixels on boxes always.
+_EMPTY_CHANCE, _BUSY_SHARE = 0.2, 0.1
 
 
 class _Picture(NamedTuple):
@@ -59,13 +58,14 @@ class Recording:
             else:
                 self.instants.append([picture])
         self.stamps_ns = np.array([instant[0].image.stamp_ns for instant in self.instants])
-        self.map, self.setting = NO_ELEMENTS, None
+        self.map: RoadMap | None = None
+        self.setting = None
         if dataset.manifest.scenario and "sha256" in dataset.manifest.origin:  # we simulated it
             try:
                 scenario = load_scenario(
                     dataset.manifest.scenario, {} if seed is None else {"seed": seed}
                 )
-                self.setting, self.map = setting_of(scenario.weather), road_map(scenario)
+                self.setting, self.map = setting_of(scenario.weather), RoadMap(scenario)
             except PolecastError as error:
                 log.warning("%s: its map is not used, because %s", dataset.root, error)
 
@@ -90,16 +90,13 @@ class TrainingViews:
         self._ends = np.cumsum([len(recording.instants) for recording in self.recordings])
         views = int(_CACHE_BYTES / (4 * np.prod(preset.size_px) + 20_000))
         self.view = functools.lru_cache(views)(self._read)
-        self._map = functools.lru_cache(4096)(self._cut_map)
+        self._map = functools.lru_cache(4096)(map_in_view)
 
     def draw(self, rng: np.random.Generator) -> Instant:
         """Draw views that overlap, and context frames from before or after them, near or far."""
-        number = int(rng.integers(self._ends[-1]))
-        r = int(np.searchsorted(self._ends, number, side="right"))
+        r, k, first = self._draw_view(rng)
         recording, preset = self.recordings[r], self._preset
-        k = number - int(self._ends[r]) + len(recording.instants)
         cameras = [picture.camera for picture in recording.instants[k]]
-        first = int(rng.integers(len(cameras)))
         # Each further view is drawn by its overlap with the first.
         odds = np.array([overlap(cameras[first], camera) + 1e-3 for camera in cameras]) ** 2
         others = [
@@ -126,8 +123,15 @@ class TrainingViews:
             uses_identity=rng.random() > _WITHOUT_PART,
         )
 
-    def _cut_map(self, r: int, camera: Camera) -> Elements:
-        return map_in_view(self.recordings[r].map, camera)
+    def _draw_view(self, rng: np.random.Generator) -> tuple[int, int, int]:
+        """Return a recording, an instant and a camera. An empty street teaches little."""
+        while True:
+            number = int(rng.integers(self._ends[-1]))
+            r = int(np.searchsorted(self._ends, number, side="right"))
+            k = number - int(self._ends[r]) + len(self.recordings[r].instants)
+            c = int(rng.integers(len(self.recordings[r].instants[k])))
+            if rng.random() < _EMPTY_CHANCE + self.view(r, k, c).covered.mean() / _BUSY_SHARE:
+                return r, k, c
 
     def _read(self, r: int, k: int, c: int) -> View:
         recording = self.recordings[r]
@@ -140,9 +144,8 @@ class TrainingViews:
         if recording.setting is None and len(labels):  # an import's world need not be level
             up = labels.rotations()[:, :, 2].mean(axis=0)
         setting = recording.setting or (UNKNOWN, "night" if pixels.mean() < _NIGHT_LEVEL else "day")
-        return View(
-            camera, shown_boxes(labels, camera.lens), self._map(r, camera), setting, up, pixels
-        )
+        pieces, ground = self._map(recording.map, camera)
+        return View(camera, shown_boxes(labels, camera.lens), pieces, setting, up, pixels, ground)
 
 
 def resized(colour: np.ndarray, size_px: tuple[int, int]) -> np.ndarray:

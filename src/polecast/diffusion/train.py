@@ -85,7 +85,7 @@ def train_camera(
     settings, digest = _survey(views)
     config = CameraModelConfig(
         preset=PRESETS[preset],
-        has_map=any(len(recording.map.id) for recording in views.recordings),
+        has_map=any(recording.map for recording in views.recordings),
         settings=settings,
         training={"steps": steps, "seed": seed, "data": digest},
         **parts,

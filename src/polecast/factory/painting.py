@@ -25,13 +25,11 @@ from polecast.diffusion.geometry import Camera
 from polecast.diffusion.model import CameraModel
 from polecast.diffusion.network import Instant
 from polecast.diffusion.recordings import resized
+from polecast.diffusion.road_map import RoadMap, map_in_view
 from polecast.diffusion.views import (
-    NO_ELEMENTS,
     SETTINGS,
     UNKNOWN,
     View,
-    map_in_view,
-    road_map,
     setting_of,
     shown_boxes,
 )
@@ -97,13 +95,14 @@ class SequencePainter:
             Camera.create(one.lens.resized(*preset.size_px), one.unit.world_from_sensor(one.sensor))
             for one in renderers
         ]
-        pieces = road_map(scenario) if self.model.config.has_map else NO_ELEMENTS
-        maps = [map_in_view(pieces, camera) for camera in cameras]
+        road_map = RoadMap(scenario) if self.model.config.has_map else None
+        maps = [map_in_view(road_map, camera) for camera in cameras]
         begin()
 
         def view(c: int, labels: Boxes, picture: np.ndarray | None = None) -> View:
             boxes, up = shown_boxes(labels, cameras[c].lens), cameras[c].world_from_camera[2, :3]
-            return View(cameras[c], boxes, maps[c], self._setting, up, picture)
+            pieces, ground = maps[c]
+            return View(cameras[c], boxes, pieces, self._setting, up, picture, ground)
 
         @functools.lru_cache((preset.context_frames + 1) * len(cameras))
         def stored(due: _Picture) -> View:
