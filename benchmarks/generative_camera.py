@@ -21,7 +21,7 @@ from scipy import ndimage
 import polecast
 from polecast.factory import painting
 
-FIRST_SEED = 1000  # training has the seeds from 0
+FIRST_SEED = 2000  # training has the seeds from 0, and the design was chosen on others below this
 VEHICLES = ["car", "van", "truck", "bus"]
 CHANGED_LEVELS = 15  # of 255, in any channel
 LEAST_PIXELS = 160  # at 256 x 144, so 40 of the model's
@@ -123,6 +123,18 @@ def colour_changes(video: Video, step: int) -> list[float]:
     ]
 
 
+def colour_spread(videos: list[Video]) -> float:
+    """Return how far two vehicles' mean colours usually differ. All grey would look steady too."""
+    colours = np.array(
+        [
+            frame.colour[frame.mask == row + 1].mean(axis=0)
+            for frame in itertools.chain(*videos)
+            for row in clear_vehicles(frame)
+        ]
+    )
+    return np.abs(colours - np.random.default_rng(0).permutation(colours)).mean()
+
+
 def report(name: str, runs: list[list[Video]], rendered: list[list[Video]], rate_hz: int) -> None:
     every = list(itertools.chain(*runs))
     ious, chance, strict = np.vstack(list(map(outline_ious, every, itertools.chain(*rendered)))).T
@@ -138,7 +150,8 @@ def report(name: str, runs: list[list[Video]], rendered: list[list[Video]], rate
         f"  outline IoU {ious.mean():.2f}; {(ious >= 0.5).mean():.0%} of {len(ious)} reach 0.5; "
         f"chance {chance.mean():.2f}; with shadows as errors {strict.mean():.2f}\n"
         f"  two views differ by {street:.1f} levels on the street, and {actors:.1f} on actors\n"
-        f"  a vehicle's colour changes by {changes.mean():.1f} levels in 0.5 s ({len(changes)})",
+        f"  a vehicle's colour changes by {changes.mean():.1f} levels in 0.5 s ({len(changes)}); "
+        f"two vehicles differ by {colour_spread(every):.1f}",
         flush=True,
     )
 

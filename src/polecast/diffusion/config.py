@@ -48,8 +48,8 @@ PRESETS = {
         instants_a_step=3,
         views_an_instant=2,
         learning_rate=6e-3,
-        sampling_steps=8,
-        guidance=1.0,
+        sampling_steps=4,
+        guidance=1.5,
         decoder_width=96,
     ),
     "large": CameraPreset(
