@@ -75,7 +75,7 @@ def car_shares(dataset: Dataset, dark_range_m: float, bodies: list[Body]) -> np.
     """Return (4, N): each well-seen car's range, and its real, simulated and plain share."""
     frames = [frame for frame in dataset[:: len(dataset) // FRAMES + 1] if frame.labels]
     info = next(info for info in dataset.manifest.sensors if info.key == dataset.sensors[0])
-    world_from_source, origin_m = _level_world(dataset, info, frames)
+    world_from_source, origin_m = _level_world(dataset)
     with tempfile.TemporaryDirectory() as folder:
         path = polecast.make_twin(dataset, folder, all_frames=True)
         lidar = _twin_lidar(read_twin(path.with_name("twin.npz")), info, origin_m[2])
