@@ -90,3 +90,11 @@ def test_the_camera_model_paints_the_same(tmp_path):
     with Image.open(model / "second-picture.png") as stored:
         difference = dataset.pictures[-1].read().colour.astype(int) - np.array(stored)
     assert np.abs(difference).mean() < 1
+
+
+def test_the_camera_model_with_a_decoder_paints_the_same(tmp_path):
+    model = HERE / "camera-model-with-decoder"
+    dataset = polecast.generate(HERE / "scenario.yaml", tmp_path, frames=2, camera_model=model)
+    with Image.open(model / "second-picture.png") as stored:
+        difference = dataset.pictures[-1].read().colour.astype(int) - np.array(stored)
+    assert np.abs(difference).mean() < 1
