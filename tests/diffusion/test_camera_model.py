@@ -95,6 +95,10 @@ def test_each_part_of_the_conditioning_reaches_the_picture(data, model):
         assert (loaded.sample(instant, [1, 2]) != usual).any()
 
 
+def test_a_model_that_has_seen_no_roads_is_given_no_map(model):
+    assert not config.read_config(model).has_map
+
+
 def test_context_frames_are_drawn_from_before_and_after(data):
     views = recordings.TrainingViews([data], config.PRESETS["small"], lambda *_: None)
     rng, gaps_s = np.random.default_rng(0), []

@@ -65,7 +65,8 @@ class Recording:
                 scenario = load_scenario(
                     dataset.manifest.scenario, {} if seed is None else {"seed": seed}
                 )
-                self.setting, self.map = setting_of(scenario.weather), RoadMap(scenario)
+                self.setting, road_map = setting_of(scenario.weather), RoadMap(scenario)
+                self.map = road_map if len(road_map.pieces.id) else None
             except PolecastError as error:
                 log.warning("%s: its map is not used, because %s", dataset.root, error)
 
