@@ -211,6 +211,9 @@ class Bench:
                 return f"{name} is neither the old file nor the new one"
         if self.case.is_page:  # the camera's file and the manifest are each whole by themselves
             return None if "out/dataset.json" in left else "the manifest is lost"
+        if self.case.command == "train-camera":
+            is_whole = all(left.get(name) == data for name, data in new.items())
+            return None if is_whole or _is_refused("out") else "an unfinished model can be loaded"
         if self.case.command in ("train", "crossval"):
             for name in (name for name in left if name.endswith("config.json")):
                 model = {key for key in new if key.startswith(name.removesuffix("config.json"))}
@@ -223,6 +226,17 @@ class Bench:
         if "out/dataset.json" in left and "unfinished" not in _warnings_on_opening("out"):
             return "the unfinished dataset opens with no warning"
         return None
+
+
+def _is_refused(camera_model: str) -> bool:
+    """Whether a camera model is refused, with the message that says how to finish it."""
+    from polecast.diffusion.model import CameraModel
+
+    try:
+        CameraModel.load(camera_model)
+    except polecast.PolecastError as error:
+        return "has not ended" in str(error)
+    return False
 
 
 def _warnings_on_opening(folder: str) -> str:
