@@ -44,6 +44,7 @@ def test_training_on_a_scenario_resumes_exactly_across_a_change_of_site(tmp_path
     monkeypatch.setattr(scenario_crops, "_TUNING_SITES", 1)
     monkeypatch.setattr(randomisation, "FRAMES_A_SITE", 3)
     monkeypatch.setattr(fitting, "_SAVE_EVERY_S", 0)
+    monkeypatch.setattr(fitting, "_WORK_PER_SAVE", 0)
     options = {"preset": "two-stage", "steps": 5, "range_m": 30}
 
     def interrupt(task, done, total):

@@ -65,6 +65,7 @@ def test_training_is_seeded_and_resumes_exactly(data, tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(fitting, "_SAVE_EVERY_S", 0)
+    monkeypatch.setattr(fitting, "_WORK_PER_SAVE", 0)
     with pytest.raises(KeyboardInterrupt):
         polecast.train(data[:10], tmp_path / "a", steps=6, progress=interrupt, **QUICK)
     with pytest.raises(PolecastError, match="has not ended"):

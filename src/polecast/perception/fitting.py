@@ -27,6 +27,7 @@ from polecast.perception.onnx_export import onnx_files
 
 _CHECKPOINT = "checkpoint-{}.safetensors"
 _SAVE_EVERY_S = 30.0
+_WORK_PER_SAVE = 20  # times as long as the last save took, so a large model saves less often
 _UNTUNED = {"thresholds": None, "track_thresholds": None}
 _WARM_UP_SHARE, _LONGEST_WARM_UP = 0.08, 500
 
@@ -132,9 +133,7 @@ def fit(
                 state |= {f"{k}/{name}": value for name, value in optimiser.state[weight].items()}
             save_tensors(checkpoint, state | {"run/steps": torch.tensor(step + 1)})
             saved_s = time.monotonic()
-            period_s = max(
-                _SAVE_EVERY_S, 20 * (saved_s - saving_s)
-            )  # a large model saves less often
+            period_s = max(_SAVE_EVERY_S, _WORK_PER_SAVE * (saved_s - saving_s))
         progress("Steps" if phase == "detector" else f"Steps of {phase}", step + 1, steps)
 
 
