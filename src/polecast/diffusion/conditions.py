@@ -13,7 +13,7 @@ from polecast.diffusion.views import Elements, View
 
 BOX_GRID, MAP_GRID, IDENTITY_GRID = (6, 4, 4), (4, 2, 1), (3, 2, 2)
 ELEMENT_FEATURES, _HIDDEN = 12, 64
-USUAL_RANGE_M, _STEP_M = 20.0, 1e-3
+_USUAL_RANGE_M, _STEP_M = 20.0, 1e-3
 _NEARNESS = 10  # where keypoints meet, each counts by this power of its inverse range
 
 
@@ -50,8 +50,8 @@ class ElementBatch(NamedTuple):
             [
                 np.log(elements.size_m.clip(0.1)) - 0.7,
                 2 * sight,
-                np.log(range_m / USUAL_RANGE_M),
-                np.log(range_m[:, 0] / USUAL_RANGE_M / focal_px[self.view]),
+                np.log(range_m / _USUAL_RANGE_M),
+                np.log(range_m[:, 0] / _USUAL_RANGE_M / focal_px[self.view]),
                 np.einsum("nij,nj->ni", poses[self.view], elements.rotation[:, :, 0]),
                 (elements.centre_m / range_m)[:, :2],
             ]
@@ -145,7 +145,7 @@ class ElementEncoder(nn.Module):
         shares = shares * (points.area * height * width).clamp(max=8)[..., None]
         first = torch.as_tensor(batch.view * height * width, device=xy.device)[:, None, None]
         pixel = (first + (corners[..., 1] * width + corners[..., 0]).long() * is_inside).flatten()
-        nearness = (USUAL_RANGE_M / points.range_m.clamp(1, 300)) ** _NEARNESS
+        nearness = (_USUAL_RANGE_M / points.range_m.clamp(1, 300)) ** _NEARNESS
         weights, empty = (
             shares.detach() * nearness[..., None],
             xy.new_zeros(len(batch.views) * height * width),

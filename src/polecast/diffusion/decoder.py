@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from polecast.diffusion.camera_modelling import Link
-from polecast.diffusion.conditions import ELEMENT_FEATURES, USUAL_RANGE_M, ElementBatch
+from polecast.diffusion.conditions import ELEMENT_FEATURES, ElementBatch
 from polecast.diffusion.ray_casting import cast_at_boxes
 
 PATCH = 2  # with no VAE, a latent pixel is a square of this many pixels a side
@@ -27,6 +27,7 @@ _LAYERS = 3  # of boxes along a ray
 _MARGIN_M = 0.15  # around a box, for its soft edge and the shade under it
 _FREQUENCIES = (3.0, 6.0, 12.0)
 _INTO_BOX_M = 0.7  # how far a ray usually goes into a box before it meets the object
+_USUAL_RANGE_M = 20.0
 
 
 class Rays(NamedTuple):
@@ -98,7 +99,7 @@ class LayerDecoder(nn.Module):
         control = [
             functional.pixel_unshuffle(known[:, 1:5], PATCH),
             functional.avg_pool2d(known[:, 5:], PATCH),
-            (log_range - np.log(USUAL_RANGE_M)).nan_to_num(),
+            (log_range - np.log(_USUAL_RANGE_M)).nan_to_num(),
             log_range.isfinite(),
         ]
         indices = pixel * _LAYERS + layer, row // PATCH * (width // PATCH) + column // PATCH, box

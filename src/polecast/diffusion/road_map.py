@@ -13,7 +13,7 @@ from polecast.diffusion.views import MAP_KINDS, NAMES, NO_ELEMENTS, Elements, Gr
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.site.ground import build_ground
 from polecast.scenarios.site.lanes import resampled
-from polecast.scenarios.site.surfaces import paint_m
+from polecast.scenarios.site.surfaces import stripes_m
 
 _PIECE_M, _THINNEST_M = 3.0, 0.01
 _MAP_RANGE_M, _MARKING_RANGE_M, _MOST_PIECES = 90.0, 35.0, 320
@@ -101,7 +101,8 @@ class RoadMap:
         if self._ground.road is None:
             return np.array([])
         level = self._ground.road.levels[0]
-        paint = shapely.union_all(shapely.polygons(paint_m(level)))
+        stripes = np.vstack([np.empty((0, 4, 2)), *map(stripes_m, level.lane_map.markings)])
+        paint = shapely.union_all(shapely.polygons(stripes))
         areas = np.array([level.carriageway, level.pavement, paint])
         shapely.prepare(areas)
         return areas

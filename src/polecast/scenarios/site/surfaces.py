@@ -39,7 +39,8 @@ def _paving(level: Level, surface: Surface | None) -> Iterator[Mesh]:
     yield sheet(level.pavement, KERB_M, Material.CONCRETE, surface)
     for kerb in shapely.get_rings(shapely.get_parts(level.pavement)):
         yield band(shapely.get_coordinates(kerb), (GRASS_M, KERB_M), Material.CONCRETE, surface)
-    yield patches(paint_m(level), _PAINT_M, Material.LANE_PAINT, surface)
+    paint_m = np.vstack([np.empty((0, 4, 2)), *map(stripes_m, level.lane_map.markings)])
+    yield patches(paint_m, _PAINT_M, Material.LANE_PAINT, surface)
 
 
 def _deck(level: Level, surface: Surface | None) -> Iterator[Mesh]:
@@ -52,12 +53,7 @@ def _deck(level: Level, surface: Surface | None) -> Iterator[Mesh]:
         yield band(shapely.get_coordinates(edge), (-_DECK_M, GRASS_M), Material.CONCRETE, surface)
 
 
-def paint_m(level: Level) -> np.ndarray:
-    """(N, 4, 2) the corners of each dash of all the level's markings."""
-    return np.vstack([np.empty((0, 4, 2)), *map(_stripes_m, level.lane_map.markings)])
-
-
-def _stripes_m(marking: Marking) -> np.ndarray:
+def stripes_m(marking: Marking) -> np.ndarray:
     """(N, 4, 2) the corners of each dash."""
     line = shapely.LineString(marking.line_m[:, :2])
     if line.length < 0.1:
