@@ -22,7 +22,8 @@ from polecast.datasets import writer
 from polecast.datasets.exporting.sample import POSES_NAME
 from polecast.datasets.formats import dair, kitti, nuscenes_in, openlabel, opv2v, plain, sustech
 from polecast.datasets.importing import capture
-from polecast.datasets.importing.sensor import ImportedSensor, read_source_frame
+from polecast.datasets.importing.frames import read_source_frame
+from polecast.datasets.importing.sensor import ImportedSensor
 from polecast.datasets.importing.source import (
     NO_LABELS,
     Details,
