@@ -22,9 +22,9 @@ from tracking_metrics import VEHICLES, score_tracks
 
 import polecast
 from polecast.datasets.ground import fit_ground_plane
+from polecast.datasets.levelled import LevelledDataset
 from polecast.perception.config import model_folder
 from polecast.perception.inference import OnnxDetector
-from polecast.perception.levelled import LevelledDataset
 
 LABELLED = {
     "DAIR-V2X": "dair-v2x-c/infrastructure-side",

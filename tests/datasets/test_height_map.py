@@ -4,7 +4,7 @@ from helpers import box, flat, rotation
 
 import polecast
 from polecast.datasets.height_map import fit_height_map
-from polecast.perception.levelled import LevelledDataset
+from polecast.datasets.levelled import LevelledDataset
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -9,7 +9,7 @@ from tracking_metrics import VEHICLES, score_tracks
 
 import polecast
 from polecast import PolecastError
-from polecast.perception.levelled import LevelledDataset
+from polecast.datasets.levelled import LevelledDataset
 
 ACTORS = [
     {"shape": "saloon", "position_m": [14, -4], "yaw_deg": 20},

@@ -6,13 +6,13 @@ from helpers import flat
 import polecast
 from polecast import PolecastError
 from polecast.core.geometry.overlap import paired_iou, upright
+from polecast.datasets.levelled import LevelledDataset
 from polecast.learning import randomisation, scenario_crops
 from polecast.perception import fitting
 from polecast.perception.config import model_folder
 from polecast.perception.decoding import Proposals
 from polecast.perception.detector import Detector
 from polecast.perception.inference import OnnxDetector
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import approximate_iou
 from polecast.perception.refinement import corrected, corrections_to, refiner_inputs
 

@@ -9,11 +9,11 @@ from helpers import flat
 import polecast
 from polecast import PolecastError
 from polecast.core.geometry.overlap import paired_iou
+from polecast.datasets.levelled import LevelledDataset
 from polecast.perception import fitting
 from polecast.perception.config import PRESETS, ModelConfig
 from polecast.perception.crops import DatasetCrops
 from polecast.perception.detector import Detector
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import generalised_iou
 
 TRAFFIC = {"mix": {"saloon": 1, "suv": 1}, "sampler": {"objects": [12, 16], "choices": 1}}

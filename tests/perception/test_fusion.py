@@ -6,10 +6,10 @@ from safetensors.torch import load_file, save_file
 
 import polecast
 from polecast import PolecastError
+from polecast.datasets.levelled import LevelledDataset
 from polecast.perception.config import PRESETS, ModelConfig
 from polecast.perception.crops import DatasetCrops
 from polecast.perception.detector import Detector
-from polecast.perception.levelled import LevelledDataset
 
 TRAFFIC = {
     "mix": {"box": 1},

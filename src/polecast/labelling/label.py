@@ -17,6 +17,7 @@ from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.importing.estimates import sector_m
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
 from polecast.labelling import trajectories
@@ -25,7 +26,6 @@ from polecast.labelling.report import Tally, report_html
 from polecast.labelling.store import Store
 from polecast.perception.config import PRETRAINED
 from polecast.perception.inference import BaseDetector, check_min_score, load_detector
-from polecast.perception.levelled import LevelledDataset
 
 
 def label(

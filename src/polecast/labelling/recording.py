@@ -9,6 +9,7 @@ import numpy as np
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress, upright
 from polecast.core.geometry.pose import invert, wrap_angle
+from polecast.datasets.levelled import LevelledDataset
 from polecast.labelling.background import MIN_FRAMES, STANDING_M, Background
 from polecast.labelling.detections import FLIPS, detect_flipped
 from polecast.labelling.scoring import MOST_GAIN, judge, mean_score, with_odds
@@ -18,7 +19,6 @@ from polecast.labelling.tracker import LONGEST_STEP_S, Tracker
 from polecast.perception.columns import SIZE, YAW
 from polecast.perception.groups import is_vehicle_group
 from polecast.perception.inference import BaseDetector
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.slices import thinned
 
 log = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert
 from polecast.datasets.ground import fit_ground_plane
 from polecast.datasets.height_map import HeightMap, fit_height_map
+from polecast.datasets.levelled import level_points
 from polecast.datasets.levelling import level_from_sensor
 from polecast.labelling.detections import FLIPS, detect_flipped
 from polecast.labelling.online import OnlineTracker
 from polecast.perception.inference import BaseDetector
-from polecast.perception.levelled import level_points
 
 log = logging.getLogger(__name__)
 _GROUND_FRAMES = 8  # the height map is fitted to the first frame, and again to this many

@@ -5,8 +5,8 @@ from typing import TextIO
 import numpy as np
 
 from polecast.core.geometry.boxes import Boxes
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import Dataset
-from polecast.perception.levelled import LevelledDataset
 
 HEADER = "time_s,id,class,x,y,yaw_deg,length,width,height\n"
 

@@ -8,9 +8,9 @@ import numpy as np
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert, make_pose
 from polecast.datasets.height_map import fit_height_map
+from polecast.datasets.levelled import level_points
 from polecast.learning.sensor_flaws import SensorFlaws, lost_returns
 from polecast.learning.simulated_frames import SimulatedFrame, simulate_instants
-from polecast.perception.levelled import level_points
 from polecast.perception.slices import thinned
 from polecast.scenarios.schema import Scenario
 from polecast.scenarios.seeds import stream

@@ -7,9 +7,9 @@ import torch
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.datasets.levelled import level_points
 from polecast.learning.simulated_frames import require_pole_lidar, simulate_instants
 from polecast.perception.groups import parse_groups
-from polecast.perception.levelled import level_points
 from polecast.perception.torch_dataset import torch_item
 from polecast.scenarios.load import ScenarioSource, load_scenario
 

@@ -20,6 +20,7 @@ from polecast.core.names import find_name, match_name
 from polecast.core.optional import require
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Workers, worthwhile_workers
+from polecast.datasets.levelled import LevelledDataset, frames_for
 from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
 from polecast.datasets.reader import Dataset, DatasetSource
 from polecast.datasets.splits import split
@@ -54,7 +55,6 @@ from polecast.perception.groups import (
     with_vehicles_joined,
 )
 from polecast.perception.inference import BaseDetector
-from polecast.perception.levelled import LevelledDataset, frames_for
 from polecast.perception.loss import detection_loss
 from polecast.perception.metrics import Matches, MatchingRules
 from polecast.perception.refiner import refinement_loss

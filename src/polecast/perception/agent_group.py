@@ -8,9 +8,9 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import invert, make_pose
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.merging import instants, unplaced
 from polecast.datasets.reader import DatasetSource, as_dataset
-from polecast.perception.levelled import LevelledDataset
 
 
 def aligned_from_sensor(level_from_sensor: np.ndarray, world_from_sensor: np.ndarray) -> np.ndarray:

@@ -18,12 +18,12 @@ from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.running.progress import Progress
 from polecast.datasets.images import CameraImage
 from polecast.datasets.labels import read_labels
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.levelling import LevelFrame
 from polecast.perception.augmentation import Augmentation
 from polecast.perception.columns import SIZE, YAW
 from polecast.perception.config import ModelConfig
 from polecast.perception.groups import group_numbers
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, ROAD_M, Pillars
 from polecast.perception.slices import thinned

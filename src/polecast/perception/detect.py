@@ -10,10 +10,10 @@ from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
 from polecast.datasets.images import projected_boxes_px
+from polecast.datasets.levelled import LevelledDataset, frames_for
 from polecast.datasets.picture_frames import PictureFrames
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset
 from polecast.perception.inference import check_min_score, load_detector
-from polecast.perception.levelled import LevelledDataset, frames_for
 
 
 def detect(

@@ -14,10 +14,10 @@ from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
 from polecast.datasets.reader import Dataset, DatasetSource
 from polecast.perception.groups import Groups, parse_groups
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, match, rates
 
 log = logging.getLogger(__name__)

@@ -15,6 +15,7 @@ from polecast.core.geometry.pose import wrap_angle
 from polecast.core.optional import require
 from polecast.datasets.height_map import HeightMap
 from polecast.datasets.images import CameraImage
+from polecast.datasets.levelled import LevelledDataset
 from polecast.perception.columns import BOX_OUTPUTS, SIZE, YAW
 from polecast.perception.config import ONNX_NAMES, ModelConfig, model_folder, read_finished_config
 from polecast.perception.decoding import (
@@ -26,7 +27,6 @@ from polecast.perception.decoding import (
     propose,
 )
 from polecast.perception.groups import group_numbers
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, match
 from polecast.perception.pillars import ROAD_M, Pillars
 from polecast.perception.refinement import RefinerInputs, refined_candidates, refiner_inputs

@@ -8,9 +8,9 @@ import torch
 from polecast.core.classes import CLASSES
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import upright
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import DatasetSource
 from polecast.perception.groups import Groups, group_numbers, parse_groups
-from polecast.perception.levelled import LevelledDataset
 
 
 class TorchDataset(torch.utils.data.Dataset):

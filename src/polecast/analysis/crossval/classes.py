@@ -7,7 +7,7 @@ import pandas as pd
 
 from polecast.analysis.crossval.report import Cell
 from polecast.core.classes import CLASSES
-from polecast.perception.levelled import LevelledDataset
+from polecast.datasets.levelled import LevelledDataset
 
 
 def class_table(cells: Sequence[Cell], tests: Mapping[str, LevelledDataset]) -> pd.DataFrame:

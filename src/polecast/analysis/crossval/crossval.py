@@ -17,6 +17,7 @@ from polecast.core.files.outputs import Outputs
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.checks.leaks import find_leaks, fingerprint
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, dataset_paths
 from polecast.datasets.splits import split
 from polecast.learning.train import train, tuned_thresholds
@@ -25,7 +26,6 @@ from polecast.perception.detector import Detector
 from polecast.perception.fitting import OtherModelError, remove_model
 from polecast.perception.groups import parse_groups
 from polecast.perception.inference import BaseDetector, load_detector
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules, rates
 
 log = logging.getLogger(__name__)

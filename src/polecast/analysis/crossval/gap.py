@@ -8,9 +8,9 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.geometry.boxes import Boxes
+from polecast.datasets.levelled import LevelledDataset
 from polecast.perception.columns import INTENSITY
 from polecast.perception.groups import group_numbers
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import MatchingRules
 from polecast.viewing.report import panels
 

@@ -9,8 +9,8 @@ import shapely
 
 from polecast.analysis.crossval.gap import gap_figure
 from polecast.core.geometry.overlap import footprints
+from polecast.datasets.levelled import LevelledDataset
 from polecast.perception.config import PRETRAINED
-from polecast.perception.levelled import LevelledDataset
 from polecast.perception.metrics import Matches, MatchingRules
 from polecast.viewing.report import Page, panels, plain_text_plots
 

@@ -85,8 +85,8 @@ def _score(
     region: Region,
 ) -> np.ndarray:
     """Count true positives, detections and labels, in the merged cloud of these mounts."""
+    from polecast.datasets.levelled import level_points
     from polecast.datasets.levelling import LevelFrame
-    from polecast.perception.levelled import level_points
     from polecast.perception.metrics import MatchingRules, match
 
     lidars = [
