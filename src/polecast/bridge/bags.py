@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Protocol
 
+from polecast.bridge.bag_files import METADATA_KEY, METADATA_NAME, bag_format, path_for_rosbags
 from polecast.bridge.messages.common import Message, plain_topic, plain_type
 from polecast.bridge.messages.definitions import as_message, full_type, typestore
 from polecast.bridge.rosbridge.session import Tap
-from polecast.captures.pcap import is_capture
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_yaml
 from polecast.core.running.progress import Progress
@@ -21,7 +21,6 @@ TopicFilter = Callable[[str, str], bool]
 # and the message count (0: unknown).
 _Entry = tuple[str, str, Callable[[], Message], int, int]
 _SENDER = 0
-_ROS1_MAGIC = b"#ROSBAG V2.0"
 # ROS 2 bags from before Iron hold no definitions.
 _PACKET_TYPES = {
     "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
@@ -43,16 +42,6 @@ class PacketTap(Protocol):
         """Take a message with the time at which the bag received it."""
 
 
-def find_bag(path: Path) -> Path:
-    """Return the bag's own file or folder, given that, its metadata file or a folder above it."""
-    if not path.exists():
-        raise PolecastError(f"{path}: no such file. Check the path.")
-    if is_capture(path):
-        raise PolecastError(f"{path}: is a packet capture, not a bag. Use `polecast import`.")
-    path = path.parent if path.name == "metadata.yaml" else path
-    return _only_bag(path) if path.is_dir() and not (path / "metadata.yaml").exists() else path
-
-
 def topic_types(path: Path) -> dict[str, str]:
     """Return the type of each topic that has messages, as far as the bag can be read."""
     types: dict[str, str] = {}
@@ -64,8 +53,11 @@ def topic_types(path: Path) -> dict[str, str]:
 
 def play_bag(
     path: Path, tap: Tap, wants: TopicFilter, packets: PacketTap, progress: Progress
-) -> Iterator[None]:
-    """Hand the wanted messages of a bag from `find_bag` to the taps, yielding after each."""
+) -> Iterator[int]:
+    """Hand the wanted messages of a bag from `find_bag` to the taps.
+
+    After each message, yield the time in nanoseconds at which the bag received it.
+    """
 
     def either_wants(topic: str, type_name: str) -> bool:
         return wants(topic, type_name) or packets.wants(topic, type_name)
@@ -95,31 +87,24 @@ def play_bag(
             tap.refused(_SENDER, str(error))
         done += 1
         progress("Messages", done, total)
-        yield
+        yield logged_ns
 
 
 def is_polecast_export(path: Path) -> bool:
-    """Return whether the path is an MCAP file that polecast wrote, or a folder with one."""
+    """Return whether a bag from `find_bag` is an MCAP file that polecast wrote."""
     from mcap.reader import NonSeekingReader
 
     try:
-        with (path if path.is_file() else _only_bag(path)).open("rb") as file:
+        if path.is_dir():  # `ros2 bag reindex` has given it metadata
+            (path,) = path.glob("*.mcap")
+        with path.open("rb") as file:
             return NonSeekingReader(file).get_header().library.startswith("polecast")
     except Exception:  # it is no MCAP file; `play_bag` names any fault
         return False
 
 
 def _is_mcap(path: Path) -> bool:
-    return path.suffix.lower() == ".mcap"
-
-
-def _only_bag(folder: Path) -> Path:
-    endings = (".bag", ".bag.active", ".mcap", ".db3")
-    names = sorted(p.name for p in folder.iterdir() if p.name.lower().endswith(endings))
-    if len(names) != 1:
-        found = f"several bags, such as {names[0]}. Name one" if names else "no bag. Check the path"
-        raise PolecastError(f"{folder} has no metadata.yaml, and holds {found}.")
-    return folder / names[0]
+    return bag_format(path) == "mcap"
 
 
 def _decoded(decode: Callable[[], Message], topic: str) -> Message:
@@ -152,28 +137,18 @@ def _without_definition(raw: bytes, type_name: str) -> Any:
         return _ros2_types(is_foxy=True).deserialize_cdr(raw, type_name)
 
 
-class _Ros1Path(type(Path())):  # type: ignore[misc]
-    """rosbags tells a ROS 1 bag by its suffix, which a `.bag.active` does not have."""
-
-    suffix = ".bag"
-
-
 def _open_rosbag(path: Path) -> Any:
     from rosbags.highlevel import AnyReader
 
     paths = [path]
     if path.is_dir():
         # rosbags refuses a folder whose topics name no serialization format, but reads its files.
-        info = read_yaml(path / "metadata.yaml")["rosbag2_bagfile_information"]
+        info = read_yaml(path / METADATA_NAME)[METADATA_KEY]
         topics = (entry["topic_metadata"] for entry in info["topics_with_message_count"])
         is_unnamed = not all(topic.get("serialization_format") for topic in topics)
         if is_unnamed and (info.get("compression_mode") or "none").lower() == "none":
             paths = [path / Path(name).name for name in info["relative_file_paths"]]
-    else:
-        with path.open("rb") as file:
-            if file.read(len(_ROS1_MAGIC)) == _ROS1_MAGIC:
-                paths = [_Ros1Path(path)]
-    return AnyReader(paths, default_typestore=_ros2_types())
+    return AnyReader([path_for_rosbags(one) for one in paths], default_typestore=_ros2_types())
 
 
 def _rosbag_topics(path: Path) -> Iterator[tuple[str, str]]:

@@ -84,6 +84,13 @@ def record(
         ),
     ] = None,
     stamp_offset: StampOffset = 0.0,
+    keep_stamps: Annotated[
+        bool,
+        typer.Option(
+            "--keep-stamps",
+            help="Keep header stamps even if they stand still or are on a sensor's own clock.",
+        ),
+    ] = False,
     max_gap: Annotated[
         float,
         typer.Option(metavar="S", help="Interpolate boxes over gaps of at most this many seconds."),
@@ -114,6 +121,7 @@ def record(
             sensors=sensors or (),
             scenario=scenario,
             stamp_offset_s=stamp_offset,
+            keep_stamps=keep_stamps,
             max_gap_s=max_gap,
             intensity_max=intensity_max,
             frames=frames,

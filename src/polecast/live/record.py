@@ -4,7 +4,6 @@ import contextlib
 import logging
 import math
 import os
-import queue
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from polecast.bridge import ros_tcp
-from polecast.bridge.bags import find_bag, is_polecast_export, play_bag, topic_types
+from polecast.bridge.bag_files import find_bag
+from polecast.bridge.bags import is_polecast_export, play_bag, topic_types
 from polecast.bridge.lgsvl.rig import (
     CameraMount,
     LidarMount,
@@ -25,7 +25,9 @@ from polecast.bridge.lgsvl.rig import (
 )
 from polecast.bridge.messages.common import plain_topic
 from polecast.bridge.profiles import DEFAULT_PROFILE, Profile, find_profile
+from polecast.bridge.recording.clocks.common_clock import CommonClock
 from polecast.bridge.recording.inbox import Inbox
+from polecast.bridge.recording.intake import Intake
 from polecast.bridge.recording.interpolate import interpolate
 from polecast.bridge.recording.labeller import PairingSettings
 from polecast.bridge.recording.packets import PacketTopics
@@ -55,6 +57,7 @@ log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
 _RATES_EVERY_S = 3.0
 _TICK_S = 0.1
+_LONGEST_LATENCY_S = 2.0  # a larger --stamp-offset is the difference between two clocks
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ def record(
     sensors: Sequence[PathLike] = (),
     scenario: ScenarioSource | None = None,
     stamp_offset_s: float = 0.0,
+    keep_stamps: bool = False,
     max_gap_s: float = 0.5,
     intensity_max: float | None = None,
     frames: int | None = None,
@@ -120,6 +124,8 @@ def record(
         scenario: A scenario, which gives each sensor's pose in the world frame. The poses are not
             checked against the simulator.
         stamp_offset_s: Seconds to add to each cloud's stamp before it is paired with boxes.
+        keep_stamps: Whether to keep every header stamp as it is. By default, stamps that stand
+            still or are on a sensor's own clock give way to the times of arrival, with a warning.
         max_gap_s: The longest gap between two box messages to interpolate across, in seconds.
         intensity_max: The sender's intensity value that is stored as 1. The default is inferred
             from each sensor's first cloud with a non-zero intensity.
@@ -152,7 +158,8 @@ def record(
         raise PolecastError("--duration is for live inputs. To take part of a bag, give --frames.")
     if not math.isfinite(stamp_offset_s):
         raise PolecastError(f"--stamp-offset is {stamp_offset_s}. Give seconds.")
-    if bag is not None and profile == DEFAULT_PROFILE and is_polecast_export(Path(bag)):
+    bag_path = None if bag is None else find_bag(Path(bag))
+    if bag_path and profile == DEFAULT_PROFILE and is_polecast_export(bag_path):
         profile = "ros"
     settings = PairingSettings(
         find_profile(profile, anchor), stamp_offset_s, max_gap_s, intensity_max, frames
@@ -180,8 +187,10 @@ def record(
     with stop_on_signal(stop) as stop, claim:
         sink = DatasetSink(root, origin, loaded.to_data() if loaded else None)
         recorder = Recorder(settings, mounts, {n[0]: n[1] for n in named if len(n) == 2}, sink)
-        if bag is not None:
-            packets = _record_bag(find_bag(Path(bag)), inbox, recorder, stop, progress)
+        clock = None if keep_stamps else _common_clock(settings, recorder, is_live=bag is None)
+        intake = Intake(inbox, recorder, clock)
+        if bag_path:
+            packets = _record_bag(bag_path, intake, stop, progress)
         else:
             # Compiled code loads now, so that the first clouds do not wait for it.
             box, _ = interpolate([(0.01, Boxes.create("", (0, 0, 0), 1))])
@@ -196,7 +205,7 @@ def record(
                 source = Subscriber(
                     parse_address(connect or ""), inbox, inbox.wants, inbox.named_topics, stop
                 )
-            with _open(source, inbox, recorder):
+            with _open(source, intake):
                 log.info(
                     "%s %s. Ctrl-C ends the recording.",
                     "Listening on" if connect is None else "Joined",
@@ -204,9 +213,12 @@ def record(
                 )
                 if on_ready:
                     on_ready(source.address.url)
-                _record_live(inbox, recorder, stop, time.monotonic() + (duration_s or math.inf))
+                _record_live(intake, stop, time.monotonic() + (duration_s or math.inf))
+        intake.finish()
         _warn_of_unused_boxes(inbox, recorder)
         counts = recorder.finish()
+        if clock and clock.changes and (counts or recorder.cameras.decoders):
+            _store_clock_changes(root, clock)
         is_labelled = any(n.exact or n.interpolated for n in counts.values())
         if is_labelled and settings.profile.estimates_offsets:
             centre_boxes(root, settings.profile, progress)
@@ -243,17 +255,36 @@ def _warn_of_unused_boxes(inbox: Inbox, recorder: Recorder) -> None:
         recorder.warn_once(text)
 
 
+def _common_clock(
+    settings: PairingSettings, recorder: Recorder, *, is_live: bool
+) -> CommonClock | None:
+    """Return the clock for all topics, or None if the user has related their clocks."""
+    if abs(settings.stamp_offset_s) > _LONGEST_LATENCY_S:
+        return None
+    clock = CommonClock(is_live=is_live, warn_once=recorder.warn_once)
+    clock.is_simulated = settings.profile.name not in (DEFAULT_PROFILE, "ros")
+    return clock
+
+
 def _record_bag(
-    path: Path, inbox: Inbox, recorder: Recorder, stop: threading.Event, progress: Progress
+    path: Path, intake: Intake, stop: threading.Event, progress: Progress
 ) -> PacketTopics:
+    inbox = intake.inbox
     packets = PacketTopics(path, topic_types(path), inbox)
-    for _ in play_bag(path, inbox, inbox.wants, packets, progress):
-        _drain(inbox, recorder)
-        if stop.is_set() or recorder.is_complete:
+    logged_ns = 0
+    for logged_ns in play_bag(path, inbox, inbox.wants, packets, progress):
+        intake.take_logged(logged_ns)
+        if stop.is_set() or intake.recorder.is_complete:
             break
     packets.finish()
-    _drain(inbox, recorder)
+    intake.take_logged(logged_ns)
     return packets
+
+
+def _store_clock_changes(root: Path, clock: CommonClock) -> None:
+    manifest = read_manifest(root)
+    manifest.origin["clocks"] = clock.changes
+    writer.write_manifest(root, manifest)
 
 
 def _store_models(root: Path, packets: PacketTopics, counts: dict[str, SensorCounts]) -> None:
@@ -265,16 +296,10 @@ def _store_models(root: Path, packets: PacketTopics, counts: dict[str, SensorCou
     writer.write_manifest(root, manifest)
 
 
-def _drain(inbox: Inbox, recorder: Recorder, wait_s: float = 0.0) -> None:
-    """Take the events that are queued now, waiting a while for one if there is none."""
-    with contextlib.suppress(queue.Empty):
-        for _ in range(max(inbox.events.qsize(), 1)):
-            recorder.take(inbox.events.get(timeout=wait_s))
-
-
 @contextlib.contextmanager
-def _open(source: Any, inbox: Inbox, recorder: Recorder) -> Iterator[None]:
+def _open(source: Any, intake: Intake) -> Iterator[None]:
     """Hold a live input open. While it closes, what it still delivers is recorded."""
+    inbox = intake.inbox
     source.__enter__()
     try:
         yield
@@ -286,19 +311,20 @@ def _open(source: Any, inbox: Inbox, recorder: Recorder) -> Iterator[None]:
         closing = thread.submit(source.__exit__)
         try:
             while not closing.done() or not inbox.events.empty():
-                _drain(inbox, recorder, 0.01)
+                intake.take_live(0.01)
         finally:
             inbox.is_abandoned = True
 
 
-def _record_live(inbox: Inbox, recorder: Recorder, stop: threading.Event, end_s: float) -> None:
+def _record_live(intake: Intake, stop: threading.Event, end_s: float) -> None:
+    recorder = intake.recorder
     shown_s = ticked_s = time.monotonic()
     counted: dict[Stream, int] = {}
     while not stop.is_set() and not recorder.is_complete and (now_s := time.monotonic()) < end_s:
-        _drain(inbox, recorder, _TICK_S)
+        intake.take_live(_TICK_S)
         if now_s - ticked_s >= _TICK_S:
             ticked_s = now_s
-            _warn_of_unused_boxes(inbox, recorder)
+            _warn_of_unused_boxes(intake.inbox, recorder)
             recorder.tick()
         if now_s - shown_s >= _RATES_EVERY_S:
             rates = {

@@ -37,6 +37,7 @@ class DatasetSink:
         self._shifts_ns: dict[int, int] = {}
         self._latest_ns: dict[str, int] = {}
         self._next_free_ns: dict[str, tuple[int, int]] = {}
+        self._has_repeated_stamps: set[str] = set()
 
     def __call__(
         self, frame: Frame | CameraFrame, labeller: Labeller | ImageDecoder, epoch: int
@@ -140,5 +141,11 @@ class DatasetSink:
         suffixes = (".jpg", ".png") if self._sensors[key].type == "camera" else (".pcd",)
         while any(frame_path(self._root, key, free_ns, end).exists() for end in suffixes):
             free_ns += 1
+        if free_ns != stamp_ns and key not in self._has_repeated_stamps:
+            self._has_repeated_stamps.add(key)
+            log.warning(
+                "%s has different frames with one stamp, which are stored a nanosecond apart. "
+                "Speeds that are measured across them will be wrong.", key,
+            )  # fmt: skip
         self._next_free_ns[key] = (stamp_ns, free_ns + 1)
         return free_ns

@@ -1,9 +1,10 @@
 """Decodes messages from any input on arrival, and queues them for the recorder."""
 
 import queue
+import time
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from polecast.bridge.messages.objects import (
     objects_type,
     read_objects,
 )
-from polecast.bridge.messages.scene import TF_TYPE, read_transforms
+from polecast.bridge.messages.scene import CLOCK_TYPE, TF_TYPE, read_transforms
 from polecast.bridge.messages.semantic_labels import SEMANTIC_LABELS_TYPE, read_semantic_labels
 from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES, Profile, profile_flags
 from polecast.core.points import standard_points
@@ -49,7 +50,8 @@ _TYPE_BY_FIELD = {
     "distortion_model": images.CAMERA_INFO_TYPE,
     "data": SEMANTIC_LABELS_TYPE,
 }
-_OBJECT_ID_FIELDS = ("objidx", "entity_id", "object_id", "object_id__0000")
+ACTOR_ID_FIELDS = ("objidx", "object_idx")  # of CARLA's ROS bridge, and of its native ROS 2
+_OBJECT_ID_FIELDS = (*ACTOR_ID_FIELDS, "entity_id", "object_id", "object_id__0000")
 _MOST_QUEUED, _MOST_UNUSED = 32, 50
 
 
@@ -83,6 +85,7 @@ class Event:
     stamp_ns: int = 0
     frame_id: str = ""
     checksum: int = 0
+    arrived_ns: int = 0  # on the recording computer's clock, or as a bag gives it
 
 
 class Inbox:
@@ -93,6 +96,7 @@ class Inbox:
     ) -> None:
         self.events: queue.SimpleQueue[Event] = queue.SimpleQueue()
         self.is_abandoned = False
+        self.has_clock_topic = False  # as a simulator sends
         self.named_topics = only_topics
         self.unused_boxes: dict[str, str] = {}  # a warning for each topic of boxes that is not read
         self._profile = profile
@@ -102,6 +106,8 @@ class Inbox:
 
     def _kind(self, topic: str, type_name: str) -> Kind | None:
         """Return what a topic is recorded as, or None. An unused topic of boxes is noted."""
+        if type_name == CLOCK_TYPE:
+            self.has_clock_topic = True
         if type_name == SEMANTIC_LABELS_TYPE and self._profile.name == "isaac":
             is_names = "semantic" in topic.rpartition("/")[2] or topic in self.named_topics
             return "names" if is_names else None
@@ -200,4 +206,4 @@ class Inbox:
 
     def _put(self, event: Event) -> None:
         if not self.is_abandoned:
-            self.events.put(event)
+            self.events.put(replace(event, arrived_ns=time.time_ns()))

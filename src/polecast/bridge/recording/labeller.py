@@ -14,7 +14,7 @@ from polecast.bridge.messages.detections import WireBoxes
 from polecast.bridge.profiles import Profile, boxes_from_wire, swap_cloud_axes
 from polecast.bridge.recording.class_names import ClassNames, with_names
 from polecast.bridge.recording.fit import FitCheck
-from polecast.bridge.recording.inbox import Cloud, Event
+from polecast.bridge.recording.inbox import ACTOR_ID_FIELDS, Cloud, Event
 from polecast.bridge.recording.interpolate import interpolate
 from polecast.bridge.recording.joined import joined_points, labels_of_ticks
 from polecast.bridge.recording.placement import place, unrelated_warning
@@ -182,7 +182,7 @@ class Labeller:
             return frame
         labels, ids = frame.labels, frame.points["instance"]
         has_sent_ids = not (boxes and boxes.associator and boxes.associator.has_assigned)
-        if field == "objidx":  # CARLA's is always the actor's id
+        if field in ACTOR_ID_FIELDS:  # CARLA's is always the actor's id
             self._object_ids_match = True
         elif labels and has_sent_ids and not self._object_ids_match:
             members = zip(labels.id, labels.members(frame.xyz_m, _OFF_CENTRE_M), strict=True)

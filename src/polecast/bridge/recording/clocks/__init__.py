@@ -1,0 +1,1 @@
+"""Puts the messages of a recording on one clock, whatever their header stamps are."""
