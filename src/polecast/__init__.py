@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from polecast.core.caches import choose_cache_folders as _choose_cache_folders
+from polecast.core.privacy import turn_off_telemetry as _turn_off_telemetry
 from polecast.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from polecast.viewing.picture import view as view
     from polecast.viewing.window import view_window as view_window
 
+_turn_off_telemetry()
 _choose_cache_folders()
 
 _HOMES = {

@@ -21,6 +21,7 @@ from polecast.cli import (
 )
 from polecast.cli.compiling import announce_compiling
 from polecast.core.errors import PolecastError
+from polecast.core.privacy import turn_off_downloads
 from polecast.core.version import __version__
 
 app = typer.Typer(
@@ -80,6 +81,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the console cannot show
     # torch's threads spin while they wait, which is six times slower if anything else takes a core.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    turn_off_downloads()
     common.print_log_messages()
     if sys.stderr.isatty():
         announce_compiling()
