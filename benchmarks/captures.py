@@ -5,9 +5,11 @@ POLECAST_REAL_DATA=FOLDER python benchmarks/captures.py
 
 import os
 import resource
+import shutil
 import struct
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,15 +22,24 @@ from polecast.captures.pcap import read_packets
 _PACKET_US = 1327.1
 
 
-def compare_with_references(folder: Path, scratch: Path) -> None:
+def compare_with_references(folder: Path, scratch: Path, corrections: Sequence[Path] = ()) -> None:
     """Print how far each reference's points are from those of the sweep that fits it best."""
     for sensor in sorted(path.parent for path in folder.glob("*/*.pcd")):
-        bag = next(sensor.glob("*/metadata.yaml"))
-        dataset = polecast.record(scratch / sensor.name, bag=bag).dataset
-        reference_m = pypcd4.PointCloud.from_path(next(sensor.glob("*.pcd"))).numpy(("x", "y", "z"))
-        errors_m = min((KDTree(f.xyz_m).query(reference_m)[0] for f in dataset), key=np.median)
+        with tempfile.TemporaryDirectory(dir=scratch) as temporary:
+            work = Path(temporary)
+            bag = shutil.copytree(next(sensor.glob("*/metadata.yaml")).parent, work / "bag")
+            for path in corrections:
+                shutil.copy(path, work)
+            dataset = polecast.record(work / "out", bag=bag).dataset
+            reference = pypcd4.PointCloud.from_path(next(sensor.glob("*.pcd")))
+            reference_m = reference.numpy(("x", "y", "z"))
+            errors_m = min((KDTree(f.xyz_m).query(reference_m)[0] for f in dataset), key=np.median)
         median_mm, high_mm = 1000 * np.percentile(errors_m, [50, 99])
-        print(f"{sensor.name}: median {median_mm:.1f} mm, 99th percentile {high_mm:.0f} mm")
+        (lidar,) = dataset.manifest.origin["lidars"].values()
+        print(
+            f"{lidar['product']}, {lidar.get('angles', 'usual')} angles: "
+            f"median {median_mm:.1f} mm, 99th percentile {high_mm:.0f} mm"
+        )
 
 
 def import_repeated(capture: Path, scratch: Path, duration_s: int) -> None:
@@ -50,8 +61,13 @@ def import_repeated(capture: Path, scratch: Path, duration_s: int) -> None:
 
 
 if __name__ == "__main__":
-    velodyne = Path(os.environ["POLECAST_REAL_DATA"]) / "packets" / "velodyne"
+    real = Path(os.environ["POLECAST_REAL_DATA"])
+    velodyne = real / "packets" / "velodyne"
+    hesai = real / "packets" / "hesai"
     with tempfile.TemporaryDirectory() as temporary:
         for seconds in (5, 60):
             import_repeated(next(velodyne.glob("*.pcap")), Path(temporary), seconds)
         compare_with_references(velodyne, Path(temporary))
+        compare_with_references(hesai, Path(temporary))
+        tables = sorted((real / "beam-tables" / "hesai").glob("*.csv"))
+        compare_with_references(hesai, Path(temporary), tables)

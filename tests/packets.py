@@ -34,6 +34,67 @@ def velodyne_packets(
     return packets
 
 
+# A model's first bytes, lasers, blocks, bytes of a channel, millimetres of a distance's unit,
+# microseconds between firings, and the size that its manual gives.
+HESAIS = {
+    "Pandar40P": (b"", 40, 10, 3, 4, 55.556, 1262),
+    "Pandar40": (b"", 40, 10, 3, 4, 55.556, 1256),
+    "Pandar64": (b"\xee\xff\x40\x06\x00\x04\x00\x00", 64, 6, 3, 4, 55.556, 1198),
+    "XT16": (b"\xee\xff\x06\x01\0\0\x10\x08\0\x04\x02\x01", 16, 8, 4, 4, 50, 568),
+    "XT32": (b"\xee\xff\x06\x01\0\0\x20\x08\0\x04\x02\x01", 32, 8, 4, 4, 50, 1080),
+    "XT32M2X": (b"\xee\xff\x06\x01\0\0\x20\x06\0\x05\x03\x01", 32, 6, 4, 5, 50, 820),
+    "QT64": (b"\xee\xff\x03\x01\0\0\x40\x04\0\x04\x02\x01", 64, 4, 4, 4, 166.667, 1072),
+    "QT128": (b"\xee\xff\x03\x02\0\0\x80\x02\0\x04\x02\x1d", 128, 2, 4, 4, 111.111, 1127),
+    "Pandar128": (b"\xee\xff\x01\x04\0\0\x80\x02\0\x04\x02\x0f", 128, 2, 3, 4, 55.556, 893),
+    "OT128": (b"\xee\xff\x01\x04\0\0\x80\x02\0\x04\x02\x27", 128, 2, 4, 4, 55.556, 1117),
+    "Pandar128 1.3": (b"\xee\xff\x01\x03\x04\0\x80\x02\0\x02\0\0", 128, 2, 3, 4, 55.556, 812),
+}
+
+
+def hesai_packets(model, seconds=0.13, *, returns=1, deg_per_us=0.0036, window_deg=(0, 360)):
+    """(seconds, payload) from 0.05 s before a new year, at 324 degrees, in a round room of 10 m.
+
+    Laser 3 alone has different returns, which come furthest first and are 5 m apart.
+    """
+    header, lasers, blocks, channel_bytes, unit_mm, firing_us, size = HESAIS[model]
+    mode = bytes([{1: 0x37, 2: 0x39, 3: 0x3D}[returns]])
+    channels = [
+        b"".join(
+            struct.pack("<HB", (10_000 + 5000 * behind * (laser == 3)) // unit_mm, 51).ljust(
+                channel_bytes, b"\xff"
+            )
+            for laser in range(lasers)
+        )
+        for behind in reversed(range(returns))
+    ]
+    sent, firings = [], blocks // returns
+    for first in range(0, int(seconds * 1e6 / firing_us), firings):
+        azimuths_deg = 324 + (first + np.arange(firings)) * firing_us * deg_per_us
+        payload = header
+        for azimuth_deg in azimuths_deg:
+            start = struct.pack("<H", round(azimuth_deg * 100) % 36000)
+            payload += b"".join((b"" if header else b"\xff\xee") + start + one for one in channels)
+        second, fraction_us = divmod(950_000 + round(first * firing_us), 10**6)
+        date = bytes([124, 1, 1, 0, 0, second - 1] if second else [123, 12, 31, 23, 59, 59])
+        stamp, rpm = struct.pack("<I", fraction_us), struct.pack("<H", 600)
+        if model in ("Pandar40", "Pandar40P", "Pandar64"):
+            payload += bytes(8) + rpm + stamp + mode + b"\x42" + date
+        elif model in ("QT64", "Pandar128 1.3"):
+            payload += bytes(10) + rpm + stamp + mode + b"\x42" + date
+        elif model.startswith("XT"):
+            payload += bytes(10) + mode + rpm + date + stamp + b"\x42"
+        else:
+            payload += bytes(4 + 17 + 12) + mode + rpm + date + stamp + b"\x42"
+        if (azimuths_deg[0] - window_deg[0]) % 360 < window_deg[1] - window_deg[0]:
+            sent.append((START_S + first * firing_us / 1e6, payload.ljust(size, b"\0")[:size]))
+    return sent
+
+
+def hesai_correction(elevations_deg, azimuths_deg):
+    pairs = enumerate(zip(elevations_deg, azimuths_deg, strict=True), 1)
+    return "Laser id,Elevation,Azimuth\n" + "".join(f"{k},{e},{a}\n" for k, (e, a) in pairs)
+
+
 def ouster_metadata(columns=512):
     return json.dumps(
         {

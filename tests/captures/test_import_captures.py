@@ -106,6 +106,41 @@ def test_other_velodyne_models(tmp_path, product, interval_us, banks, beams):
     assert (np.diff(by_ring) > -0.3 * (beams == 64)).all()
 
 
+@pytest.mark.parametrize("mode", [0x3A, 0x3B])
+def test_the_third_blocks_of_a_vls128_are_no_points(tmp_path, mode, caplog):
+    sent = []
+    for k in range(400):
+        blocks = b""
+        for bank in (0xEE, 0xDD, 0xCC, 0xBB):
+            start = struct.pack("<BBH", 0xFF, bank, round(k * 19.2))
+            last = struct.pack("<HB", 6250 if bank == 0xCC else 5000, 51)
+            blocks += start + last * 32 + start + struct.pack("<HB", 5000, 51) * 32
+            blocks += start + b"\x07" * 96
+        ending = struct.pack("<IBB", round(k * 53.33), mode, 0xA1)
+        sent.append((START_S + k * 53.33e-6, blocks + ending))
+    (frame,) = imported(tmp_path, ethernet(sent)).dataset
+    is_second = frame.points["return_number"] == 2
+    assert (len(frame.points), is_second.sum()) == (400 * 160, 400 * 32)
+    assert np.abs(np.linalg.norm(frame.xyz_m, axis=1) - 20 - 5 * is_second).max() < 0.02
+    assert ("third is left out" in caplog.text) == (mode == 0x3A)
+
+
+def test_the_dataset_records_what_was_left_unread(tmp_path, single, caplog):
+    path = write_capture(tmp_path / "site.pcap", ethernet(single[:300]))
+    assert "unread" not in polecast.import_dataset(path, tmp_path / "whole").dataset.manifest.origin
+    data = bytearray(path.read_bytes())
+    record_bytes = 16 + 1248
+    struct.pack_into("<I", data, 24 + 150 * record_bytes + 8, 300_000)
+    path.write_bytes(data)
+    unread = polecast.import_dataset(path, tmp_path / "out").dataset.manifest.origin["unread"]
+    assert unread == {
+        "bytes": 150 * record_bytes,
+        "share": pytest.approx(0.5, abs=1e-3),
+        "reason": "a packet claims 300,000 bytes",
+    }
+    assert "189,600 bytes (50% of the file) were left unread" in caplog.text
+
+
 def test_a_window_across_azimuth_zero_is_one_sweep(tmp_path):
     dataset = imported(tmp_path, ethernet(velodyne_packets(window_deg=(-45, 45)))).dataset
     assert len(dataset) == 5
@@ -139,7 +174,7 @@ def test_a_capture_shorter_than_a_turn_keeps_its_one_marked_sweep(tmp_path, sing
 
 
 def test_two_sensors_stay_apart_and_a_third_vendor_is_named(tmp_path, single, caplog):
-    hesai = ethernet([(START_S, b"\xee\xff\x06\x01" + bytes(1076))], source=9)
+    hesai = ethernet([(START_S, b"\xee\xff\x04\x03" + bytes(1114))], source=9)
     frames = ethernet(single) + ethernet(velodyne_packets(range_m=20), source=202) + hesai
     result = imported(tmp_path, sorted(frames), "site.pcapng")
     for unit, range_m in (("pole", 10), ("pole-2", 20)):
@@ -153,13 +188,15 @@ def test_two_sensors_stay_apart_and_a_third_vendor_is_named(tmp_path, single, ca
 @pytest.mark.parametrize(
     ("payload", "words"),
     [
-        (b"\xff\xee" + bytes(1260), "Hesai.*PointCloud2"),
+        (b"\xff\xee" + bytes(1260), "Pandar40P.*return mode 0x00.*PointCloud2"),
+        (b"\xee\xff\x04\x03" + bytes(1114), "Hesai of the AT series.*PointCloud2"),
+        (b"\xee\xff\x07\x02" + bytes(900), "904 bytes with protocol 7.2"),
         (b"\x55\xaa\x05\x0a" + bytes(1244), "RoboSense.*rslidar_sdk"),
         (b"\x00\x64\x05" + bytes(1377), "Livox.*livox_ros_driver2"),
         (b"\x05\x01" + bytes(1360), "Livox"),
         (b"text" * 200, "no sweep.*1 of 800 bytes from 192.168.1.201:2368"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_what_cannot_be_decoded_is_named_and_leaves_nothing(tmp_path, payload, words):
     with pytest.raises(PolecastError, match=words):
@@ -188,7 +225,6 @@ def test_memory_does_not_grow_with_the_capture(tmp_path, single):
 
 
 def test_ouster_points_follow_the_manuals_formula(tmp_path):
-    pytest.importorskip("ouster.sdk")
     frames = ethernet(packets.ouster_packets(), port=7502)
     with pytest.raises(PolecastError, match="metadata.*site.json"):
         imported(tmp_path, frames)
@@ -214,7 +250,6 @@ def test_ouster_points_follow_the_manuals_formula(tmp_path):
 
 @pytest.mark.parametrize(("columns", "word"), [(1024, "fewer"), (512, "more")])
 def test_ouster_metadata_of_another_mode_is_refused(tmp_path, columns, word):
-    pytest.importorskip("ouster.sdk")
     (tmp_path / "site.json").write_text(packets.ouster_metadata(columns))
     with pytest.raises(PolecastError, match=f"gives {columns} columns.*have {word}"):
         imported(tmp_path, ethernet(packets.ouster_packets(1536 - columns)))
@@ -240,7 +275,6 @@ def test_real_ousters_match_the_vendors_own_reader(tmp_path, real_data, name):
 
 
 def test_metadata_of_another_sensor_is_refused(tmp_path, real_data):
-    pytest.importorskip("ouster.sdk")
     original = real_data / "packets" / "ouster" / "OS-2-128-U1_v2.3.0_1024x10.pcap"
     (tmp_path / "site.pcap").write_bytes(original.read_bytes())
     text = original.with_suffix(".json").read_text()

@@ -8,8 +8,9 @@ import pytest
 from packets import START_S, ethernet, ip_packets, write_capture
 
 from polecast import PolecastError
-from polecast.captures.pcap import read_packets
+from polecast.captures.pcap import LinkPacket, read_packets
 from polecast.captures.udp import read_datagrams
+from polecast.captures.unread import Unread
 
 PAYLOAD = np.random.default_rng(0).bytes(6000)
 LINKS = {
@@ -75,6 +76,38 @@ def test_lost_fragments_and_short_snapshots_are_counted(tmp_path):
     assert [d.time_ns for d in found] == [2 * 10**9]
     assert sorted(skipped.values()) == [1, 1]
     assert "snapshot length" in str(skipped) and "missing IP fragments" in str(skipped)
+
+
+@pytest.mark.parametrize("lost", range(5))
+@pytest.mark.parametrize("separation", ["time", "packets"])
+def test_a_stale_fragment_never_joins_a_later_datagram(lost, separation):
+    def arriving(time_s, ips):
+        return [LinkPacket(time_s * 10**9, 101, ip) for ip in ips]
+
+    old = ip_packets(PAYLOAD, id=7)
+    new = ip_packets(PAYLOAD[::-1], id=7)
+    del old[lost]
+    new.insert(0, new.pop(lost))  # it would complete the old datagram
+    between = ip_packets(b"other") * 5000 if separation == "packets" else []
+    later_s = 200 if separation == "time" else 0
+    skipped = Counter()
+    found = read_datagrams(arriving(0, old + between) + arriving(later_s, new), skipped)
+    assert [d.payload for d in found if d.payload != b"other"] == [PAYLOAD[::-1]]
+    assert skipped.total() == 1
+
+
+@pytest.mark.parametrize("name", ["a.pcap", "a.pcapng", "a.pcap.gz"])
+def test_what_follows_a_block_of_zeros_is_counted_as_unread(tmp_path, name):
+    plain = tmp_path / name.removesuffix(".gz")
+    frames = ethernet([(START_S + k, PAYLOAD[k : k + 1000]) for k in range(100)])
+    good_bytes = write_capture(plain, frames[:40]).stat().st_size
+    data = bytearray(write_capture(plain, frames).read_bytes())
+    data[good_bytes : good_bytes + 4096] = bytes(4096)
+    (tmp_path / name).write_bytes(gzip.compress(data) if name.endswith(".gz") else data)
+    unread = Unread()
+    assert len(list(read_packets(tmp_path / name, unread=unread))) == 40
+    assert unread.bytes == len(data) - good_bytes
+    assert unread.share == pytest.approx(0.6, abs=0.01)
 
 
 @pytest.mark.parametrize("suffix", [".pcap", ".pcapng"])

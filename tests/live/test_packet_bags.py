@@ -1,3 +1,6 @@
+import shutil
+import sqlite3
+
 import numpy as np
 import packets
 import pypcd4
@@ -20,10 +23,10 @@ DEFINITIONS = {
 
 
 class Bag:
-    def __init__(self, path):
+    def __init__(self, path, definitions=DEFINITIONS):
         self.path, self.is_ros1, self.messages = path, path.suffix == ".bag", []
         self.store = get_typestore(Stores.ROS1_NOETIC if self.is_ros1 else Stores.ROS2_HUMBLE)
-        for name, text in DEFINITIONS.items():
+        for name, text in definitions.items():
             self.store.register(get_types_from_msg(text, name))
 
     def add(self, time_s, topic, type_name, *fields):
@@ -79,8 +82,6 @@ def test_velodyne_scans_of_any_length(tmp_path, name, per_message, frames, point
 
 
 def test_a_ros2_bag_that_names_no_serialization_format(tmp_path):
-    import sqlite3
-
     (bag := Bag(tmp_path / "old")).add_velodyne(76)
     metadata = bag.write() / "metadata.yaml"
     text = metadata.read_text()
@@ -109,7 +110,6 @@ def test_packets_beside_clouds_are_decoded_only_when_named(tmp_path, caplog):
 
 @pytest.mark.parametrize("metadata", ["topic", "file", "none"])
 def test_ouster_packets_with_late_metadata(tmp_path, metadata):
-    pytest.importorskip("ouster.sdk")
     bag = Bag(tmp_path / "a.bag")
     for time_s, payload in packets.ouster_packets():
         bag.add(time_s, "/ouster/lidar_packets", OUSTER, np.frombuffer(payload + b"\0", np.uint8))
@@ -125,6 +125,45 @@ def test_ouster_packets_with_late_metadata(tmp_path, metadata):
     dataset = polecast.record(tmp_path / "out", bag=bag.write()).dataset
     assert [len(frame.points) for frame in dataset] == [512 * 16] * 2
     assert dataset.stamps_ns - packets.START_S * 10**9 == pytest.approx([1e8, 2e8], abs=2000)
+
+
+@pytest.mark.parametrize(
+    ("name", "package", "scan", "fields"),
+    [
+        ("a.bag", "pandar_msgs", "PandarScan", "uint8[1500] data\nuint32 size"),
+        ("undefined", "hesai_lidar", "PandarScan", "uint8[] data\nuint32 size"),
+        ("undefined", "hesai_ros_driver", "UdpFrame", "uint8[] data\nuint32 size"),
+        ("undefined", "nebula_msgs", "NebulaPackets", "uint8[] data"),
+    ],
+    ids=range(4),
+)
+def test_the_messages_of_each_hesai_driver(tmp_path, name, package, scan, fields):
+    packet_type, scan_type = f"{package}/msg/Packet", f"{package}/msg/{scan}"
+    definitions = {
+        packet_type: f"builtin_interfaces/Time stamp\n{fields}",
+        scan_type: f"std_msgs/Header header\n{package}/Packet[] packets",
+    }
+    bag = Bag(tmp_path / name, definitions)
+    sent = packets.hesai_packets("QT64", 0.2)
+    for turn in (sent[:150], sent[150:]):
+        messages = []
+        for time_s, payload in turn:
+            stamp = bag.stamp(0 if scan == "UdpFrame" else time_s)  # that driver leaves it empty
+            padded = np.frombuffer(payload.ljust(1500, b"\0"), np.uint8)
+            rest = (padded, len(payload)) if "size" in fields else (padded[: len(payload)],)
+            messages.append(bag.store.types[packet_type](stamp, *rest))
+        bag.add(turn[-1][0], "/lidar_packets", scan_type, bag.header(turn[0][0]), messages)
+    bag.write()
+    if name == "undefined":
+        database = sqlite3.connect(bag.path / "undefined.db3")
+        database.executescript(
+            "DELETE FROM message_definitions; UPDATE schema SET schema_version = 3;"
+        )
+        database.close()
+    dataset = polecast.record(tmp_path / "out", bag=bag.path).dataset
+    assert [len(frame.points) for frame in dataset] == [600 * 64] * 2
+    assert dataset.stamps_ns - packets.START_S * 10**9 == pytest.approx([0, 1e8], abs=1e4)
+    assert np.abs(np.linalg.norm(dataset[1].xyz_m, axis=1) - 10).max() < 1e-3
 
 
 def test_an_unusable_bag_lists_its_topics_and_names_the_vendor(tmp_path):
@@ -145,3 +184,29 @@ def test_real_velodyne_bags_match_nebulas_clouds(tmp_path, real_data, model, ind
     assert len(xyz_m) == pytest.approx(len(reference_m), rel=0.01)
     assert np.median(KDTree(xyz_m).query(reference_m)[0]) < 0.02
     assert np.median(KDTree(reference_m).query(xyz_m)[0]) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("model", "table", "index", "has_file", "tolerance_m"),
+    [
+        ("40p", "Pandar40P", 2, True, 1e-4),
+        ("40p", "Pandar40P", 2, False, 0.002),
+        ("xt32", "PandarXT32", 3, True, 1e-4),
+        ("qt64", "PandarQT64", 2, True, 1e-4),
+    ],
+)
+def test_real_hesai_bags_match_nebulas_clouds(
+    tmp_path, real_data, model, table, index, has_file, tolerance_m
+):
+    folder = real_data / "packets" / "hesai" / model
+    bag = shutil.copytree(next(folder.glob("*/metadata.yaml")).parent, tmp_path / "bag")
+    if has_file:  # among those of other models
+        for path in (real_data / "beam-tables" / "hesai").glob("*.csv"):
+            shutil.copy(path, tmp_path)
+    dataset = polecast.record(tmp_path / "out", bag=bag).dataset
+    (lidar,) = dataset.manifest.origin["lidars"].values()
+    assert lidar["angles"] == (f"{table}.csv" if has_file else "nominal")
+    reference_m = pypcd4.PointCloud.from_path(next(folder.glob("*.pcd"))).numpy(("x", "y", "z"))
+    xyz_m = dataset[index].xyz_m
+    assert len(xyz_m) == pytest.approx(len(reference_m), rel=0.001)
+    assert np.median(KDTree(xyz_m).query(reference_m[::10])[0]) < tolerance_m

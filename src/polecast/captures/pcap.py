@@ -4,8 +4,8 @@ dpkt is not used, since it reads every interface of a pcapng file with the first
 and clock.
 """
 
+import contextlib
 import gzip
-import logging
 import struct
 import zlib
 from collections.abc import Iterator
@@ -13,10 +13,10 @@ from io import BufferedIOBase
 from pathlib import Path
 from typing import NamedTuple
 
+from polecast.captures.unread import Unread
 from polecast.core.errors import PolecastError
 from polecast.core.running.progress import Progress, silent
 
-log = logging.getLogger(__name__)
 CAPTURE_SUFFIXES = (".pcap", ".pcapng", ".cap", ".pcap.gz", ".pcapng.gz")
 # A pcap file's first bytes give its byte order and the nanoseconds in a tick of its clock.
 _PCAP_MAGICS = {
@@ -29,6 +29,8 @@ _PCAPNG_MAGIC = b"\x0a\x0d\x0d\x0a"
 _INTERFACE_BLOCK, _OLD_PACKET_BLOCK, _SIMPLE_PACKET_BLOCK, _PACKET_BLOCK = 1, 2, 3, 6
 _RESOLUTION_OPTION, _OFFSET_OPTION = 9, 14
 _LARGEST_RECORD_BYTES = 2**24
+_LARGEST_PACKET_BYTES = 2**18  # libpcap's largest snapshot length
+_READ_ERRORS = (OSError, EOFError, ValueError, IndexError, struct.error, zlib.error)
 
 
 class LinkPacket(NamedTuple):
@@ -58,27 +60,54 @@ def is_capture(path: Path) -> bool:
         return False
 
 
-def read_packets(path: Path, progress: Progress = silent) -> Iterator[LinkPacket]:
-    """Yield a capture's packets. A damaged file gives those before the damage, and a warning."""
-    count = 0
+def read_packets(
+    path: Path, progress: Progress = silent, unread: Unread | None = None
+) -> Iterator[LinkPacket]:
+    """Yield a capture's packets. After damage, stop and fill in `unread`."""
     try:
-        with path.open("rb") as raw:
-            total_kb = path.stat().st_size // 1000
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        raw = path.open("rb")
+    except OSError as error:
+        raise _unreadable(path, error) from None
+    count = 0
+    read_bytes = 0
+    with raw:
+        stored_bytes = path.stat().st_size
+        file: BufferedIOBase = raw
+        try:
+            if raw.peek(2)[:2] == b"\x1f\x8b":
+                file = gzip.GzipFile(fileobj=raw)
             magic = file.read(4)
             if magic not in (*_PCAP_MAGICS, _PCAPNG_MAGIC):
                 raise ValueError("it does not start like one")
             for packet in _pcapng(file) if magic == _PCAPNG_MAGIC else _pcap(file, magic):
+                read_bytes = file.tell()
                 yield packet
-                if (count := count + 1) % 500 == 0:
-                    progress("Kilobytes", raw.tell() // 1000, total_kb)
-            progress("Kilobytes", total_kb, total_kb)
-    except (OSError, EOFError, ValueError, IndexError, struct.error, zlib.error) as error:
-        if not count:
-            raise PolecastError(
-                f"{path}: not a readable pcap or pcapng file ({error}). Copy or capture it again."
-            ) from None
-        log.warning("%s is damaged after %d packets (%s). Those are kept.", path, count, error)
+                count += 1
+                if count % 500 == 0:
+                    progress("Kilobytes", raw.tell() // 1000, stored_bytes // 1000)
+            progress("Kilobytes", stored_bytes // 1000, stored_bytes // 1000)
+        except _READ_ERRORS as error:
+            if not count:
+                raise _unreadable(path, error) from None
+            total_bytes = stored_bytes if file is raw else _unpacked_bytes(path)
+            unread_bytes = max(total_bytes - read_bytes, 0)
+            (unread or Unread()).report(path, count, unread_bytes, total_bytes, str(error))
+
+
+def _unreadable(path: Path, error: Exception) -> PolecastError:
+    return PolecastError(
+        f"{path}: not a readable pcap or pcapng file ({error}). Copy or capture it again."
+    )
+
+
+def _unpacked_bytes(path: Path) -> int:
+    """Return a gzip file's size when unpacked. Past any damage, it is an estimate."""
+    unpacked_bytes = 0
+    with path.open("rb") as raw, gzip.GzipFile(fileobj=raw) as file:
+        with contextlib.suppress(*_READ_ERRORS):
+            while chunk := file.read1(2**12):
+                unpacked_bytes += len(chunk)
+        return round(unpacked_bytes * path.stat().st_size / raw.tell())
 
 
 def _exactly(file: BufferedIOBase, size: int) -> bytes:
@@ -94,6 +123,10 @@ def _pcap(file: BufferedIOBase, magic: bytes) -> Iterator[LinkPacket]:
     link_type = struct.unpack(order + "16xI", _exactly(file, 20))[0] & 0xFFFF
     while start := file.read(1):
         seconds, ticks, size = struct.unpack(order + "3I4x", start + _exactly(file, 15))
+        if seconds == size == 0:  # a power cut leaves blocks of zeros
+            raise ValueError("zeros stand in place of packets")
+        if size > _LARGEST_PACKET_BYTES:
+            raise ValueError(f"a packet claims {size:,} bytes")
         yield LinkPacket(seconds * 10**9 + ticks * tick_ns, link_type, _exactly(file, size))
 
 
@@ -105,7 +138,12 @@ def _pcapng(file: BufferedIOBase) -> Iterator[LinkPacket]:
         if head.startswith(_PCAPNG_MAGIC):  # each section has a byte order and interfaces
             order, interfaces = "<" if head[8:] == b"\x4d\x3c\x2b\x1a" else ">", []
         kind, size = struct.unpack_from(order + "2I", head)
-        body = (head[8:] + _exactly(file, size - 12))[:-4]
+        if size < 12:
+            raise ValueError(f"a record claims {size:,} bytes")
+        rest = head[8:] + _exactly(file, size - 12)
+        if rest[-4:] != head[4:8]:
+            raise ValueError("a record does not end with its length")
+        body = rest[:-4]
         if kind == _INTERFACE_BLOCK:
             interfaces.append(_interface(body, order))
         elif kind in (_PACKET_BLOCK, _OLD_PACKET_BLOCK):

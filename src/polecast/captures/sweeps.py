@@ -4,6 +4,7 @@ import logging
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import combinations, permutations
 from typing import Protocol
 
 import numpy as np
@@ -18,22 +19,25 @@ _LONGEST_STEP_NS = 500_000_000
 _MOST_DRIFT = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SensorModel:
-    """What the packets and their metadata say about the sensor."""
+    """What the packets and their metadata say about the sensor. None is unknown."""
 
     name: str
     rate_hz: float
-    azimuth_step_deg: float
-    horizontal_fov_deg: float
-    origin_m: tuple[float, float, float]  # where the rays start, in the points' frame
-    beam_table: str  # the text of a file that a scenario's `model` reads
-    beam_table_suffix: str
+    azimuth_step_deg: float | None = None
+    horizontal_fov_deg: float | None = None
+    origin_m: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of the rays, in the points' frame
+    beam_table: str | None = None  # the text of a file that a scenario's `model` reads
+    beam_table_suffix: str = ""
+    preset: str | None = None  # the scenario's `model` for a sensor that has no beam table
+    angles_from: str | None = None  # the name of a correction file, or "nominal"
+    world_from_sensor: np.ndarray | None = None  # (4, 4)
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """One turn of the sensor."""
+    """One turn of the sensor, or one frame of a sensor that does not turn."""
 
     stamp_ns: int
     points: np.ndarray  # (P,) records from `sweep_points`, with intensity in the sensor's scale
@@ -56,10 +60,36 @@ class Decoder(Protocol):
         """Yield the sweeps that remain."""
 
 
-def sweep_points(count: int, is_dual: bool) -> np.ndarray:
+def sweep_points(count: int, is_dual: bool, has_rings: bool = True) -> np.ndarray:
     """Return (count,) zero records with the fields that a real sensor measures."""
-    names = ["x", "y", "z", "intensity", "ring", "time", *["return_number"] * is_dual]
+    names = ["x", "y", "z", "intensity", "ring", "time"]
+    if not has_rings:
+        names.remove("ring")
+    if is_dual:
+        names.append("return_number")
     return np.zeros(count, [(name, DUAL_POINT_DTYPE[name]) for name in names])
+
+
+def rings_from_lowest(elevations_deg: np.ndarray) -> np.ndarray:
+    """Return each beam's ring, which is 0 for the lowest."""
+    lowest_first = np.argsort(elevations_deg, kind="stable")
+    rings = np.empty_like(lowest_first)
+    rings[lowest_first] = np.arange(len(rings))
+    return rings
+
+
+def return_numbers(ranges: np.ndarray) -> np.ndarray:
+    """Number each firing's returns from the nearest, given (returns, ...) ranges in any order.
+
+    The number is 0 for a miss, which has range 0, and for a return that repeats an earlier one.
+    """
+    is_kept = ranges > 0
+    for earlier, later in combinations(range(len(ranges)), 2):
+        is_kept[later] &= ranges[later] != ranges[earlier]
+    numbers = is_kept.astype(np.uint8)
+    for this, other in permutations(range(len(ranges)), 2):
+        numbers[this] += is_kept[this] & is_kept[other] & (ranges[other] < ranges[this])
+    return numbers
 
 
 class SweepClock:
@@ -84,41 +114,19 @@ class SweepClock:
         return max(sensor_ns + self._offset_ns, 0)
 
 
-class SweepStream:
-    """One sensor's usable sweeps. Repeated packets, and sweeps that lack too much, are dropped."""
+class SweepFilter:
+    """Drops and counts the sweeps of one sensor that lack too much."""
 
-    def __init__(
-        self, name: str, decoder: Decoder, skipped: Counter[str], least_coverage: float
-    ) -> None:
-        self.decoder = decoder
-        self._name, self._skipped, self._least_coverage = name, skipped, least_coverage
-        self._recent: deque[bytes] = deque(maxlen=8)
+    def __init__(self, name: str, skipped: Counter[str], least_coverage: float) -> None:
+        self._name = name
+        self._skipped = skipped
+        self._least_coverage = least_coverage
         self._fullest_dropped: Sweep | None = None
-        self._is_first, self._has_kept = True, False
+        self._is_first = True
+        self._has_kept = False
 
-    def add(self, host_ns: int, payload: bytes) -> list[Sweep]:
-        """Take a packet with its time of arrival, and return the sweeps that it completes."""
-        if payload in self._recent:  # a capture of several interfaces sees a packet on each
-            self._skipped["repeated packets"] += 1
-            return []
-        self._recent.append(payload)
-        return self._usable(self.decoder.add(host_ns, payload))
-
-    def finish(self) -> list[Sweep]:
-        """Return the last sweeps. If none was ever usable, return the fullest partial one."""
-        sweeps = list(self.decoder.finish())
-        kept = self._usable(sweeps[:-1]) + self._usable(sweeps[-1:], is_last=True)
-        if self._has_kept or self._fullest_dropped is None:
-            return kept
-        self._skipped[PARTIAL] -= 1
-        log.warning(
-            "%s has no whole sweep. The fullest is kept, with %.0f%% of its packets.",
-            self._name,
-            100 * self._fullest_dropped.coverage,
-        )
-        return [self._fullest_dropped]
-
-    def _usable(self, sweeps: Iterable[Sweep], is_last: bool = False) -> list[Sweep]:
+    def usable(self, sweeps: Iterable[Sweep], is_last: bool = False) -> list[Sweep]:
+        """Return those of the next sweeps that are kept."""
         kept = []
         for sweep in sweeps:
             is_cut = sweep.is_partial and (self._is_first or is_last)
@@ -131,3 +139,40 @@ class SweepStream:
                 kept.append(sweep)
                 self._has_kept = True
         return kept
+
+    def last_usable(self, sweeps: list[Sweep]) -> list[Sweep]:
+        """Likewise for the last sweeps. If none was ever usable, return the fullest partial one."""
+        kept = self.usable(sweeps[:-1]) + self.usable(sweeps[-1:], is_last=True)
+        if self._has_kept or self._fullest_dropped is None:
+            return kept
+        self._skipped[PARTIAL] -= 1
+        log.warning(
+            "%s has no whole sweep. The fullest is kept, with %.0f%% of its packets.",
+            self._name,
+            100 * self._fullest_dropped.coverage,
+        )
+        return [self._fullest_dropped]
+
+
+class SweepStream:
+    """One sensor's usable sweeps. Repeated packets, and sweeps that lack too much, are dropped."""
+
+    def __init__(
+        self, name: str, decoder: Decoder, skipped: Counter[str], least_coverage: float
+    ) -> None:
+        self.decoder = decoder
+        self._skipped = skipped
+        self._filter = SweepFilter(name, skipped, least_coverage)
+        self._recent: deque[bytes] = deque(maxlen=8)
+
+    def add(self, host_ns: int, payload: bytes) -> list[Sweep]:
+        """Take a packet with its time of arrival, and return the sweeps that it completes."""
+        if payload in self._recent:  # a capture of several interfaces sees a packet on each
+            self._skipped["repeated packets"] += 1
+            return []
+        self._recent.append(payload)
+        return self._filter.usable(self.decoder.add(host_ns, payload))
+
+    def finish(self) -> list[Sweep]:
+        """Return the last sweeps."""
+        return self._filter.last_usable(list(self.decoder.finish()))

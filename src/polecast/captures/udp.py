@@ -17,7 +17,11 @@ _BARE_LINKS = {0: 4, 108: 4, 12: 0, 14: 0, 101: 0, 228: 0, 229: 0}
 _VLAN_TYPES = (b"\x81\x00", b"\x88\xa8", b"\x91\x00")
 _IP_TYPES = (b"\x08\x00", b"\x86\xdd")
 _UDP, _IPV6_FRAGMENT = 17, 44
-_MOST_UNFINISHED = 64  # far fewer than the 65,536 after which IPv4 uses an id again
+_MOST_UNFINISHED = 64
+# IPv4 uses an id again after 65,536 datagrams, which takes an Ouster 25 s or more. The fragments of
+# one datagram come within a millisecond. The count is for captures that have no times.
+_FRAGMENTS_WITHIN_NS = 10**9
+_FRAGMENTS_WITHIN_PACKETS = 4096
 _CUT_SHORT = "packets cut short by the snapshot length (capture with `tcpdump -s 0`)"
 _FRAGMENTS_LOST = "packets with missing IP fragments (a capture filter on the port drops them)"
 
@@ -33,6 +37,7 @@ class Datagram(NamedTuple):
 
 class _Fragment(NamedTuple):
     source: bytes
+    destination: bytes
     id: int
     offset: int
     is_last: bool
@@ -41,34 +46,71 @@ class _Fragment(NamedTuple):
 
 @dataclass
 class _Unfinished:
-    parts: dict[int, bytes] = field(default_factory=dict)
+    """A datagram of which some fragments have come."""
+
+    time_ns: int
+    packet_number: int
+    parts: dict[int, bytes] = field(default_factory=dict)  # by offset
     size: int | None = None
+
+    def can_take(self, fragment: _Fragment, time_ns: int, packet_number: int) -> bool:
+        """Return whether a fragment with this datagram's id is not from another datagram."""
+        return (
+            abs(time_ns - self.time_ns) < _FRAGMENTS_WITHIN_NS
+            and packet_number - self.packet_number < _FRAGMENTS_WITHIN_PACKETS
+            and self.parts.get(fragment.offset, fragment.data) == fragment.data
+        )
+
+
+class _Reassembler:
+    """Joins IP fragments, and never those of two datagrams that had the same id."""
+
+    def __init__(self, skipped: Counter[str]) -> None:
+        self._skipped = skipped
+        self._unfinished: dict[tuple[bytes, bytes, int], _Unfinished] = {}
+
+    def add(self, fragment: _Fragment, time_ns: int, packet_number: int) -> bytes | None:
+        """Return the datagram that this fragment completes, if any."""
+        if fragment.is_last and not fragment.offset:
+            return fragment.data
+        key = (fragment.source, fragment.destination, fragment.id)
+        earlier = self._unfinished.get(key)
+        if earlier and not earlier.can_take(fragment, time_ns, packet_number):
+            self._give_up(key)
+        datagram = self._unfinished.setdefault(key, _Unfinished(time_ns, packet_number))
+        datagram.parts[fragment.offset] = fragment.data
+        if fragment.is_last:
+            datagram.size = fragment.offset + len(fragment.data)
+        if sum(map(len, datagram.parts.values())) == datagram.size:
+            del self._unfinished[key]
+            return b"".join(part for _, part in sorted(datagram.parts.items()))
+        if len(self._unfinished) > _MOST_UNFINISHED:
+            self._give_up(next(iter(self._unfinished)))
+        return None
+
+    def finish(self) -> None:
+        """Count the datagrams that never became whole."""
+        self._skipped[_FRAGMENTS_LOST] += len(self._unfinished)
+
+    def _give_up(self, key: tuple[bytes, bytes, int]) -> None:
+        del self._unfinished[key]
+        self._skipped[_FRAGMENTS_LOST] += 1
 
 
 def read_datagrams(packets: Iterable[LinkPacket], skipped: Counter[str]) -> Iterator[Datagram]:
     """Yield the UDP datagrams in these packets, and count in `skipped` those that are lost."""
-    unfinished: dict[tuple[bytes, int], _Unfinished] = {}
-    for packet in packets:
-        if (fragment := _udp_fragment(_ip_packet(packet, skipped), skipped)) is None:
+    reassembler = _Reassembler(skipped)
+    for number, packet in enumerate(packets):
+        fragment = _udp_fragment(_ip_packet(packet, skipped), skipped)
+        if fragment is None:
             continue
-        data = fragment.data
-        if fragment.offset or not fragment.is_last:
-            whole = unfinished.setdefault(key := (fragment.source, fragment.id), _Unfinished())
-            whole.parts[fragment.offset] = data
-            if fragment.is_last:
-                whole.size = fragment.offset + len(data)
-            if sum(map(len, whole.parts.values())) != whole.size:
-                if len(unfinished) > _MOST_UNFINISHED:
-                    del unfinished[next(iter(unfinished))]
-                    skipped[_FRAGMENTS_LOST] += 1
-                continue
-            data = b"".join(part for _, part in sorted(unfinished.pop(key).parts.items()))
-        if len(data) > 8:
+        data = reassembler.add(fragment, packet.time_ns, number)
+        if data is not None and len(data) > 8:
             port, size = struct.unpack_from(">2H", data, 2)
             family = socket.AF_INET if len(fragment.source) == 4 else socket.AF_INET6
             address = socket.inet_ntop(family, fragment.source)
             yield Datagram(packet.time_ns, address, port, data[8 : size if size > 8 else None])
-    skipped[_FRAGMENTS_LOST] += len(unfinished)
+    reassembler.finish()
 
 
 def _ip_packet(packet: LinkPacket, skipped: Counter[str]) -> bytes:
@@ -87,10 +129,10 @@ def _ip_packet(packet: LinkPacket, skipped: Counter[str]) -> bytes:
 
 def _udp_fragment(ip: bytes, skipped: Counter[str]) -> _Fragment | None:
     if len(ip) >= 20 and ip[0] >> 4 == 4:
-        end, id, flags, protocol, source = struct.unpack_from(">2x3HxB2x4s", ip)
+        end, id, flags, protocol, source, destination = struct.unpack_from(">2x3HxB2x4s4s", ip)
         start, offset, is_last = (ip[0] & 15) * 4, (flags & 0x1FFF) * 8, not flags & 0x2000
     elif len(ip) >= 48 and ip[0] >> 4 == 6:
-        size, protocol, source = struct.unpack_from(">4xHBx16s", ip)
+        size, protocol, source, destination = struct.unpack_from(">4xHBx16s16s", ip)
         start, end, id, offset, is_last = 40, 40 + size, 0, 0, True
         if protocol == _IPV6_FRAGMENT:
             protocol, flags, id = struct.unpack_from(">BxHI", ip, 40)
@@ -105,4 +147,4 @@ def _udp_fragment(ip: bytes, skipped: Counter[str]) -> _Fragment | None:
     if len(ip) < end:
         skipped[_CUT_SHORT] += 1
         return None
-    return _Fragment(source, id, offset, is_last, ip[start:end])
+    return _Fragment(source, destination, id, offset, is_last, ip[start:end])

@@ -15,6 +15,12 @@ from polecast.core.optional import require
 
 log = logging.getLogger(__name__)
 _STRONGEST, _LAST, _DUAL = 0x37, 0x38, 0x39
+# In these two modes a VLS-128 sends three blocks for each bank of lasers. The first two are those
+# of dual returns.
+_TRIPLE = 0x3A
+_DUAL_WITH_CONFIDENCE = 0x3B
+_VLS128_BYTE = 0xA1
+_BLOCK_BYTES = 100
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ _PRODUCTS = {
         _Product("VLP-32A or VLP-32B", "VLP32B", 0x23, 12, 663.6),
         _Product("Puck Hi-Res", "PuckHiRes", 0x24, 24, 1327.1),
         _Product("VLP-32C", "VLP32C", 0x28, 12, 663.6),
-        _Product("VLS-128", "VLS128", 0xA1, 3, 166.7),
+        _Product("VLS-128", "VLS128", _VLS128_BYTE, 3, 166.7),
     )
 }
 
@@ -53,11 +59,28 @@ class VelodyneModel:
     product_byte: int | None  # None for an HDL-64E, whose last bytes hold its status
 
     def corrected(self, payload: bytes) -> bytes:
-        """Return the packet with a true return mode and product byte, which old firmware lacks."""
+        """Return the packet in a form that velodyne-decoder reads rightly.
+
+        Old firmware lacks a true return mode and product byte, and the library would take the
+        third blocks of a VLS-128 for returns.
+        """
         if self.product_byte is None:
             return payload
+        if self.product_byte == _VLS128_BYTE and _has_three_blocks_a_bank(payload):
+            payload = _without_third_blocks(payload)
         mode = _DUAL if self.is_dual else _LAST if payload[-2] == _LAST else _STRONGEST
         return payload[:-2] + bytes([mode, self.product_byte])
+
+
+def _has_three_blocks_a_bank(payload: bytes) -> bool:
+    return payload[1:400:_BLOCK_BYTES] == b"\xee\xee\xee\xdd"
+
+
+def _without_third_blocks(payload: bytes) -> bytes:
+    """Lay the packet out as dual returns: two blocks for each bank, and four empty blocks."""
+    banks_at = range(0, 12 * _BLOCK_BYTES, 3 * _BLOCK_BYTES)
+    pairs = b"".join(payload[at : at + 2 * _BLOCK_BYTES] for at in banks_at)
+    return pairs + bytes(4 * _BLOCK_BYTES) + payload[12 * _BLOCK_BYTES :]
 
 
 def is_hdl64e(payload: bytes) -> bool:
@@ -65,11 +88,14 @@ def is_hdl64e(payload: bytes) -> bool:
     return payload[1:1200:100] == b"\xee\xdd" * 6
 
 
-def changes_returns(before: bytes, after: bytes) -> bool:
-    """Return whether two packets' last two bytes show a switch to or from dual returns."""
-    if before == after or before[1:] != after[1:] or after[1] not in _PRODUCTS:
-        return False
-    return {before[0], after[0]} in ({_DUAL, _STRONGEST}, {_DUAL, _LAST})
+def returns_named(payload: bytes) -> int | None:
+    """Return how many returns a packet's last two bytes promise, or None if they do not say."""
+    mode, product_byte = payload[-2:]
+    if product_byte not in _PRODUCTS or is_hdl64e(payload):
+        return None
+    if mode in (_DUAL, _TRIPLE, _DUAL_WITH_CONFIDENCE):
+        return 2
+    return 1 if mode in (_STRONGEST, _LAST) else None
 
 
 def identify(
@@ -82,8 +108,9 @@ def identify(
         return _hdl64e(library, name, payloads, calibration)
     byte = Counter(payload[-1] for payload in payloads).most_common(1)[0][0]
     product = _PRODUCTS.get(byte)
-    # Both returns of a firing have the same azimuth, but so have a VLS-128's four banks.
-    is_dual = payloads[0][-2] == _DUAL if byte == 0xA1 else _share_azimuth(payloads, 1)
+    is_dual = (
+        _is_dual_vls128(name, payloads[0]) if byte == _VLS128_BYTE else _share_azimuth(payloads, 1)
+    )
     single_us = interval_us * (2 if is_dual else 1)
     timed = next((p for p in (_VLP16, _HDL32E) if abs(single_us / p.interval_us - 1) < 0.01), None)
     if timed and timed is not product and product in (None, _HDL32E, _VLP16):
@@ -112,6 +139,18 @@ def identify(
     return VelodyneModel(
         product.name, model, calibration or default, is_dual, columns, product.byte
     )
+
+
+def _is_dual_vls128(name: str, payload: bytes) -> bool:
+    """Both returns of a firing have the same azimuth, but so have a VLS-128's four banks."""
+    mode = payload[-2]
+    has_third_blocks = _has_three_blocks_a_bank(payload)
+    if has_third_blocks and mode != _DUAL_WITH_CONFIDENCE:
+        log.warning(
+            "%s: the return mode is 0x%02x. The first two returns of each firing are read, and "
+            "the third is left out.", name, mode,
+        )  # fmt: skip
+    return has_third_blocks or returns_named(payload) == 2
 
 
 def _share_azimuth(payloads: Sequence[bytes], block: int) -> bool:

@@ -1,5 +1,8 @@
 """Tells a LiDAR's vendor from a packet or a ROS type, and says how to convert the unread ones."""
 
+from polecast.captures.hesai_layouts import is_hesai
+from polecast.captures.ouster_layouts import is_ouster
+
 _CONVERTERS = {
     "Hesai": ("HesaiLidar_ROS_2.0 or Nebula", "PandarView"),
     "RoboSense": ("rslidar_sdk", "RSView"),
@@ -10,31 +13,20 @@ _PACKAGE_WORDS = {
     "RoboSense": ("rslidar", "robosense"),
     "Livox": ("livox",),
 }
-# A packet has 16 columns. The legacy profile has no packet header, and a footer in each column.
-_OUSTER_SIZES = {
-    size
-    for beams in (16, 32, 64, 128, 256)
-    for size in (
-        16 * (20 + 12 * beams),
-        *(64 + 16 * (12 + pixel * beams) for pixel in (4, 8, 12, 16, 20)),
-    )
-}
-_HESAI_40_SIZES = (1256, 1260, 1262, 1266)
 _LIVOX_1_SIZES = (918, 978, 1318, 1338, 1362, 786)
+LARGEST_STATUS_BYTES = 512  # position and IMU packets are this small
 
 
 def packet_vendor(payload: bytes) -> str | None:
     """Return the vendor whose LiDARs send points in such a UDP payload, if it is known."""
     size = len(payload)
-    if size < 500:
+    if is_ouster(payload):
+        return "Ouster"
+    if size <= LARGEST_STATUS_BYTES:
         return None
     if size == 1206 and payload[0] == 0xFF and payload[1] in (0xEE, 0xDD, 0xCC, 0xBB):
         return "Velodyne"
-    if size in _OUSTER_SIZES and (size > 1500 or payload.startswith(b"\x01\x00")):
-        return "Ouster"
-    if payload.startswith(b"\xee\xff") or (
-        size in _HESAI_40_SIZES and payload.startswith(b"\xff\xee")
-    ):
+    if is_hesai(payload):
         return "Hesai"
     if payload.startswith((b"\x55\xaa\x05", b"\x55\xaa\x5a\xa5")):
         return "RoboSense"
@@ -54,8 +46,11 @@ def type_vendor(type_name: str) -> str | None:
 def conversion_advice(vendor: str) -> str:
     """Return sentences that say how to turn this vendor's packets into point clouds."""
     driver, viewer = _CONVERTERS[vendor]
-    return (
-        f"polecast does not decode {vendor} packets. Play them through the ROS driver ({driver}), "
-        f"and record its PointCloud2 topic. Or save the frames from {viewer} as CSV, PCD or LAS, "
-        "and import that folder."
+    advice = (
+        f"polecast does not decode these {vendor} packets. Play them through the ROS driver "
+        f"({driver}), and record its PointCloud2 topic. Or save the frames from {viewer} as CSV, "
+        "PCD or LAS, and import that folder."
     )
+    if vendor == "Livox":
+        advice += " An LVX or LVX2 file from Livox Viewer can be imported as it is."
+    return advice

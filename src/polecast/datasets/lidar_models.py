@@ -9,15 +9,24 @@ from polecast.datasets.manifest import Manifest, SensorInfo
 
 def store_model(root: Path, manifest: Manifest, info: SensorInfo, model: SensorModel) -> None:
     """Write the beam table into the unit's folder, and describe the sensor in the manifest."""
-    table = f"{info.unit}/{info.name}.beams{model.beam_table_suffix}"
-    with writer.whole_file(root, root / table) as temporary:
-        temporary.write_bytes(model.beam_table.encode())
-    info.rate_hz, info.origin_m = model.rate_hz, list(model.origin_m)
+    scenario_model = model.preset
+    if model.beam_table is not None:
+        scenario_model = f"{info.unit}/{info.name}.beams{model.beam_table_suffix}"
+        with writer.whole_file(root, root / scenario_model) as temporary:
+            temporary.write_bytes(model.beam_table.encode())
+    info.rate_hz = model.rate_hz
+    info.origin_m = list(model.origin_m)
     info.basis["origin_m"] = "given"
-    # But for the product's name, these are the keys of a LiDAR in a scenario.
-    manifest.origin.setdefault("lidars", {})[info.key] = {
+    if model.world_from_sensor is not None:
+        info.world_from_sensor = model.world_from_sensor.tolist()
+        info.basis["world_from_sensor"] = "given"
+    # But for the first two, these are the keys of a LiDAR in a scenario.
+    facts = {
         "product": model.name,
-        "model": table,
+        "angles": model.angles_from,
+        "model": scenario_model,
         "azimuth_step_deg": model.azimuth_step_deg,
         "horizontal_fov_deg": model.horizontal_fov_deg,
     }
+    known = {key: value for key, value in facts.items() if value is not None}
+    manifest.origin.setdefault("lidars", {})[info.key] = known

@@ -42,9 +42,31 @@ _COMMON = {
 def type_texts(ros: int) -> dict[str, str]:
     """Return the `.msg` text of each type, as ROS 1 Noetic or ROS 2 Humble has it."""
     fields = _COMMON | _vision(ros)
+    if ros == 2:
+        fields |= _raw_packets()
     fields |= _autoware("autoware_perception_msgs", [_TWIST, _ACCELERATION, _AVAILABILITY])
     fields |= _autoware("autoware_auto_perception_msgs", [_AVAILABILITY, _TWIST, _ACCELERATION])
     return {name.replace("/", "/msg/"): "\n".join(lines) for name, lines in fields.items()}
+
+
+def _raw_packets() -> dict[str, list[str]]:
+    """The LiDAR drivers' packets, since ROS 2 bags from before Iron hold no definitions."""
+    stamp = "builtin_interfaces/Time stamp"
+    size = "uint32 size"
+    scans = [
+        ("velodyne_msgs", "VelodyneScan", "VelodynePacket", [stamp, "uint8[1206] data"]),
+        ("pandar_msgs", "PandarScan", "PandarPacket", [stamp, "uint8[1500] data", size]),
+        ("hesai_lidar", "PandarScan", "PandarPacket", [stamp, "uint8[] data", size]),
+        ("hesai_ros_driver", "UdpFrame", "UdpPacket", [stamp, "uint8[] data", size]),
+        ("nebula_msgs", "NebulaPackets", "NebulaPacket", [stamp, "uint8[] data"]),
+    ]
+    fields = {}
+    for package, scan, packet, packet_fields in scans:
+        fields[f"{package}/{packet}"] = packet_fields
+        fields[f"{package}/{scan}"] = [_HEADER, f"{package}/{packet}[] packets"]
+    for package in ("ouster_ros", "ouster_msgs", "ouster_sensor_msgs"):
+        fields[f"{package}/PacketMsg"] = ["uint8[] buf"]
+    return fields
 
 
 def _vision(ros: int) -> dict[str, list[str]]:

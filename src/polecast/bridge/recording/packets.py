@@ -8,14 +8,18 @@ from pathlib import Path
 from polecast.bridge.messages.clouds import CLOUD_TYPE
 from polecast.bridge.messages.common import Message, parsing, plain_type, read_bytes, read_header
 from polecast.bridge.recording.inbox import Cloud, Event, Inbox
-from polecast.captures.ouster import Metadata, OusterDecoder, find_metadata, parse_metadata
-from polecast.captures.sweeps import SensorModel, Sweep, SweepStream
-from polecast.captures.velodyne import VelodyneDecoder
-from polecast.captures.vendors import conversion_advice, type_vendor
+from polecast.captures.capture import open_decoder
+from polecast.captures.ouster import OusterDecoder
+from polecast.captures.ouster_metadata import find_metadata, parse_metadata
+from polecast.captures.spinning import SpinningDecoder
+from polecast.captures.sweeps import Decoder, SensorModel, Sweep, SweepStream
+from polecast.captures.vendors import conversion_advice, packet_vendor, type_vendor
 from polecast.core.errors import PolecastError
 
 log = logging.getLogger(__name__)
-_VELODYNE_TYPE, _STRING_TYPE = "velodyne_msgs/VelodyneScan", "std_msgs/String"
+_STRING_TYPE = "std_msgs/String"
+# These hold a list `packets`, usually of one turn. Forks of the drivers rename the packages.
+_SCAN_NAMES = ("VelodyneScan", "PandarScan", "UdpFrame", "NebulaPackets")
 _OUSTER_TYPES = tuple(f"{p}/PacketMsg" for p in ("ouster_ros", "ouster_sensor_msgs", "ouster_msgs"))
 _LEAST_COVERAGE = 0.9
 _MOST_WAITING = 3000  # packets that come before their metadata
@@ -61,17 +65,17 @@ class PacketTopics:
             if topic not in self.topics:
                 self._metadata.setdefault(_namespace(topic), str(message["data"]))
                 return
-            if self._types[topic] == _VELODYNE_TYPE:
-                self._frame_ids[topic] = read_header(message)[1]
-                packets = [
-                    (read_header({"header": packet})[0] or logged_ns, _bytes(packet["data"]))
-                    for packet in message["packets"]
-                ]
+            if _is_scan(self._types[topic]):
+                if "header" in message:  # the first versions of Hesai's UdpFrame have none
+                    self._frame_ids[topic] = read_header(message)[1]
+                packets = [_scan_packet(packet, logged_ns) for packet in message["packets"]]
             else:
                 packets = [(logged_ns, _bytes(message["buf"]))]
+        if not packets:
+            return
         self._waiting[topic] += packets
         if (
-            self._types[topic] == _VELODYNE_TYPE
+            _is_scan(self._types[topic])
             or topic in self._streams
             or _namespace(topic) in self._metadata
             or len(self._waiting[topic]) > _MOST_WAITING
@@ -87,12 +91,14 @@ class PacketTopics:
 
     def problems(self) -> list[str]:
         """Return why topics of packets were not decoded, and what to do about each."""
+        # Beside the packets that are read, a driver's own messages only report its status.
+        read = {type_vendor(name) for name in self._types.values() if _is_scan(name)}
         vendors = {topic: type_vendor(name) for topic, name in self._types.items()}
         firsts = {vendor: topic for topic, vendor in reversed(vendors.items()) if vendor}
         return [str(error) for error in self._errors.values()] + [
             f"{topic} has {vendor}'s own messages. {conversion_advice(vendor)}"
             for vendor, topic in firsts.items()
-            if CLOUD_TYPE not in self._types.values()
+            if CLOUD_TYPE not in self._types.values() and vendor not in read
         ]
 
     def contents(self) -> str:
@@ -105,9 +111,11 @@ class PacketTopics:
         packets, self._waiting[topic] = self._waiting[topic], []
         try:
             if topic not in self._streams:
-                self._streams[topic] = self._stream(topic, packets)
+                name = f"{self._bag} ({topic})"
+                decoder = self._decoder(name, topic, [payload for _, payload in packets])
+                self._streams[topic] = SweepStream(name, decoder, self.skipped, _LEAST_COVERAGE)
             stream = self._streams[topic]
-            if isinstance(stream.decoder, VelodyneDecoder):
+            if isinstance(stream.decoder, SpinningDecoder):
                 stream.decoder.start_scan()
             for host_ns, payload in packets:
                 if isinstance(stream.decoder, OusterDecoder):
@@ -118,19 +126,21 @@ class PacketTopics:
         except PolecastError as error:
             self._errors[topic] = error
 
-    def _stream(self, topic: str, packets: Sequence[tuple[int, bytes]]) -> SweepStream:
-        name = f"{self._bag} ({topic})"
-        if self._types[topic] == _VELODYNE_TYPE:
-            velodyne = VelodyneDecoder(name, self._bag, self.skipped)
-            return SweepStream(name, velodyne, self.skipped, _LEAST_COVERAGE)
-        metadata: Metadata
+    def _decoder(self, name: str, topic: str, payloads: Sequence[bytes]) -> Decoder:
+        if _is_scan(self._types[topic]):
+            for payload in payloads:
+                if vendor := packet_vendor(payload):
+                    return open_decoder(name, vendor, self._bag, payload, self.skipped, topic)
+            raise PolecastError(
+                f"{name}: its packets of {len(payloads[0]):,} bytes are not from a known LiDAR. "
+                "Play them through the ROS driver, and record its PointCloud2 topic."
+            )
         if text := self._metadata.get(_namespace(topic)):
             metadata = parse_metadata(text, f"the metadata of {name}")
         else:
-            payload = packets[0][1]
-            metadata = find_metadata(name, self._bag, payload[: len(payload) // 2 * 2], None)
-        ouster = OusterDecoder(name, metadata, self.skipped)
-        return SweepStream(name, ouster, self.skipped, _LEAST_COVERAGE)
+            even_bytes = len(payloads[0]) // 2 * 2  # old drivers add a byte
+            metadata = find_metadata(name, self._bag, payloads[0][:even_bytes], None)
+        return OusterDecoder(name, metadata, self.skipped)
 
     def _queue(self, topic: str, sweeps: Sequence[Sweep]) -> None:
         for sweep in sweeps:
@@ -143,7 +153,20 @@ class PacketTopics:
 
 def _is_lidar_packets(topic: str, type_name: str) -> bool:
     is_other = topic.rpartition("/")[2].startswith(("imu", "zone"))
-    return type_name == _VELODYNE_TYPE or (type_name in _OUSTER_TYPES and not is_other)
+    return _is_scan(type_name) or (type_name in _OUSTER_TYPES and not is_other)
+
+
+def _is_scan(type_name: str) -> bool:
+    return type_name.rpartition("/")[2] in _SCAN_NAMES
+
+
+def _scan_packet(packet: Message, logged_ns: int) -> tuple[int, bytes]:
+    """Return the time of arrival and the payload of one of a scan's packets."""
+    stamp_ns = read_header({"header": packet})[0] if "stamp" in packet else 0
+    payload = _bytes(packet["data"])
+    if size := packet.get("size"):  # Hesai's drivers pad the data
+        payload = payload[: int(size)]
+    return stamp_ns or logged_ns, payload
 
 
 def _namespace(topic: str) -> str:

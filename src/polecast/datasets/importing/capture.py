@@ -1,15 +1,20 @@
-"""Streams the sweeps of a packet capture into a dataset."""
+"""Streams the sweeps of a packet capture, or of an LVX or LVX2 file, into a dataset."""
 
 import logging
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from polecast.captures.capture import read_sweeps
+from polecast.captures.hesai_angles import is_correction_file
+from polecast.captures.livox import read_livox_sweeps
+from polecast.captures.lvx import LVX_SUFFIXES, is_lvx
 from polecast.captures.pcap import CAPTURE_SUFFIXES, is_capture
 from polecast.captures.sweeps import Sweep
+from polecast.captures.unread import Unread
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.points import full_scale
@@ -30,15 +35,19 @@ _GROUND_FRAMES = 4
 def holds_capture(path: Path) -> bool:
     """Return whether the path is a capture, or a folder of captures and their metadata alone."""
     if not path.is_dir():
-        return is_capture(path)
+        return is_capture(path) or is_lvx(path)
     captures = _captures(path)
     others = (p for p in path.iterdir() if p not in captures and p.name[0] != ".")
-    return bool(captures) and all(p.suffix.lower() in _NOTE_SUFFIXES for p in others)
+    return bool(captures) and all(map(_is_note, others))
+
+
+def _is_note(path: Path) -> bool:
+    return path.suffix.lower() in _NOTE_SUFFIXES or is_correction_file(path)
 
 
 def _captures(folder: Path) -> list[Path]:
     paths = sorted(path for path in folder.iterdir() if path.name[0] != ".")
-    return [path for path in paths if path.name.lower().endswith(CAPTURE_SUFFIXES)]
+    return [path for path in paths if path.name.lower().endswith(CAPTURE_SUFFIXES + LVX_SUFFIXES)]
 
 
 def _only_capture(path: Path) -> Path:
@@ -58,9 +67,12 @@ def import_capture(
 ) -> None:
     """Write a new dataset with a unit for each LiDAR in the capture, a sweep at a time."""
     path = _only_capture(path)
+    is_livox = is_lvx(path)
+    read = read_livox_sweeps if is_livox else read_sweeps
+    unread = Unread()
     origin = {
         "source": "import",
-        "format": FORMAT,
+        "format": "lvx" if is_livox else FORMAT,
         "name": path.name,
         "versions": {"polecast": __version__},
         "stamps": "given",
@@ -69,7 +81,7 @@ def import_capture(
     sensors: dict[str, _CapturedSensor] = {}
     with writer.claim_new(root, "import"):
         try:
-            for sender, sweep in read_sweeps(path, skipped, progress):
+            for sender, sweep in read(path, skipped, unread, progress):
                 if sender not in sensors:
                     unit = f"pole-{len(sensors) + 1}" if sensors else "pole"
                     sensors[sender] = sensor = _CapturedSensor(unit, sweep, intensity_max)
@@ -77,13 +89,15 @@ def import_capture(
                     store_model(root, manifest, sensor.info, sweep.model)
                     manifest.origin["lidars"][sensor.info.key]["sender"] = sender
                     writer.write_manifest(root, manifest)
-                    log.info("%s is the %s at %s.", sensor.info.key, sweep.model.name, sender)
+                    log.info("%s is the %s (%s).", sensor.info.key, sweep.model.name, sender)
                 sensors[sender].write(root, sweep, skipped)
         finally:  # what was imported before a Ctrl-C keeps its ground
             for sensor in sensors.values():
                 sensor.finish()
             if sensors:
                 manifest.origin["skipped"] = dict(+skipped)
+                if unread.reason:
+                    manifest.origin["unread"] = asdict(unread)
                 writer.write_manifest(root, manifest)
 
 
@@ -112,7 +126,8 @@ class _CapturedSensor:
         if sweep.is_partial:
             notes["coverage"] = round(sweep.coverage, 3)
             self._partial_count += 1
-        frame = Frame(self.info.unit, self.info.name, stamp_ns, np.eye(4), sweep.points, None)
+        pose = np.array(self.info.world_from_sensor or np.eye(4))
+        frame = Frame(self.info.unit, self.info.name, stamp_ns, pose, sweep.points, None)
         writer.write_frame(root, frame, notes)
         if len(self._samples) < _GROUND_FRAMES:
             self._samples.append(frame)
