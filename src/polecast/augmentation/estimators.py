@@ -14,6 +14,7 @@ from polecast.core.files.pictures import decode
 from polecast.core.files.text import read_bytes
 from polecast.core.frame import CameraFrame
 from polecast.core.optional import require
+from polecast.core.privacy import hugging_face_offline
 
 # A picture, the names that it goes by, and (N, 4) boxes around its labelled objects, to (H, W).
 Estimator = Callable[[CameraFrame, list[str], np.ndarray], np.ndarray]
@@ -90,14 +91,14 @@ def _load(folder: Path, model_class: str, processor_class: str) -> tuple[Any, An
             f"{folder} has no config.json. Give a model's folder, as transformers saves it."
         )
     try:
-        model, report = getattr(transformers, model_class).from_pretrained(
-            folder, use_safetensors=True, output_loading_info=True, **local
-        )
-        if report["missing_keys"]:
-            raise ValueError("it lacks some of the weights")
-        return model.eval().requires_grad_(False), getattr(
-            transformers, processor_class
-        ).from_pretrained(folder, **local)
+        with hugging_face_offline():
+            model, report = getattr(transformers, model_class).from_pretrained(
+                folder, use_safetensors=True, output_loading_info=True, **local
+            )
+            if report["missing_keys"]:
+                raise ValueError("it lacks some of the weights")
+            processor = getattr(transformers, processor_class).from_pretrained(folder, **local)
+        return model.eval().requires_grad_(False), processor
     except Exception as error:  # each kind of damage raises its own
         raise PolecastError(
             f"{folder}: cannot load it as {model_class} from safetensors: "

@@ -9,6 +9,7 @@ import torch
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_json
 from polecast.core.optional import require
+from polecast.core.privacy import hugging_face_offline
 from polecast.diffusion.decoder import PATCH, UNET_OUTPUTS
 from polecast.diffusion.model import CameraModel
 from polecast.diffusion.views import NAMES, SETTINGS, prompt_of
@@ -85,9 +86,10 @@ def load_stable_diffusion(model: CameraModel, folder: Path) -> None:
             folder / "tokenizer", local_files_only=True
         )
         variant = _variant(folder / "text_encoder")
-        encoder = transformers.CLIPTextModel.from_pretrained(
-            folder / "text_encoder", variant=variant, **local
-        )
+        with hugging_face_offline():
+            encoder = transformers.CLIPTextModel.from_pretrained(
+                folder / "text_encoder", variant=variant, **local
+            )
         tokens = tokenizer(
             [*map(prompt_of, SETTINGS), *NAMES],
             padding="max_length",
