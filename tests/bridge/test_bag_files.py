@@ -40,7 +40,7 @@ def write_bag(path, kind, id_field="object_idx"):
     ("form", "name"),
     [
         ("sqlite3", "run.bag"),
-        ("sqlite3", "run"),
+        ("sqlite3", "run #2, 50%25"),
         ("mcap", "run.mcap"),
         ("ros1", "run.mcap"),
         ("ros1", "run.pcap"),

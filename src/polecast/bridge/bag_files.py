@@ -57,6 +57,10 @@ def path_for_rosbags(path: Path) -> Path:
     class _PathWithSuffix(type(Path())):  # type: ignore[misc]
         suffix = suffixes.get(bag_format(path) or "", "")
 
+        def __format__(self, _: str) -> str:
+            # rosbags formats the path into an SQLite URI, where these characters have meanings.
+            return str(self).replace("%", "%25").replace("?", "%3F").replace("#", "%23")
+
     return _PathWithSuffix(path)
 
 
