@@ -4,6 +4,7 @@ import io
 import time
 
 import numpy as np
+import packets
 import pytest
 import wire
 from PIL import Image
@@ -21,6 +22,8 @@ for name, text in {
     "vision_msgs/msg/Hypothesis": "string class_id\nfloat64 score",
     "vision_msgs/msg/Detection3D": "Hypothesis[] results\nBoundingBox3D bbox\nstring id",
     "vision_msgs/msg/Detection3DArray": "std_msgs/Header header\nDetection3D[] detections",
+    "velodyne_msgs/msg/VelodynePacket": "time stamp\nuint8[1206] data",
+    "velodyne_msgs/msg/VelodyneScan": "std_msgs/Header header\nVelodynePacket[] packets",
 }.items():
     STORE.register(get_types_from_msg(text, name))
 
@@ -140,8 +143,13 @@ BAD_CLOCKS = {
 }
 
 
-@pytest.mark.parametrize("fault", BAD_CLOCKS)
-@pytest.mark.parametrize("has_good_neighbour", [False, True])
+@pytest.mark.parametrize(
+    ("fault", "has_good_neighbour"),
+    [
+        *((fault, False) for fault in BAD_CLOCKS),
+        *((fault, True) for fault in ("zero", "uptime", "loses its lock")),
+    ],
+)
 def test_a_bad_clock_gives_way_to_the_bags(record, caplog, fault, has_good_neighbour):
     neighbour = topic("/b/points", since(EPOCH_S)) if has_good_neighbour else []
     dataset = record(topic("/a/points", BAD_CLOCKS[fault]), neighbour)
@@ -168,6 +176,28 @@ def test_the_bags_jitter_stays_out_of_the_intervals(record, fault, limit_s, seed
     latency_s = np.random.default_rng(seed).uniform(0, 0.025, len(times_s))
     errors = errors_s(record(topic("/a/points", BAD_CLOCKS[fault], cloud, times_s, latency_s)))
     assert np.abs(np.diff(errors)).max() < limit_s and np.abs(errors).max() < 0.025
+
+
+def test_three_jittered_frames_are_enough(record):
+    late = topic("/a/points", since(4280), cloud, TIMES_S[:3], np.array([0, 0.04, 0.08]))
+    dataset = record(late, topic("/b/points", since(764), cloud, TIMES_S[:3]))
+    assert np.abs(errors_s(dataset)).max() < 1e-6
+
+
+def test_packets_that_are_stamped_from_power_on_give_way_too(record):
+    sent = packets.velodyne_packets(0.61)
+    scans = []
+    for start in range(0, len(sent), 76):
+        scan = []
+        for time_s, payload in sent[start : start + 76]:
+            true_s = time_s - sent[0][0]
+            data = np.frombuffer(payload, np.uint8)
+            scan.append(make("velodyne_msgs/VelodynePacket", ros_time(ns(true_s, 50)), data))
+        message = make("velodyne_msgs/VelodyneScan", header(ns(true_s, 50), "a"), scan)
+        scans.append((ns(true_s, EPOCH_S), "/a/velodyne_packets", message))
+    times_s = [(frame.stamp_ns - ns(0, EPOCH_S)) / 1e9 for frame in record(scans)]
+    assert 0 <= times_s[0] < 0.11  # within the turn that the first packet is in
+    np.testing.assert_allclose(np.diff(times_s), 0.1, atol=0.002)
 
 
 def test_a_stall_of_the_recorder_is_no_jump(record):

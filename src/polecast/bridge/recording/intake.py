@@ -23,8 +23,12 @@ class Intake:
 
     def take_logged(self, logged_ns: int) -> None:
         """Take the events of a bag's message, given the time at which the bag received it."""
-        while not self.inbox.events.empty():
-            self._take(replace(self.inbox.events.get(), arrived_ns=logged_ns))
+        events = [self.inbox.events.get() for _ in range(self.inbox.events.qsize())]
+        newest_ns = {event.topic: event.stamp_ns for event in events if event.what == "cloud"}
+        for event in events:
+            # A decoder of packets gives its first sweeps together, once it knows the sensor.
+            held_ns = newest_ns[event.topic] - event.stamp_ns if event.what == "cloud" else 0
+            self._take(replace(event, arrived_ns=logged_ns - held_ns))
 
     def take_live(self, wait_s: float) -> None:
         """Take the events that are queued now, waiting a while for one if there is none."""

@@ -22,6 +22,8 @@ _REGULAR_STEP_PERIODS = 3.5  # allows for two lost messages
 _REPEAT_WITHIN_NS = 10_000_000  # no LiDAR sends its next sweep this soon
 _REMEMBERED = 100  # ten seconds of a usual LiDAR
 _MOST_JITTER_PERIODS = 0.4  # beyond this, a message could belong to the next period
+_USUAL_JITTER_NS = 50_000_000  # of a busy recorder
+_MOST_JITTER_PACE_ERROR = 0.6  # a bag that was written all at once must still stand out
 _MOST_DRIFT = 2e-4  # two quartz clocks, each within 100 parts per million
 
 
@@ -107,10 +109,11 @@ class Stretch:
         step_ns = arrival.stamp_ns - self.last.stamp_ns
         return not 0 < step_ns < _REGULAR_STEP_PERIODS * period_ns
 
-    def pace(self) -> float | None:
-        """Return the seconds of arrival for each second of stamps, or None for a single message.
+    def keeps_pace(self, most_error: float) -> bool:
+        """Return whether stamps and arrivals advance alike, to within this share.
 
-        This is the median slope over all pairs of messages, which a few late ones do not move.
+        The pace is the median slope over all pairs of messages, which a few late ones do not move.
+        A single message contradicts nothing.
         """
         stamps_ns = np.array([arrival.stamp_ns for arrival in self.arrivals])
         arrived_ns = np.array([arrival.arrived_ns for arrival in self.arrivals])
@@ -118,8 +121,10 @@ class Stretch:
         arrival_steps_ns = np.subtract.outer(arrived_ns, arrived_ns)
         is_later = stamp_steps_ns > 0
         if not is_later.any():
-            return None
-        return float(np.median(arrival_steps_ns[is_later] / stamp_steps_ns[is_later]))
+            return True
+        pace = np.median(arrival_steps_ns[is_later] / stamp_steps_ns[is_later])
+        jitter_error = min(_USUAL_JITTER_NS / stamp_steps_ns.max(), _MOST_JITTER_PACE_ERROR)
+        return bool(abs(pace - 1) <= most_error + jitter_error)
 
     def delay_near_ns(self, arrived_ns: int) -> int:
         """Return the delay of the message that arrived nearest to a time."""

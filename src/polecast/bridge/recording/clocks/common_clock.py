@@ -27,7 +27,7 @@ _SAME_COMPUTED_NS = 5 * SECOND_NS  # a simulator or a detector may take long ove
 _SILENT_AFTER_NS = 5 * SECOND_NS
 # A real clock runs at the pace of the arrivals. A simulation or a converted bag need not.
 _MOST_PACE_ERROR = 0.3
-_MOST_LONE_PACE_ERROR = 0.1
+_MOST_LONE_PACE_ERROR = 0.05
 # One repeated stamp is a driver's slip. Live messages also come in bursts, which tell no times.
 _LEAST_STOPPED_MESSAGES = 3
 _LEAST_STOPPED_BAG_NS = SECOND_NS // 50
@@ -196,8 +196,7 @@ class CommonClock:
             for other in self._others(stretch)
         ):
             return False
-        pace = stretch.pace()
-        return pace is None or abs(pace - 1) <= _MOST_LONE_PACE_ERROR
+        return stretch.keeps_pace(_MOST_LONE_PACE_ERROR)
 
     def _treat_boxes_or_tf(self, stretch: Stretch) -> Treatment:
         """Treat boxes or a transform like the sensor whose delay is nearest to theirs."""
@@ -219,11 +218,10 @@ class CommonClock:
 
     def _treat_own_clock(self, stretch: Stretch) -> Treatment:
         """Shift a stretch onto the recording's clock, if its times of arrival can be trusted."""
-        pace = stretch.pace()
-        if pace is None:
+        if len(stretch.arrivals) == 1:
             is_trusted = not self._is_live and is_calendar_time(stretch.last.arrived_ns)
         else:
-            is_trusted = abs(pace - 1) <= _MOST_PACE_ERROR
+            is_trusted = stretch.keeps_pace(_MOST_PACE_ERROR)
         if not is_trusted:
             self._warn_of_unrelated_clock(stretch)
             return Treatment()
