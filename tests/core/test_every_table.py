@@ -10,7 +10,7 @@ import polecast
 from polecast import PolecastError
 from polecast.analysis.mounting.poles import given_poles
 from polecast.core.files.table import read_table
-from polecast.datasets.importing.viewer_clouds import read_csv_cloud
+from polecast.datasets.importing.clouds import read_cloud_file
 from polecast.datasets.labels import read_labels
 from polecast.scenarios import beam_tables
 from polecast.scenarios.traffic import counts
@@ -56,7 +56,7 @@ READERS = {
         "{name},{value},2",
         lambda path: beam_tables._text_table(path)["elevations_deg"],
     ),
-    "viewer_clouds": ("name,x,y,z", "{name},{value},2,1", lambda path: read_csv_cloud(path)["x"]),
+    "csv_clouds": ("name,x,y,z", "{name},{value},2,1", lambda path: read_cloud_file(path, 4)["x"]),
     "labels": (
         "name,class,x,y,z,length,width,height,yaw",
         "{name},car,{value},2,1,4,2,2,0",
@@ -82,7 +82,7 @@ def test_every_reader_of_tables_is_listed():
     callers = {
         path.stem
         for path in sources
-        if re.search(r"(=|return) read_table\(", path.read_text("utf-8"))
+        if re.search(r"(=|return|in) (read_table|read_blocks)\(", path.read_text("utf-8"))
     }
     assert callers == set(READERS)
 

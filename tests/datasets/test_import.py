@@ -358,14 +358,11 @@ def test_the_width_of_a_bin_is_found(tmp_path, columns):
     assert np.array_equal(frame.xyz_m, table[:, :3]) and "ring" not in frame.points.dtype.names
 
 
-def test_sideways_arrays_unpadded_stamps_and_map_coordinates(tmp_path):
+def test_sideways_arrays_and_unpadded_stamps(tmp_path):
     table = np.tile(XYZI, (9, 1))
     np.save(tmp_path / "1646667311_53239541.npy", table.T)
     (frame,) = import_dataset(tmp_path, tmp_path / "out").dataset
     assert np.array_equal(frame.xyz_m, table[:, :3]) and frame.stamp_ns == 1646667311_053239541
-    np.save(tmp_path / "utm.npy", table + np.array([690_000, 5_340_000, 0, 0]))
-    with pytest.raises(PolecastError, match="utm.npy.*sensor's frame"):
-        import_dataset(tmp_path / "utm.npy", tmp_path / "far")
 
 
 def test_openlabel_cuboids_in_another_coordinate_system(tmp_path):

@@ -27,7 +27,9 @@ def import_(
         Path,
         typer.Argument(
             metavar="PATH",
-            help="Import this dataset's root or side, folder of point clouds, or pcap file.",
+            help="Import this dataset's root or side, folder of point clouds or of a folder for "
+            "each sensor, whole recording in one file, pcap of Velodyne, Ouster or Hesai packets, "
+            "or Livox LVX or LVX2 file.",
         ),
     ],
     out: common.OutFolder,
@@ -43,11 +45,33 @@ def import_(
         float | None,
         typer.Option(metavar="V", help="Scale intensities so that this value becomes 1."),
     ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(
+            metavar="HZ",
+            help="Stamp the frames at this rate, or cut a whole recording at it. Default: the "
+            "times in the points or the files' names, or else the frame numbers at a guessed rate.",
+        ),
+    ] = None,
+    length_unit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="UNIT",
+            help="Read the points in this unit, such as mm, cm or ft. Default: the unit that the "
+            "file declares, or else m.",
+        ),
+    ] = None,
 ) -> None:
-    """Import a dataset from DAIR-V2X, KITTI, nuScenes or another format."""
+    """Import a recording, or a dataset from DAIR-V2X, KITTI, nuScenes or another format."""
     with common.show_progress() as progress:
         result = polecast.import_dataset(
-            path, out, format=format, intensity_max=intensity_max, progress=progress
+            path,
+            out,
+            format=format,
+            intensity_max=intensity_max,
+            rate_hz=rate,
+            length_unit=length_unit,
+            progress=progress,
         )
     dataset = result.dataset
     print(
@@ -66,7 +90,23 @@ def import_(
             f"{info.intensity_max:g}; ground {ground}({basis['ground_plane']}); sensor "
             f"{origin}; labelled region {basis['labelled_region_m']}"
         )
+        _print_clock_and_offset(dataset.select(info.key), info.key)
     _print_counts("Skipped", result.skipped)
+
+
+def _print_clock_and_offset(frames: "polecast.Dataset", key: str) -> None:
+    origin = frames.manifest.origin
+    if len(frames) > 1 and (clock := origin.get("clocks", {}).get(key)):
+        stamps_ns = frames.stamps_ns
+        steps_ns = sorted(stamps_ns[1:] - stamps_ns[:-1])
+        step_s = steps_ns[(len(steps_ns) - 1) // 2] / 1e9
+        print(f"  Time: from {clock['description']}. Frames are usually {step_s:.3g} s apart.")
+    if offset_m := origin.get("map_offsets_m", {}).get(key):
+        x_m, y_m, z_m = offset_m
+        print(
+            f"  Map coordinates: ({x_m:.0f}, {y_m:.0f}, {z_m:.0f}) m was taken off the points, "
+            "and is kept in the sensor's world_from_sensor."
+        )
 
 
 def export(

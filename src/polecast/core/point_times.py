@@ -23,10 +23,7 @@ def point_times_s(
             earliest point.
         warn: A function that is called with a sentence about a field that cannot be understood.
     """
-    columns = {name.lower(): records[name] for name in records.dtype.names or ()}
-    if {"timestamp__0000", "timestamp__0001"} <= columns.keys():  # one number in two words
-        low, high = (columns.pop(f"timestamp__000{k}").astype(np.uint64) for k in range(2))
-        columns["timestamp"] = high << np.uint64(32) | low
+    columns = named_columns(records)
     others = [name for name in columns if "time" in name and name not in _NAMES]
     unreadable = []
     for name in [name for name in _NAMES if name in columns] + others:
@@ -44,6 +41,15 @@ def point_times_s(
             "not stored. Give 'time' in seconds after the stamp."
         )
     return None
+
+
+def named_columns(records: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the records' fields by their names in lower case, with a split `timestamp` joined."""
+    columns = {name.lower(): records[name] for name in records.dtype.names or ()}
+    if {"timestamp__0000", "timestamp__0001"} <= columns.keys():  # one number in two words
+        low, high = (columns.pop(f"timestamp__000{k}").astype(np.uint64) for k in range(2))
+        columns["timestamp"] = high << np.uint64(32) | low
+    return columns
 
 
 def _seconds(name: str, values: np.ndarray, stamp_ns: int | None) -> np.ndarray | None:

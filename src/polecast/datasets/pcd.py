@@ -5,6 +5,7 @@ import functools
 import io
 import re
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -57,7 +58,7 @@ class PcdHeader:
         return sum(size * count for _, size, _, count in self.fields)
 
 
-def read_header(file: BinaryIO, path: Path) -> PcdHeader:
+def read_header(file: BinaryIO, path: Path, *, is_streamed: bool = False) -> PcdHeader:
     """Parse the header and check that the file can hold what it claims. Stops at the data."""
     entries: dict[str, list[str]] = {}
     for _ in range(_MAX_HEADER_LINES):
@@ -73,6 +74,8 @@ def read_header(file: BinaryIO, path: Path) -> PcdHeader:
         cause = f"no {error.args[0]} line" if isinstance(error, KeyError) else str(error)
         raise PolecastError(f"{path}: not a valid PCD header ({cause}). Save it again.") from None
     _check_length(file, path, header)
+    if header.points > MAX_POINTS and not is_streamed:
+        raise PolecastError(f"{path}: holds over {MAX_POINTS:,} points. Split the cloud.")
     return header
 
 
@@ -120,8 +123,6 @@ def _check_length(file: BinaryIO, path: Path, header: PcdHeader) -> None:
             needed = held + 1
     if held < needed:
         raise _cut_short(path, header)
-    if header.points > MAX_POINTS:
-        raise PolecastError(f"{path}: holds over {MAX_POINTS:,} points. Split the cloud.")
 
 
 def _cut_short(path: Path, header: PcdHeader) -> PolecastError:
@@ -164,6 +165,19 @@ def read_pcd(path: Path) -> np.ndarray:
     if len(points) < header.points:
         raise _cut_short(path, header)
     return points if points.flags.writeable else points.copy()
+
+
+def read_pcd_blocks(path: Path, block_points: int) -> Iterator[np.ndarray]:
+    """Like `read_pcd`, but a binary file of any length comes in blocks of this many points."""
+    with path.open("rb") as file:
+        is_binary = b"\nDATA binary\n" in file.read(4096).replace(b"\r", b"")
+        file.seek(0)
+        if is_binary and (header := read_header(file, path, is_streamed=True)).points:
+            for start in range(0, header.points, block_points):
+                count = min(block_points, header.points - start)
+                yield np.fromfile(file, _columns(header), count)
+            return
+    yield read_pcd(path)
 
 
 def _columns(header: PcdHeader) -> list[tuple[str, str]]:

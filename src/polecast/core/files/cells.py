@@ -28,7 +28,7 @@ def _possible_marks(text: str) -> list[str]:
     return [mark for mark, number in _NUMBER_WITH_MARK.items() if number.fullmatch(text)]
 
 
-def decimal_marks(cells: Iterable[str], separator: str) -> set[str]:
+def decimal_marks(cells: Iterable[str], separator: str = "") -> set[str]:
     """Return the decimal marks that a table's cells prove. It is empty if they leave it open."""
     numbers = [plain_number(cell) for cell in cells if "," in cell or "." in cell]
     proved = {marks[0] for marks in map(_possible_marks, numbers) if len(marks) == 1}

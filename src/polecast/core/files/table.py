@@ -1,15 +1,12 @@
 """Tables of text: any common separator, decimal commas, a title above the header."""
 
-import contextlib
-import csv
 import functools
 import itertools
 import logging
 import math
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,14 +20,18 @@ from polecast.core.files.cells import (
     parse_time,
     plain_number,
 )
+from polecast.core.files.header import (
+    filled,
+    first_rows,
+    lines_with_content,
+    split_heading,
+    split_line,
+)
 from polecast.core.files.text import read_text
-from polecast.core.files.units import conversion_factor, is_unit
+from polecast.core.files.units import conversion_factor, is_unit, is_unit_of
 from polecast.core.names import did_you_mean, normalise_name
 
 log = logging.getLogger(__name__)
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_HEADER_WITHIN_LINES = 30
-_HAS_CONTENT = re.compile(r"[^\W_]")
 _SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|N/V|NV\b)")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?°?|", re.IGNORECASE)
 # The unit that a column of this name is converted to, if its header gives another in brackets.
@@ -62,6 +63,19 @@ _MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
+class Header:
+    """How a table's rows are laid out."""
+
+    separator: str
+    names: list[str | None]  # of each column; None where it was not asked for
+    headings: list[str]  # as the file spells them
+    first_data_line: int
+
+    def heading_of(self, name: str) -> str:
+        return self.headings[self.names.index(name)]
+
+
+@dataclass(frozen=True)
 class Table:
     """Cells by column name, with each row's line number for errors."""
 
@@ -71,6 +85,7 @@ class Table:
     headings: dict[str, str]  # each column's name as the file spells it
     unused: list[str]  # the header's other columns
     separator: str
+    known_marks: Set[str] = frozenset()  # the decimal marks that the rest of the file has proved
 
     def error(self, row: int, column: str, problem: str) -> PolecastError:
         return PolecastError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
@@ -79,23 +94,20 @@ class Table:
         """(N,) float64, in `unit` or the column's usual one. What is optional and absent is NaN."""
         if column not in self.columns:
             return np.full(len(self.lines), np.nan)
-        cells, unit = self.columns[column], unit or _COLUMN_UNITS.get(column, "")
-        if unit == "s" and cells and ":" in cells[0]:
+        unit = unit or _COLUMN_UNITS.get(column, "")
+        if unit == "s" and self._holds_dates(column):
             return self._times_s(column)
-        factor = self._factor(column, unit)
-        values = np.empty(len(self.lines))
-        may_group_by_points = self.separator == ";" or any("," in cell for cell in cells)
-        for row, cell in enumerate(cells):
-            try:
-                value = self._unusual_number(row, column) if may_group_by_points else float(cell)
-            except ValueError:
-                value = self._unusual_number(row, column)
-            if math.isinf(value) or (math.isnan(value) and not optional):
-                raise self.error(row, column, f"expected a finite number, found '{cell}'.")
-            values[row] = value * factor
+        factor = heading_factor(self.path, self.headings[column], unit) if unit else 1.0
+        values = self._parsed(column, optional) * factor
         if unit == "s":
             self._check_seconds(column, values)
         return values
+
+    def unconverted(self, column: str) -> np.ndarray:
+        """(N,) float64, in the file's unit. An empty cell is NaN, and a date is Unix seconds."""
+        if _COLUMN_UNITS.get(column) == "s" and self._holds_dates(column):
+            return self._times_s(column)
+        return self._parsed(column, optional=True)
 
     def warn_of_unused(self, choices: Sequence[str] = ()) -> None:
         """Name each column that was not asked for, with the nearest of `choices`."""
@@ -103,12 +115,24 @@ class Table:
             advice = did_you_mean(heading, choices)
             log.warning("%s: the column '%s' is not used. %s", self.path, heading, advice)
 
-    def _factor(self, column: str, unit: str) -> float:
-        heading = self.headings[column]
-        try:
-            return conversion_factor(_given_unit(heading, unit), unit) if unit else 1.0
-        except ValueError as error:
-            raise PolecastError(f"{self.path}, column '{heading}': {error}") from None
+    def _holds_dates(self, column: str) -> bool:
+        return any(":" in cell for cell in self.columns[column][:1])
+
+    def _parsed(self, column: str, optional: bool) -> np.ndarray:
+        cells = self.columns[column]
+        values = np.empty(len(cells))
+        may_group_by_points = (
+            self.separator == ";" or "," in self.known_marks or any("," in cell for cell in cells)
+        )
+        for row, cell in enumerate(cells):
+            try:
+                value = self._unusual_number(row, column) if may_group_by_points else float(cell)
+            except ValueError:
+                value = self._unusual_number(row, column)
+            if math.isinf(value) or (math.isnan(value) and not optional):
+                raise self.error(row, column, f"expected a finite number, found '{cell}'.")
+            values[row] = value
+        return values
 
     def _check_seconds(self, column: str, times_s: np.ndarray) -> None:
         advice = "Give the unit in the header, as in 'time (ms)'."
@@ -143,6 +167,8 @@ class Table:
     @functools.cached_property
     def _decimal_marks(self) -> set[str]:
         numeric = (cells for name, cells in self.columns.items() if name not in _NAME_COLUMNS)
+        if self.known_marks:
+            return decimal_marks(itertools.chain(*numeric)) | set(self.known_marks)
         return decimal_marks(itertools.chain(*numeric), self.separator)
 
     def _unusual_number(self, row: int, column: str) -> float:
@@ -184,41 +210,68 @@ def read_table(
     `headerless` names the columns of a file that is all numbers, the required ones first.
     `text` stands for the file's content, where the caller has unpacked it.
     """
+    text = read_text(path) if text is None else text
+    header = find_header(path, text, required, optional, headerless=headerless)
+    data_lines = text.split("\n")[header.first_data_line - 1 :]
+    return collect_rows(path, header, list(lines_with_content(data_lines, header.first_data_line)))
+
+
+def find_header(
+    path: Path,
+    text: str,
+    required: Mapping[str, Sequence[str]],
+    optional: Mapping[str, Sequence[str]] | None = None,
+    *,
+    headerless: Sequence[str] = (),
+) -> Header:
+    """Find the named columns in the start of a file's text. See `read_table` for the arguments."""
     spellings = {
         normalise_name(spelling): name
         for name, others in {**required, **(optional or {})}.items()
         for spelling in (name, *others)
     }
-    lines = [
-        (n, line)
-        for n, line in enumerate((read_text(path) if text is None else text).split("\n"), 1)
-        if _HAS_CONTENT.search(line)
-    ]
     closest: list[str | None] = []
-    for index, (_, line) in enumerate(lines[:_HEADER_WITHIN_LINES]):
-        for separator in _SEPARATORS:
-            cells = _split(line.lstrip("# "), separator, path)
-            names = _column_names(cells, spellings)
-            if all(name in names for name in required):
-                return _collect(path, lines[index + 1 :], separator, names, cells)
-            closest = max(closest, names, key=lambda found: len(set(found) - {None}))
-            numeric = all(map(_NUMBER.fullmatch, cells)) and _filled(cells) >= len(required)
-            if headerless and numeric and not any(closest):
-                # More columns, or an unknown header, leave it open which column is which.
-                above = _split(lines[index - 1][1], separator, path) if index else []
-                has_header = _filled(above) == _filled(cells) and not above[0].startswith("#")
-                if has_header or _filled(cells) > len(headerless):
-                    raise PolecastError(
-                        f"{path}, line {lines[index - has_header][0]}: cannot tell which column "
-                        f"is which. Give a header line with: {', '.join(required)}. With decimal "
-                        "commas, separate the columns by semicolons."
-                    )
-                given = headerless[: _filled(cells)]
-                return _collect(path, lines[index:], separator, list(given), given)
+    last_numbers: dict[str, int] = {}  # of the line above, by separator
+    for row in first_rows(text, path):
+        names = _column_names(row.cells, spellings)
+        if all(name in names for name in required):
+            _refuse_repeats(path, names)
+            return Header(row.separator, names, row.cells, row.number + 1)
+        closest = max(closest, names, key=lambda found: len(set(found) - {None}))
+        is_numeric = all(map(_NUMBER.fullmatch, row.cells)) and filled(row.cells) >= len(required)
+        if headerless and is_numeric and not any(closest):
+            # More columns, or an unknown header, leave it open which column is which.
+            above_number = last_numbers.get(row.separator, 0)
+            above_line = text.split("\n", above_number)[above_number - 1] if above_number else ""
+            above = split_line(above_line, row.separator, path)
+            has_header = filled(above) == filled(row.cells) and not above[0].startswith("#")
+            if has_header or filled(row.cells) > len(headerless):
+                raise PolecastError(
+                    f"{path}, line {above_number if has_header else row.number}: cannot tell which "
+                    f"column is which. Give a header line with: {', '.join(required)}. With "
+                    "decimal commas, separate the columns by semicolons."
+                )
+            given = list(headerless[: filled(row.cells)])
+            return Header(row.separator, list(given), given, row.number)
+        last_numbers[row.separator] = row.number
     missing = ", ".join(name for name in required if name not in closest)
     raise PolecastError(
         f"{path}: found no column named {missing}. Add a header line with: {', '.join(required)}."
     )
+
+
+def _refuse_repeats(path: Path, names: Sequence[str | None]) -> None:
+    for name in names:
+        if name and names.count(name) > 1:
+            raise PolecastError(f"{path}: two columns are named '{name}'. Keep one.")
+
+
+def heading_factor(path: Path, heading: str, unit: str) -> float:
+    """Return what converts a column from its heading's unit to `unit`. It is 1 if none is given."""
+    try:
+        return conversion_factor(given_unit(heading, unit), unit)
+    except ValueError as error:
+        raise PolecastError(f"{path}, column '{heading}': {error}") from None
 
 
 def _column_names(headings: Sequence[str], spellings: Mapping[str, str]) -> list[str | None]:
@@ -230,75 +283,42 @@ def _column_names(headings: Sequence[str], spellings: Mapping[str, str]) -> list
     missing = set(spellings.values()) - set(names)
     known = {**_SHARED_SPELLINGS, **spellings}
     for k in (k for k, name in enumerate(names) if name is None):
-        stem, suffix = _split_suffix(bare[k])
+        stem, suffix = split_suffix(bare[k])
         if (name := known.get(normalise_name(bare[k]))) is None:
             name = known.get(normalise_name(stem))
             unit = _COLUMN_UNITS.get(name or "", "")
             # An angle's unit does not say where it is measured from, so a suffix is not enough.
-            name = name if unit in ("m", "s") and _converts(suffix, unit) else None
+            name = name if unit in ("m", "s") and is_unit_of(suffix, unit) else None
         names[k] = name if name in missing else None
     return names
 
 
-def _split_suffix(name: str) -> tuple[str, str]:
+def split_suffix(name: str) -> tuple[str, str]:
     """Split a name such as `timestamp_ms` before its last word."""
     stem, _, suffix = name.strip().replace(" ", "_").rpartition("_")
     return (stem, suffix) if stem else (name, "")
 
 
-def _converts(given: str, unit: str) -> bool:
-    with contextlib.suppress(ValueError):
-        return bool(given and conversion_factor(given, unit))
-    return False
-
-
-def _given_unit(heading: str, wanted: str) -> str:
+def given_unit(heading: str, wanted: str) -> str:
     """The unit in a heading's brackets, or else at the end of its name."""
     name, bracketed = split_heading(heading)
-    suffix = _split_suffix(name)[1]
-    return suffix if not is_unit(bracketed) and _converts(suffix, wanted) else bracketed
+    suffix = split_suffix(name)[1]
+    return suffix if not is_unit(bracketed) and is_unit_of(suffix, wanted) else bracketed
 
 
-def _filled(cells: Sequence[str]) -> int:
-    return sum(map(bool, cells))
-
-
-def split_heading(heading: str) -> tuple[str, str]:
-    """A column's name, and the unit in its brackets."""
-    heading = unicodedata.normalize("NFKC", heading)
-    name, *units = re.split(r"[()\[\]{}]|(?=[°%])", heading)
-    return name, " ".join(" ".join(units).split())
-
-
-def _split(line: str, separator: str, path: Path) -> list[str]:
-    if separator == " ":
-        line = " ".join(line.split())
-    if '"' not in line:
-        return [cell.strip() for cell in line.split(separator)]
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error as error:
-        raise PolecastError(f"{path}: not a readable table: {error}.") from None
-    return [cell.strip() for cell in cells]
-
-
-def _collect(
-    path: Path,
-    lines: list[tuple[int, str]],
-    separator: str,
-    names: list[str | None],
-    headings: Sequence[str],
+def collect_rows(
+    path: Path, header: Header, lines: list[tuple[int, str]], known_marks: Set[str] = frozenset()
 ) -> Table:
-    for name in names:
-        if name and names.count(name) > 1:
-            raise PolecastError(f"{path}: two columns are named '{name}'. Keep one.")
-    pairs = list(zip(names, headings, strict=True))
+    """Split numbered lines into the header's columns."""
+    separator = header.separator
+    names = header.names
+    pairs = list(zip(names, header.headings, strict=True))
     used = {name: heading for name, heading in pairs if name}
     unused = [heading for name, heading in pairs if heading and not name]
-    table = Table(path, {name: [] for name in used}, [], used, unused, separator)
+    table = Table(path, {name: [] for name in used}, [], used, unused, separator, known_marks)
     needed = max(index for index, name in enumerate(names) if name) + 1
     for number, line in _data_lines(path, lines, separator, names):
-        cells = _split(line, separator, path)
+        cells = split_line(line, separator, path)
         if len(cells) < needed or any(cells[len(names) :]):
             raise PolecastError(
                 f"{path}, line {number}: {len(cells)} values under {len(names)} columns. "
@@ -325,14 +345,14 @@ def _data_lines(
             return False
         unmarked = (line for _, line in lines if not is_marked(line))
         first_cells = [
-            _split(line, separator, path)[0] for line in unmarked if not is_summary(line)
+            split_line(line, separator, path)[0] for line in unmarked if not is_summary(line)
         ]
         return not first_cells or not all(map(_NUMBER.fullmatch, first_cells))
 
     def is_summary(line: str) -> bool:
         if not SUMMARY.search(line.lower()):
             return False
-        cells = list(filter(None, _split(line.lower(), separator, path)))
+        cells = list(filter(None, split_line(line.lower(), separator, path)))
         return bool(_FIRST_SUMMARY_CELL.fullmatch(cells[0])) or any(
             map(_TOTAL_CELL.fullmatch, cells)
         )
@@ -341,7 +361,7 @@ def _data_lines(
     kept, notes = [], defaultdict(list)
     for number, line in lines:
         if is_marked(line):
-            cells = _split(line.lstrip("# "), separator, path)
+            cells = split_line(line.lstrip("# "), separator, path)
             if len(cells) < needed or not any(c and _NUMBER.fullmatch(c) for c in cells[1:]):
                 continue
             is_number = cells[0].isdecimal()

@@ -3,9 +3,11 @@
 import codecs
 import contextlib
 import functools
+import io
 import json
 import logging
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from polecast.core.errors import PolecastError
 log = logging.getLogger(__name__)
 MAX_NESTING = 64
 MAX_YAML_NODES = 2_000_000
+END_PADDING = "\0\x1a"  # what a power cut or DOS leaves at the end of a file
+_HEAD_BYTES = 1 << 16
 
 # UTF-32 goes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -27,13 +31,19 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path) -> bytes:
+@contextlib.contextmanager
+def _explain_read_errors(path: Path) -> Iterator[None]:
     try:
-        return path.read_bytes()
+        yield
     except FileNotFoundError:
         raise PolecastError(f"{path}: no such file. Check the path.") from None
     except OSError as error:
         raise PolecastError(f"{path}: cannot be read: {error.strerror}.") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    with _explain_read_errors(path):
+        return path.read_bytes()
 
 
 def read_text(path: Path) -> str:
@@ -43,11 +53,34 @@ def read_text(path: Path) -> str:
         text = data.decode(encoding := _encoding(data))
     except UnicodeDecodeError:
         text = "\0"
-    if "\0" in text.rstrip("\0") or text == "\0":
-        raise PolecastError(f"{path}: not text in a known encoding. Save it as UTF-8.")
+    _require_text(path, text)
     if not encoding.startswith("utf"):
         _warn_of_guess(path, encoding)
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\0\x1a").lstrip("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip(END_PADDING).lstrip("\ufeff")
+
+
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    """Like `read_text`, as a stream. The start of the file decides the encoding."""
+    with _explain_read_errors(path), path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        whole_lines = head[: head.rfind(b"\n") + 1] or head  # so that no character is cut
+        file.seek(0)
+        with io.TextIOWrapper(file, _encoding(whole_lines), errors="replace") as text:
+            yield text
+
+
+def read_head(path: Path) -> str:
+    """Return the first lines of what `read_text` gives, without reading the rest."""
+    with open_text(path) as file:
+        text = file.read(_HEAD_BYTES)
+    _require_text(path, text)
+    return text.rstrip(END_PADDING).lstrip("\ufeff")
+
+
+def _require_text(path: Path, text: str) -> None:
+    if "\0" in text.rstrip("\0") or text == "\0":
+        raise PolecastError(f"{path}: not text in a known encoding. Save it as UTF-8.")
 
 
 @functools.lru_cache(maxsize=256)  # once for a file, however often it is read

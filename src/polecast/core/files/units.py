@@ -61,6 +61,11 @@ def _unit_key(given: str) -> str:
     return _key(_REMARKS.sub("", given.casefold()).strip(" ,;").removeprefix("in "))
 
 
+def is_unit_of(given: str, wanted: str) -> bool:
+    """Whether `given` spells a unit of the quantity that `wanted` measures."""
+    return _UNITS.get(_unit_key(given), ("",))[0] == _UNITS[_key(wanted)][0]
+
+
 def is_unit(given: str) -> bool:
     """Whether the text in a header's brackets claims a unit, and is not only a remark."""
     return bool(_unit_key(given))

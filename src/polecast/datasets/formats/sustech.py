@@ -35,7 +35,6 @@ from polecast.datasets.importing.source import (
     named_boxes,
     numbers,
     reading,
-    stamp_in,
 )
 
 _NAMES = {"bicycle": "BicycleRider", "motorcycle": "MotorcyleRider", "other": "Unknown"}
@@ -67,8 +66,7 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                 "lidar",
                 cloud,
                 details,
-                stamp_in(stem),
-                scene.resolve().name,
+                sequence=scene.resolve().name,
                 origin_is_sensor=False,
                 label_file=labels.get(stem),
             )

@@ -3,10 +3,10 @@
 import contextlib
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import lower_keys, read_json, read_text
 from polecast.core.geometry.boxes import Boxes
+
+if TYPE_CHECKING:
+    from polecast.datasets.importing.cutting import Piece
 
 NO_CLOUD, NO_LABELS = "label files with no cloud", "clouds with no label file (kept unlabelled)"
 _MOST_NAMED = 5
@@ -85,6 +88,15 @@ class SourceFrame:
     origin_is_sensor: bool = True  # whether the format defines the cloud's frame as the sensor's
     labelled_all_round: bool = False
     label_file: Path | None = None  # the one that `details` reads
+    may_be_recording: bool = False  # whether the file may hold many frames
+    # The importer fills in the rest.
+    length_unit_m: float | None = None  # as the user gave it
+    piece: "Piece | None" = None  # its points and their times, if the file was read for those
+    offset_m: tuple[float, float, float] | None = None  # taken off its map coordinates
+
+    @property
+    def key(self) -> str:
+        return f"{self.unit}/{self.sensor}"
 
 
 @contextlib.contextmanager
@@ -127,6 +139,21 @@ def named_boxes(names: Sequence[Any], centres: Any, sizes: Any, rpy: Any, **more
     )
 
 
+def as_records(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Pack (P,) columns into (P,) records."""
+    count = len(next(iter(columns.values())))
+    records = np.empty(count, [(name, values.dtype) for name, values in columns.items()])
+    for name, values in columns.items():
+        records[name] = values
+    return records
+
+
+def natural_key(path: Path) -> tuple[list[int | str], str]:
+    """Return what sorts `frame2` before `Frame10`."""
+    parts = re.split(r"(\d+)", path.name.casefold())
+    return [int(part) if part.isdecimal() else part for part in parts], path.name
+
+
 def child(folder: Path, *names: str) -> Path | None:
     """The first of these that is in the folder, in any letter case."""
     if exact := next((folder / name for name in names if (folder / name).exists()), None):
@@ -142,7 +169,7 @@ def files(folder: Path | None, *suffixes: str) -> dict[str, Path]:
         if folder
         else []
     )
-    paths.sort(key=lambda p: [int(t) if t.isdecimal() else t for t in re.split(r"(\d+)", p.name)])
+    paths.sort(key=natural_key)
     return {path.stem: path for path in paths}
 
 
@@ -156,9 +183,8 @@ def folders(root: Path, depth: int) -> Iterator[Path]:
             if folder.resolve() not in seen:
                 seen.add(folder.resolve())
                 yield folder
-                below += [
-                    p for p in sorted(folder.iterdir()) if p.name[0] not in "._" and p.is_dir()
-                ]
+                inside = (p for p in folder.iterdir() if p.name[0] not in "._" and p.is_dir())
+                below += sorted(inside, key=natural_key)
         level = below
 
 

@@ -17,7 +17,8 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.cells import decimal_marks
-from polecast.core.files.table import SUMMARY, read_table, split_heading
+from polecast.core.files.header import Row, first_line, first_rows
+from polecast.core.files.table import SUMMARY, read_table
 from polecast.core.files.text import read_text
 from polecast.core.names import normalise_name
 
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TEXT, COUNT = "text", ""  # in place of a column's unit
-_HEAD_BYTES, _HEAD_LINES, _CHUNK_ROWS = 1 << 16, 30, 100_000
+_HEAD_BYTES = 1 << 16
+_CHUNK_ROWS = 100_000
 _GROUPED_DIGITS = re.compile(r'"\d{1,3}(,\d{3}){2,}(\.\d+)?"')
 
 
@@ -61,15 +63,9 @@ def head(path: Path) -> str:
     return read_text(path)[:_HEAD_BYTES]
 
 
-def first_rows(text: str) -> list[list[str]]:
-    """The cells of the lines among which a header may stand."""
-    lines = [line for line in text.splitlines() if re.search(r"[^\W_]", line)][:_HEAD_LINES]
-    separators = (next((mark for mark in "\t;,|" if mark in line), None) for line in lines)
-    return [line.split(mark) for line, mark in zip(lines, separators, strict=True)]
-
-
-def folded_names(cells: Sequence[str]) -> set[str]:
-    return {normalise_name(split_heading(cell)[0]) for cell in cells}
+def head_rows(path: Path) -> list[Row]:
+    """The rows among which the file's header may stand."""
+    return list(first_rows(head(path), path))
 
 
 def read_columns(
@@ -101,9 +97,12 @@ def _read_published(
 
     text = head(path)
     line = text.partition("\n")[0]
-    separator = next((mark for mark in ";," if mark in line), None)
+    first = first_line(first_rows(line, path))
+    if first is None:
+        raise ValueError("The first line is empty.")
+    separator = first.separator
     wanted = {normalise_name(name): name for name in units}
-    cells = headerless or line.split(separator)
+    cells = headerless or first.cells
     names = [wanted.get(normalise_name(cell), f"unused {k}") for k, cell in enumerate(cells)]
     used = [name for name in names if name in units]
     if set(units) - set(used) - set(optional) or re.search(r"[(\[{°%]", line):
@@ -114,7 +113,7 @@ def _read_published(
         warnings.simplefilter("error", pd.errors.ParserWarning)
         chunks = pd.read_csv(
             file,
-            sep=separator or r"\s+",
+            sep=r"\s+" if separator == " " else separator,
             names=names,
             header=None if headerless else 0,
             index_col=False,

@@ -108,7 +108,7 @@ def _read_csv(path: Path, types: FcdVehicleTypes) -> tuple[pd.DataFrame, np.ndar
     """SUMO writes one set of columns for all. Its tool xml2csv writes a set for each kind."""
     import pandas as pd
 
-    names = set().union(*map(columns.folded_names, columns.first_rows(columns.head(path))))
+    names = {name for row in columns.head_rows(path) for name in row.names}
     prefixes = [f"{kind}_" for kind in _KINDS if normalise_name(f"{kind}_x") in names] or [""]
     time = "timestep_time" if "timesteptime" in names else "time"
     units = {prefix + name: unit for prefix in prefixes for name, unit in _UNITS.items()}

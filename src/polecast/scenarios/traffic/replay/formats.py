@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.header import first_line, first_rows
 from polecast.core.names import find_name, suggest
 from polecast.scenarios.traffic.replay import fcd, interaction, levelx, ngsim, plain, sumo_types
-from polecast.scenarios.traffic.replay.columns import first_rows, folded_names, head
+from polecast.scenarios.traffic.replay.columns import head
 from polecast.scenarios.traffic.replay.recording import RecordedTrack, Source
 
 
@@ -66,8 +67,8 @@ def _detect(path: Path) -> str:
                 "that SUMO writes with --fcd-output."
             )
         return "fcd"
-    rows = first_rows(text)
-    headers = [folded_names(cells) for cells in rows]
+    rows = list(first_rows(text, path))
+    headers = [row.names for row in rows]
     for name, signature in _SIGNATURES:
         for names in headers:
             has_our_yaw = name == "fcd" and names & {"yawdeg", "yawrad"}
@@ -78,4 +79,5 @@ def _detect(path: Path) -> str:
             f"{path}: describes a recording, but holds no positions. Give its tracks file, such "
             "as 00_tracks.csv or Veh_smoothed_tracks.csv."
         )
-    return "ngsim" if rows and ngsim.is_data_row(rows[0]) else "polecast"
+    first = first_line(rows)
+    return "ngsim" if first and ngsim.is_data_row(first.cells) else "polecast"

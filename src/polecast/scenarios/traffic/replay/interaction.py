@@ -6,14 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.names import counted, normalise_name
-from polecast.scenarios.traffic.replay.columns import (
-    COUNT,
-    TEXT,
-    first_rows,
-    folded_names,
-    head,
-    read_columns,
-)
+from polecast.scenarios.traffic.replay.columns import COUNT, TEXT, head_rows, read_columns
 from polecast.scenarios.traffic.replay.recording import (
     RecordedTrack,
     Source,
@@ -85,7 +78,7 @@ def _read_file(path: Path, taken: set[str] | None = None) -> list[RecordedTrack]
 
 
 def _warn_of_added_columns(path: Path) -> None:
-    headers = (names for names in map(folded_names, first_rows(head(path))) if "trackid" in names)
+    headers = (row.names for row in head_rows(path) if "trackid" in row.names)
     header = next(headers, set())
     if added := ", ".join(f"'{name}'" for name in _NOT_PUBLISHED if normalise_name(name) in header):
         log.warning("%s: is read as INTERACTION or SinD, so these are not used: %s.", path, added)

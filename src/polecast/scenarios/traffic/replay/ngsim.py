@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.header import first_line
 from polecast.core.files.units import FOOT_M, US_SURVEY_FOOT_M
 from polecast.core.names import counted
-from polecast.scenarios.traffic.replay.columns import COUNT, TEXT, first_rows, head, read_columns
+from polecast.scenarios.traffic.replay.columns import COUNT, TEXT, head_rows, read_columns
 from polecast.scenarios.traffic.replay.recording import (
     RecordedTrack,
     Source,
@@ -65,7 +66,8 @@ def read_global(source: Source) -> list[RecordedTrack]:
 
 def _read(source: Source, axes: tuple[str, str], unit: str, unit_m: float) -> list[RecordedTrack]:
     path = source.path
-    first = next(iter(first_rows(head(path))), [])
+    row = first_line(head_rows(path))
+    first = row.cells if row else []
     others = [f"column {k + 1}" for k in range(len(_LEADING), len(first))]
     headerless = [*_LEADING, *others] if is_data_row(first) else []
     units = _REQUIRED | dict.fromkeys(axes, unit) | _OPTIONAL
