@@ -3,49 +3,13 @@
 import numpy as np
 import pytest
 from helpers import rotation
+from sites import cast, random_blocks, rays
 
 import polecast
 from polecast.core.frame import Frame
 from polecast.core.points import standard_points
 from polecast.datasets.ground import fit_ground_plane
 from polecast.datasets.importing.origin import estimate_origin_m
-
-
-def rays(rng, kind):
-    if kind == "solid-state":  # a new pattern in every frame
-        azimuth, elevation = rng.uniform((-50, -20), (50, 15), (25000, 2)).T
-    else:
-        spread = rng.choice([15, 22, 45])
-        grid = np.meshgrid(np.arange(0, 360, 0.6), np.linspace(-spread, spread, 48))
-        azimuth, elevation = (values.ravel() for values in grid)
-    a, e = np.radians([azimuth, elevation])
-    return np.column_stack([np.cos(e) * np.cos(a), np.cos(e) * np.sin(a), np.sin(e)])
-
-
-def random_blocks(rng):
-    """The opposite corners of cars, and of one or two buildings of which one is close by."""
-    blocks = [
-        [(x - 2.2, y - 0.9, 0), (x + 2.2, y + 0.9, 1.6)]
-        for x, y in rng.uniform(-35, 35, (40, 2))
-        if np.hypot(x, y) > 4
-    ]
-    side, near, half, tall = rng.choice([-1, 1]), *rng.uniform((0.8, 8, 6), (4, 25, 18))
-    beside = [(-half, side * near, 0), (half, side * (near + 10), tall)]
-    behind = [(-near, -half, 0), (-near - 10, half, tall)]
-    blocks.append([beside, behind][rng.integers(2)])
-    return np.array([*blocks, [(30, -15, 0), (40, 15, 10)]])
-
-
-def cast(rng, directions, origin_m, blocks):
-    """The returns from the plane z = 0 and from blocks, by the slab method, less the origin."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        range_m = np.where(directions[:, 2] < 0, -origin_m[2] / directions[:, 2], np.inf)
-        for block in blocks:
-            a, b = ((corner - origin_m)[:, None] / directions.T for corner in block)
-            enter, leave = np.minimum(a, b).max(axis=0), np.maximum(a, b).min(axis=0)
-            range_m = np.where((enter > 0) & (enter < leave), np.minimum(range_m, enter), range_m)
-    hit = range_m < 120
-    return directions[hit] * (range_m[hit] + rng.normal(0, 0.02, hit.sum()))[:, None]
 
 
 def fitted_plane(xyz_m):

@@ -139,7 +139,7 @@ def augment(
                 for image in dataset.images(index):
                     if image.path not in painted:
                         names = [image.path.stem, Path(notes.get("source", image.path)).stem]
-                        pose = site_from_world @ image.world_from_camera
+                        pose = site.from_camera(image, site_from_world)
                         at_exposure = _extrapolated(
                             actors, (image.stamp_ns - frames[0].stamp_ns) / 1e9
                         )
@@ -153,7 +153,7 @@ def augment(
                         )
                     if image.unit == frame.unit:
                         notes["images"][image.camera] = painted[image.path].name
-                sensor_from_site = np.linalg.inv(site_from_world @ frame.world_from_sensor)
+                sensor_from_site = np.linalg.inv(site.from_sensor(frame, site_from_world))
                 seen = replace(actors, boxes=actors.boxes.transformed(sensor_from_site))
                 frame = insert_into_cloud(frame, site.lidar(frame), seen, shapes, rng)
                 writer.write_frame(root, frame, notes)

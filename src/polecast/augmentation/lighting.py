@@ -85,6 +85,6 @@ def _views(
         index, image = nearest[paths[int(chosen)]]
         site_from_world = site.from_world(int(stamps_ns[index]))
         instant = site.instant([dataset[index]], site_from_world)
-        pose = site_from_world @ image.world_from_camera
+        pose = site.from_camera(image, site_from_world)
         views.append(ground_view(image.read(), pose, instant, site.ground, shapes))
     return views

@@ -16,8 +16,9 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import footprints
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.height_map import fit_height_map
-from polecast.datasets.levelling import required_level_frame
+from polecast.datasets.images import CameraImage
 from polecast.datasets.merging import merge_labels, unplaced
+from polecast.datasets.mount import Mount
 from polecast.datasets.reader import Dataset
 from polecast.scenarios.actors import Actors
 from polecast.scenarios.schema import Scenario
@@ -77,11 +78,15 @@ class RecordedSite:
                     "origin_m in dataset.json.",
                     key,
                 )
-        self._site_from_reference = required_level_frame(dataset, self._info.key).level_from_sensor
+        self._mounts = {key: Mount(dataset, key) for key in dataset.sensors}
+        self._mount = self._mounts[self._info.key]
+        self._mount.require_ground()
+        for mount in self._mounts.values():
+            mount.warn()
         self._samples = list(self._reference[:: len(self._reference) // _SAMPLES + 1])
         free = [
             np.column_stack(
-                [transform_points(self._site_from_reference, f.xyz_m), f.points["intensity"]]
+                [transform_points(self.from_sensor(f), f.xyz_m), f.points["intensity"]]
             )[~(f.labels or Boxes.create()).contains(f.xyz_m, 0.3).any(axis=0)]
             for f in self._samples
         ]
@@ -91,8 +96,24 @@ class RecordedSite:
 
     def from_world(self, stamp_ns: int) -> np.ndarray:
         """Return the 4 x 4 transform from the dataset's world to the site at this time."""
-        nearest = int(np.abs(self._stamps_ns - stamp_ns).argmin())
-        return self._site_from_reference @ np.linalg.inv(self._reference.world_from_sensor(nearest))
+        stamp_ns = int(self._stamps_ns[np.abs(self._stamps_ns - stamp_ns).argmin()])
+        world_from_reference = self._mount.world_from_sensor(stamp_ns)
+        return self._mount.level_frame(stamp_ns).level_from_sensor @ invert(world_from_reference)
+
+    def from_sensor(self, frame: Frame, site_from_world: np.ndarray | None = None) -> np.ndarray:
+        """Return a frame's pose in the site, which by default is placed as at the frame's time."""
+        if site_from_world is None:
+            site_from_world = self.from_world(frame.stamp_ns)
+        mount = self._mounts[f"{frame.unit}/{frame.sensor}"]
+        return site_from_world @ mount.world_from_sensor(frame.stamp_ns)
+
+    def from_camera(self, image: CameraImage, site_from_world: np.ndarray) -> np.ndarray:
+        """Return a picture's pose in the site. A camera is knocked with its unit's LiDAR."""
+        for mount in self._mounts.values():
+            if mount.info.unit == image.unit:
+                knock = mount.knock_in_world(image.stamp_ns)
+                return site_from_world @ knock @ image.world_from_camera
+        return site_from_world @ image.world_from_camera
 
     def origin_m(self, frame: Frame) -> np.ndarray:
         """Return the origin of a frame's rays, in the sensor's frame."""
@@ -115,7 +136,7 @@ class RecordedSite:
         """Transform the clouds and labels of one instant into the site's frame."""
         parts, standing_m, origins_m, clouds_m = [], [], [], []
         for frame in frames:
-            pose = site_from_world @ frame.world_from_sensor
+            pose = self.from_sensor(frame, site_from_world)
             parts.append((frame.labels or Boxes.create()).transformed(pose))
             xyz_m = transform_points(pose, frame.xyz_m)
             clouds_m.append(xyz_m)
@@ -132,15 +153,19 @@ class RecordedSite:
     def placer(self, scenario: Scenario, road: Any) -> ObjectPlacer:
         """Return a placer for the visible spots on `road`, or else along the labels' lanes."""
         sampled = self._reference[:: len(self._reference) // _LANE_FRAMES + 1]
-        boxes = Boxes.concatenate([b for k in range(len(sampled)) if (b := sampled.labels(k))])
+        boxes = Boxes.concatenate(
+            [
+                labels.transformed(self._mount.level_frame(stamp_ns).level_from_sensor)
+                for k, stamp_ns in enumerate(sampled.stamps_ns.tolist())
+                if (labels := sampled.labels(k))
+            ]
+        )
         if road is None and not len(boxes):
             raise PolecastError(
                 f"{sampled.root} has no labels to show where the road is. Give --road X,Y,X,Y..."
             )
         spots, for_vehicles = (
-            traffic.lanes_from_labels(boxes.transformed(self._site_from_reference))
-            if road is None
-            else traffic.lanes_from_region(road)
+            traffic.lanes_from_labels(boxes) if road is None else traffic.lanes_from_region(road)
         )
         shapes, mix = ShapeLibrary(scenario), scenario.traffic.mix or {}
         if not for_vehicles.any() and any(
@@ -155,24 +180,20 @@ class RecordedSite:
         usable &= returns.query(spots[:, :3])[0] < 2.5
         # An extrapolated lane must stay on ground whose intensity is like that of the real lanes.
         if road is None and returns.n:
-            driven_m = boxes.transformed(self._site_from_reference).centre_m[
-                np.isin(boxes.class_name, traffic.VEHICLES)
-            ] * (1, 1, 0)
+            driven_m = boxes.centre_m[np.isin(boxes.class_name, traffic.VEHICLES)] * (1, 1, 0)
             spot_intensity, lane_intensity = (
                 np.median(self._intensity[returns.query(xyz_m, min(15, returns.n))[1]], axis=1)
                 for xyz_m in (spots[:, :3], driven_m if len(driven_m) else spots[:, :3])
             )
             usable &= (spot_intensity <= 1.3 * np.percentile(lane_intensity, 80)) | ~for_vehicles
-        if road is None and self._info.labelled_region_m:
-            outline_m = transform_points(
-                self._site_from_reference, np.insert(self._info.labelled_region_m, 2, 0, axis=1)
-            )
-            usable &= shapely.intersects_xy(shapely.Polygon(outline_m[:, :2]), *spots[:, :2].T)
-        origins_m = [transform_points(self._site_from_reference, self.origin_m(self._samples[0]))]
+        first = self._samples[0]
+        if road is None:
+            usable &= self._mount.level_frame(first.stamp_ns).is_labelled(spots[:, :2])
+        origins_m = [transform_points(self.from_sensor(first), self.origin_m(first))]
         in_view = [usable]
         pictures = self._dataset.pictures
         for image in {(one.unit, one.camera): one for one in reversed(pictures[:64])}.values():
-            pose = self.from_world(image.stamp_ns) @ image.world_from_camera
+            pose = self.from_camera(image, self.from_world(image.stamp_ns))
             pixels = image.lens.project(
                 transform_points(invert(pose), spots[:, :3] + (0, 0, SEEN_AT_M))
             )

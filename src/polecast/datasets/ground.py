@@ -1,99 +1,128 @@
-"""Ground plane estimation by RANSAC (Fischler and Bolles, 1981), where the plane is not known."""
+"""A sensor's ground plane: as stored, as its scenario has it, or as its clouds show it."""
 
+import contextlib
+import logging
 from collections.abc import Sequence
 
 import numpy as np
 
+from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
+from polecast.datasets.ground_search import (
+    NEAR_M,
+    ON_PLANE_M,
+    Ground,
+    face_the_same_way,
+    find_ground,
+    heights_m,
+    plane_text,
+)
+from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.picture_frames import PictureFrames
 from polecast.datasets.reader import Dataset
 
-_ON_PLANE_M = 0.12
-_TRIALS, _SAMPLE = 400, 6000
+log = logging.getLogger(__name__)
+_CLOUD_FRAMES = 4
 _LABEL_FRAMES = 50
-_NEAR_M, _CELL_M = 60.0, 1.0
-_PARALLEL = np.cos(np.radians(15))
+_LOWEST_MOUNT_M = 0.5  # a pose with less height and no tilt is only a driver's default
+GROUND_ADVICE = (
+    "Look at it with `polecast view`. Then set its ground_plane in dataset.json, with the basis "
+    '"given".'
+)
 
 
 def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
-    """(a, b, c, d) in the sensor's frame, with ax + by + cz + d as the height above the ground."""
-    rng = np.random.default_rng(0)
-    xyz = np.concatenate(
-        [np.empty((0, 3))] + [f.xyz_m[:: len(f.points) // _SAMPLE + 1] for f in frames]
-    )
-    xyz = xyz[np.linalg.norm(xyz, axis=1) < _NEAR_M]
-    if len(xyz) < 20:
-        return None
-    xyz = xyz[rng.permutation(len(xyz))]
-    # A wall beside the sensor may hold most of the returns, but the ground has the larger area.
-    cells = np.floor(xyz / _CELL_M) @ (1, 1e3, 1e6)
-    by_area = xyz[np.sort(np.unique(cells, return_index=True)[1])[:_SAMPLE]]
-    xyz = xyz[:_SAMPLE]
-    ups = [f.labels.rotations()[:, :, 2] for f in frames if f.labels]
-    up = np.concatenate(ups).mean(axis=0) if ups else np.array([0.0, 0.0, 1.0])
+    """Fit the ground to some frames of one sensor, and warn if it is in doubt.
 
-    a, b, c = np.hstack([p[rng.integers(len(p), size=(3, _TRIALS))] for p in (xyz, by_area)])
-    normals = np.cross(b - a, c - a)
-    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-12)
-    offsets = -(normals * a).sum(axis=1)
-    # Up is toward the sensor; for a frame whose origin is on the ground, it is along the prior.
-    signs = np.where(np.abs(offsets) > 0.5, np.sign(offsets), np.sign(normals @ up))
-    normals, offsets = normals * signs[:, None], offsets * signs
-    agreement = normals @ up
-    prior = (agreement > 0.95) if ups else np.clip(0.3 + agreement, 0, 0.8) * normals.any(axis=1)
-    area = _support(by_area, normals, offsets, 2 * _ON_PLANE_M, 2.0)
-    if (area * prior).max() <= 0:  # steps and dips put much of the ground beneath any plane
-        area = _support(by_area, normals, offsets, 2 * _ON_PLANE_M, 0.5)
-    widest = np.where(prior > 0, area * prior, -np.inf).argmax()
-    # Among the planes that lie like the widest, the returns choose, which favours the near road.
-    support = _support(xyz, normals, offsets, _ON_PLANE_M, 0.5) * (prior > 0)
-    support *= normals @ normals[widest] > _PARALLEL
-    if support.max() < 0.02 * len(xyz):
-        return None
-    normal, offset = normals[support.argmax()], offsets[support.argmax()]
-    for tolerance_m in (_ON_PLANE_M, _ON_PLANE_M, _ON_PLANE_M / 2):
-        on = xyz[np.abs(xyz @ normal + offset) < tolerance_m]
-        if len(on) >= 3:
-            flattest = np.linalg.eigh(np.cov(on.T))[1][:, 0]
-            normal = flattest * np.sign(flattest @ normal)
-            offset = -on.mean(axis=0) @ normal
-    return np.append(normal, offset)
+    Returns:
+        (a, b, c, d) in the sensor's frame, with ax + by + cz + d as the height above the ground.
+    """
+    ground = _fit_ground(frames, trusts_pose=True)
+    if ground.doubt:
+        warn_of_doubt(f"{frames[0].unit}/{frames[0].sensor}", ground.doubt)
+    return ground.plane
 
 
-def _support(
-    xyz_m: np.ndarray, normals: np.ndarray, offsets_m: np.ndarray, within_m: float, penalty: float
-) -> np.ndarray:
-    """Count the points on each plane, less a penalty for each point that is well beneath it."""
-    heights_m = xyz_m.astype(np.float32) @ normals.T.astype(np.float32)
-    heights_m += offsets_m.astype(np.float32)
-    return (np.abs(heights_m) < within_m).sum(axis=0) - penalty * (heights_m < -0.5).sum(axis=0)
+def warn_of_doubt(sensor: str, doubt: str) -> None:
+    log.warning("%s: its ground is in doubt, since %s. %s", sensor, doubt, GROUND_ADVICE)
 
 
 def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:
-    """A sensor's ground: as stored, as its scenario has it, or as its clouds show it."""
-    info = next(info for info in dataset.manifest.sensors if info.key == sensor)
-    if info.ground_plane is not None:
-        return np.array(info.ground_plane)
-    given = (
-        np.array(info.world_from_sensor[2])
-        if dataset.manifest.scenario and info.world_from_sensor
-        else None
-    )
-    if given is not None and is_bare_plane(dataset):
-        return given
+    """Return the ground of one `unit/sensor`. A stored plane is taken without a look at a cloud."""
+    stored = dataset.manifest.sensor(sensor).ground_plane
+    return sensor_ground(dataset, sensor).plane if stored is None else _unit_plane(stored)
+
+
+def sensor_ground(dataset: Dataset, sensor: str) -> Ground:
+    """Return the ground of one `unit/sensor`, with any doubt that its clouds cast on it."""
+    info = dataset.manifest.sensor(sensor)
     frames = dataset.select(sensor)
+    if info.ground_plane is not None:
+        stored = _unit_plane(info.ground_plane)
+        if info.basis.get("ground_plane") != "estimated":
+            return Ground(stored)
+        return Ground(stored, _doubt_of_estimate(stored, _samples(frames), info))
+    given = None
+    if dataset.manifest.scenario and info.world_from_sensor:
+        given = np.array(info.world_from_sensor[2])
+        if is_bare_plane(dataset):
+            return Ground(given)
     if info.type == "camera":
-        return _ground_under_camera(PictureFrames(frames), info.world_from_sensor is not None)
-    samples = list(frames[:: len(frames) // 4 + 1])
-    fitted = fit_ground_plane(samples)
-    if given is None or fitted is None:
-        return given if fitted is None else fitted
+        has_pose = info.world_from_sensor is not None
+        return Ground(_ground_under_camera(PictureFrames(frames), has_pose))
+    samples = _samples(frames)
+    fitted = _fit_ground(samples, trusts_pose=not info.has_local_pose)
+    if given is None:
+        return fitted
     # The world's z = 0 is exact where it is the ground, but a mesh's may lie elsewhere.
-    xyz_m = np.concatenate([frame.xyz_m[::7] for frame in samples])
-    on_given, on_fitted = (
-        (np.abs(xyz_m @ p[:3] + p[3]) < 2 * _ON_PLANE_M).sum() for p in (given, fitted)
-    )
-    return given if on_given > 0.7 * on_fitted else fitted
+    if fitted.plane is None or _count_on(given, samples) > 0.7 * _count_on(fitted.plane, samples):
+        return Ground(given)
+    return fitted
+
+
+def _unit_plane(row: Sequence[float]) -> np.ndarray:
+    """A plane that was typed in may be rounded, or have any scale."""
+    return np.array(row) / np.linalg.norm(row[:3])
+
+
+def _samples(frames: Dataset) -> list[Frame]:
+    samples = []
+    for index in range(0, len(frames), len(frames) // _CLOUD_FRAMES + 1):
+        # A frame that cannot be read is reported by whatever needs that frame itself.
+        with contextlib.suppress(PolecastError):
+            samples.append(frames[index])
+    return samples
+
+
+def _count_on(plane: np.ndarray, frames: Sequence[Frame]) -> int:
+    is_on = (np.abs(heights_m(frame.xyz_m, plane)) < 2 * ON_PLANE_M for frame in frames)
+    return sum(int(mask.sum()) for mask in is_on)
+
+
+def _doubt_of_estimate(stored: np.ndarray, samples: list[Frame], info: SensorInfo) -> str | None:
+    """An import's estimate may have been in doubt, and earlier releases could store a wall."""
+    fitted = _fit_ground(samples, trusts_pose=not info.has_local_pose)
+    if fitted.plane is None or face_the_same_way(fitted.plane, stored):
+        return fitted.doubt
+    return f"the plane {plane_text(fitted.plane)} looks more like the ground"
+
+
+def _fit_ground(frames: Sequence[Frame], *, trusts_pose: bool) -> Ground:
+    up_hints = []
+    if frames and trusts_pose and _shows_gravity(frames[0].world_from_sensor):
+        up_hints.append(frames[0].world_from_sensor[2, :3])
+    box_ups = [frame.labels.rotations()[:, :, 2] for frame in frames if frame.labels]
+    if box_ups:
+        up = np.concatenate(box_ups).mean(axis=0)
+        # Boxes that have only a heading fit as well under a sensor that hangs upside down.
+        up_hints += [up, -up]
+    return find_ground([frame.xyz_m for frame in frames], up_hints)
+
+
+def _shows_gravity(world_from_sensor: np.ndarray) -> bool:
+    """Whether a pose says which way is up, and is not the identity or a link within the unit."""
+    is_tilted = world_from_sensor[2, 2] < np.cos(np.radians(1))
+    return bool(is_tilted or abs(world_from_sensor[2, 3]) > _LOWEST_MOUNT_M)
 
 
 def _ground_under_camera(frames: Dataset, has_pose: bool) -> np.ndarray | None:
@@ -105,14 +134,17 @@ def _ground_under_camera(frames: Dataset, has_pose: bool) -> np.ndarray | None:
         feet_m = np.concatenate([boxes.centre_m for boxes in labels]) - ups * half_heights_m
         up = ups.sum(axis=0) / np.linalg.norm(ups.sum(axis=0))
         return np.append(up, -np.median(feet_m @ up))
-    if has_pose and len(frames) and 0 < (plane := frames.world_from_sensor(0)[2])[3] < _NEAR_M:
+    if has_pose and len(frames) and 0 < (plane := frames.world_from_sensor(0)[2])[3] < NEAR_M:
         return plane
     return None
+
+
+def is_simulated(dataset: Dataset) -> bool:
+    return "sha256" in dataset.manifest.origin  # of the scenario's files
 
 
 def is_bare_plane(dataset: Dataset) -> bool:
     """Whether we simulated the dataset, on a ground that is known to be the plane z = 0."""
     site = (dataset.manifest.scenario or {}).get("site", {})
-    is_simulated = "sha256" in dataset.manifest.origin  # of the scenario's files
     is_flat = site.get("terrain", "flat") == "flat" and site.get("layout") != "random"
-    return is_simulated and is_flat and bool(site.get("ground")) and not site.get("meshes")
+    return is_simulated(dataset) and is_flat and bool(site.get("ground")) and not site.get("meshes")

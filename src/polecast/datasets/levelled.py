@@ -1,7 +1,5 @@
 """This module presents a dataset in the level frame: z up from the ground, and x forward."""
 
-import logging
-
 import numpy as np
 from numba import njit
 
@@ -9,14 +7,13 @@ from polecast.core.errors import PolecastError
 from polecast.core.geometry.boxes import Boxes
 from polecast.datasets.ground import is_bare_plane
 from polecast.datasets.height_map import HeightMap, fit_height_map
-from polecast.datasets.levelling import LevelFrame, level_frame
+from polecast.datasets.levelling import LevelFrame
 from polecast.datasets.manifest import SensorInfo
+from polecast.datasets.mount import Mount
 from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, read_points, with_clouds
 
 _GROUND_FRAMES = 8
-_MOVED_M = 3.0  # the published poses of a fixed sensor can differ by a metre
-log = logging.getLogger(__name__)
 
 
 def frames_for(source: DatasetSource, inputs: str, advice: str) -> Dataset:
@@ -49,19 +46,20 @@ def _transformed(
 
 
 class LevelledDataset:
-    """A dataset whose points and labels are given in each sensor's level frame."""
+    """A dataset whose points and labels are given in each sensor's level frame.
+
+    A fixed sensor's level frame is steady: it stays where it is when the pole is knocked. A moving
+    sensor's stands on the ground of each frame.
+    """
 
     def __init__(self, source: DatasetSource) -> None:
-        self.dataset = dataset = as_dataset(source)
-        self.sensor_numbers = dataset.sensor_numbers()
-        self._infos = [info for info in dataset.manifest.sensors if info.key in dataset.sensors]
-        self._level_frames = []
+        self.dataset = as_dataset(source)
+        self.sensor_numbers = self.dataset.sensor_numbers()
+        self.mounts = [Mount(self.dataset, key) for key in self.dataset.sensors]
+        self._stamps_ns = self.dataset.stamps_ns
         self._height_maps: dict[int, HeightMap] = {}
-        self._is_fixed: dict[int, bool] = {}
-        for key in dataset.sensors:
-            self._level_frames.append(level := level_frame(dataset, key))
-            if level.plane is None:
-                log.warning("%s: found no ground, so its frame is taken as level.", key)
+        for mount in self.mounts:
+            mount.warn()
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -72,35 +70,33 @@ class LevelledDataset:
     def spread(self, max_frames: int | None) -> np.ndarray:
         """Return the indices of about `max_frames` frames, spaced evenly for each sensor."""
         step = max(-(-len(self) // (max_frames or len(self) or 1)), 1)
-        by_sensor = (
-            np.flatnonzero(self.sensor_numbers == k) for k in range(len(self._level_frames))
-        )
+        by_sensor = (np.flatnonzero(self.sensor_numbers == k) for k in range(len(self.mounts)))
         return np.sort(
             np.concatenate([np.empty(0, int), *(indices[::step] for indices in by_sensor)])
         )
 
+    def mount(self, index: int) -> Mount:
+        return self.mounts[self.sensor_numbers[index]]
+
     def sensor_info(self, index: int) -> SensorInfo:
-        return self._infos[self.sensor_numbers[index]]
+        return self.mount(index).info
 
     def level_frame(self, index: int) -> LevelFrame:
-        return self._level_frames[self.sensor_numbers[index]]
+        return self.mount(index).level_frame(int(self._stamps_ns[index]))
+
+    def world_from_level(self, index: int) -> np.ndarray:
+        """The (4, 4) pose of a frame's level frame. Unlike a stored pose, it allows for knocks."""
+        return self.mount(index).world_from_level(int(self._stamps_ns[index]))
 
     def is_fixed(self, index: int) -> bool:
-        """Whether a frame's sensor stays in one place. Not every source names those that do not."""
-        number = int(self.sensor_numbers[index])
-        if number not in self._is_fixed:
-            indices = np.flatnonzero(self.sensor_numbers == number)
-            spread = indices[:: len(indices) // _GROUND_FRAMES + 1].tolist()
-            places_m = [self.dataset.world_from_sensor(k)[:3, 3] for k in spread]
-            stays = np.ptp(places_m, axis=0).max() < _MOVED_M
-            self._is_fixed[number] = bool(stays) and not self._infos[number].on_vehicle
-        return self._is_fixed[number]
+        """Whether a frame's sensor stays in one place, by its poses and by its clouds."""
+        return self.mount(index).motion.is_fixed
 
     def height_map(self, index: int) -> HeightMap:
         """The ground under a frame. A fixed sensor's is fitted once, to several of its frames."""
         number = int(self.sensor_numbers[index])
         if number not in self._height_maps:
-            if self._level_frames[number].plane is None or is_bare_plane(self.dataset):
+            if self.mount(index).ground.plane is None or is_bare_plane(self.dataset):
                 self._height_maps[number] = HeightMap.level()
             elif not self.is_fixed(index):
                 return fit_height_map(self.points(index)[:, :3])

@@ -1,6 +1,7 @@
 """The level frame of a sensor: z is up from the ground, and x is the way the sensor faces.
 
-Detectors, exports, checks, digital twins and augmentation all get it from `level_frame`.
+Detectors, exports, checks, digital twins and augmentation all get it from here, most of them
+through `LevelledDataset`.
 """
 
 from dataclasses import dataclass
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 import shapely
 
-from polecast.core.errors import PolecastError
 from polecast.core.geometry.lens import MOUNT_FROM_CAMERA
-from polecast.core.geometry.pose import transform_points
 from polecast.datasets.ground import ground_plane
+from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import Dataset
+from polecast.datasets.regions import labelled_region
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,29 +29,18 @@ class LevelFrame:
         return shapely.intersects_xy(self.region, xy_m[..., 0], xy_m[..., 1])
 
 
-def level_frame(dataset: Dataset, sensor: str, *, ground_z_m: float = 0.0) -> LevelFrame:
-    """The level frame of one `unit/sensor`, with the ground at the height `ground_z_m`."""
-    info = next(info for info in dataset.manifest.sensors if info.key == sensor)
-    plane = ground_plane(dataset, sensor)
-    pose, region = level_from_sensor(plane, ground_z_m), None
+def level_frame(dataset: Dataset, sensor: str) -> LevelFrame:
+    """The level frame of one `unit/sensor`. `LevelledDataset` also follows a sensor that moves."""
+    return level_frame_over(ground_plane(dataset, sensor), dataset.manifest.sensor(sensor))
+
+
+def level_frame_over(plane: np.ndarray | None, info: SensorInfo) -> LevelFrame:
+    """The level frame of a sensor, over a ground that is given in the sensor's frame."""
     if info.type == "camera":  # it faces along its z, which is its mount's x
         in_mount = None if plane is None else plane @ MOUNT_FROM_CAMERA.T
-        pose = level_from_sensor(in_mount, ground_z_m) @ MOUNT_FROM_CAMERA
-    elif info.labelled_region_m:
-        outline_m = transform_points(pose, np.insert(info.labelled_region_m, 2, 0, axis=1))
-        region = shapely.make_valid(shapely.Polygon(outline_m[:, :2]))
-        shapely.prepare(region)
-    return LevelFrame(pose, plane, region)
-
-
-def required_level_frame(dataset: Dataset, sensor: str) -> LevelFrame:
-    """Like `level_frame`, for work that cannot go on without the ground."""
-    level = level_frame(dataset, sensor)
-    if level.plane is None:
-        raise PolecastError(
-            f"{dataset.root}: found no ground under {sensor}. Set its ground_plane in dataset.json."
-        )
-    return level
+        return LevelFrame(level_from_sensor(in_mount, 0.0) @ MOUNT_FROM_CAMERA, plane)
+    pose = level_from_sensor(plane, 0.0)
+    return LevelFrame(pose, plane, labelled_region(info, pose))
 
 
 def level_from_sensor(plane: np.ndarray | None, ground_z_m: float) -> np.ndarray:

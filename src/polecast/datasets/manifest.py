@@ -26,6 +26,15 @@ Row = Annotated[list[float], Field(min_length=4, max_length=4)]
 Matrix = Annotated[list[Row], Field(min_length=4, max_length=4)]
 
 
+def _with_normal(plane: list[float]) -> list[float]:
+    if not any(plane[:3]):
+        raise ValueError("its first three numbers are the direction up, and cannot all be 0")
+    return plane
+
+
+Plane = Annotated[Row, AfterValidator(_with_normal)]
+
+
 class SensorInfo(BaseModel):
     """One sensor, whose frames are in the folder `<unit>/<name>`."""
 
@@ -38,10 +47,11 @@ class SensorInfo(BaseModel):
     rate_hz: float | None = None
     range_m: tuple[float, float] | None = None
     intensity_max: float | None = None  # the source's value that became intensity 1
-    # An outline of x, y in the sensor's frame, outside which objects have no labels.
+    # An outline of x, y, outside which objects have no labels. `regions.py` puts it on the ground.
     labelled_region_m: list[tuple[float, float]] | None = None
+    labelled_region_frame: Literal["sensor", "level"] | None = None  # None is the sensor's
     # In the sensor's frame: ax + by + cz + d is the height above the ground; where rays start.
-    ground_plane: Row | None = None
+    ground_plane: Plane | None = None
     origin_m: list[float] | None = None
     # Of those three: given, estimated or unknown. A `local` pose has its own unit for a world.
     basis: dict[str, str] = Field(default_factory=dict)
@@ -87,6 +97,9 @@ class Manifest(BaseModel):
     classes: tuple[str, ...] = CLASSES
     sensors: list[SensorInfo]
     sequences: list[SequenceInfo] = Field(default=[SequenceInfo(name="0")], min_length=1)
+
+    def sensor(self, key: str) -> SensorInfo:
+        return next(info for info in self.sensors if info.key == key)
 
     def to_json(self) -> str:
         data = self.model_dump(mode="json", exclude_none=True)

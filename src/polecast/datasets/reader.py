@@ -363,6 +363,13 @@ def read_points(dataset: Dataset, index: int) -> np.ndarray:
     return dataset._points(index)
 
 
+def whole_recording(dataset: Dataset, sensor: str) -> Dataset:
+    """Return all the frames that one LiDAR has in a dataset's folder, whatever is selected."""
+    position = [info.key for info in dataset.manifest.sensors].index(sensor)
+    index = _ordered({position: list_stamps(dataset.root / sensor)})
+    return dataset._part(index, dataset._picture_index[:0])
+
+
 def open_dataset(path: str | os.PathLike[str]) -> Dataset:
     """Open a dataset folder. Only `dataset.json` and the file names are read.
 

@@ -16,10 +16,10 @@ from polecast.core.files.folders import scratch_folder
 from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets import writer
-from polecast.datasets.importing.estimates import sector_m
 from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.manifest import Manifest
 from polecast.datasets.reader import Dataset, DatasetSource, open_dataset, with_clouds
+from polecast.datasets.regions import sector_m, set_labelled_region
 from polecast.labelling import trajectories
 from polecast.labelling.recording import SensorSequence
 from polecast.labelling.report import Tally, report_html
@@ -111,13 +111,8 @@ def _manifest(source: LevelledDataset, detector: BaseDetector, model: str) -> Ma
     manifest = source.dataset.derived_manifest("label", settings).model_copy(deep=True)
     manifest.origin.pop("detect", None)
     reach_m = sector_m(0, 2 * np.pi, detector.config.range_m)
-    for index in np.unique(source.sensor_numbers, return_index=True)[1].tolist():
-        info = next(one for one in manifest.sensors if one.key == source.sensor_info(index).key)
-        # The outline lies in the sensor's own x-y plane, which may be steeply tilted.
-        level = source.level_frame(index).level_from_sensor
-        outline_m = np.linalg.lstsq(level[:2, :2], (reach_m - level[:2, 3]).T)[0].T
-        info.labelled_region_m = [(x, y) for x, y in outline_m.round(2).tolist()]
-        info.basis["labelled_region_m"] = "given"
+    for key in source.dataset.sensors:
+        set_labelled_region(manifest.sensor(key), reach_m, "given")
     return manifest
 
 

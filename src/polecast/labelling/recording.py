@@ -57,17 +57,13 @@ class SensorSequence:
         self._groups = list(detector.config.classes.values())
         self._is_vehicle = np.array([is_vehicle_group(members) for members in self._groups])
         first = int(indices[0])
-        self._level_from_sensor = source.level_frame(first).level_from_sensor
         self._is_fixed = source.is_fixed(first)
-        self._track_from_world = self._level_from_sensor @ invert(
-            source.dataset.world_from_sensor(first)
-        )
+        self._track_from_world = invert(source.world_from_level(first))
 
     def _track_from_level(self, index: int) -> np.ndarray:
         if self._is_fixed:
             return np.eye(4)
-        world_from_sensor = self._source.dataset.world_from_sensor(index)
-        return self._track_from_world @ world_from_sensor @ invert(self._level_from_sensor)
+        return self._track_from_world @ self._source.world_from_level(index)
 
     def detect(self) -> Iterator[None]:
         """Store each frame's detections, and yield after each frame.
@@ -157,6 +153,7 @@ class SensorSequence:
     def labels(self, index: int, xyz_m: np.ndarray) -> Boxes:
         """A frame's finished boxes in its sensor's frame, which is that of the (P, 3) points."""
         rows = self._store.boxes(index)
+        level_from_sensor = self._source.level_frame(index).level_from_sensor
         boxes = replace(
             _boxes(rows["box"]),
             id=rows["track"].copy(),
@@ -164,7 +161,7 @@ class SensorSequence:
             velocity_mps=np.insert(rows["velocity_mps"], 2, 0 * rows["velocity_mps"][:, 0], axis=1),
             angular_velocity_radps=np.outer(rows["yaw_rate_radps"], (0, 0, 1)),
             score=rows["score"].copy(),
-        ).transformed(invert(self._track_from_level(index) @ self._level_from_sensor))
+        ).transformed(invert(self._track_from_level(index) @ level_from_sensor))
         raised_m = boxes.centre_m + boxes.rotations()[:, :, 2] * STANDING_M
         standing = [len(members) for members in replace(boxes, centre_m=raised_m).members(xyz_m)]
         kept = np.flatnonzero((rows["gap_s"] < _SHORT_GAP_S) | (np.array(standing) >= _FILL_POINTS))

@@ -23,7 +23,7 @@ def write_rows(
     """One frame's boxes: in the world frame if the sensor's pose is known, else its level frame."""
     info, pose = source.sensor_info(index), source.level_frame(index).level_from_sensor
     if info.world_from_sensor and not info.has_local_pose:
-        pose = source.dataset.world_from_sensor(index)
+        pose = source.world_from_level(index) @ pose
     boxes = boxes.transformed(pose)
     values = np.column_stack([boxes.centre_m[:, :2], np.degrees(boxes.rpy_rad[:, 2]), boxes.size_m])
     for id, name, row in zip(boxes.id, boxes.class_name, values, strict=True):

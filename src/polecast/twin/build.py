@@ -20,11 +20,14 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.leaks import cloud_digest
+from polecast.datasets.ground import warn_of_doubt
 from polecast.datasets.height_map import HeightMap, fit_height_map
 from polecast.datasets.importing.origin import estimate_origin_m
-from polecast.datasets.levelling import required_level_frame
+from polecast.datasets.levelling import LevelFrame
 from polecast.datasets.manifest import SensorInfo
+from polecast.datasets.mount import Mount
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, with_clouds
+from polecast.datasets.regions import labelled_region, outline_of
 from polecast.datasets.splits import split
 from polecast.scenarios.twin_file import TwinData
 from polecast.sensors.echoes import CHANCE, RANGE
@@ -79,12 +82,13 @@ def make_twin(
     road = traffic.road_outline(road_m)
     originals = (dataset.notes(k).get("augmented_from") for k in range(len(dataset)))
     digests = np.array([*(cloud_digest(f.xyz_m).hex() for f in dataset), *filter(None, originals)])
-    pose = _level_world(dataset)
+    dataset, level = _steady_part(dataset)
+    pose = _level_world(dataset, level)
     with contextlib.ExitStack() as stack:
         least_scores = None
         if road is None and not any(dataset.labels(k) for k in range(len(dataset))):
             dataset, least_scores = stack.enter_context(model_labels.labelled(dataset, progress))
-        measured, fitted = _measure(dataset, pose, road, least_scores, progress)
+        measured, fitted = _measure(dataset, level, pose, road, least_scores, progress)
 
     with whole_folder(folder, "twin") as staging:
         replace(measured, source_digests=digests).save(staging / "twin.npz")
@@ -104,6 +108,7 @@ def _spread_frames(dataset: Dataset) -> list[Frame]:
 
 def _measure(
     dataset: Dataset,
+    level: LevelFrame,
     pose: tuple[np.ndarray, np.ndarray],
     road: Any,
     least_scores: dict[str, float] | None,
@@ -153,10 +158,10 @@ def _measure(
     region_m = (
         np.array(road.exterior.coords) if road is not None and not len(boxes) else np.empty((0, 2))
     )
-    if info.labelled_region_m and len(boxes):
-        region_m = transform_points(
-            world_from_source, np.insert(info.labelled_region_m, 2, 0, axis=1)
-        )[:, :2]
+    region = labelled_region(info, level.level_from_sensor)
+    if region is not None and len(boxes):
+        level_origin_m = world_from_source[:2, 3] - level.level_from_sensor[:2, 3]
+        region_m = outline_of(region) + level_origin_m
     spots, for_vehicles = (
         traffic.lanes_from_labels(on_lanes) if len(on_lanes) else traffic.lanes_from_region(road)
     )
@@ -186,22 +191,35 @@ def _measure(
     return measured, traffic.fitted_traffic(boxes, len(labelled))
 
 
-def _level_world(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _steady_part(dataset: Dataset) -> tuple[Dataset, LevelFrame]:
+    """Return the most frames between two knocks, whose rays are the same, and their level frame."""
+    key = dataset.sensors[0]
+    mount = Mount(dataset, key)
+    if not mount.motion.is_fixed or any(len(f.points) < 100 for f in _spread_frames(dataset)):
+        raise PolecastError(
+            f"{dataset.root}: this sensor moves, or has empty clouds. A digital twin needs a "
+            "fixed pole."
+        )
+    mount.require_ground()
+    if mount.ground.doubt:
+        warn_of_doubt(key, mount.ground.doubt)
+    stretches = np.array([mount.knocks_before(stamp) for stamp in dataset.stamps_ns.tolist()])
+    steady = dataset[stretches == np.bincount(stretches).argmax()]
+    if len(steady) < len(dataset):
+        log.warning(
+            "%s. The twin is made from the %d frames of its longest steady stretch.",
+            "; ".join(mount.describe(knock) for knock in mount.knocks),
+            len(steady),
+        )
+    return steady, mount.level_frame(int(steady.stamps_ns[0]))
+
+
+def _level_world(dataset: Dataset, level: LevelFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return the pose of the twin's world, and the sensor's origin in that world.
 
     The world is level, and its origin is on the ground under the sensor.
     """
     frames, info = _spread_frames(dataset), _info(dataset)
-    if any(
-        np.abs(f.world_from_sensor - frames[0].world_from_sensor)[:3, 3].max() > 3
-        or len(f.points) < 100
-        for f in frames
-    ):
-        raise PolecastError(
-            f"{dataset.root}: this sensor moves, or has empty clouds. A digital twin needs a "
-            "fixed pole."
-        )
-    level = required_level_frame(dataset, info.key)
     source_origin_m = np.array(info.origin_m or (0.0, 0.0, 0.0))
     if info.origin_m is None and not dataset.manifest.scenario:
         estimate_m = estimate_origin_m([frame.xyz_m for frame in frames], level.plane)

@@ -1,7 +1,7 @@
 """Joins the frames of one instant in the world frame, and colours their points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame, Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
+from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_labels
 from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
 
 BACKDROP = (13, 17, 23)
+_NEARLY_LEVEL = np.cos(np.radians(3))  # a smaller tilt does not show in a picture
 _INTENSITY_STOPS = (0.0, 0.06, 0.2, 0.45)
 _INTENSITY_COLOURS = np.array([(44, 66, 104), (74, 112, 164), (128, 176, 214), (240, 246, 255)])
 
@@ -64,6 +66,7 @@ class Timeline:
             raise PolecastError(f"{dataset.root} has no frames to show. Generate some first.")
         self.dataset = dataset
         self._instants = instants(dataset)
+        self._level_from_sensor: dict[str, np.ndarray] = {}
         self.stamps_ns = dataset.stamps_ns[self._instants.max(axis=1, initial=0)]
         self._picture_stamps_ns = dataset.pictures.stamps_ns
         if not len(dataset):
@@ -76,7 +79,18 @@ class Timeline:
             )
 
     def scene(self, index: int) -> Scene:
-        return join_frames([self.dataset[int(k)] for k in self._instants[index] if k >= 0])
+        frames = [self.dataset[int(k)] for k in self._instants[index] if k >= 0]
+        return join_frames([self._upright(frame) for frame in frames])
+
+    def _upright(self, frame: Frame) -> Frame:
+        """Give the level frame for a world to a tilted sensor that has no pose and no pictures."""
+        if self.dataset.cameras or not np.array_equal(frame.world_from_sensor, np.eye(4)):
+            return frame
+        key = f"{frame.unit}/{frame.sensor}"
+        if key not in self._level_from_sensor:
+            self._level_from_sensor[key] = level_frame(self.dataset, key).level_from_sensor
+        pose = self._level_from_sensor[key]
+        return frame if pose[2, 2] > _NEARLY_LEVEL else replace(frame, world_from_sensor=pose)
 
     def photos(self, index: int) -> list[CameraFrame]:
         """For each camera, the picture that a cloud names, or else its nearest within 50 ms."""

@@ -10,6 +10,7 @@ from polecast.core.geometry.boxes import Boxes, count_members
 from polecast.core.geometry.pose import transform_points
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.levelling import LevelFrame
+from polecast.datasets.mount import Mount
 from polecast.datasets.records import moved_above
 
 _SKIN_M, _ROAD_M = 0.08, 0.2
@@ -66,15 +67,18 @@ def check_labels(boxes: Boxes, where: str, findings: Findings) -> Boxes:
 class BoxCheck:
     """One sensor's boxes. `sweep_s` is how long objects move after their labels' instant."""
 
-    def __init__(self, name: str, level: LevelFrame, sweep_s: float, findings: Findings) -> None:
-        self._name, self._sweep_s, self._findings = name, sweep_s, findings
-        self._level = level.level_from_sensor
-        self._has_ground = level.plane is not None
+    def __init__(self, name: str, mount: Mount | None, sweep_s: float, findings: Findings) -> None:
+        self._name = name
+        self._mount = mount
+        self._sweep_s = sweep_s
+        self._findings = findings
         self._better: Counter[str] = Counter()
         self._worse: Counter[str] = Counter()
         self._judged = self._empty = self._unexplained = 0
 
-    def measure(self, xyz_m: np.ndarray, boxes: Boxes, where: str, findings: Findings) -> Fit:
+    def measure(
+        self, xyz_m: np.ndarray, boxes: Boxes, stamp_ns: int, where: str, findings: Findings
+    ) -> Fit:
         """Check one frame, and put its faults into `findings`. Any thread may call this."""
         boxes = check_labels(boxes, where, findings)
         if self._sweep_s:
@@ -91,11 +95,12 @@ class BoxCheck:
         unexplained = np.isnan(boxes.visibility)
 
         # Any box that reaches the road holds points, so the road is left out of the comparison.
-        if self._has_ground:
-            level_m = moved_above(self._level, xyz_m, _ROAD_M)
+        level = self._mount.level_frame(stamp_ns) if self._mount else LevelFrame(np.eye(4))
+        if level.plane is not None:
+            level_m = moved_above(level.level_from_sensor, xyz_m, _ROAD_M)
         else:
-            level_m = transform_points(self._level, xyz_m).astype(np.float32)
-        levelled = boxes.transformed(self._level)
+            level_m = transform_points(level.level_from_sensor, xyz_m).astype(np.float32)
+        levelled = boxes.transformed(level.level_from_sensor)
         options = _alternatives(levelled)
         counts = count_members(Boxes.concatenate([levelled, *options.values()]), level_m, _SKIN_M)
         counts = counts.reshape(1 + len(options), len(boxes))

@@ -25,10 +25,11 @@ from polecast.datasets.checks.boxes import BoxCheck, Fit, check_labels
 from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
+from polecast.datasets.checks.recording import check_recording, check_unread
 from polecast.datasets.importing.import_dataset import import_dataset
 from polecast.datasets.importing.source import NO_CLOUD, NO_LABELS
-from polecast.datasets.levelling import LevelFrame, level_frame
 from polecast.datasets.manifest import MANIFEST_NAME
+from polecast.datasets.mount import Mount
 from polecast.datasets.picture_frames import PictureFrames, clouds_or_pictures
 from polecast.datasets.reader import Dataset, open_dataset
 from polecast.datasets.records import all_from_0_to_1, quick_digest, stacked_xyz
@@ -78,6 +79,7 @@ def check(
             )
             dataset = clouds_or_pictures(dataset)
             check_files(dataset, findings)
+            check_unread(dataset, findings)
             statistics[name], by_split = _check_frames(
                 dataset, split, findings, progress, workers=workers, is_alone=len(datasets) == 1
             )
@@ -149,7 +151,7 @@ def _check_frame(
     split = str(notes.get("split", "")) if splits is None else splits[index]
     checked = _Checked(findings, key, split, len(frame.points), frame.labels)
     if frame.labels is not None:
-        checked.fit = checks[key].measure(xyz_m, frame.labels, where, findings)
+        checked.fit = checks[key].measure(xyz_m, frame.labels, frame.stamp_ns, where, findings)
     if split in NAMES or not is_alone:  # otherwise there is nothing to compare it with
         digest = quick_digest(xyz_m if is_finite else np.nan_to_num(xyz_m))
         checked.fingerprint = fingerprint(dataset, frame, where, digest)
@@ -188,7 +190,10 @@ def _check_frames(
     if isinstance(dataset, PictureFrames):
         checks, check_frame = {}, functools.partial(_check_picture, dataset, splits)
     else:
-        checks = {key: _box_check(dataset, key, findings) for key in dataset.sensors}
+        mounts = _check_mounts(dataset, findings)
+        checks = {
+            key: _box_check(dataset, key, mounts.get(key), findings) for key in dataset.sensors
+        }
         check_frame = functools.partial(_check_frame, dataset, checks, splits, is_alone)
     with in_order(check_frame, range(len(dataset)), threads) as results:
         for done, checked in enumerate(results, 1):
@@ -206,16 +211,24 @@ def _check_frames(
     return {"sensors": dataset.sensors, **statistics.summary()}, by_split
 
 
-def _box_check(dataset: Dataset, key: str, findings: Findings) -> BoxCheck:
-    level, scenario = LevelFrame(np.eye(4)), dataset.manifest.scenario or {}
-    with contextlib.suppress(PolecastError):  # an unreadable cloud is reported with the frames
-        level = level_frame(dataset, key)
+def _check_mounts(dataset: Dataset, findings: Findings) -> dict[str, Mount]:
+    """Check how each LiDAR is mounted, and return the mounts by `unit/sensor`."""
+    mounts = {}
+    for key in dataset.sensors:
+        with contextlib.suppress(PolecastError):  # an unreadable pose is reported with the frames
+            mounts[key] = Mount(dataset, key)
+            check_recording(dataset.select(key), mounts[key], findings)
+    return mounts
+
+
+def _box_check(dataset: Dataset, key: str, mount: Mount | None, findings: Findings) -> BoxCheck:
+    scenario = dataset.manifest.scenario or {}
     has_motion_distortion = any(
         sensor.get("motion_during_sweep") and f"{unit['name']}/{sensor['name']}" == key
         for unit in [*scenario.get("units", ()), *dataset.manifest.origin.get("other_units", ())]
         for sensor in unit["sensors"]
     )
-    return BoxCheck(key, level, 1 / scenario["rate_hz"] if has_motion_distortion else 0.0, findings)
+    return BoxCheck(key, mount, 1 / scenario["rate_hz"] if has_motion_distortion else 0.0, findings)
 
 
 class _Statistics:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import json
-import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,21 +14,20 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
-from polecast.core.geometry.pose import invert, transform_points
+from polecast.core.geometry.pose import invert, make_pose, transform_points
 from polecast.core.names import match_name
 from polecast.core.points import count_returns
 from polecast.core.running.progress import Progress
 from polecast.datasets.exporting.camera import Pinhole, pinhole
 from polecast.datasets.exporting.consumer import Consumer
 from polecast.datasets.exporting.sample import Dropped, Instants, Sample
-from polecast.datasets.levelling import level_frame
+from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.merging import instants, merge_frames, unplaced
 from polecast.datasets.picture_frames import PictureFrames
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import GAP
 from polecast.datasets.threads import in_order
 
-log = logging.getLogger(__name__)
 _INCOMPLETE = "frames of instants that some unit lacks"
 
 
@@ -104,9 +102,8 @@ class SampleStream:
                     "needs. Give --sensor, or more --frames."
                 )
             self.table = self.table[whole]
-        self._ground_z_m, self._level = ground_z_m, [np.eye(4)] * len(infos)
-        if ground_z_m is not None:
-            self._level = [_level_from_sensor(dataset, info.key, ground_z_m) for info in infos]
+        self._ground_z_m = ground_z_m
+        self._levelled = None if ground_z_m is None else LevelledDataset(dataset)
 
     def exported(self) -> np.ndarray:
         """The frames that the splits are to share out."""
@@ -163,9 +160,12 @@ class SampleStream:
         batch, pose_lines = [], ""
         for id, (stream, present) in enumerate(instant.streams.items(), instant.first_id):
             indices = instant.row[present].tolist()
-            frames = [self._dataset[index] for index in indices]
-            info, level = self._infos[present[0]], self._level[present[0]]
+            frames = [self._frame(index) for index in indices]
+            info = self._infos[present[0]]
+            level = self._cloud_from_sensor(indices[0])
             merged = merge_frames(frames, frames[0].world_from_sensor @ invert(level))
+            # Pictures have their stored poses, and a unit's cameras are knocked with its LiDAR.
+            stored_from_cloud = self._dataset.world_from_sensor(indices[0]) @ invert(level)
             labels = self._kept(merged, instant.dropped)
             frame = replace(merged, labels=None if merged.labels is None else labels)
             batch.append(
@@ -178,7 +178,7 @@ class SampleStream:
                     instant.split,
                     frame,
                     labels,
-                    self._cameras(indices, frame),
+                    self._cameras(indices, frame.unit, stored_from_cloud),
                     self._ground_z_m,
                 )
             )
@@ -191,12 +191,29 @@ class SampleStream:
             self._format.write_clouds(root, instant.number, batch)
         return batch, pose_lines, instant.dropped
 
-    def _cameras(self, indices: list[int], frame: Frame) -> list[Pinhole]:
+    def _frame(self, index: int) -> Frame:
+        """Read a frame, with a pose that follows any knock if the export is levelled."""
+        frame = self._dataset[index]
+        if self._levelled is None:
+            return frame
+        pose = self._levelled.mount(index).world_from_sensor(frame.stamp_ns)
+        return replace(frame, world_from_sensor=pose)
+
+    def _cloud_from_sensor(self, index: int) -> np.ndarray:
+        """Return the transform from a frame's sensor to the frame in which it is exported."""
+        if self._levelled is None or self._ground_z_m is None:
+            return np.eye(4)
+        level = self._levelled.level_frame(index)
+        if level.plane is None:
+            return level.level_from_sensor
+        return make_pose((0, 0, self._ground_z_m)) @ level.level_from_sensor
+
+    def _cameras(
+        self, indices: list[int], own_unit: str, world_from_cloud: np.ndarray
+    ) -> list[Pinhole]:
         images = {(one.unit, one.camera): one for k in indices for one in self._dataset.images(k)}
         return [
-            pinhole(
-                camera if unit == frame.unit else f"{unit}_{camera}", one, frame.world_from_sensor
-            )
+            pinhole(camera if unit == own_unit else f"{unit}_{camera}", one, world_from_cloud)
             for (unit, camera), one in images.items()
         ]
 
@@ -210,18 +227,6 @@ class SampleStream:
         )
         dropped[f"boxes with too few {what}"] += int(is_faint.sum())
         return labels[~is_faint]
-
-
-def _level_from_sensor(dataset: Dataset, sensor: str, ground_z_m: float) -> np.ndarray:
-    level = level_frame(dataset, sensor, ground_z_m=ground_z_m)
-    if level.plane is None:
-        log.warning(
-            "%s: found no ground under %s, so its clouds are not levelled. Set its ground_plane "
-            "in dataset.json.",
-            dataset.root,
-            sensor,
-        )
-    return level.level_from_sensor
 
 
 def _poses(sample: Sample, sources: list[Frame]) -> dict[str, object]:

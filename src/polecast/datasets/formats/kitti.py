@@ -11,7 +11,6 @@ from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_text
 from polecast.datasets.formats import kitti_labels
 from polecast.datasets.formats.kitti_labels import KITTI, Convention
-from polecast.datasets.importing.estimates import sector_m
 from polecast.datasets.importing.source import (
     IMAGE_SUFFIXES,
     NO_CLOUD,
@@ -26,6 +25,7 @@ from polecast.datasets.importing.source import (
     numbers,
     reading,
 )
+from polecast.datasets.regions import sector_m
 from polecast.datasets.splits import NAMES
 
 _LABELLED_TO_M = 100.0

@@ -3,26 +3,17 @@
 import numpy as np
 
 from polecast.core.geometry.boxes import Boxes
+from polecast.datasets.regions import sector_m
 
 _ALL_ROUND_GAP_RAD = np.radians(100)
 
 
-def sector_m(from_rad: float, to_rad: float, reach_m: float) -> np.ndarray:
-    """The outline of a wedge from the origin; of a disc, if it goes all the way round."""
-    angles = np.linspace(from_rad, to_rad, 25)
-    arc = (
-        reach_m
-        / np.cos((angles[1] - angles[0]) / 2)
-        * np.column_stack([np.cos(angles), np.sin(angles)])
-    )
-    return (arc[:-1] if to_rad - from_rad >= 2 * np.pi else np.vstack([(0, 0), arc])).round(2)
-
-
 class LabelledRegion:
-    """The wedge that holds the centre of every label seen so far."""
+    """The wedge that holds the centre of every label seen so far, in the labels' frame."""
 
     def __init__(self) -> None:
-        self._degrees, self._reach_m = np.zeros(360, dtype=bool), 0.0
+        self._degrees = np.zeros(360, dtype=bool)
+        self._reach_m = 0.0
 
     def add(self, boxes: Boxes) -> None:
         x, y = boxes.centre_m[:, :2].T

@@ -19,8 +19,10 @@ from polecast.datasets.ground import fit_ground_plane
 from polecast.datasets.importing.estimates import LabelledRegion
 from polecast.datasets.importing.origin import estimate_origin_m
 from polecast.datasets.importing.source import Details, Photo, Skipped, SourceFrame
+from polecast.datasets.levelling import level_from_sensor
 from polecast.datasets.manifest import SensorInfo
 from polecast.datasets.reader import frame_path
+from polecast.datasets.regions import level_outline_m, set_labelled_region
 
 
 class ImportedSensor:
@@ -50,6 +52,7 @@ class ImportedSensor:
         )
         self.cameras: dict[str, SensorInfo] = {}
         self._region = LabelledRegion()
+        self._level_from_sensor = level_from_sensor(plane, 0.0)
 
     def write(
         self,
@@ -67,9 +70,10 @@ class ImportedSensor:
             inside = [len(members) for members in frame.labels.members(frame.xyz_m)]
             points = np.where(np.isnan(frame.labels.points), inside, frame.labels.points)
             frame = replace(frame, labels=replace(frame.labels, points=points))
-            self._region.add(frame.labels or Boxes.create())
+            self._region.add((frame.labels or Boxes.create()).transformed(self._level_from_sensor))
         if details.labelled_region_m is not None and self.info.labelled_region_m is None:
-            self._set_region(details.labelled_region_m, "given")
+            outline_m = level_outline_m(details.labelled_region_m, self._level_from_sensor)
+            self._set_region(outline_m, "given")
 
         notes: dict[str, Any] = {"source": source_frame.cloud.name} | (
             {"split": source_frame.split} if source_frame.split else {}
@@ -113,8 +117,9 @@ class ImportedSensor:
             self.info.origin_m, self.info.basis["origin_m"] = None, "unknown"
 
     def _set_region(self, outline_m: np.ndarray, basis: str) -> None:
-        self.info.labelled_region_m = [(x, y) for x, y in outline_m.tolist()]
-        self.info.basis["labelled_region_m"] = basis
+        set_labelled_region(self.info, outline_m, basis)
+        if self.info.ground_plane is None:  # it stays right when the user supplies the ground
+            self.info.labelled_region_frame = None
 
     def _copy(
         self, root: Path, photo: Photo, stamp_ns: int, world_from_lidar: np.ndarray
