@@ -133,9 +133,10 @@ def test_ouster_packets_with_late_metadata(tmp_path, metadata):
         ("a.bag", "pandar_msgs", "PandarScan", "uint8[1500] data\nuint32 size"),
         ("undefined", "hesai_lidar", "PandarScan", "uint8[] data\nuint32 size"),
         ("undefined", "hesai_ros_driver", "UdpFrame", "uint8[] data\nuint32 size"),
+        ("headerless", "hesai_ros_driver", "UdpFrame", "uint8[] data\nuint32 size"),
         ("undefined", "nebula_msgs", "NebulaPackets", "uint8[] data"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_the_messages_of_each_hesai_driver(tmp_path, name, package, scan, fields):
     packet_type, scan_type = f"{package}/msg/Packet", f"{package}/msg/{scan}"
@@ -143,6 +144,8 @@ def test_the_messages_of_each_hesai_driver(tmp_path, name, package, scan, fields
         packet_type: f"builtin_interfaces/Time stamp\n{fields}",
         scan_type: f"std_msgs/Header header\n{package}/Packet[] packets",
     }
+    if name == "headerless":
+        definitions[scan_type] = f"{package}/Packet[] packets"
     bag = Bag(tmp_path / name, definitions)
     sent = packets.hesai_packets("QT64", 0.2)
     for turn in (sent[:150], sent[150:]):
@@ -152,10 +155,11 @@ def test_the_messages_of_each_hesai_driver(tmp_path, name, package, scan, fields
             padded = np.frombuffer(payload.ljust(1500, b"\0"), np.uint8)
             rest = (padded, len(payload)) if "size" in fields else (padded[: len(payload)],)
             messages.append(bag.store.types[packet_type](stamp, *rest))
-        bag.add(turn[-1][0], "/lidar_packets", scan_type, bag.header(turn[0][0]), messages)
+        header = [] if name == "headerless" else [bag.header(turn[0][0])]
+        bag.add(turn[-1][0], "/lidar_packets", scan_type, *header, messages)
     bag.write()
-    if name == "undefined":
-        database = sqlite3.connect(bag.path / "undefined.db3")
+    if not bag.is_ros1:
+        database = sqlite3.connect(bag.path / f"{name}.db3")
         database.executescript(
             "DELETE FROM message_definitions; UPDATE schema SET schema_version = 3;"
         )
@@ -164,6 +168,12 @@ def test_the_messages_of_each_hesai_driver(tmp_path, name, package, scan, fields
     assert [len(frame.points) for frame in dataset] == [600 * 64] * 2
     assert dataset.stamps_ns - packets.START_S * 10**9 == pytest.approx([0, 1e8], abs=1e4)
     assert np.abs(np.linalg.norm(dataset[1].xyz_m, axis=1) - 10).max() < 1e-3
+
+
+def test_an_lvx_file_is_sent_to_import(tmp_path):
+    (tmp_path / "a.lvx2").write_bytes(b"livox_tech")
+    with pytest.raises(PolecastError, match="Livox Viewer.*polecast import"):
+        polecast.record(tmp_path / "out", bag=tmp_path / "a.lvx2")
 
 
 def test_an_unusable_bag_lists_its_topics_and_names_the_vendor(tmp_path):

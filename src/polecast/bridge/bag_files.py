@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
+from polecast.captures.lvx import is_lvx
 from polecast.captures.pcap import is_capture
 from polecast.core.errors import PolecastError
 
@@ -86,6 +87,8 @@ def _why_no_bag(path: Path) -> str:
     head = _head(path)
     if is_capture(path):
         return "is a packet capture, not a bag. Use `polecast import`."
+    if is_lvx(path):
+        return "is a recording of Livox Viewer, not a bag. Use `polecast import`."
     archive = next((name for magic, name in _ARCHIVES.items() if head.startswith(magic)), None)
     if archive or head.startswith(_TAR_MAGIC, _TAR_MAGIC_AT):
         return f"is a {archive or 'tar'} archive, not a bag. Unpack it first."

@@ -21,15 +21,6 @@ TopicFilter = Callable[[str, str], bool]
 # and the message count (0: unknown).
 _Entry = tuple[str, str, Callable[[], Message], int, int]
 _SENDER = 0
-# ROS 2 bags from before Iron hold no definitions.
-_PACKET_TYPES = {
-    "velodyne_msgs/msg/VelodynePacket": "builtin_interfaces/Time stamp\nuint8[1206] data",
-    "velodyne_msgs/msg/VelodyneScan": "std_msgs/Header header\n"
-    "velodyne_msgs/VelodynePacket[] packets",
-    "ouster_ros/msg/PacketMsg": "uint8[] buf",
-    "ouster_msgs/msg/PacketMsg": "uint8[] buf",
-    "ouster_sensor_msgs/msg/PacketMsg": "uint8[] buf",
-}
 
 
 class PacketTap(Protocol):
@@ -119,11 +110,11 @@ def _ros2_types(*, is_foxy: bool = False) -> Any:
     from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
     types = dict(typestore(2).fielddefs)
-    for name, text in _PACKET_TYPES.items():
-        types |= get_types_from_msg(text, name)
     if is_foxy:  # which CARLA's bridge was made for; its shapes have no polygon yet
         shape = "shape_msgs/msg/SolidPrimitive"
         types[shape] = get_typestore(Stores.ROS2_FOXY).fielddefs[shape]
+        # Hesai's driver of that time sent its packets without a header.
+        types |= get_types_from_msg("UdpPacket[] packets", "hesai_ros_driver/msg/UdpFrame")
     store = get_typestore(Stores.EMPTY)
     store.register(types)
     return store

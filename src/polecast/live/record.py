@@ -111,7 +111,8 @@ def record(
         listen_tcp: The `HOST:PORT` at which to run the endpoint for Unity's ROS-TCP-Connector.
         connect: The URL of an existing ROS 1 or ROS 2 rosbridge server to subscribe to.
         bag: A ROS 1 bag, a ROS 2 bag, an MCAP file, or a folder that holds one of them. Its
-            Velodyne and Ouster packets are decoded if it has no clouds, or if `topics` names them.
+            Velodyne, Ouster and Hesai packets are decoded if it has no clouds, or if `topics`
+            names them.
         profile: The sender's conventions for axes and boxes: `lgsvl-<release>`, `awsim`,
             `carla`, `isaac`, `ros`, `unity` or `unity-boxes`. For an MCAP file that polecast
             exported, `ros` replaces the default.
