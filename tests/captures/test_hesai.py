@@ -119,7 +119,9 @@ def test_doubtful_correction_files_are_named(tmp_path, caplog):
         imported(tmp_path, frames)
     (tmp_path / "site.csv").replace(tmp_path / "a.csv")
     write_xt16_file(tmp_path / "b.csv", 9)
+    (tmp_path / "site.csv").write_text("1,15,0\n")
     assert lowest_deg(imported(tmp_path, frames).dataset[0]) == pytest.approx(-15, abs=1e-3)
+    assert "site.csv is no short table with the headings" in caplog.text
     assert "a.csv: has 32 lasers" in caplog.text
     assert "b.csv does not have the angles of the XT16" in caplog.text
 

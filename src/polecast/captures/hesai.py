@@ -64,7 +64,8 @@ def _second_of_hour(payload: bytes, layout: Layout) -> int:
     if layout.tail.date_at is None:
         return 0
     date_at = layout.tail_at + layout.tail.date_at
-    year, month, _, _, minute, second = date = payload[date_at : date_at + 6]
+    date = payload[date_at : date_at + 6]
+    year, month, _, _, minute, second = date
     if year == month == 0:  # newer firmware may count seconds since 1970 instead
         return int.from_bytes(date, "big") % 3600
     return 60 * minute + second

@@ -4,6 +4,7 @@ import logging
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,14 @@ class BeamAngles:
         return "Laser id,Elevation,Azimuth\n" + "".join(rows)
 
 
+class _Rank(NamedTuple):
+    """What a file's name says for it, with the strongest sign first."""
+
+    names_sender: bool
+    has_recordings_name: bool
+    starts_with_recordings_name: bool
+
+
 def is_correction_file(path: Path) -> bool:
     """Return whether a file is a short CSV table of elevations and azimuths."""
     if path.suffix.lower() != ".csv" or not path.is_file():
@@ -51,12 +60,16 @@ def find_angles(name: str, recording: Path, sender: str, layout: Layout) -> Beam
     """Return the angles of the sensor at an address or a topic, and say where they are from."""
     stem = recording_stem(recording)
     nominal = _nominal_angles(layout)
-    fitting: dict[tuple[bool, ...], list[BeamAngles]] = {}
+    fitting: dict[_Rank, list[BeamAngles]] = {}
     unused = ""
-    for path in filter(is_correction_file, files_beside(recording)):
-        rank = (_names_sender(path, sender), path.stem == stem, path.stem.startswith(stem))
-        is_chosen_by_user = any(rank[:2])
-        if _ADDRESS.search(path.stem) and _ADDRESS.fullmatch(sender) and not any(rank[:2]):
+    for path in files_beside(recording):
+        rank = _Rank(_names_sender(path, sender), path.stem == stem, path.stem.startswith(stem))
+        is_chosen_by_user = rank.names_sender or rank.has_recordings_name
+        if not is_correction_file(path):
+            if is_chosen_by_user and path.suffix.lower() == ".csv":
+                unused += f" {path.name} is no short table with the headings Elevation and Azimuth."
+            continue
+        if _ADDRESS.search(path.stem) and _ADDRESS.fullmatch(sender) and not is_chosen_by_user:
             unused += f" {path.name} is named after another sensor."
             continue
         try:
@@ -90,7 +103,7 @@ def find_angles(name: str, recording: Path, sender: str, layout: Layout) -> Beam
 
 
 def _best_of(
-    name: str, stem: str, sender: str, fitting: dict[tuple[bool, ...], list[BeamAngles]]
+    name: str, stem: str, sender: str, fitting: dict[_Rank, list[BeamAngles]]
 ) -> BeamAngles:
     rank = max(fitting)
     best, *others = fitting[rank]

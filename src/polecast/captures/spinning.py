@@ -127,6 +127,7 @@ class SpinningDecoder:
         self._doubtful = None
         if doubtful and self._follows_on(arrival):
             self._skipped[DAMAGED] += 1
+            arrival = arrival._replace(starts_scan=arrival.starts_scan or doubtful.starts_scan)
         elif doubtful:
             yield from self._take(doubtful)
         if self._follows_on(arrival):
