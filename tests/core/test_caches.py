@@ -39,7 +39,8 @@ def test_compiled_code_runs_where_no_usual_cache_can_be_made(tmp_path):
     # A file in a folder's place stops root too, which permissions do not.
     package = tmp_path / "polecast"
     (package / "core").mkdir(parents=True)
-    for name in ("__init__.py", "core/__init__.py", "core/caches.py", "core/version.py"):
+    modules = ("__init__", "core/__init__", "core/caches", "core/privacy", "core/version")
+    for name in (f"{module}.py" for module in modules):
         (package / name).write_bytes((Path(caches.__file__).parents[1] / name).read_bytes())
     (package / "__pycache__").touch()
     (package / "kernel.py").write_text("import numba\n@numba.njit(cache=True)\ndef f(): return 7")
