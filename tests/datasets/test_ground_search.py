@@ -64,14 +64,14 @@ def empty_tunnel():
 def test_an_empty_tunnel_is_in_doubt_unless_a_hint_says_which_way_is_up():
     upside_down_m = empty_tunnel() * (1, -1, -1)
     assert "as much like the ground" in find_ground([upside_down_m]).doubt
-    ground = find_ground([upside_down_m], [np.array([0, 0, -1.0])])
+    ground = find_ground([upside_down_m], up=np.array([0, 0, -1.0]))
     assert_is_plane(ground.plane, (0, 0, -1), 4)
     assert ground.doubt is None
 
 
 def test_a_hint_that_the_clouds_contradict_is_not_followed():
     xyz_m, height_m = scene("square", 0)
-    ground = find_ground([xyz_m * (1, -1, -1)], [np.array([0, 0, 1.0])])
+    ground = find_ground([xyz_m * (1, -1, -1)], up=np.array([0, 0, 1.0]))
     assert_is_plane(ground.plane, (0, 0, -1), height_m)
 
 

@@ -108,18 +108,20 @@ def _doubt_of_estimate(stored: np.ndarray, samples: list[Frame], info: SensorInf
 
 
 def _fit_ground(frames: Sequence[Frame], *, trusts_pose: bool) -> Ground:
-    up_hints = []
-    if frames and trusts_pose and _shows_gravity(frames[0].world_from_sensor):
-        up_hints.append(frames[0].world_from_sensor[2, :3])
+    up = None
+    if frames and trusts_pose and shows_gravity(frames[0].world_from_sensor):
+        up = frames[0].world_from_sensor[2, :3]
+    # Boxes that have only a heading fit as well under a sensor that hangs upside down.
     box_ups = [frame.labels.rotations()[:, :, 2] for frame in frames if frame.labels]
-    if box_ups:
-        up = np.concatenate(box_ups).mean(axis=0)
-        # Boxes that have only a heading fit as well under a sensor that hangs upside down.
-        up_hints += [up, -up]
-    return find_ground([frame.xyz_m for frame in frames], up_hints)
+    axis = np.concatenate(box_ups).mean(axis=0) if box_ups else None
+    ground = find_ground([frame.xyz_m for frame in frames], up=up, axis=axis)
+    if up is None or ground.plane is None or ground.doubt or face_the_same_way(ground.plane, up):
+        return ground
+    apart_deg = np.degrees(np.arccos(np.clip(ground.plane[:3] @ up, -1, 1)))
+    return Ground(ground.plane, f"it is tilted by {apart_deg:.0f} degrees in the world of the pose")
 
 
-def _shows_gravity(world_from_sensor: np.ndarray) -> bool:
+def shows_gravity(world_from_sensor: np.ndarray) -> bool:
     """Whether a pose says which way is up, and is not the identity or a link within the unit."""
     is_tilted = world_from_sensor[2, 2] < np.cos(np.radians(1))
     return bool(is_tilted or abs(world_from_sensor[2, 3]) > _LOWEST_MOUNT_M)

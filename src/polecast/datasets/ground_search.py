@@ -35,7 +35,7 @@ _OTHER_WAY = np.cos(np.radians(40))
 _LARGE_SHARE = 0.15  # of the widest plane's area, from which a plane is part of the site
 _UPRIGHT_ODDS = 1.5  # most sensors are upright, which settles a close choice
 _LOW_ORIGIN_ODDS = 0.25  # only a vehicle's or a map's frame has its origin on or under the ground
-_HINTED_SHARE = 0.1  # of the best evidence, which is enough for a plane that a hint points to
+_HINTED_SHARE = 0.25  # of the best evidence, which is enough for a plane that a hint points to
 _RIVAL_SHARE = 0.6  # of the ground's evidence, from which another plane puts it in doubt
 _MOST_BENEATH_SHARE = 0.3
 _HIGHEST_MOUNT_M = 30.0
@@ -55,11 +55,18 @@ class _Candidate:
     beneath_share: float
 
 
-def find_ground(clouds_m: Sequence[np.ndarray], up_hints: Sequence[np.ndarray] = ()) -> Ground:
+def find_ground(
+    clouds_m: Sequence[np.ndarray], *, up: np.ndarray | None = None, axis: np.ndarray | None = None
+) -> Ground:
     """Find the ground in some (P, 3) clouds of one sensor.
 
-    `up_hints` are unit vectors in the clouds' frame that may point up, with the most trusted first.
-    A hint is followed if the clouds show a ground that faces that way.
+    The hints are unit vectors in the clouds' frame. Each is followed only if the clouds show a
+    ground that faces that way.
+
+    Args:
+        clouds_m: The clouds.
+        up: A direction that should be up.
+        axis: A direction that should be either up or down.
     """
     rng = np.random.default_rng(0)
     near_m = [_near_points(cloud_m, rng) for cloud_m in clouds_m]
@@ -70,7 +77,9 @@ def find_ground(clouds_m: Sequence[np.ndarray], up_hints: Sequence[np.ndarray] =
     candidates = _pooled(by_cloud)
     if not candidates:
         return Ground(None)
-    chosen = _hinted(candidates, up_hints)
+    chosen = None if up is None else _hinted(candidates, [up])
+    if chosen is None and axis is not None:
+        chosen = _hinted(candidates, [axis, -axis])
     doubt = None
     if chosen is None:
         chosen = max(candidates, key=_with_mount_odds)
@@ -90,7 +99,7 @@ def follow_ground(xyz_m: np.ndarray, expected: np.ndarray) -> np.ndarray:
         return expected
     plane = _nearest_road(near_m, expected[None], rng)
     if plane is None:
-        plane = find_ground([xyz_m], [expected[:3]]).plane
+        plane = find_ground([xyz_m], up=expected[:3]).plane
     return expected if plane is None else plane
 
 
@@ -194,13 +203,11 @@ def _best_facing(candidates: list[_Candidate], up: np.ndarray) -> _Candidate | N
     return max(facing, key=lambda one: one.evidence, default=None)
 
 
-def _hinted(candidates: list[_Candidate], up_hints: Sequence[np.ndarray]) -> _Candidate | None:
+def _hinted(candidates: list[_Candidate], ups: Sequence[np.ndarray]) -> _Candidate | None:
+    """Return the best candidate that faces one of these ways, unless another is far better."""
     least = _HINTED_SHARE * max(one.evidence for one in candidates)
-    for up in up_hints:
-        best = _best_facing(candidates, up)
-        if best is not None and best.evidence >= least:
-            return best
-    return None
+    facing = [one for up in ups if (one := _best_facing(candidates, up)) and one.evidence >= least]
+    return max(facing, key=_with_mount_odds, default=None)
 
 
 def _with_mount_odds(candidate: _Candidate) -> float:

@@ -25,15 +25,17 @@ from polecast.datasets.scan_matching import (
     vector_from_pose,
 )
 
-_PROBES = (12, 200)  # the least and the most frames of step 1
+_PROBES = (12, 200)  # the least and the most frames of stage 1
 _FRAMES_PER_PROBE = 50
 _AWAY_SHARE = 0.05  # of those frames, which must show another place
 _MOST_SHIFT_M = 0.6  # a bracket may slip so far, beyond what the pole's leaning explains
 _MOST_LEAN_RAD = np.radians(15)
+_MOST_SWAY_RAD = np.radians(1.5)
 # A step is measured by how far it moves a point at this range. The least one is 0.25 degrees.
 _LEVER_M = 40.0
 _LEAST_STEP_M = _LEVER_M * np.radians(0.25)
-_OVER_SWAY = 4.0  # a knock is so many times the usual change of pose
+_OVER_USUAL_CHANGE = 2.0  # a step is so many times the usual change between two frames of stage 1
+_OVER_SWAY = 4.0  # a knock is so many times the usual distance from the steady pose
 # The frames to either side of a step that must be steady. At 10 Hz they span a slow sway.
 _WINDOW = (0, 1, 2, 4, 7, 11, 16, 22, 30)
 _LEAST_STEADY_FRAMES = 3
@@ -68,7 +70,11 @@ def find_motion(read_cloud_m: Callable[[int], np.ndarray], count: int, plane: np
     poses = _Poses(read_cloud_m, probes, plane)
     if _moves(poses, probes, plane[3]):
         return Motion(is_fixed=False)
-    return Motion(is_fixed=True, knocks=_knocks(poses, poses.known(probes), count))
+    probes = poses.known(probes)
+    knocks = _knocks(poses, probes, count)
+    if _swings(poses, probes, knocks):
+        return Motion(is_fixed=False)
+    return Motion(is_fixed=True, knocks=knocks)
 
 
 class _Poses:
@@ -81,7 +87,7 @@ class _Poses:
         # The reference is the frame that shows most, so it is not one with a truck in front.
         choices = {k: thinned_m(read_cloud_m(k)) for k in probes[:: len(probes) // 4 + 1]}
         best = max(choices, key=lambda k: len(choices[k]))
-        own_plane = find_ground([choices[best]], [plane[:3]]).plane
+        own_plane = find_ground([choices[best]], up=plane[:3]).plane
         self._reference = ReferenceScan(choices[best], plane if own_plane is None else own_plane)
         self._matches = {best: Match(np.eye(4))}
 
@@ -120,8 +126,6 @@ def _step_m(pose: np.ndarray, other: np.ndarray) -> float:
 
 
 def _moves(poses: _Poses, probes: list[int], height_m: float) -> bool:
-    # One odd frame does not make a drive, unless there are hardly any others.
-    enough = 1 if len(probes) <= 3 else max(2, _AWAY_SHARE * len(probes))
     away = 0
     for frame in probes:
         match = poses.match(frame)
@@ -130,16 +134,32 @@ def _moves(poses: _Poses, probes: list[int], height_m: float) -> bool:
         else:
             turn_rad, shift_m = _turn_and_shift(np.eye(4), match.reference_from_sensor)
             away += shift_m > _MOST_SHIFT_M + abs(height_m) * min(turn_rad, _MOST_LEAN_RAD)
-        if away >= enough:
+        if away >= _enough(probes):
             return True
     return False
+
+
+def _swings(poses: _Poses, probes: list[int], knocks: list[Knock]) -> bool:
+    """Whether the sensor turns on the spot by more than a pole sways, as on a boat or in a hand."""
+    knock_frames = [knock.frame for knock in knocks]
+    turned = 0
+    for _, group in itertools.groupby(probes, lambda frame: bisect.bisect(knock_frames, frame)):
+        stretch = list(group)
+        usual = poses.median(stretch)
+        turned += sum(_turn_and_shift(usual, poses[k])[0] > _MOST_SWAY_RAD for k in stretch)
+    return turned >= _enough(probes)
+
+
+def _enough(probes: list[int]) -> float:
+    """One odd frame does not make a sensor a moving one, unless there are hardly any others."""
+    return 1 if len(probes) <= 3 else max(2, _AWAY_SHARE * len(probes))
 
 
 def _knocks(poses: _Poses, probes: list[int], count: int) -> list[Knock]:
     if count < 2 * _LEAST_STEADY_FRAMES or len(probes) < 2:
         return []
     changes_m = [_step_m(poses[a], poses[b]) for a, b in itertools.pairwise(probes)]
-    least_m = max(_LEAST_STEP_M, _OVER_SWAY * float(np.percentile(changes_m, 40)))
+    least_m = max(_LEAST_STEP_M, _OVER_USUAL_CHANGE * float(np.percentile(changes_m, 40)))
     steps = []
     for k, change_m in enumerate(changes_m):
         if change_m > least_m:

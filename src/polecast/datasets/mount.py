@@ -8,7 +8,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import invert
-from polecast.datasets.ground import is_simulated, sensor_ground, warn_of_doubt
+from polecast.datasets.ground import is_simulated, sensor_ground, shows_gravity, warn_of_doubt
 from polecast.datasets.ground_search import find_ground, follow_ground
 from polecast.datasets.levelling import LevelFrame, level_frame_over
 from polecast.datasets.motion import Knock, Motion, find_motion
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 _POSE_FRAMES = 8
 _MOVED_M = 3.0  # the published poses of a fixed sensor can differ by a metre
 _GROUND_FRAMES = 3
+_MOST_SLOPE_DEG = 18.0  # of a road
+_NEARLY_LEVEL_DEG = 3.0
 
 
 class Mount:
@@ -36,7 +38,8 @@ class Mount:
         selected = selected[np.unique(selected.stamps_ns, return_index=True)[1]]
         # A simulation's poses and ground are exact, and a camera has no clouds.
         self._reads_clouds = self.info.type == "lidar" and not is_simulated(dataset)
-        self._study(whole_recording(dataset, sensor) if self._reads_clouds else selected)
+        whole = whole_recording(dataset, sensor) if self._reads_clouds else selected
+        self._study(whole if len(whole) > len(selected) else selected)
         if not self.motion.is_fixed and 1 < len(selected) < len(self._frames):
             self._study(selected)  # it may stand still in this part, such as in one sequence
         self._last_selected = self._number(int(selected.stamps_ns[-1]))
@@ -46,6 +49,24 @@ class Mount:
     def knocks(self) -> list[Knock]:
         """The knocks up to the last selected frame."""
         return [knock for knock in self.motion.knocks if knock.frame <= self._last_selected]
+
+    @property
+    def moves_without_poses(self) -> bool:
+        """Whether only the clouds show that the sensor moves."""
+        return not (self.motion.is_fixed or self.info.on_vehicle or self._poses_move())
+
+    @functools.cached_property
+    def has_level_world(self) -> bool:
+        """Whether the sensor's poses are in a world that is shared, and whose z is up."""
+        if self.info.world_from_sensor is None or self.info.has_local_pose:
+            return False
+        stamp_ns = int(self._stamps_ns[0])
+        most_tilt_deg = (
+            _MOST_SLOPE_DEG
+            if shows_gravity(self.world_from_sensor(stamp_ns))
+            else _NEARLY_LEVEL_DEG
+        )
+        return bool(self.world_from_level(stamp_ns)[2, 2] > np.cos(np.radians(most_tilt_deg)))
 
     def knocks_before(self, stamp_ns: int) -> int:
         """Count the knocks that have changed the sensor's pose at this time."""
@@ -105,6 +126,8 @@ class Mount:
             )
         if self.ground.doubt:
             warn_of_doubt(key, self.ground.doubt)
+        if self.moves_without_poses:
+            log.info("%s: its clouds show that it moves, so each frame gets its own ground.", key)
         for knock in self.knocks:
             log.warning("%s. Its later frames are corrected for that.", self.describe(knock))
 
@@ -157,7 +180,7 @@ class Mount:
         if plane is None or not (is_estimate and self.motion.knocks):
             return plane
         frames = np.linspace(0, self.motion.knocks[0].frame - 1, _GROUND_FRAMES).astype(int)
-        fitted = find_ground([self._cloud_m(k) for k in frames.tolist()], [plane[:3]]).plane
+        fitted = find_ground([self._cloud_m(k) for k in frames.tolist()], up=plane[:3]).plane
         return plane if fitted is None else fitted
 
     def _number(self, stamp_ns: int) -> int:

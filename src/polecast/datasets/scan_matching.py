@@ -20,6 +20,8 @@ _RANGE_M = (2.0, 100.0)  # nearer returns are of the mount or the vehicle, which
 _MOST_RETURNS, _MATCHED_POINTS = 60_000, 2000
 _GROUND_M = 0.35  # points this near to the ground's plane count as ground
 _ABOVE_TRAFFIC_M = 4.6
+_ABOVE_TRAFFIC_WEIGHT = 5.0  # so that a few facades outweigh a queue that creeps along as one
+_BEYOND_TRUCK_M = 15.0
 _NORMAL_NEIGHBOURS = 10
 # Each round has the distance within which points are paired, and the residual at which a pair's
 # weight has fallen to a quarter. The first round reaches a turn of a few degrees.
@@ -29,7 +31,8 @@ _DAMPING_POINTS, _USUAL_RANGE_M = 2.0, 20.0
 _SAME_PLACE_M = 0.45  # a little more than a cell
 _SAME_HEIGHT_M = 0.05
 _LEAST_CELLS = 100
-_BLIND_SHARE = 0.3  # of the reference's cells, under which something covers the sensor
+_COVERED_SHARE = 0.3  # of the reference's cells
+_TIPPED_RAD = np.radians((3, 60))
 # On real recordings, the shares for fixed and for moving sensors lie well to either side of these.
 _SAME_SCENE_SHARE = 0.5
 _SAME_GROUND_SHARE = 0.85
@@ -65,14 +68,13 @@ class ReferenceScan:
 
     def match(self, cells_m: np.ndarray) -> Match:
         """Match another thinned cloud to this one."""
-        least = max(_LEAST_CELLS, _BLIND_SHARE * len(self._cells_m))
-        if len(cells_m) < least or len(self._cells_m) < _LEAST_CELLS:
+        if min(len(cells_m), len(self._cells_m)) < _LEAST_CELLS:
             return Match(None)
         sample_m = cells_m[:_MATCHED_POINTS]
         pose = self._aligned(sample_m, np.eye(4))
         if self._shows_same_scene(cells_m, pose):
             return Match(pose)
-        plane = find_ground([cells_m], [self._plane[:3]]).plane
+        plane = find_ground([cells_m], up=self._plane[:3]).plane
         if plane is None:
             return Match(None)
         pose = self._aligned(sample_m, self._coarse_pose(cells_m, plane))
@@ -82,7 +84,12 @@ class ReferenceScan:
         pose = self._aligned(sample_m, _tilt_between(plane, self._plane), only_tilt=True)
         if self._shows_same_bare_ground(transform_points(pose, sample_m)):
             return Match(pose)
-        return Match(None, is_elsewhere=True)
+        # A cloud with little in it is of something that covers the sensor, unless its ground has
+        # tipped by about as much as a knock can tip it.
+        tipped_rad = np.arccos(np.clip(plane[:3] @ self._plane[:3], -1, 1))
+        is_tipped = _TIPPED_RAD[0] < tipped_rad < _TIPPED_RAD[1]
+        is_covered = len(cells_m) < _COVERED_SHARE * len(self._cells_m) and not is_tipped
+        return Match(None, is_elsewhere=not is_covered)
 
     def _surface_normals(self) -> np.ndarray:
         """Return each cell's normal, or zeros where its neighbours form no surface."""
@@ -115,6 +122,7 @@ class ReferenceScan:
                 normals = np.broadcast_to(self._plane[:3], normals.shape)
             residuals_m = ((self._cells_m[nearest] - moved_m) * normals).sum(axis=1)
             weights = 1 / (1 + (residuals_m / scale_m) ** 2) ** 2  # Geman-McClure
+            weights[heights_m(moved_m, self._plane) > _ABOVE_TRAFFIC_M] *= _ABOVE_TRAFFIC_WEIGHT
             jacobian = np.hstack([np.cross(moved_m, normals), normals])
             weighted = jacobian.T * weights
             step = np.linalg.solve(weighted @ jacobian + damping, weighted @ residuals_m)
@@ -130,9 +138,17 @@ class ReferenceScan:
         return self._standing_share(self._cells_m, tree) > _SAME_SCENE_SHARE
 
     def _standing_share(self, cells_m: np.ndarray, other: KDTree) -> float:
+        """Return the share of the standing cells that the other cloud has too.
+
+        Traffic may fill the foreground, so the far cells alone count if they do better, and so do
+        those above all traffic.
+        """
         standing_m = cells_m[heights_m(cells_m, self._plane) > _GROUND_M][:_MATCHED_POINTS]
-        distances_m = other.query(standing_m, distance_upper_bound=_SAME_PLACE_M)[0]
-        return float(np.isfinite(distances_m).sum() / max(len(standing_m), _LEAST_CELLS))
+        is_shared = np.isfinite(other.query(standing_m, distance_upper_bound=_SAME_PLACE_M)[0])
+        is_far = np.linalg.norm(standing_m, axis=1) > _BEYOND_TRUCK_M
+        is_high = heights_m(standing_m, self._plane) > _ABOVE_TRAFFIC_M
+        parts = (is_shared, is_shared[is_far], is_shared[is_high])
+        return max(float(part.sum() / max(len(part), _LEAST_CELLS)) for part in parts)
 
     def _shows_same_bare_ground(self, moved_m: np.ndarray) -> bool:
         """Whether the ground has the same shape, and nothing taller than traffic has changed."""

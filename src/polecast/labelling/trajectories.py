@@ -21,8 +21,8 @@ def write_rows(
     file: TextIO, source: LevelledDataset, index: int, boxes: Boxes, time_s: float
 ) -> None:
     """One frame's boxes: in the world frame if the sensor's pose is known, else its level frame."""
-    info, pose = source.sensor_info(index), source.level_frame(index).level_from_sensor
-    if info.world_from_sensor and not info.has_local_pose:
+    pose = source.level_frame(index).level_from_sensor
+    if source.mount(index).has_level_world:
         pose = source.world_from_level(index) @ pose
     boxes = boxes.transformed(pose)
     values = np.column_stack([boxes.centre_m[:, :2], np.degrees(boxes.rpy_rad[:, 2]), boxes.size_m])

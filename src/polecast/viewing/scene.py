@@ -10,6 +10,7 @@ from polecast.core.errors import PolecastError
 from polecast.core.frame import CameraFrame, Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
+from polecast.datasets.ground import shows_gravity
 from polecast.datasets.levelling import level_frame
 from polecast.datasets.merging import instants, merge_labels
 from polecast.datasets.reader import SAME_INSTANT_NS, Dataset
@@ -83,10 +84,14 @@ class Timeline:
         return join_frames([self._upright(frame) for frame in frames])
 
     def _upright(self, frame: Frame) -> Frame:
-        """Give the level frame for a world to a tilted sensor that has no pose and no pictures."""
-        if self.dataset.cameras or not np.array_equal(frame.world_from_sensor, np.eye(4)):
+        """Level a tilted sensor, unless its pose shows gravity or ties it to another sensor."""
+        info = self.dataset.manifest.sensor(f"{frame.unit}/{frame.sensor}")
+        is_alone = len(self.dataset.sensors) == 1 and not info.on_vehicle
+        is_unposed = np.array_equal(frame.world_from_sensor, np.eye(4))
+        says_nothing = is_unposed or (is_alone and not shows_gravity(frame.world_from_sensor))
+        if self.dataset.cameras or not says_nothing:
             return frame
-        key = f"{frame.unit}/{frame.sensor}"
+        key = info.key
         if key not in self._level_from_sensor:
             self._level_from_sensor[key] = level_frame(self.dataset, key).level_from_sensor
         pose = self._level_from_sensor[key]

@@ -34,6 +34,9 @@ def check_recording(frames: Dataset, mount: Mount, findings: Findings) -> None:
     xyz_m = mount.sample_cloud_m()
     if len(xyz_m) >= _LEAST_POINTS and _check_units(xyz_m, mount.info.key, findings):
         _check_ground(mount, findings)
+    if mount.moves_without_poses:
+        message = "sensors whose clouds show that they move, though no pose does"
+        findings.add("moving-sensor", message, mount.info.key, is_fault=False)
     for knock in mount.knocks:
         findings.add("knock", "knocks to a fixed sensor", mount.describe(knock))
 
