@@ -69,6 +69,7 @@ def test_an_odd_line_gives_the_same_numbers_or_the_same_error(tmp_path, form):
         ["a", "1", "two", "3"],
         ["a", "True", "2", "3"],
         ["a", "1.250", "2", "−3"],
+        ["", "", "", ""],
         [],
     ]
     path = tmp_path / "t.csv"

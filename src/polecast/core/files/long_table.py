@@ -8,6 +8,7 @@ comment, a total or a faulty cell, the block is halved until the unusual lines s
 import io
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -22,12 +23,13 @@ from polecast.core.files.text import END_PADDING, open_text
 from polecast.core.running.progress import Progress, silent
 
 Columns = dict[str, np.ndarray]
-_BLOCK_CHARACTERS = 4_000_000
+_BLOCK_CHARACTERS = 2_000_000
 _FEW_CHARACTERS = 10_000  # `table.py` reads these in about the time that pandas takes to start
 _SAMPLED_LINES = 24
+_ROW_OF_SEPARATORS = re.compile(rb"^[,;|\t][,;|\t ]*$", re.MULTILINE)  # a spreadsheet's empty row
 _NAN_CELLS = ["nan", "-nan", "NaN", "NAN", "NA", "null"]
-# Of decimal and hexadecimal numbers, and NaN. No word for a total can be spelled with these alone.
-_PLAIN_BYTES = b'0123456789+-.,;|"\t\n abcdefnxABCDEFNX'
+# Of numbers, hexadecimal ones, NaN and ISO times. No word for a total can be spelled with these.
+_PLAIN_BYTES = b'0123456789+-.,;|"\t\n abcdefnxABCDEFNX:TZ'
 
 
 def read_blocks(path: Path, header: Header, progress: Progress = silent) -> Iterator[Columns]:
@@ -42,12 +44,22 @@ def read_blocks(path: Path, header: Header, progress: Progress = silent) -> Iter
         for _ in range(number - 1):
             file.readline()
         while text := file.read(_BLOCK_CHARACTERS) + file.readline():
-            text = text.rstrip(END_PADDING).removesuffix("\n") + "\n"
+            if not text.endswith("\n"):
+                text = text.rstrip(END_PADDING) + "\n"
             parts = list(reader.read(text, number))
-            yield {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-            number += text.count("\n")
+            yield parts[0] if len(parts) == 1 else _joined(parts)
+            number += _count(text.encode(), "\n")
             done_bytes = os.lseek(file.fileno(), 0, os.SEEK_CUR)
             progress("Megabytes", math.ceil(done_bytes / 1e6), size_mb)
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _count(data: bytes, character: str) -> int:
+    """Like `bytes.count`, and several times faster."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
 @dataclass
@@ -92,6 +104,7 @@ class _BlockReader:
         if len(self.marks) > 1 or (not self.marks and separator == ";" and "." in text):
             return None
         used = {index: name for index, name in enumerate(self.header.names) if name}
+        dates = self._date_columns(text)
         # pandas is faster if it may leave columns out, but then it does not count a row's cells.
         is_counted = separator != " " and '"' not in text
         try:
@@ -102,13 +115,16 @@ class _BlockReader:
                     sep=r"\s+" if separator == " " else separator,
                     header=None,
                     usecols=list(used) if is_counted else None,
-                    dtype=dict.fromkeys(used, np.float64),
+                    dtype={index: str if index in dates else np.float64 for index in used},
                     decimal="," if self.marks == {","} else ".",
                     na_values=[*_NAN_CELLS, ""] if is_counted else _NAN_CELLS,
                     keep_default_na=False,
                     skipinitialspace=True,
                     low_memory=False,
                 )
+            for index in dates:
+                times = pd.to_datetime(rows[index], format="ISO8601", utc=True)
+                rows[index] = (times - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
         except (ValueError, Warning):
             return None
         if is_counted and not self._has_even_rows(data, len(rows)):
@@ -116,13 +132,22 @@ class _BlockReader:
         if not is_counted and not max(used) < rows.shape[1] <= len(self.header.names):
             return None
         columns = {name: rows[index].to_numpy() for index, name in used.items()}
+        if np.isnan(columns[used[min(used)]]).any() and _ROW_OF_SEPARATORS.search(data):
+            is_filled = rows.notna().any(axis=1).to_numpy()
+            columns = {name: values[is_filled] for name, values in columns.items()}
         return None if any(np.isinf(values).any() for values in columns.values()) else columns
+
+    def _date_columns(self, text: str) -> list[int]:
+        """Return the columns of times whose first cell is a date."""
+        cells = split_line(text[: text.find("\n")], self.header.separator, self.path)
+        named = enumerate(zip(self.header.names, cells, strict=False))
+        return [index for index, (name, cell) in named if name == "time" and ":" in cell]
 
     def _has_even_rows(self, data: bytes, row_count: int) -> bool:
         """Return whether each row has the cells of the first, and no value past the last column."""
         separator = self.header.separator.encode()
-        per_row = data.lstrip(b"\n").partition(b"\n")[0].count(separator)
+        per_row = data.count(separator, 0, data.find(b"\n"))
         extra = per_row + 1 - len(self.header.names)
         if extra > 0 and data.count(separator * extra + b"\n") != row_count:
             return False
-        return data.count(separator) == per_row * row_count
+        return _count(data, self.header.separator) == per_row * row_count

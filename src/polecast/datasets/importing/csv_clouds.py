@@ -143,15 +143,16 @@ def _with_second_returns(columns: Columns) -> Columns:
 
 def rings_from_lasers(path: Path, records: np.ndarray) -> np.ndarray:
     """Number a frame's beams from the lowest. Most sensors number their lasers in another order."""
-    ids = records["ring"]
-    if not ((ids >= 0) & (ids < _MOST_LASERS) & (ids == np.floor(ids))).all():
-        raise PolecastError(
-            f"{path}: the laser ids are not all whole numbers below {_MOST_LASERS}."
-        )
-    ids = ids.astype(int)
     across_m = np.hypot(records["x"], records["y"])
     slopes = records["z"] / across_m.clip(1e-6)
     is_return = np.isfinite(slopes) & ((across_m > 0) | (slopes != 0))
+    ids = np.where(is_return, records["ring"], np.nan_to_num(records["ring"]))
+    if not ((ids >= 0) & (ids < _MOST_LASERS) & (ids == np.floor(ids))).all():
+        raise PolecastError(
+            f"{path}: the laser ids are not all whole numbers below {_MOST_LASERS}. Fill in that "
+            "column, or remove it."
+        )
+    ids = ids.astype(int)
     if not is_return.any():
         return ids
     order = np.argsort(ids[is_return].astype(np.uint16), kind="stable")
