@@ -87,6 +87,21 @@ def test_the_rate_overrides_times_and_keeps_their_order(tmp_path, imported):
     assert [dataset.notes(k)["source"] for k in range(3)] == [f"{stem}.npy" for stem in stems]
 
 
+def test_the_rate_does_not_take_a_time_for_a_frame_number(tmp_path, imported):
+    for time_ms in (4207, 4307, 4407):
+        xyz_m, times_s = spin(start_s=time_ms / 1000)
+        save(tmp_path / f"in/{time_ms}.pcd", xyz_m, timestamp=times_s)
+    assert steps_s(imported(rate_hz=5)) == [0.2, 0.2]
+
+
+def test_two_series_at_one_time_are_named(tmp_path, imported, caplog):
+    for name, k in [(name, k) for name in "ab" for k in range(3)]:
+        xyz_m, times_s = spin(start_s=UNIX_S + k / 10)
+        save(tmp_path / f"in/{name}_{k}.pcd", xyz_m, timestamp=times_s)
+    imported()
+    assert "a_0 and b_0 start different series" in caplog.text
+
+
 def test_dates_in_the_names_put_two_uptimes_on_one_clock(tmp_path, imported):
     for side, uptime_s in (("north", 4280), ("south", 764)):
         for k, late_ms in enumerate([0, 30, 0]):
@@ -135,6 +150,12 @@ def test_a_recording_is_cut_at_the_turns(tmp_path, imported, suffix, rate_hz, st
     assert {path.name for path in dataset.root.iterdir() if path.is_dir()} == {"pole"}
 
 
+def test_a_recording_in_map_coordinates_is_cut_at_the_turns(tmp_path, imported):
+    xyz_m, times_s = spin(turns=3, rate_hz=5, start_s=400_000)
+    save_las(tmp_path / "in/all.las", xyz_m + np.array([690_000, 5_340_000, 520]), times_s)
+    assert [len(frame.points) for frame in imported()] == [TURN] * 3
+
+
 def test_a_recording_that_does_not_spin_is_cut_with_a_warning(tmp_path, imported, caplog):
     xyz_m = np.random.default_rng(0).uniform(-20, 20, (3000, 3))
     xyz_m[5] = 0
@@ -161,6 +182,33 @@ def test_a_recording_is_cut_by_frame_numbers_or_frame_stamps(tmp_path, imported)
         dataset = imported()
         assert steps_s(dataset) == pytest.approx(expected_s)
         assert [len(frame.points) for frame in dataset] == [TURN] * 4
+
+
+def test_a_list_of_times_beside_the_clouds(tmp_path, imported, caplog):
+    for number in range(3):
+        save(tmp_path / f"in/data/{number:010d}.npy", spin()[0])
+    lines = [f"2023-11-14 22:13:20.{ns:09d}" for ns in (0, 103_000_000, 300_000_000)]
+    (tmp_path / "in/timestamps.txt").write_text("\n".join(lines))
+    assert (imported().stamps_ns - UNIX_S * 10**9).tolist() == [0, 103_000_000, 300_000_000]
+    (tmp_path / "in/timestamps.txt").write_text("\n".join(lines[:2]))
+    assert steps_s(imported()) == [0.1, 0.1] and "timestamps.txt is not used" in caplog.text
+
+
+def test_dates_in_a_column(tmp_path, imported):
+    (tmp_path / "in").mkdir()
+    for k in range(2):
+        rows = [f"2023-11-14T23:13:20.{2 * k}{ms:02d}+01:00,9,{ms},-4" for ms in (0, 50)]
+        (tmp_path / f"in/{k}.csv").write_text("\n".join(["time,x,y,z", *rows]))
+    dataset = imported()
+    assert dataset.stamps_ns.tolist() == [UNIX_S * 10**9, UNIX_S * 10**9 + 200_000_000]
+    assert dataset[1].points["time"] == pytest.approx([0, 0.05], abs=1e-6)
+
+
+def test_frames_that_each_hold_several_sweeps_stay_whole(tmp_path, imported):
+    xyz_m, times_s = spin(turns=3)
+    for k in range(2):
+        save(tmp_path / f"in/{UNIX_S}.{k}.pcd", xyz_m, time=-times_s)
+    assert [len(frame.points) for frame in imported()] == [3 * TURN] * 2
 
 
 def test_the_parts_of_a_recording_follow_their_names(tmp_path, imported):

@@ -115,6 +115,7 @@ def test_round_hundreds_are_a_guess_unless_they_are_called_frames():
         (["lidar1_01", "lidar1_02", "lidar2_01", "lidar2_02"], ".pcd", ["lidar1", "lidar2"]),
         ([f"{UNIX_S}.{k}_{side}" for k in range(3) for side in "ew"], ".pcd", ["e", "w"]),
         ([f"{name}_{UNIX_S + 9 * ord(name)}.{k}" for name in "ab" for k in range(3)], ".pcd", [""]),
+        (["north_1", "north_2", "south_1", "south_2"], ".csv", ["north", "south"]),
         (["clip1_01", "clip1_02", "clip2_01", "clip2_02"], ".pcd", [""]),
         (["lidar_1", "lidar_2", "lidar_3"], ".pcd", [""]),
         ([f"{k}_{UNIX_S}.{k}" for k in range(4)], ".pcd", [""]),

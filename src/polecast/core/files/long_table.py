@@ -23,7 +23,7 @@ from polecast.core.files.text import END_PADDING, open_text
 from polecast.core.running.progress import Progress, silent
 
 Columns = dict[str, np.ndarray]
-_BLOCK_CHARACTERS = 2_000_000
+_BLOCK_CHARACTERS = 4_000_000
 _FEW_CHARACTERS = 10_000  # `table.py` reads these in about the time that pandas takes to start
 _SAMPLED_LINES = 24
 _ROW_OF_SEPARATORS = re.compile(rb"^[,;|\t][,;|\t ]*$", re.MULTILINE)  # a spreadsheet's empty row
@@ -66,11 +66,11 @@ def _count(data: bytes, character: str) -> int:
 class _BlockReader:
     path: Path
     header: Header
-    marks: set[str] = field(default_factory=set)  # the decimal marks that the cells have proved
+    marks: set[str] = field(default_factory=set)  # the decimal marks that early cells have proved
 
     def read(self, text: str, number: int) -> Iterator[Columns]:
         """Read whole lines, of which the first has this number in the file."""
-        self.marks |= decimal_marks(self._sampled_cells(text))
+        self.marks = self.marks or decimal_marks(self._sampled_cells(text))
         if (columns := self._with_pandas(text)) is not None:
             yield columns
             return
@@ -119,7 +119,7 @@ class _BlockReader:
                     decimal="," if self.marks == {","} else ".",
                     na_values=[*_NAN_CELLS, ""] if is_counted else _NAN_CELLS,
                     keep_default_na=False,
-                    skipinitialspace=True,
+                    skipinitialspace=b" " in data,
                     low_memory=False,
                 )
             for index in dates:

@@ -14,6 +14,7 @@ from polecast.datasets.formats import kitti_labels
 from polecast.datasets.importing.clouds import CLOUD_SUFFIXES
 from polecast.datasets.importing.csv_clouds import is_csv_cloud
 from polecast.datasets.importing.las_clouds import LAS_SUFFIXES
+from polecast.datasets.importing.listed_times import listed_times_ns
 from polecast.datasets.importing.name_times import sensors_in, times_in
 from polecast.datasets.importing.other_formats import LIDAR_SUFFIXES
 from polecast.datasets.importing.source import (
@@ -58,11 +59,15 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
         columns = _bin_columns([path for path in clouds.values() if path.suffix.lower() == ".bin"])
         as_kitti = kitti_labels.uncalibrated_reader(clouds, labels, columns)
         unit, sensor = names[folder]
+        is_inner = folder != root and folder.name.lower() in (*_CLOUD_FOLDERS, "data")
+        list_folders = [folder, folder.parent] if is_inner else [folder]
         suffix = next(iter(clouds.values())).suffix.lower()
         for tag, stems in sensors_in(list(clouds), suffix).items():
             times = times_in(stems)
-            is_on_calendar = times is not None and (times.is_unix_time or times.is_date)
-            for stem in stems:
+            is_on_calendar = times is not None and times.is_on_calendar
+            are_single_frames = times is not None and times.are_single_frames
+            listed_ns = None if is_on_calendar else listed_times_ns(list_folders, len(stems))
+            for index, stem in enumerate(stems):
                 label_file = labels.get(stem) or labels.get(stem.split(".")[0])
                 yield SourceFrame(
                     _tagged(unit, tag),
@@ -71,12 +76,13 @@ def read(root: Path, skipped: Skipped) -> Iterator[SourceFrame]:
                     functools.partial(as_kitti, label_file)
                     if as_kitti
                     else functools.partial(_details, label_file, is_openpcdet),
+                    stamp_ns=listed_ns[index] if listed_ns else None,
                     sequence="0" if is_on_calendar else split or "0",
                     split=split or listed.get(stem),
                     bin_columns=columns,
                     origin_is_sensor=False,
                     label_file=label_file,
-                    may_be_recording=label_file is None,
+                    may_be_recording=label_file is None and not are_single_frames,
                 )
 
 

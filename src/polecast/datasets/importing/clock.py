@@ -16,9 +16,11 @@ from polecast.datasets.importing.cutting import USUAL_RATE_HZ
 from polecast.datasets.importing.name_times import NameTimes, numbers_in, series_in, times_in
 from polecast.datasets.importing.point_clock import (
     HOUR_US,
+    LATEST_S,
     SHORTEST_PERIOD_S,
     UNIT_NAMES,
     is_unix,
+    nanoseconds,
     unit_from_step_s,
 )
 from polecast.datasets.importing.source import SourceFrame
@@ -26,7 +28,6 @@ from polecast.datasets.importing.source import SourceFrame
 # Names that go back in time more often than this are in no order, as with random names.
 _MOST_RESTART_SHARE = 0.25
 _SLOW_SCAN_S = (0.12, 2.0)  # too long for 10 Hz, since frames cannot overlap
-_LATEST_S = 9e9  # a stamp has 19 digits of nanoseconds
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,12 @@ def _from_points(
         is_clock = len(frames) == 1 and is_unix(starts[0] * unit_s)
     else:
         is_clock = step * unit_s >= max(span_s / 2, SHORTEST_PERIOD_S)
-    if not is_clock or np.abs(starts).max() * unit_s > _LATEST_S:
+    if not is_clock or np.abs(starts).max() * unit_s > LATEST_S:
         return None
     if unit_s == 1e-6 and starts.max() < HOUR_US:  # a Velodyne's count starts again every hour
         starts = starts + HOUR_US * np.append(0, np.diff(starts) < -0.9 * HOUR_US).cumsum()
 
-    timed_ns = iter(_nanoseconds(starts, unit_s))
+    timed_ns = iter(nanoseconds(starts, unit_s))
     known_ns = [next(timed_ns) if p and not math.isnan(p.start) else None for p in pieces]
     stamps_ns = _filled_in(known_ns, _frame_numbers(frames) or range(len(frames)))
     description = f"the points' own times (in {UNIT_NAMES.get(unit_s, f'units of {unit_s:g} s')})"
@@ -116,23 +117,18 @@ def _from_points(
                 f"{USUAL_RATE_HZ:g} Hz, which is a guess. Give --rate for another rate."
             )
     clock = Clock("points", description, stamps_ns, warning=warning)
+    if stamps_ns != sorted(stamps_ns):
+        clock = replace(clock, warning=(warning + _of_several_series(frames)).strip())
     if is_unix(stamps_ns[0] / 1e9):
         return clock
     clock = replace(clock, restarts=_restarts(frames, stamps_ns))
-    if names and (names.is_date or names.is_unix_time):
+    if names and names.is_on_calendar:
         return _set_by_names(clock, frames, dict(zip(files, names.times_ns, strict=True)))
     if clock.restarts:
         name = frames[clock.restarts[0]].cloud.name
-        warning = f"its clock starts again at {name}. Each time that it does, a sequence starts."
-        return replace(clock, warning=warning)
+        restart = f"its clock starts again at {name}. Each time that it does, a sequence starts."
+        return replace(clock, warning=f"{restart} {clock.warning}".strip())
     return clock
-
-
-def _nanoseconds(times: np.ndarray, unit_s: float) -> list[int]:
-    """Convert to nanoseconds. A float holds a Unix time to 0.2 us, so that is rounded to 1 us."""
-    if np.abs(times).max() * unit_s < 1e6:
-        return [round(time * (unit_s * 1e9)) for time in times.tolist()]
-    return [round(time * (unit_s * 1e6)) * 1000 for time in times.tolist()]
 
 
 def _restarts(frames: Sequence[SourceFrame], stamps_ns: list[int]) -> list[int]:
@@ -154,7 +150,7 @@ def _set_by_names(clock: Clock, frames: Sequence[SourceFrame], named_ns: dict[Pa
     return replace(clock, description=description, stamps_ns=stamps_ns, restarts=())
 
 
-def _frame_numbers(frames: Sequence[SourceFrame]) -> list[int] | None:
+def _frame_numbers(frames: Sequence[SourceFrame], *, use_names: bool = True) -> list[int] | None:
     """Return the numbers that the format, the files or their names give, if each frame has one."""
     in_format = [frame.number for frame in frames]
     in_files = [frame.piece.number if frame.piece else None for frame in frames]
@@ -162,7 +158,7 @@ def _frame_numbers(frames: Sequence[SourceFrame]) -> list[int] | None:
         known = [number for number in numbers if number is not None]
         if len(set(known)) == len(frames):
             return known
-    return numbers_in([frame.cloud.stem for frame in frames])
+    return numbers_in([frame.cloud.stem for frame in frames]) if use_names else None
 
 
 def _from_numbers(frames: Sequence[SourceFrame], given_hz: float | None) -> Clock:
@@ -180,15 +176,22 @@ def _from_numbers(frames: Sequence[SourceFrame], given_hz: float | None) -> Cloc
             f"its files give no time, so it is taken from {counted} at {rate_hz:.4g} Hz, which is "
             "a guess. Speeds depend on it. Give the true rate with --rate."
         )
-    if source == "order" and len(series := series_in([f.cloud.stem for f in frames])) > 1:
-        firsts = " and ".join(members[0] for members in list(series.values())[:2])
-        warning += (
-            f" The names {firsts} start different series, which now follow each other. If they "
-            "are different sensors, put each one's files in its own folder."
-        )
+    if source == "order":
+        warning += _of_several_series(frames)
     description = f"{counted} at {rate_hz:.4g} Hz ({reason})"
     return Clock(
         source, description, stamps_ns, not given_hz, warning.strip(), (), first_number, rate_hz
+    )
+
+
+def _of_several_series(frames: Sequence[SourceFrame]) -> str:
+    """Return the end of a warning, if the names may be those of more than one sensor."""
+    series = list(series_in(list(dict.fromkeys(frame.cloud.stem for frame in frames))).values())
+    if len(series) < 2:
+        return ""
+    return (
+        f" {series[0][0]} and {series[1][0]} start different series of names, which are imported "
+        "as one sensor. If they are two, put each one's files in its own folder."
     )
 
 
@@ -205,20 +208,24 @@ def _likely_rate_hz(frames: Sequence[SourceFrame]) -> tuple[float, str]:
 
 def _at_rate(frames: Sequence[SourceFrame], clock: Clock, rate_hz: float) -> Clock:
     """Override a clock's steps with the user's rate. The first stamp and the order stay."""
-    numbers = _frame_numbers(frames)
-    # The digits of a time are no frame number.
-    if clock.source == "names" and frames[0].number is None:
-        numbers = None
+    names_hold_times = times_in([frame.cloud.stem for frame in frames]) is not None
+    numbers = _frame_numbers(frames, use_names=not names_hold_times)
     source = "order" if numbers is None else "numbers"
     if numbers is None:
-        numbers = np.argsort(clock.stamps_ns, kind="stable").argsort().tolist()
-        numbers = list(range(len(frames))) if clock.restarts else numbers
+        numbers = list(range(len(frames))) if clock.restarts else _ranks(clock.stamps_ns)
     start_ns = min(clock.stamps_ns)
     first_number = min(numbers)
     stamps_ns = [start_ns + round((number - first_number) * 1e9 / rate_hz) for number in numbers]
     counted = "the frames' order" if source == "order" else "the frame numbers"
     description = f"{counted} at {rate_hz:.4g} Hz (as given), in place of {clock.description}"
     return Clock(source, description, stamps_ns, rate_hz=rate_hz)
+
+
+def _ranks(stamps_ns: Sequence[int]) -> list[int]:
+    """Return each frame's place in time, from 0."""
+    order = sorted(range(len(stamps_ns)), key=lambda index: stamps_ns[index])
+    rank_of = {index: rank for rank, index in enumerate(order)}
+    return [rank_of[index] for index in range(len(stamps_ns))]
 
 
 def _filled_in(stamps_ns: Sequence[int | None], numbers: Sequence[int]) -> list[int]:

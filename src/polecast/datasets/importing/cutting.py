@@ -30,6 +30,8 @@ from polecast.datasets.importing.source import SourceFrame, as_records
 
 log = logging.getLogger(__name__)
 USUAL_RATE_HZ = 10.0
+FAR_SPREADS = 8  # a cloud this many of its own sizes from the origin is not in its sensor's frame
+_CENTRE_POINTS = 20_000
 _CLOCK, _FRAME = "point clock", "frame number"  # fields of a spool, which no file has
 # Those that most often count from before the frame's start come first.
 _TIME_FIELDS = ("timestamp", "gps_time", "time_stamp", "time", "t", "offset_time")
@@ -266,8 +268,19 @@ def _clock_of(frame: SourceFrame, spool: _Spool) -> PointClock:
     if spool.has(_FRAME) and is_used.any():  # its times may start again in each frame
         numbers, counts = np.unique(sample[_FRAME][is_used], return_counts=True)
         is_used &= sample[_FRAME] == numbers[counts.argmax()]
-    azimuths_deg = np.degrees(np.arctan2(sample["y"][is_used], sample["x"][is_used], dtype=float))
-    return read_point_clock(sample[_CLOCK][is_used], azimuths_deg, declared_unit_s)
+    xy = np.column_stack([sample[axis][is_used] for axis in "xy"]).astype(np.float64)
+    return read_point_clock(sample[_CLOCK][is_used], _azimuths_deg(xy), declared_unit_s)
+
+
+def _azimuths_deg(xy: np.ndarray) -> np.ndarray:
+    """On a map, the sensor stands about where its returns are densest, and not at the origin."""
+    if len(xy):
+        few = xy[:: len(xy) // _CENTRE_POINTS + 1]
+        centre = np.median(few, axis=0)
+        spread = np.median(np.linalg.norm(few - centre, axis=1))
+        if np.linalg.norm(centre) > FAR_SPREADS * spread:
+            xy = xy - centre
+    return np.degrees(np.arctan2(xy[:, 1], xy[:, 0]))
 
 
 def _pieces(

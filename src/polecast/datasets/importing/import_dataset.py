@@ -276,15 +276,15 @@ def _recognise(source: Path, format: str | None, skipped: Skipped) -> tuple[str,
             raise PolecastError(
                 f"{source}: looks like {name}, but has no clouds ({counts}). Download them too."
             )
-    raise PolecastError(
-        f"{source}: found no {format or 'known'} dataset here. "
-        + (
-            explain_other_format(source)
-            or "Give a dataset's root, a pcap, LVX or LVX2 file, or a folder of PCD, PLY, BIN, "
-            "NPY, LAS or CSV files. A CSV file needs a header with x, y and z. Bags go through "
-            "`polecast record --bag`."
-        )
+    explanation = explain_other_format(source)
+    if explanation and source.is_file():
+        raise PolecastError(explanation)
+    advice = explanation or (
+        "Give a dataset's root, a pcap, LVX or LVX2 file, or a folder of PCD, PLY, BIN, NPY, LAS "
+        "or CSV files. A CSV file needs a header with x, y and z. Bags go through "
+        "`polecast record --bag`."
     )
+    raise PolecastError(f"{source}: found no {format or 'known'} dataset here. {advice}")
 
 
 def _with_folder_names(frames: list[SourceFrame]) -> list[SourceFrame]:

@@ -14,6 +14,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from polecast.datasets.importing.point_clock import (
+    LATEST_S,
     SHORTEST_PERIOD_S,
     UNIT_NAMES,
     is_unix,
@@ -40,12 +41,14 @@ _TWO_NUMBERS = re.compile(r"(?<![^\W_])(?P<whole>\d+)(?P<mark>[-_])(?P<digits>\d
 _UNIT_AFTER = re.compile(r"[ _]?(ns|us|ms|s)(?![a-z])")
 _COUNTER_BEFORE = re.compile(r"(frame|idx|index|seq|no)[\W_]*$")
 _OUSTER_CSV = re.compile(r".*_(s\d+)_\d+")  # as `ouster-cli source ... save` names its files
-_SENSOR_WORD = re.compile(r"(lidar|sensor|pole|unit|os)[-_]?[a-z\d]{1,2}(?![a-z\d])|\d+(\.\d+){3}")
+_SENSOR_WORD = re.compile(
+    r"(?<![a-z])(?:(?:lidar|sensor|pole|unit|os)[-_]?[a-z\d]{1,2}(?![a-z\d])"
+    r"|north|south|east|west|left|right|front|rear)|\d+(?:\.\d+){3}"
+)
 _LEAST_MILLISECOND_STEP = 33  # a smaller step is a counter's, since sensors give 30 frames a second
 _LONGEST_COUNTER_STEP = 10_000
 _LARGEST_COUNTER = 10**9
 _REGULAR_WITHIN = 0.2
-_LATEST_NS = 9 * 10**18
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,15 @@ class NameTimes:
     is_unix_time: bool = False
     is_date: bool = False
     is_guess: bool = False
+
+    @property
+    def is_on_calendar(self) -> bool:
+        return self.is_unix_time or self.is_date
+
+    @property
+    def are_single_frames(self) -> bool:
+        """Whether the files follow each other too quickly to be recordings."""
+        return not self.is_guess and 0 < _step(self.times_ns) < 10**9
 
 
 @dataclass(frozen=True)
@@ -111,8 +123,8 @@ def sensors_in(stems: Sequence[str], suffix: str) -> dict[str, list[str]]:
     series = series_in(stems)
     if len(series) < 2:
         return {"": list(stems)}
-    words = [_SENSOR_WORD.search(pattern.lower()) for pattern in series]
-    if len({word[0] for word in words if word}) == len(series) or _run_together(series):
+    words = {tuple(_SENSOR_WORD.findall(pattern.lower())) for pattern in series} - {()}
+    if len(words) == len(series) or _run_together(series):
         return dict(zip(_differing_parts(list(series)), series.values(), strict=True))
     return {"": list(stems)}
 
@@ -136,9 +148,7 @@ def series_in(stems: Sequence[str]) -> dict[str, list[str]]:
 def _run_together(series: dict[str, list[str]]) -> bool:
     """Return whether the series share a stretch of calendar time, as only two sensors can."""
     found = [times_in(members) for members in series.values()]
-    spans = [
-        (min(t.times_ns), max(t.times_ns)) for t in found if t and (t.is_unix_time or t.is_date)
-    ]
+    spans = [(min(t.times_ns), max(t.times_ns)) for t in found if t and t.is_on_calendar]
     return len(spans) == len(series) and max(s for s, _ in spans) < min(e for _, e in spans)
 
 
@@ -199,7 +209,7 @@ def _read_all(
     """Return each name's time in nanoseconds, or None if this way of reading them gives none."""
     readings = []
     for stem in stems:
-        if (reading := read(stem)) is None or reading.seconds * 10**9 > _LATEST_NS:
+        if (reading := read(stem)) is None or reading.seconds > LATEST_S:
             return None
         readings.append(reading)
     times_ns = _with_fractions(readings)
@@ -276,7 +286,7 @@ def _whole_number_times(stems: Sequence[str]) -> NameTimes | None:
         else:
             continue
         times_ns = [value * round(unit_s * 1e9) for value in values]
-        if step > 0 and max(times_ns) < _LATEST_NS:
+        if step > 0 and max(times_ns) < LATEST_S * 1e9:
             # 100, 200 and 300 may also be every hundredth frame.
             may_count = step < _LONGEST_COUNTER_STEP and all(value % step == 0 for value in values)
             return NameTimes(times_ns, UNIT_NAMES[unit_s], is_guess=may_count and not written)

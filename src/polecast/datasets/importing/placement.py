@@ -11,6 +11,7 @@ import numpy as np
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.pose import invert
 from polecast.core.point_times import named_columns
+from polecast.datasets.importing.cutting import FAR_SPREADS
 from polecast.datasets.importing.frames import read_records
 from polecast.datasets.importing.las_clouds import LAS_SUFFIXES, las_projection
 from polecast.datasets.importing.source import Details, Skipped, SourceFrame
@@ -25,7 +26,6 @@ _DOUBTFUL_REACH_M = 70.0
 _LONGEST_REACH_M = 200.0
 _SHORTEST_REACH_M = 0.2
 _LEAST_POINTS_TO_DOUBT = 100
-_FAR_SPREADS = 8  # a cloud this many of its own sizes from the origin is not in its sensor's frame
 _LIKELY_UNITS = {"mm": ("millimetres", 1e-3), "cm": ("centimetres", 1e-2)}
 _MOST_DEGREES_ACROSS = 0.01  # about a kilometre
 _GROUND_PERCENTILE = 20
@@ -47,7 +47,7 @@ def place_sensor(frames: Sequence[SourceFrame]) -> list[SourceFrame]:
     spread = np.median(np.linalg.norm(xyz - centre, axis=1))
     distance = np.linalg.norm(centre)
     is_unit_known = frame.length_unit_m is not None or _projection(frame) is not None
-    is_far = distance > _LONGEST_REACH_M and (is_unit_known or distance > _FAR_SPREADS * spread)
+    is_far = distance > _LONGEST_REACH_M and (is_unit_known or distance > FAR_SPREADS * spread)
     if not is_unit_known:
         _refuse_degrees(frame, xyz)
         _check_reach(frame, len(xyz), spread if is_far else np.median(np.linalg.norm(xyz, axis=1)))

@@ -10,12 +10,15 @@ import numpy as np
 
 UNIT_NAMES = {1.0: "s", 1e-3: "ms", 1e-6: "us", 1e-9: "ns"}  # from the longest
 HOUR_US = 3600e6
+LATEST_S = 9e9  # a stamp has 19 digits of nanoseconds
 SHORTEST_PERIOD_S = 0.005  # no LiDAR gives over 200 frames a second
 _UNIX_S = (1.0e9, 2.1e9)  # the years 2001 to 2036
 _TURN_S = (0.03, 0.35)  # spinning sensors turn 3 to 30 times a second
 _USUAL_FRAME_S = (0.04, 0.5)
 _LONGEST_FRAME_S = 10.0  # in the next shorter unit, it would be too short for a frame
 _LONGEST_UNIX_STEP_S = 60.0
+_LONGEST_EXACT_S = 1e6  # up to which a float holds every nanosecond
+_LONGEST_SPARSE_FRAME_S = 2.0
 # A LiDAR gives 0.05 to 5 million points a second, so no frame seems this dense in a longer unit.
 _LEAST_POINTS_PER_S = 8000
 _LEAST_THINNED_POINTS_PER_S = 100
@@ -73,6 +76,13 @@ def whole_rate_hz(rate_hz: float) -> float:
     return float(whole_hz) if abs(rate_hz - whole_hz) < _WHOLE_RATE_WITHIN * rate_hz else rate_hz
 
 
+def nanoseconds(times: np.ndarray, unit_s: float) -> list[int]:
+    """Convert to stamps. A float holds a Unix time to 0.2 us, so such times are rounded to 1 us."""
+    if np.abs(times).max() * unit_s < _LONGEST_EXACT_S:
+        return [round(time * (unit_s * 1e9)) for time in times.tolist()]
+    return [round(time * (unit_s * 1e6)) * 1000 for time in times.tolist()]
+
+
 def unit_from_step_s(first: float, step: float) -> float:
     """Return the unit of the frames' times, from the first and the usual step between them."""
     for unit_s in UNIT_NAMES:
@@ -87,7 +97,7 @@ def _unit_from_density_s(first: float, span: float, count: int) -> float:
     for unit_s in UNIT_NAMES:
         span_s = span * unit_s
         points_per_s = count / span_s
-        if span_s <= _LONGEST_FRAME_S / 5 or points_per_s >= _LEAST_POINTS_PER_S:
+        if span_s <= _LONGEST_SPARSE_FRAME_S or points_per_s >= _LEAST_POINTS_PER_S:
             return unit_s
         # A thinned recording is believed only if the next unit would not make it a usual frame.
         is_frame_in_next_unit = _USUAL_FRAME_S[0] <= span_s / 1000 <= _USUAL_FRAME_S[1]
