@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import polecast
 from polecast import PolecastError
 from polecast.analysis.mounting.poles import given_poles
+from polecast.captures import hesai_angles
 from polecast.core.files.table import read_table
 from polecast.datasets.importing.clouds import read_cloud_file
 from polecast.datasets.labels import read_labels
@@ -44,6 +46,11 @@ def keypoints(path):
     return seen
 
 
+def hesai_azimuths(path):
+    lasers = len(read_table(path, {"azimuth": ()}).lines)
+    return hesai_angles._read_correction(path, SimpleNamespace(lasers=lasers)).azimuths_deg
+
+
 # By the module that calls `read_table`: a header, a row, and what gives the rows' values.
 READERS = {
     "poles": ("name,x,y", "{name},{value},2", lambda path: given_poles(path).xy_m[:, 0]),
@@ -56,6 +63,7 @@ READERS = {
         "{name},{value},2",
         lambda path: beam_tables._text_table(path)["elevations_deg"],
     ),
+    "hesai_angles": ("name,azimuth,elevation", "{name},{value},2", hesai_azimuths),
     "csv_clouds": ("name,x,y,z", "{name},{value},2,1", lambda path: read_cloud_file(path, 4)["x"]),
     "labels": (
         "name,class,x,y,z,length,width,height,yaw",
