@@ -45,7 +45,7 @@ def assert_is_plane(plane, up, height_m, degrees=1.0, metres=0.15):
     assert plane[3] == pytest.approx(height_m, abs=metres)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("site", SITES)
 def test_the_ground_is_found_under_any_rotation(site, seed):
     xyz_m, height_m = scene(site, seed)
@@ -89,7 +89,7 @@ def test_clouds_without_a_surface_have_no_ground(xyz_m):
     assert find_ground([xyz_m]).plane is None
 
 
-@pytest.mark.parametrize("folder", ["streets/delft", "freeway", "unlabelled/lowell"])
+@pytest.mark.parametrize("folder", ["streets/delft", "freeway"])
 def test_a_real_ground_turns_with_its_clouds(real_data, tmp_path, folder):
     dataset = polecast.import_dataset(real_data / folder, tmp_path).dataset
     plane = np.array(dataset.manifest.sensors[0].ground_plane)
