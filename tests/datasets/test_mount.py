@@ -235,7 +235,9 @@ def test_outlines_of_earlier_releases_keep_their_meaning(tmp_path):
     assert scored(edited(dataset, **old, basis={"labelled_region_m": "estimated"})) == len(CARS_M)
 
 
-@pytest.mark.parametrize("folder, is_fixed", [("streets/delft", False), ("unlabelled/lowell", True)])
+@pytest.mark.parametrize(
+    "folder, is_fixed", [("streets/delft", False), ("unlabelled/lowell", True)]
+)
 def test_real_sensors_are_told_apart(real_data, tmp_path, folder, is_fixed):
     mount = LevelledDataset(polecast.import_dataset(real_data / folder, tmp_path).dataset).mount(0)
     assert mount.motion.is_fixed == is_fixed

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 _CLOUD_FRAMES = 4
 _LABEL_FRAMES = 50
 _LOWEST_MOUNT_M = 0.5  # a pose with less height and no tilt is only a driver's default
-GROUND_ADVICE = (
+_ADVICE = (
     "Look at it with `polecast view`. Then set its ground_plane in dataset.json, with the basis "
     '"given".'
 )
@@ -44,7 +44,7 @@ def fit_ground_plane(frames: Sequence[Frame]) -> np.ndarray | None:
 
 
 def warn_of_doubt(sensor: str, doubt: str) -> None:
-    log.warning("%s: its ground is in doubt, since %s. %s", sensor, doubt, GROUND_ADVICE)
+    log.warning("%s: its ground is in doubt, since %s. %s", sensor, doubt, _ADVICE)
 
 
 def ground_plane(dataset: Dataset, sensor: str) -> np.ndarray | None:

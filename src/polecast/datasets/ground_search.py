@@ -125,7 +125,7 @@ def _near_points(xyz_m: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _large_planes(cells_m: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    planes = []
+    planes: list[np.ndarray] = []
     left_m = cells_m
     while len(planes) < _PLANES and len(left_m) >= _LEAST_POINTS:
         trials = _random_planes(left_m, rng)

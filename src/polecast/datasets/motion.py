@@ -160,7 +160,7 @@ def _knocks(poses: _Poses, probes: list[int], count: int) -> list[Knock]:
         return []
     changes_m = [_step_m(poses[a], poses[b]) for a, b in itertools.pairwise(probes)]
     least_m = max(_LEAST_STEP_M, _OVER_USUAL_CHANGE * float(np.percentile(changes_m, 40)))
-    steps = []
+    steps: list[tuple[float, int]] = []
     for k, change_m in enumerate(changes_m):
         if change_m > least_m:
             steps += _bisected(poses, probes[k], probes[k + 1], least_m)

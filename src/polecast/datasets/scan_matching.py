@@ -17,7 +17,8 @@ from polecast.datasets.levelling import level_from_sensor
 
 _CELL_M = 0.4
 _RANGE_M = (2.0, 100.0)  # nearer returns are of the mount or the vehicle, which move with it
-_MOST_RETURNS, _MATCHED_POINTS = 60_000, 2000
+_MOST_RETURNS = 60_000
+_MATCHED_POINTS = 2000
 _GROUND_M = 0.35  # points this near to the ground's plane count as ground
 _ABOVE_TRAFFIC_M = 4.6
 _ABOVE_TRAFFIC_WEIGHT = 5.0  # so that a few facades outweigh a queue that creeps along as one
@@ -27,16 +28,17 @@ _NORMAL_NEIGHBOURS = 10
 # weight has fallen to a quarter. The first round reaches a turn of a few degrees.
 _ROUNDS_M = ((3.0, 1.0), (2.0, 0.5), (1.5, 0.3), (1.0, 0.15), (1.0, 0.08), (1.0, 0.05), (1.0, 0.05))
 # A direction that fewer points than this constrain, at a usual range, stays as it is.
-_DAMPING_POINTS, _USUAL_RANGE_M = 2.0, 20.0
+_DAMPING_POINTS = 2.0
+_USUAL_RANGE_M = 20.0
 _SAME_PLACE_M = 0.45  # a little more than a cell
 _SAME_HEIGHT_M = 0.05
 _LEAST_CELLS = 100
 _COVERED_SHARE = 0.3  # of the reference's cells
 _TIPPED_RAD = np.radians((3, 60))
-# On real recordings, the shares for fixed and for moving sensors lie well to either side of these.
-_SAME_SCENE_SHARE = 0.5
+_SAME_SCENE_SHARE = 0.5  # real poles gave over 0.7, and real cars between two places under 0.4
 _SAME_GROUND_SHARE = 0.85
-_BEARINGS, _RINGS = 360, 50
+_BEARINGS = 360  # of the polar grid in which a large turn is looked for
+_RINGS = 50
 
 
 @dataclass(frozen=True, eq=False)
