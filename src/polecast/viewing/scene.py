@@ -85,13 +85,15 @@ class Timeline:
 
     def _upright(self, frame: Frame) -> Frame:
         """Level a tilted sensor, unless its pose shows gravity or ties it to another sensor."""
-        info = self.dataset.manifest.sensor(f"{frame.unit}/{frame.sensor}")
-        is_alone = len(self.dataset.sensors) == 1 and not info.on_vehicle
-        is_unposed = np.array_equal(frame.world_from_sensor, np.eye(4))
-        says_nothing = is_unposed or (is_alone and not shows_gravity(frame.world_from_sensor))
+        key = f"{frame.unit}/{frame.sensor}"
+        info = self.dataset.manifest.sensor(key)
+        if info.world_from_sensor is None:
+            says_nothing = np.array_equal(frame.world_from_sensor, np.eye(4))
+        else:
+            is_alone = len(self.dataset.sensors) == 1 and not info.on_vehicle
+            says_nothing = is_alone and not shows_gravity(frame.world_from_sensor)
         if self.dataset.cameras or not says_nothing:
             return frame
-        key = info.key
         if key not in self._level_from_sensor:
             self._level_from_sensor[key] = level_frame(self.dataset, key).level_from_sensor
         pose = self._level_from_sensor[key]
