@@ -95,6 +95,7 @@ class Site(Strict):
     scenery: bool | None = None
     scenery_seed: int | None = Field(None, ge=0, lt=2**63)
     poles: int | None = Field(None, ge=1, le=16)
+    variety: Literal["wide"] | None = None
     parked_cars: bool = True
     keep_clear_m: tuple[XY, ...] | None = Field(None, min_length=1)
 
@@ -102,8 +103,9 @@ class Site(Strict):
     def _one_road(self) -> Self:
         if self.layout and self.network:
             raise ValueError("give either `layout` or `network`, and not both.")
-        if self.poles and not self.is_random:
-            raise ValueError("`poles` needs `layout: random`. Set that, or remove `poles`.")
+        for key in ("poles", "variety"):
+            if getattr(self, key) and not self.is_random:
+                raise ValueError(f"`{key}` needs `layout: random`. Set that, or remove `{key}`.")
         if self.terrain == "network" and not self.network:
             raise ValueError("`terrain: network` takes its heights from `network`. Give one.")
         if self.terrain == "meshes" and not self.meshes:
@@ -117,6 +119,10 @@ class Site(Strict):
     @property
     def is_random(self) -> bool:
         return self.layout == "random"
+
+    @property
+    def has_wide_variety(self) -> bool:
+        return self.variety == "wide"
 
     def files(self) -> list[Path]:
         paths = [self.network, self.terrain, *(mesh.path for mesh in self.meshes)]

@@ -59,3 +59,11 @@ def transform_points(a_from_b: np.ndarray, points_b: np.ndarray) -> np.ndarray:
 def wrap_angle(angle_rad: ArrayLike) -> np.ndarray:
     """Into [-pi, pi)."""
     return (np.asarray(angle_rad) + np.pi) % (2 * np.pi) - np.pi
+
+
+def rotate_xy(xy: np.ndarray, angle_rad: ArrayLike) -> np.ndarray:
+    """Turn (..., 2) vectors anticlockwise. Minus a box's yaw takes offsets into the box's frame."""
+    cosine = np.cos(angle_rad)
+    sine = np.sin(angle_rad)
+    x, y = xy[..., 0], xy[..., 1]
+    return np.stack([cosine * x - sine * y, sine * x + cosine * y], axis=-1)

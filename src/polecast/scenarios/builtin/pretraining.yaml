@@ -5,5 +5,6 @@ seed: 1
 site:
   layout: random
   poles: 6
+  variety: wide
 traffic:
   sampler: {arrangement: traffic}

@@ -70,8 +70,10 @@ def motorcycle(rng: Generator) -> Mesh:
     )
 
 
-def _scooter_front(rng: Generator) -> Mesh:
-    wheel_m, half, hand = rng.uniform(0.2, 0.26), rng.uniform(0.16, 0.3), (0.36, 1.03)
+def _scooter_front(rng: Generator, *, has_rider: bool = True) -> Mesh:
+    wheel_m = rng.uniform(0.2, 0.26)
+    half = rng.uniform(0.16, 0.3)
+    hand = (0.36, 1.03)
     return merge(
         [
             _tyre(0.65, wheel_m),
@@ -79,15 +81,21 @@ def _scooter_front(rng: Generator) -> Mesh:
             block((-0.5, -0.05), (-0.17, 0.17), (0.28, 0.72), Material.PAINT),
             block((0.42, 0.55), (-half, half), (0.25, rng.uniform(0.85, 1.2)), Material.PAINT),
             _steering((0.65, wheel_m), hand, 0.05),
-            _rider(rng, (-0.22, 0.82), hand, (0.15, 0.36)),
+            *([_rider(rng, (-0.22, 0.82), hand, (0.15, 0.36))] if has_rider else []),
         ]
     )
 
 
-def scooter(rng: Generator) -> Mesh:
+def scooter(rng: Generator, *, has_rider: bool = True) -> Mesh:
     """Build a motor scooter, perhaps with a delivery box."""
+    front = _scooter_front(rng, has_rider=has_rider)
     tail = block((-0.88, -0.5), (-0.16, 0.16), (0.45, 0.74), Material.PAINT)
-    return merge([_scooter_front(rng), _tyre(-0.6, 0.23), tail, *_luggage(rng, -0.88, 0.74)])
+    return merge([front, _tyre(-0.6, 0.23), tail, *_luggage(rng, -0.88, 0.74)])
+
+
+def parked_scooter(rng: Generator) -> Mesh:
+    """Build a motor scooter with nobody on it."""
+    return scooter(rng, has_rider=False)
 
 
 def tricycle(rng: Generator) -> Mesh:

@@ -51,7 +51,9 @@ def build_site(scenario: Scenario) -> StaticSite:
             poles_m = np.array(site.keep_clear_m or [unit.position_m for unit in scenario.units])
             if site.is_random:
                 design = draw_design(scenario.site_seed)
-                invented = random_scenery(design, ground, site.radius_m, poles_m)
+                invented = random_scenery(
+                    design, ground, site.radius_m, poles_m, is_wide=site.has_wide_variety
+                )
             else:
                 rng = stream(scenario.site_seed, "scenery")
                 invented = invent_scenery(ground, features, site.radius_m, poles_m, rng)

@@ -1,6 +1,6 @@
 """Samples each frame as an instant of traffic on the site's lanes, without running SUMO."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -14,6 +14,7 @@ from polecast.scenarios.shapes.library import ShapeLibrary
 from polecast.scenarios.site.build import StaticSite
 from polecast.scenarios.traffic.demand import mix_of
 from polecast.scenarios.traffic.foot_traffic import FootTraffic
+from polecast.scenarios.traffic.frontage_people import FrontagePeople
 from polecast.scenarios.traffic.lane_paths import LanePaths
 from polecast.scenarios.traffic.lane_traffic import LaneTraffic
 from polecast.scenarios.traffic.obstacles import Obstacles
@@ -51,6 +52,9 @@ class ArrangedTraffic:
             )
         self._people = FootTraffic(site.road, units_m, REACH_M)
         self._obstacles = Obstacles(site, units_m, REACH_M)
+        self._frontage = None
+        if scenario.site.has_wide_variety:
+            self._frontage = FrontagePeople(site, self._obstacles, units_m)
         vehicles, riders, people = (
             mix_of(kind, traffic, shapes) for kind in ("vehicle", "bicycle", "pedestrian")
         )
@@ -93,9 +97,10 @@ class ArrangedTraffic:
         if of_vehicles:
             lanes.add_vehicles(vehicles, of_vehicles)
         lanes.add_riders(riders, of_riders)
-        a, b = lanes.placed(), self._people.place(people, of_people, lanes.is_green, rng)
-        columns = (np.append(getattr(a, f.name), getattr(b, f.name)) for f in fields(Placed)[1:])
-        return Placed(a.bodies + b.bodies, *columns)
+        parts = [lanes.placed(), self._people.place(people, of_people, lanes.is_green, rng)]
+        if self._frontage:
+            parts.append(self._frontage.place(people, of_people, rng))
+        return Placed.concatenate(parts)
 
 
 def _without_overlaps(

@@ -37,6 +37,12 @@ class Obstacles:
         poles = (units[:, None] + _CELL_M * np.array([1, 1j, -1, -1j])).ravel()
         self._cells = np.unique(_cell(np.append(starts[edge] + share * edges[edge], poles)))
 
+    def centres_m(self) -> np.ndarray:
+        """Return the (N, 2) x and y of the cells that hold an obstacle."""
+        row = np.rint(self._cells / _COLUMNS).astype(np.int64)
+        column = self._cells - row * _COLUMNS
+        return (np.column_stack([row, column]) + 0.5) * _CELL_M
+
     def touch(self, xy_m: np.ndarray) -> np.ndarray:
         """Return (N,) whether an obstacle is in each point's cell or in one next to it."""
         around = _cell(xy_m)[:, None] + _NEIGHBOURS

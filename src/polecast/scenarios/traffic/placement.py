@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -25,6 +25,16 @@ class Placed:
     velocity_mps: np.ndarray
     yaw_rate_radps: np.ndarray
     is_towed: np.ndarray  # by the body before it
+
+    @classmethod
+    def concatenate(cls, parts: list["Placed"]) -> "Placed":
+        bodies = [body for part in parts for body in part.bodies]
+        arrays = {
+            field.name: np.concatenate([getattr(part, field.name) for part in parts])
+            for field in fields(cls)
+            if field.name != "bodies"
+        }
+        return cls(bodies, **arrays)
 
 
 class Mix:

@@ -1,7 +1,6 @@
 """Fills the medians, verges and plots of a random site with clutter and parked cars."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,92 +12,22 @@ from polecast.scenarios.mesh import Mesh, merge
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.site import props
 from polecast.scenarios.site.ground import Ground
-from polecast.scenarios.site.random_site import furniture, plants
+from polecast.scenarios.site.random_site import furniture, inventory, plants
 from polecast.scenarios.site.random_site.design import FENCED_MEDIAN_M, Design
 from polecast.scenarios.site.random_site.gantries import find_gantries, mouth_m
+from polecast.scenarios.site.random_site.inventory import Builder
 from polecast.scenarios.site.scenery import Scenery, signal_masts
 from polecast.scenarios.site.terrain.drape import lifted, sheet
 
-Builder = Callable[[np.random.Generator], Mesh]
 _REACH_M = 130.0
 _VARIANTS = 24  # of each kind; every copy is also stretched
 _HEADROOM_M = 2.7  # what is higher may hang over paths and other things
 _CLEAR_OF_POLES_M = 1.2
 _CAR_M = np.array([5.3, 2.1])  # the space of a parked car
+_WIDE_PARKING_SHARE = 0.15  # of the plots, those with a driveway or a car park of several rows
+_DRIVEWAY_M = 5.6  # wide enough for two cars
+_PARKING_ROWS_M = 8.2  # from one row of a car park to the next
 _CORNERS = np.array([-1 - 1j, 1 - 1j, 1 + 1j, -1 + 1j]) / 2
-_STYLE_COLUMNS = ("city", "narrow", "suburb", "rural", "arterial")
-# How common each kind is in each style, first in rows and then on its own.
-_ROWS: dict[Builder, tuple[float, ...]] = {
-    plants.clipped_hedge: (2, 1, 6, 2, 5),
-    plants.low_hedge: (2, 1, 3, 1, 5),
-    plants.bush: (1, 0.5, 2, 4, 3),
-    plants.column_shrub: (0.5, 0.3, 2, 0.3, 2),
-    plants.tall_tree: (4, 1, 3, 3, 5),
-    plants.low_tree: (1, 0.5, 2, 2, 4),
-    plants.weeds: (0.3, 0.1, 1, 5, 1),
-    plants.bank: (0.2, 0, 1, 4, 1),
-    furniture.wall: (2, 3, 3, 1, 1),
-    furniture.fence: (3, 2, 4, 1, 5),
-    furniture.guard_rail: (0.3, 0, 0.5, 6, 1),
-    furniture.barrier: (1, 0.5, 0.3, 1, 1),
-    furniture.bollard: (4, 3, 1, 2, 2),
-    furniture.cone: (0.5, 0.3, 0.2, 0.5, 0.7),
-    furniture.bicycles: (3, 2, 0.3, 0, 1.5),
-}
-_SINGLES: dict[Builder, tuple[float, ...]] = {
-    plants.clipped_hedge: (2, 1, 4, 1, 4),
-    plants.bush: (3, 1, 7, 9, 7),
-    plants.column_shrub: (1, 1, 3, 2, 3),
-    plants.thicket: (0.5, 0.2, 2, 5, 2),
-    plants.weeds: (0.5, 0.3, 2, 7, 1),
-    plants.tall_tree: (2, 1, 3, 3, 4),
-    plants.low_tree: (2, 1, 3, 3, 5),
-    plants.conifer: (0.3, 0.2, 2, 2, 2),
-    plants.bank: (0.3, 0, 1, 3, 1),
-    plants.heap: (0.3, 0.2, 0.6, 1.5, 0.6),
-    furniture.bollard: (2, 2, 1, 2, 1),
-    furniture.cone: (0.5, 0.5, 0.3, 0.3, 0.5),
-    furniture.drum: (0.3, 0.1, 0.1, 0.3, 1),
-    furniture.mast: (0.7, 0.2, 0.5, 1, 1.2),
-    furniture.signal_post: (1, 0.5, 0.5, 0.5, 1),
-    furniture.bins: (3, 4, 3, 0.3, 1),
-    furniture.cabinet: (3, 2, 2, 1.5, 2),
-    furniture.post_box: (2, 2, 2, 0.5, 1),
-    furniture.column: (1, 0.5, 0.5, 0.1, 0.3),
-    furniture.sign: (4, 4, 3, 4, 3),
-    furniture.board: (2, 1, 1, 2, 2),
-    furniture.bench: (1.5, 0.5, 0.7, 0.2, 0.5),
-    furniture.planter: (2, 2, 0.5, 0, 1),
-    furniture.parasol: (1, 1, 0.2, 0, 0.5),
-    furniture.shelter: (1.5, 0.3, 1, 0.5, 1),
-    furniture.kiosk: (1.5, 0.5, 1.5, 0.7, 1),
-    furniture.skip: (1, 1, 0.7, 0.4, 0.5),
-    furniture.container: (0.6, 0.2, 0.4, 0.7, 0.6),
-    furniture.bicycles: (4, 4, 1, 0.1, 2),
-    furniture.barrier: (0.7, 0.5, 0.3, 0.5, 0.5),
-}
-_SPACED: dict[Builder, tuple[float, float]] = {  # the gaps in a row; other kinds join up
-    plants.bush: (0, 4),
-    plants.column_shrub: (0.2, 4),
-    plants.tall_tree: (5, 11),
-    plants.low_tree: (1, 5),
-    furniture.bollard: (1, 4),
-    furniture.cone: (1, 4),
-    furniture.bicycles: (0.3, 4),
-    furniture.lamp: (22, 38),
-}
-_MEDIAN_ROWS = (furniture.fence, furniture.barrier, furniture.guard_rail, furniture.bollard)
-_PLANTED_ROWS = (plants.low_hedge, plants.clipped_hedge, plants.bush, plants.column_shrub)
-_ON_ISLANDS = (furniture.sign, furniture.signal_post, furniture.drum, furniture.mast)
-_BUILDINGS = (furniture.house, furniture.office)
-# The share of buildings that are houses, and the share of the frontage that is built on.
-_FRONTAGE = {
-    "city": (0.1, 0.85),
-    "narrow": (0.6, 0.97),
-    "suburb": (0.9, 0.7),
-    "rural": (0.7, 0.12),
-    "arterial": (0.0, 0.4),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +48,9 @@ def _prop(kind: Builder, variant: int) -> _Prop:
 class _Street:
     """The scenery so far. Points and directions in plan are complex numbers, x + iy."""
 
-    def __init__(self, design: Design, ground: Ground, reach_m: float) -> None:
+    def __init__(self, design: Design, ground: Ground, reach_m: float, is_wide: bool) -> None:
         assert ground.road is not None
+        self.is_wide = is_wide
         self.design, self.ground, self.road, self.reach_m = design, ground, ground.road, reach_m
         self.rng = stream(design.seed, "clutter")
         self.copies: list[tuple[_Prop, complex, complex, np.ndarray]] = []  # place, facing, scale
@@ -132,7 +62,7 @@ class _Street:
 
     def kinds(self, table: dict[Builder, tuple[float, ...]], count: int) -> list[Builder]:
         """Draw kinds by the style's weights, which each site varies."""
-        column, kinds = _STYLE_COLUMNS.index(self.design.style.name), list(table)
+        column, kinds = inventory.STYLE_COLUMNS.index(self.design.style.name), list(table)
         weights = np.array([row[column] for row in table.values()])
         weights = weights * stream(self.design.seed, "mix").gamma(2, size=len(kinds))
         return [kinds[k] for k in self.rng.choice(len(kinds), count, p=weights / weights.sum())]
@@ -182,7 +112,7 @@ class _Street:
         """Repeat one prop along a stretch of a line: on it, or with its front on it."""
         prop, scale = self.draw(kind)
         depth_m, length_m = prop.footprint_m * scale[:2]
-        step_m = length_m + self.rng.uniform(*_SPACED.get(kind, (0, 0)))
+        step_m = length_m + self.rng.uniform(*inventory.SPACED.get(kind, (0, 0)))
         for place, facing in zip(*line.at(np.arange(*span_m, step_m)), strict=True):
             if kind in (plants.bush, plants.tall_tree, plants.low_tree, furniture.bicycles):
                 prop, scale = self.draw(kind)
@@ -203,9 +133,14 @@ class _Line:
         return here, 1j * np.exp(1j * np.angle(after - before))
 
 
-def random_scenery(design: Design, ground: Ground, radius_m: float, poles_m: np.ndarray) -> Scenery:
-    """Draw a site's scenery. A pole only removes what is near it, and changes nothing else."""
-    street = _Street(design, ground, min(radius_m, _REACH_M))
+def random_scenery(
+    design: Design, ground: Ground, radius_m: float, poles_m: np.ndarray, *, is_wide: bool = False
+) -> Scenery:
+    """Draw a site's scenery. A pole only removes what is near it, and changes nothing else.
+
+    With `is_wide`, it also has shops, parked scooters, driveways and deeper car parks.
+    """
+    street = _Street(design, ground, min(radius_m, _REACH_M), is_wide)
     _gantries_and_signals(street)
     _kerbside_parking(street)
     _medians(street)
@@ -258,12 +193,14 @@ def _medians(street: _Street) -> None:
             places, facings = line.at(np.arange(start_m + 3, street.reach_m, 3 * scale[1]))
             street.copies += [(prop, *pose, scale) for pose in zip(places, facings, strict=True)]
             continue
-        for k in rng.integers(len(_ON_ISLANDS), size=3):
-            street.stand(*street.draw(_ON_ISLANDS[k]), *line.at(start_m + rng.uniform(-1, 4)))
+        for k in rng.integers(len(inventory.ON_ISLANDS), size=3):
+            street.stand(
+                *street.draw(inventory.ON_ISLANDS[k]), *line.at(start_m + rng.uniform(-1, 4))
+            )
         if arm.median_m > 2.5 and rng.random() < 0.6:
             tall = (furniture.lamp, plants.tall_tree, plants.low_tree)[rng.integers(3)]
             street.row(tall, line, (start_m + 6, line.length_m), behind=False)
-        kinds = _PLANTED_ROWS if rng.random() < arm.median_m / 4 else _MEDIAN_ROWS
+        kinds = inventory.PLANTED_ROWS if rng.random() < arm.median_m / 4 else inventory.MEDIAN_ROWS
         for k in rng.integers(len(kinds), size=rng.choice([0, 1, 2, 2, 2])):
             street.row(kinds[k], line, (start_m + 2, line.length_m), behind=False)
 
@@ -272,30 +209,44 @@ def _islands(street: _Street) -> None:
     for outline in shapely.get_parts(street.road.carriageway):
         for ring in outline.interiors:
             middle = complex(*shapely.Polygon(ring).point_on_surface().coords[0])
-            for k in street.rng.integers(len(_ON_ISLANDS), size=2):
+            for k in street.rng.integers(len(inventory.ON_ISLANDS), size=2):
                 street.stand(
-                    *street.draw(_ON_ISLANDS[k]), middle + street.rng.normal(0, 0.5), 1 + 0j
+                    *street.draw(inventory.ON_ISLANDS[k]),
+                    middle + street.rng.normal(0, 0.5),
+                    1 + 0j,
                 )
 
 
 def _frontage(street: _Street) -> None:
     """Line the roads with buildings and a few car parks."""
     rng, style = street.rng, street.design.style
-    house_share, built_share = _FRONTAGE[style.name]
+    house_share, built_share = inventory.FRONTAGE[style.name]
     paths_m = max(arm.verge_m + arm.footway_m for arm in street.design.arms) + 0.3
     for line in street.kerb_lines(max(rng.uniform(*style.building_setback_m), paths_m)):
         along_m = 0.0
         while along_m < line.length_m:
-            prop, scale = street.draw(_BUILDINGS[int(rng.random() > house_share)])
+            prop, scale = street.draw(_building_kind(street, house_share))
             depth_m, length_m = prop.footprint_m * scale[:2]
             front, facing = line.at(along_m + length_m / 2)
             if rng.random() < 0.07:
                 _car_park(street, front, facing, length_m)
+            elif street.is_wide and rng.random() < _WIDE_PARKING_SHARE:
+                length_m = rng.choice([_DRIVEWAY_M, _DRIVEWAY_M, length_m])
+                front, facing = line.at(along_m + length_m / 2)
+                for row in range(1 if length_m == _DRIVEWAY_M else rng.integers(1, 4)):
+                    _car_park(street, front - row * _PARKING_ROWS_M * facing, facing, length_m)
             elif rng.random() < built_share:
                 place = front - facing * (depth_m / 2 + rng.exponential(0.6))
                 if not street.stand(prop, scale, place, facing):
                     length_m = 2.0  # the next try is a little further on
             along_m += length_m + rng.uniform(0.1, 0.5 + 12 * (1 - built_share))
+
+
+def _building_kind(street: _Street, house_share: float) -> Builder:
+    rng = street.rng
+    if street.is_wide and rng.random() < inventory.SHOP_SHARE[street.design.style.name]:
+        return inventory.SHOPS[rng.integers(len(inventory.SHOPS))]
+    return furniture.office if rng.random() > house_share else furniture.house
 
 
 def _car_park(street: _Street, front: complex, facing: complex, length_m: float) -> None:
@@ -319,12 +270,13 @@ def _rows(street: _Street) -> None:
     behind_m = sorted({round(arm.verge_m + arm.footway_m + 0.6) + 0.3 for arm in arms})
     for line in street.kerb_lines(behind_m[0]):
         street.row(furniture.lamp, line, (0, line.length_m), behind=False)
+    table = inventory.WIDE_ROWS if street.is_wide else inventory.ROWS
     filled_share = rng.uniform(0.25, 0.75)
     for setback_m in (0.25, *behind_m[-2:], behind_m[-1] + rng.uniform(3, 9)):
         for line in street.kerb_lines(setback_m):
             ends_m = np.cumsum(rng.uniform(6, 45, int(line.length_m / 18) + 2))
             ends_m = np.append(0, ends_m).clip(max=line.length_m)
-            for k, kind in enumerate(street.kinds(_ROWS, len(ends_m) - 1)):
+            for k, kind in enumerate(street.kinds(table, len(ends_m) - 1)):
                 if rng.random() < filled_share:
                     street.row(kind, line, (ends_m[k], ends_m[k + 1]), behind=True)
 
@@ -332,12 +284,13 @@ def _rows(street: _Street) -> None:
 def _singles(street: _Street) -> None:
     """Scatter things beside the roads, most densely near the kerb and near the junction."""
     rng = street.rng
+    table = inventory.WIDE_SINGLES if street.is_wide else inventory.SINGLES
     per_m = rng.uniform(0.2, 0.55)
     for line in street.kerb_lines(0.2):
         count = int(per_m * line.length_m * 1.6)
         kerbs, facings = line.at(rng.uniform(0, line.length_m, count))
         kept = rng.random(count) < 1.25 - np.abs(kerbs) / _REACH_M
-        kinds = street.kinds(_SINGLES, kept.sum())
+        kinds = street.kinds(table, kept.sum())
         for kind, kerb, facing in zip(kinds, kerbs[kept], facings[kept], strict=True):
             prop, scale = street.draw(kind)
             turn = np.exp(1j * rng.normal(0, 0.05 if rng.random() < 0.7 else 2))
@@ -351,7 +304,7 @@ def _woods(street: _Street) -> None:
     """Plant belts of trees beside some stretches of road, and single trees further away."""
     rng, wooded_share = (
         street.rng,
-        (1 - _FRONTAGE[street.design.style.name][1]) * street.rng.random(),
+        (1 - inventory.FRONTAGE[street.design.style.name][1]) * street.rng.random(),
     )
     for line in street.kerb_lines(8):
         for start_m in np.arange(0, line.length_m, 40):
@@ -388,7 +341,7 @@ def _assembled(street: _Street, poles: np.ndarray) -> Scenery:
             continue
         linear = np.diag([0, 0, 1.0])
         linear[:2, :2] = [[facing.real, facing.imag], [-facing.imag, facing.real]]
-        if prop.kind in _BUILDINGS:
+        if prop.kind in inventory.BUILDINGS + inventory.SHOPS:
             corners = place + facing * (_CORNERS.real * size_m[0] + 1j * _CORNERS.imag * size_m[1])
             scenery.buildings.append(shapely.Polygon(corners.view(float).reshape(4, 2)))
         else:

@@ -26,6 +26,10 @@ _PRESETS = {  # how common each is
 }
 _APART_M = 3.0
 _MAX_TRIES = 2000
+_FROM_KERB_M = 7.0  # at most
+_TRIPOD_SHARE = 0.3
+_TRIPOD_HEIGHT_M = (1.5, 2.5)
+_TRIPOD_FROM_KERB_M = 1.5  # at most; from further back, a low sensor would see only the scenery
 
 
 def unit_prefix(seed: int) -> str:
@@ -33,27 +37,36 @@ def unit_prefix(seed: int) -> str:
     return f"site{seed}-pole"
 
 
-def draw_units(design: Design, road: Road, count: int | None) -> list[dict[str, Any]]:
+def draw_units(
+    design: Design, road: Road, count: int | None, *, has_tripods: bool = False
+) -> list[dict[str, Any]]:
     """Draw units as plain scenario data: this many, or else one to three."""
     count = count or int(stream(design.seed, "poles").integers(1, 4))
     units: list[dict[str, Any]] = []
     for k in range(count):
         rng = stream(design.seed, "pole", k)
+        is_tripod = has_tripods and rng.random() < _TRIPOD_SHARE
         while True:
-            xy_m, gantry_height_m = _draw_spot(rng, design, road)
+            xy_m, gantry_height_m = _draw_spot(rng, design, road, is_tripod)
             if all(np.hypot(*(xy_m - unit["position_m"])) > _APART_M for unit in units):
                 break
-        height_m = gantry_height_m + 0.5 if gantry_height_m else rng.triangular(2, 5.5, 12)
+        if is_tripod:
+            height_m = rng.uniform(*_TRIPOD_HEIGHT_M)
+        else:
+            height_m = gantry_height_m + 0.5 if gantry_height_m else rng.triangular(2, 5.5, 12)
         unit = {"name": f"{unit_prefix(design.seed)}{k + 1}", "position_m": xy_m.round(2).tolist()}
         unit["sensors"] = [_draw_lidar(rng, xy_m, height_m)]
         units.append(unit | ({"pole_height_m": 0} if gantry_height_m else {}))
     return units
 
 
-def _draw_spot(rng: np.random.Generator, design: Design, road: Road) -> tuple[np.ndarray, float]:
+def _draw_spot(
+    rng: np.random.Generator, design: Design, road: Road, is_tripod: bool
+) -> tuple[np.ndarray, float]:
     """A place on a gantry, a median or a verge, and the height of the gantry or else 0."""
     gantries = find_gantries(design, road)
-    if gantries and rng.random() < 0.35:
+    furthest_m = _TRIPOD_FROM_KERB_M if is_tripod else _FROM_KERB_M
+    if gantries and not is_tripod and rng.random() < 0.35:
         gantry, share = gantries[rng.integers(len(gantries))], rng.uniform(0.15, 0.85)
         return (share, 1 - share) @ gantry.feet_m - 0.6 * gantry.outward, gantry.height_m
     for _ in range(_MAX_TRIES):
@@ -64,7 +77,8 @@ def _draw_spot(rng: np.random.Generator, design: Design, road: Road) -> tuple[np
             aside_m = 0
         line = shapely.LineString(arm.line_m(aside_m))
         spot = line.interpolate(max(mouth_m(road, arm) + along_m, 0))
-        if 0.5 < road.carriageway.distance(spot) < 7 and not road.footway.dwithin(spot, 0.45):
+        is_clear = is_tripod or not road.footway.dwithin(spot, 0.45)
+        if 0.5 < road.carriageway.distance(spot) < furthest_m and is_clear:
             return np.array(spot.coords[0]), 0.0
     raise PolecastError(f"site {design.seed} has no room for a pole. Give `units` or another seed.")
 

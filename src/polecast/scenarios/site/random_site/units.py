@@ -47,8 +47,9 @@ def named_by_site(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"units": units})
 
 
-def _key(scenario: Scenario) -> tuple[int, str, int | None]:
-    return scenario.site_seed, scenario.site.drive_on or "right", scenario.site.poles
+def _key(scenario: Scenario) -> tuple[int, str, int | None, bool]:
+    site = scenario.site
+    return scenario.site_seed, site.drive_on or "right", site.poles, site.has_wide_variety
 
 
 def _plain(units: tuple[Unit, ...]) -> list[dict[str, Any]]:
@@ -56,6 +57,8 @@ def _plain(units: tuple[Unit, ...]) -> list[dict[str, Any]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _drawn(seed: int, drive_on: str, count: int | None) -> tuple[Unit, ...]:
-    units = draw_units(draw_design(seed), random_road(seed, drive_on), count)
+def _drawn(seed: int, drive_on: str, count: int | None, has_tripods: bool) -> tuple[Unit, ...]:
+    units = draw_units(
+        draw_design(seed), random_road(seed, drive_on), count, has_tripods=has_tripods
+    )
     return tuple(map(Unit.model_validate, units))
