@@ -17,7 +17,9 @@ _FROM_OBSTACLE_M = (0.4, 1.4)
 _FROM_CARRIAGEWAY_M = 11.0  # at most; people further away are behind the buildings
 _BUSIEST_WITHIN_M = 25.0  # of a unit
 _PARKED_CAR_HALF_M = np.array([2.7, 1.4])  # half the length and width, with room for a person
-_PEOPLE_WHEN_BUSY = 70
+_PEOPLE_WHEN_BUSY = 50
+_ACCOMPANIED_SHARE = 0.5
+_SHOULDERS_APART_M = (0.6, 0.8)
 _STANDING_SHARE = 0.5
 _WALKING_MPS = (0.5, 1.6)
 
@@ -45,6 +47,14 @@ class FrontagePeople:
         yaw_rad = rng.uniform(-np.pi, np.pi, count)
         is_standing = rng.random(count) < _STANDING_SHARE
         speed_mps = np.where(is_standing, 0, rng.uniform(*_WALKING_MPS, count))
+
+        # Companions walk or stand shoulder to shoulder, so that their returns touch.
+        accompanied = np.flatnonzero(rng.random(count) < _ACCOMPANIED_SHARE)
+        aside_m = np.outer(rng.uniform(*_SHOULDERS_APART_M, len(accompanied)), (0, 1))
+        xy_m = np.vstack([xy_m, xy_m[accompanied] + rotate_xy(aside_m, yaw_rad[accompanied])])
+        yaw_rad = np.append(yaw_rad, yaw_rad[accompanied])
+        speed_mps = np.append(speed_mps, speed_mps[accompanied])
+        count = len(xy_m)
         return Placed(
             bodies=[mix.draw(rng)[0][0] for _ in range(count)],
             xy_m=xy_m[:, 0] + 1j * xy_m[:, 1],
