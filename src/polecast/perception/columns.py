@@ -2,6 +2,9 @@
 
 # Points, (P, 4).
 INTENSITY = 3
+# Points with their history, (P, HISTORY_COLUMNS). `history.py` defines these. 0 means unknown.
+FOREGROUND, SEEN_THROUGH, MOTION, SPAN = 4, 5, 6, 7
+HISTORY_COLUMNS = 8
 
 # Upright boxes, (N, 7).
 LENGTH, WIDTH, HEIGHT, YAW = 3, 4, 5, 6

@@ -19,13 +19,20 @@ _VOXEL_M, _GROUND_VOXEL_M = 0.1, 0.3
 _VEHICLE_TOP_M = 4.4
 
 
-@njit(cache=True)
-def thinned(xyzi: np.ndarray, range_m: float) -> np.ndarray:
+def thinned(points: np.ndarray, range_m: float) -> np.ndarray:
     """One point for each small voxel, so that dense, dual-return and merged clouds look alike."""
+    return points.take(thinned_indices(points, range_m), axis=0)
+
+
+@njit(cache=True)
+def thinned_indices(xyzi: np.ndarray, range_m: float) -> np.ndarray:
+    """Return the rows that `thinned` keeps. A hash table holds the voxels that have a point."""
     size = 1024
     while size < 2 * len(xyzi):
         size *= 2
-    table, kept, count = np.zeros(size, np.int64), np.empty_like(xyzi), 0
+    table = np.zeros(size, np.int64)
+    kept = np.empty(len(xyzi), np.int64)
+    count = 0
     for i in range(len(xyzi)):
         x, y, z = xyzi[i, 0], xyzi[i, 1], xyzi[i, 2]
         if not (LOWEST_M < z < TOP_M and x * x + y * y < range_m * range_m):
@@ -39,10 +46,9 @@ def thinned(xyzi: np.ndarray, range_m: float) -> np.ndarray:
             slot = (slot + 1) & (size - 1)
         if not table[slot]:
             table[slot] = key
-            for column in range(4):
-                kept[count, column] = xyzi[i, column]
+            kept[count] = i
             count += 1
-    return kept[:count].copy()
+    return kept[:count]
 
 
 @njit(cache=True)
