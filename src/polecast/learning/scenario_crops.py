@@ -9,7 +9,7 @@ from polecast.core.running.workers import Workers
 from polecast.datasets.levelling import LevelFrame
 from polecast.learning.randomisation import FlatFrame, site_frames
 from polecast.perception.config import ModelConfig
-from polecast.perception.crops import Crop, FramePool, TrainingFrame
+from polecast.perception.crops import FramePool, TrainingFrame
 from polecast.perception.inference import BaseDetector
 from polecast.perception.metrics import Matches, MatchingRules, match
 from polecast.scenarios.schema import Scenario
@@ -41,9 +41,9 @@ class ScenarioCrops:
         self._frames: dict[int, list[TrainingFrame]] = {}
         self._pool: tuple[int, FramePool] | None = None
 
-    def _arguments(self, purpose: str, number: int) -> tuple[Scenario, int, float, bool]:
+    def _arguments(self, purpose: str, number: int) -> tuple[Scenario, int, ModelConfig]:
         seed = stream_key(self._seed, purpose, number) % 2**31
-        return self._scenario, seed, self._config.range_m, self._config.preset.is_two_stage
+        return self._scenario, seed, self._config
 
     def _site(self, number: int) -> list[TrainingFrame]:
         if number in self._frames:
@@ -60,7 +60,8 @@ class ScenarioCrops:
             for one in frames
         ]
 
-    def draw(self, rng: np.random.Generator, step: int) -> Crop:
+    def pool(self, step: int) -> FramePool:
+        """Return the frames for a step of training: those of the newest sites."""
         newest = step // STEPS_A_SITE
         if self._pool is None or self._pool[0] != newest:
             numbers = range(max(newest - _SITES_AT_ONCE + 1, 0), newest + 1)
@@ -72,7 +73,7 @@ class ScenarioCrops:
                     "--classes, the traffic and the mounts."
                 )
             self._pool = newest, FramePool(frames, self._config, is_simulated=True)
-        return self._pool[1].draw(rng)
+        return self._pool[1]
 
     def held_out_matches(self, detector: BaseDetector, rules: MatchingRules) -> Matches:
         """The detector's candidates against the labels, on sites that it has not learnt from."""

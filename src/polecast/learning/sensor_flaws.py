@@ -1,7 +1,8 @@
-"""Random losses of returns, wider than the simulator's own, as real roadside LiDARs show them.
+"""Random flaws of a cloud, wider than the simulator's own, as real roadside LiDARs show them.
 
-Glossy roofs and bonnets mirror the beam away, some vehicles show only their bumpers and wheels,
-and a far wall comes back in patches that look like the side of a vehicle.
+Glossy roofs and bonnets mirror the beam away, some vehicles show only their bumpers and wheels or
+only one end, and a far wall comes back in patches that look like the side of a vehicle. Moving
+leaves, stray returns from dust and edges, and a swaying pole all look new, and are no road user.
 """
 
 from typing import NamedTuple
@@ -11,74 +12,184 @@ from numba import njit
 
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import upright
+from polecast.core.geometry.pose import make_pose
 from polecast.perception.columns import HEIGHT, LENGTH, WIDTH, YAW
 from polecast.perception.groups import VEHICLE_CLASSES
 
 _SIDE_M = 0.35  # returns further than this inside a box's outline are from its top
-_PATCH_M, _PATCHES_FROM_M = 3.5, 35.0
+_PATCH_M = 3.5
+_PATCHES_FROM_M = 35.0  # a nearer wall is bright enough to come back whole
+_LOSS_ROWS = 1024  # road users take their losses from a table, by their ids
+_ONE_END_SHARE = 0.09  # of the vehicles
+_LEAVES_M = 0.3  # moving leaves shift a return along its ray by up to this
+_STRAY_RUN = 12  # at most this many returns in a row stray together
+_GROUND_M = 0.25
+_CEILING_M = 6.0  # the side of a square
+_CEILING_HEIGHT_M = (2.3, 3.8)
+_CEILING_SCALE = 1.15  # so that a ceiling also covers those who hide the ground behind them
+_COVERED_SHARE = 0.3
+# The columns of a road user's losses. The first three are the shares of its returns that are kept.
+_ANYWHERE, _ON_TOP, _UP_HIGH, _HIGH_FROM, _SHOWN_LENGTH = range(5)
 
 
 class SensorFlaws(NamedTuple):
+    """The flaws of one sensor, which stay the same from frame to frame."""
+
     jitter_m: float
-    faint_share: float  # the chance of each kind of loss on a road user
+    blur_per_m: float  # further noise along the rays, as a share of the range
+    sway_rad: float
+    half_view_rad: float  # of the azimuths that are kept
     patchy_share: float  # of the far patches of the background, those that are lost
+    flickering_share: float  # of all its patches, those that are lost in one frame
+    leafy_share: float  # of all its patches, those that move in the wind
+    stray_runs: float  # a frame has this many on average
     patch_seed: int
+    losses: np.ndarray  # (_LOSS_ROWS, 5)
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "SensorFlaws":
+        def sometimes(chance: float, low: float, high: float, otherwise: float = 0.0) -> float:
+            return rng.uniform(low, high) if rng.random() < chance else otherwise
+
         return cls(
-            rng.uniform(0, 0.04) * (rng.random() < 0.6),
-            rng.uniform(0.05, 0.45),
-            rng.uniform(0.1, 0.6) * (rng.random() < 0.4),
-            int(rng.integers(2**20)),
+            jitter_m=sometimes(0.6, 0, 0.04),
+            blur_per_m=sometimes(0.3, 0, 0.002),
+            sway_rad=np.radians(sometimes(0.6, 0, 0.12)),
+            half_view_rad=np.radians(sometimes(0.1, 35, 100, otherwise=180)),
+            patchy_share=sometimes(0.4, 0.1, 0.6),
+            flickering_share=sometimes(0.5, 0, 0.08),
+            leafy_share=sometimes(0.5, 0, 0.2),
+            stray_runs=sometimes(0.7, 0, 60),
+            patch_seed=int(rng.integers(2**20)),
+            losses=_draw_losses(rng),
         )
 
+    def sway(self, origin_m: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw one frame's (4, 4) error of pose, which is a small turn about the sensor."""
+        turn = make_pose(origin_m, rng.normal(0, self.sway_rad, 3))
+        return turn @ make_pose(-origin_m)
 
-def lost_returns(
+
+def _draw_losses(rng: np.random.Generator) -> np.ndarray:
+    has_loss = rng.random((_LOSS_ROWS, 3)) < rng.uniform(0.05, 0.45)
+    kept = np.where(has_loss, rng.uniform((0.2, 0, 0), (1, 0.3, 0.4), (_LOSS_ROWS, 3)), 1)
+    high_from = rng.uniform(0.35, 0.85, _LOSS_ROWS)
+    shows_one_end = rng.random(_LOSS_ROWS) < _ONE_END_SHARE
+    shown_length = np.where(shows_one_end, rng.uniform(0.07, 0.55, _LOSS_ROWS), np.inf)
+    return np.column_stack([kept, high_from, shown_length])
+
+
+def flawed(
     points: np.ndarray,
     owner: np.ndarray,
     labels: Boxes,
+    origin_m: np.ndarray,
     flaws: SensorFlaws,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """(P,) bool for points of a level frame. `owner` is each one's index into `labels`, or -1."""
-    count = len(labels)
-    has_loss = rng.random((count, 3)) < flaws.faint_share
-    has_loss[:, 1:] &= np.isin(labels.class_name, VEHICLE_CLASSES)[:, None]
-    # The share that is kept: anywhere, on the top, and above a height that is drawn too.
-    kept = np.where(has_loss, rng.uniform((0.2, 0, 0), (1, 0.3, 0.4), (count, 3)), 1)
-    cut_shares = rng.uniform(0.4, 0.85, count)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points of a level frame with their flaws, and their owners.
+
+    `owner` is each point's index into `labels`, or -1.
+    """
+    losses = flaws.losses[labels.id % _LOSS_ROWS]
+    is_vehicle = np.isin(labels.class_name, VEHICLE_CLASSES)
+    losses[~is_vehicle, _ON_TOP] = losses[~is_vehicle, _UP_HIGH] = 1
+    losses[~is_vehicle, _SHOWN_LENGTH] = np.inf
     dice = rng.random(len(points), np.float32)
-    return _lost(points, owner, upright(labels), kept, cut_shares, dice, flaws)
+    frame_seed = int(rng.integers(2**20))
+    is_kept, shifts_m = _fates(points, owner, upright(labels), losses, dice, flaws, frame_seed)
+    points = points.compress(is_kept, axis=0)
+    owner = owner[is_kept]
+
+    # Returns move along their rays, to this share of their range.
+    ranges_m = np.sqrt(points[:, 0] ** 2 + points[:, 1] ** 2)
+    shares = 1 + shifts_m[is_kept] / ranges_m.clip(1)
+    if flaws.blur_per_m:
+        shares += np.float32(flaws.blur_per_m) * rng.standard_normal(len(shares), np.float32)
+    for _ in range(rng.poisson(flaws.stray_runs) if len(points) else 0):
+        first = rng.integers(len(points))
+        run = slice(first, first + rng.integers(1, _STRAY_RUN + 1))
+        shares[run] = rng.uniform(0.5, 0.98) + rng.normal(0, 0.004, len(shares[run]))
+        owner[run] = -1
+    for axis, start_m in enumerate(origin_m.astype(np.float32)):
+        points[:, axis] = start_m + (points[:, axis] - start_m) * shares
+
+    if flaws.jitter_m:
+        noise = rng.random(points.shape, np.float32) - np.float32(0.5)
+        points += noise * np.float32(flaws.jitter_m * 12**0.5) * np.float32([1, 1, 1, 0])
+    return points, owner
+
+
+def with_ceilings(points: np.ndarray, seed: int) -> np.ndarray:
+    """Add ceilings and low branches over some squares of ground, as a low sensor sees them.
+
+    They are the ground's own returns, lifted, so they have the sensor's scan lines. Unlike those of
+    the site's scenery, they lie over road users of every kind, and hide nothing.
+    """
+    ground = points.compress(points[:, 2] < _GROUND_M, axis=0)
+    ground[:, :2] *= _CEILING_SCALE
+    row, column = np.floor(ground[:, :2] / _CEILING_M).astype(int).T
+    # Each square has the same dice in every frame.
+    dice = np.random.default_rng(seed).random((32, 32, 3))[row % 32, column % 32]
+    is_covered, height, leafiness = (dice[:, 0] < _COVERED_SHARE), dice[:, 1], dice[:, 2]
+    lowest_m, highest_m = _CEILING_HEIGHT_M
+    is_leafy = leafiness < 0.4
+    roughness_m = np.where(is_leafy, np.abs(np.sin(37 * ground[:, 0] + 53 * ground[:, 1])), 0)
+    ground[:, 2] += lowest_m + height * (highest_m - lowest_m) + roughness_m
+    return np.vstack([points, ground[is_covered]])
 
 
 @njit(cache=True)
-def _lost(
+def _fates(
     points: np.ndarray,
     owner: np.ndarray,
     boxes: np.ndarray,
-    kept: np.ndarray,
-    cut_shares: np.ndarray,
+    losses: np.ndarray,
     dice: np.ndarray,
     flaws: SensorFlaws,
-) -> np.ndarray:
-    is_lost = np.zeros(len(points), np.bool_)
+    frame_seed: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return whether each return is kept, and how far the wind shifts it."""
+    is_kept = np.zeros(len(points), np.bool_)
+    shifts_m = np.zeros(len(points), np.float32)
+    least_cosine = np.cos(flaws.half_view_rad)
     for i in range(len(points)):
-        x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        k = owner[i]
-        if k >= 0:
-            box = boxes[k]
-            anywhere, on_top, up_high = kept[k]
-            c, s, dx, dy = np.cos(box[YAW]), np.sin(box[YAW]), x - box[0], y - box[1]
-            inside_m = min(
-                box[LENGTH] / 2 - abs(c * dx + s * dy), box[WIDTH] / 2 - abs(c * dy - s * dx)
-            )
-            is_high = (z - box[2]) / box[HEIGHT] + 0.5 > cut_shares[k]
-            share = anywhere * min(on_top if inside_m > _SIDE_M else 1, up_high if is_high else 1)
-            is_lost[i] = dice[i] > share
-        elif flaws.patchy_share and x * x + y * y > _PATCHES_FROM_M**2:
-            u, v, w = np.floor(x / _PATCH_M), np.floor(y / _PATCH_M), np.floor(z / 2)
-            patch = int(u) * 73856093 ^ int(v) * 19349663 ^ int(w) * 83492791 ^ flaws.patch_seed
-            is_gone = patch * 2654435761 % 1021 < 1021 * flaws.patchy_share
-            is_lost[i] = is_gone & (dice[i] > 0.05)
-    return is_lost
+        x_m, y_m, z_m = points[i, 0], points[i, 1], points[i, 2]
+        range_m = np.sqrt(x_m * x_m + y_m * y_m)
+        if x_m < least_cosine * range_m:
+            continue
+        if owner[i] >= 0:
+            is_kept[i] = dice[i] <= _kept_share(x_m, y_m, z_m, boxes[owner[i]], losses[owner[i]])
+            continue
+        is_gone = _patch_dice(x_m, y_m, z_m, frame_seed) < flaws.flickering_share
+        patch_dice = _patch_dice(x_m, y_m, z_m, flaws.patch_seed)
+        is_gone |= range_m > _PATCHES_FROM_M and patch_dice < flaws.patchy_share
+        is_kept[i] = not is_gone or dice[i] < 0.05
+        if z_m > 0.5 and patch_dice > 1 - flaws.leafy_share:
+            shifts_m[i] = (2 * dice[i] - 1) * _LEAVES_M
+    return is_kept, shifts_m
+
+
+@njit(cache=True)
+def _kept_share(x_m: float, y_m: float, z_m: float, box: np.ndarray, losses: np.ndarray) -> float:
+    """Return the chance that a road user's return at this place is kept."""
+    cosine, sine = np.cos(box[YAW]), np.sin(box[YAW])
+    along_m = cosine * (x_m - box[0]) + sine * (y_m - box[1])
+    across_m = cosine * (y_m - box[1]) - sine * (x_m - box[0])
+    faces_sensor = cosine * box[0] + sine * box[1] < 0
+    from_near_end_m = box[LENGTH] / 2 - (along_m if faces_sensor else -along_m)
+    if from_near_end_m > losses[_SHOWN_LENGTH] * box[LENGTH]:
+        return -1.0
+    inside_m = min(box[LENGTH] / 2 - abs(along_m), box[WIDTH] / 2 - abs(across_m))
+    is_high = (z_m - box[2]) / box[HEIGHT] + 0.5 > losses[_HIGH_FROM]
+    on_top = losses[_ON_TOP] if inside_m > _SIDE_M else 1.0
+    up_high = losses[_UP_HIGH] if is_high else 1.0
+    return losses[_ANYWHERE] * min(on_top, up_high)
+
+
+@njit(cache=True, inline="always")
+def _patch_dice(x_m: float, y_m: float, z_m: float, seed: int) -> float:
+    """Return a number from 0 to 1 that is a hash of the seed and the point's patch."""
+    u, v, w = np.floor(x_m / _PATCH_M), np.floor(y_m / _PATCH_M), np.floor(z_m / 2)
+    patch = int(u) * 73856093 ^ int(v) * 19349663 ^ int(w) * 83492791 ^ seed
+    return patch * 2654435761 % 1021 / 1021

@@ -27,9 +27,9 @@ from polecast.datasets.splits import split
 from polecast.factory.identity import describe
 from polecast.learning.scenario_crops import STEPS_A_SITE, ScenarioCrops
 from polecast.learning.simulated_frames import require_pole_lidar
+from polecast.learning.sparse_loss import sparse_loss
 from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import (
-    FORMAT_VERSION,
     INPUTS,
     LARGE_BACKBONE,
     PRESETS,
@@ -37,7 +37,7 @@ from polecast.perception.config import (
     ModelConfig,
     model_folder,
 )
-from polecast.perception.crops import Crop, DatasetCrops
+from polecast.perception.crops import Crop, DatasetCrops, FramePool
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import (
     Schedule,
@@ -107,7 +107,7 @@ def train(
         classes: The classes to detect. Each is a class, `vehicle`, `cyclist`, or a group written as
             `NAME=class+class`. The default is those of `init`, or those that are labelled,
             or all road users for a scenario.
-        preset: The network: `small`, `large` or `two-stage`.
+        preset: The network: `small`, `large`, `two-stage` or `sparse`.
         inputs: What the network uses: `lidar`, `camera` or `fused`. A dataset without clouds needs
             `camera`.
         image_weights: A local safetensors file with the weights of `image_backbone`.
@@ -153,8 +153,7 @@ def train(
         range_m=range_m,
         training={"steps": steps, "seed": seed, "data": _data_digest(sources)},
     )
-    if config.preset.is_two_stage:
-        config.format_version = FORMAT_VERSION
+    config.format_version = config.preset.format_version
     if init is not None:
         weights = (model_folder(init) / WEIGHTS_NAME).read_bytes()
         config.training["init"] = hashlib.sha256(weights).hexdigest()[:16]
@@ -169,10 +168,18 @@ def train(
     if image_weights:
         detector.network.camera.load_backbone(Path(image_weights))
     rate = config.preset.learning_rate * (_FINE_TUNING_RATE if start else 1)
-    schedule = Schedule(rate, steps, seed, torch.float32 if config.preset.is_two_stage else None)
+    schedule = Schedule(rate, steps, seed, _muon_dtype(detector))
     _fit(detector, sources, schedule, folder, progress)
     finish(detector.network, config, folder)
     return folder
+
+
+def _muon_dtype(detector: Detector) -> torch.dtype | None:
+    """Return the precision of Muon's steps, or None for a preset that learns with AdamW alone."""
+    preset = detector.config.preset
+    if preset.is_sparse and has_fast_bfloat16(detector.network.head.weight.device):
+        return torch.bfloat16
+    return torch.float32 if preset.is_two_stage else None
 
 
 def _open_sources(datasets: Any, val: DatasetSource | None, inputs: str) -> _Sources:
@@ -258,8 +265,15 @@ def _fit(
         crops: list[DatasetCrops | ScenarioCrops] = [*stored, *simulated]
 
         def loss(rng: np.random.Generator, step: int) -> torch.Tensor:
+            def any_pool() -> FramePool:
+                return crops[rng.integers(len(crops))].pool(step)
+
+            if config.preset.is_sparse:
+                samples = [any_pool().sample(rng) for _ in range(config.preset.batch)]
+                with torch.autocast(device, torch.bfloat16, enabled=has_bfloat16):
+                    return sparse_loss(network, samples, config, rng)
             count = config.preset.batch - (config.preset.batch // 2 if shared else 0)
-            drawn = [crops[rng.integers(len(crops))].draw(rng, step) for _ in range(count)]
+            drawn = [any_pool().draw(rng) for _ in range(count)]
             while shared and len(drawn) < config.preset.batch:
                 crop = shared.draw(rng, rng.integers(2, 4).item(), merged=True)
                 drawn.append(Crop(crop.clouds[0], None, crop.targets))
@@ -272,7 +286,7 @@ def _fit(
             return detection_loss(outputs, targets) + second
 
         for source in simulated if not folder.exists() else ():
-            source.draw(np.random.default_rng(0), 0)  # so that a bad scenario leaves no folder
+            source.pool(0)  # so that a bad scenario leaves no folder
         begin(config, folder)
         fit(network, loss, schedule, folder, progress)
     if shared:

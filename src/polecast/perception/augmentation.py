@@ -51,7 +51,7 @@ class Augmentation:
 
     def points(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Transform the points, drop some, and jitter their intensity."""
-        points = points[rng.random(len(points)) < min(rng.uniform(0.5, 1.5), 1)]
+        points = points.compress(rng.random(len(points)) < min(rng.uniform(0.5, 1.5), 1), axis=0)
         points[:, :2] = points[:, :2] @ self.xy_transform.T.astype(np.float32)
         points[:, 2] = points[:, 2] * self.scale + self.lift_m
         power = np.float32(np.exp(rng.normal(0, 0.3)))
@@ -68,6 +68,24 @@ class Augmentation:
         shift_m = 0 if origin_m is None else self.xy_transform @ origin_m
         return encode(points, self.corner_m - shift_m, (self.preset.crop_cells,) * 2, self.preset)
 
+    def boxes(self, boxes: np.ndarray) -> np.ndarray:
+        """Transform (N, 7) upright boxes like the points."""
+        return np.column_stack(
+            [
+                boxes[:, :2] @ self.xy_transform.T,
+                boxes[:, 2] * self.scale + self.lift_m,
+                boxes[:, SIZE] * self.scale,
+                self.mirror * boxes[:, YAW] + self.yaw_rad,
+            ]
+        )
+
+    def is_counted(
+        self, xy_m: np.ndarray, is_labelled: Callable[[np.ndarray], np.ndarray], range_m: float
+    ) -> np.ndarray:
+        """Return whether every object has a label at these (..., 2) augmented places."""
+        in_range = np.linalg.norm(xy_m, axis=-1) < (range_m + 10) * self.scale
+        return in_range & is_labelled(xy_m @ np.linalg.inv(self.xy_transform).T)
+
     def targets(
         self,
         boxes: np.ndarray,
@@ -76,17 +94,10 @@ class Augmentation:
         config: ModelConfig,
     ) -> Targets:
         """Transform (N, 7) upright boxes like the points, and make their training targets."""
-        boxes = np.column_stack(
-            [
-                boxes[:, :2] @ self.xy_transform.T,
-                boxes[:, 2] * self.scale + self.lift_m,
-                boxes[:, SIZE] * self.scale,
-                self.mirror * boxes[:, YAW] + self.yaw_rad,
-            ]
-        )
-        centres_m, half_m = self.centres_m(), self.preset.crop_cells * self.preset.cell_m / 2
-        counted = is_labelled(centres_m @ np.linalg.inv(self.xy_transform).T)
-        counted &= np.linalg.norm(centres_m, axis=2) < (config.range_m + 10) * self.scale
+        boxes = self.boxes(boxes)
+        centres_m = self.centres_m()
+        half_m = self.preset.crop_cells * self.preset.cell_m / 2
+        counted = self.is_counted(centres_m, is_labelled, config.range_m)
         in_crop = (
             np.abs(boxes[:, :2] - self.corner_m - half_m) < half_m + boxes[:, [LENGTH]] / 2
         ).all(axis=1)

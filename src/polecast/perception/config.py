@@ -1,4 +1,4 @@
-"""This module defines the presets and a model's `config.json` (format 1)."""
+"""This module defines the presets and a model's `config.json`."""
 
 import os
 from dataclasses import replace
@@ -13,7 +13,7 @@ from polecast.core.files.text import read_json
 from polecast.core.files.validation import refuse_newer, validate
 from polecast.core.geometry.boxes import Boxes
 
-FORMAT_VERSION = 2  # one-stage models are still written as version 1
+FORMAT_VERSION = 3  # a model is written in the oldest format that can hold it
 PRETRAINED = "pretrained"
 SHIPPED_FOLDER = Path(__file__).with_name(PRETRAINED)
 ONNX_NAMES = ("model.onnx", "refiner.onnx")
@@ -44,10 +44,18 @@ class Preset(BaseModel):
     refiner_points: int = Field(0, ge=0, le=1024)
     # Pedestrians are learnt with at least this length and width, as people draw their boxes.
     min_pedestrian_m: float = Field(0, ge=0, le=2)
+    # A sparse network computes on occupied cells only, and knows the points' history.
+    is_sparse: bool = False
 
     @property
     def is_two_stage(self) -> bool:
         return self.refiner_points > 0
+
+    @property
+    def format_version(self) -> int:
+        if self.is_sparse:
+            return 3
+        return 2 if self.is_two_stage else 1
 
     def as_learnt(self, labels: Boxes) -> Boxes:
         """The labels with pedestrians' boxes widened to the least size."""
@@ -79,6 +87,20 @@ PRESETS = {
         learning_rate=4e-3,
         refiner_points=48,
         min_pedestrian_m=0.7,
+    ),
+    "sparse": Preset(
+        cell_m=0.25,
+        pillar_points=1,
+        pillar_channels=32,
+        channels=[48, 80, 112, 112],
+        blocks=2,
+        kernel=3,
+        crop_cells=96,
+        batch=16,
+        learning_rate=4e-3,
+        refiner_points=64,
+        min_pedestrian_m=0.7,
+        is_sparse=True,
     ),
     "large": Preset(
         cell_m=0.2,

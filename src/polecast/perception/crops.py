@@ -23,6 +23,7 @@ from polecast.datasets.levelling import LevelFrame
 from polecast.perception.augmentation import Augmentation
 from polecast.perception.columns import SIZE, YAW
 from polecast.perception.config import ModelConfig
+from polecast.perception.dataset_history import DatasetHistory
 from polecast.perception.groups import group_numbers
 from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, ROAD_M, Pillars
@@ -33,6 +34,7 @@ MIN_POINTS = 3
 _MIN_PIXELS = 12  # once the picture is at the network's size
 CACHED_FRAMES, _CACHED_PIXELS = 1500, 600_000_000
 _ANYWHERE_SHARE, _PASTE_SHARE, _MAX_PASTED = 0.2, 0.3, 3
+_BACKGROUND_FRAMES = 6  # fewer than in detection, since training reads frames in any order
 _MAX_YAW_RAD = np.pi / 4
 
 
@@ -77,6 +79,16 @@ class Crop(NamedTuple):
     targets: Targets
 
 
+class Sample(NamedTuple):
+    """A part of a frame around an object, and the augmentation that it is to get."""
+
+    points: np.ndarray  # (P, 4 or more), augmented already
+    boxes: np.ndarray  # (N, 7), not yet augmented
+    group: np.ndarray  # (N,)
+    augmentation: Augmentation
+    frame: TrainingFrame
+
+
 class FramePool:
     """Frames to draw crops from. Simulated ones are plentiful, so nothing is pasted into them."""
 
@@ -94,7 +106,8 @@ class FramePool:
         # By class: (K, 2) a frame and a box in it.
         self._objects = [rows[groups == k] for k in np.unique(groups[groups >= 0])]
 
-    def draw(self, rng: np.random.Generator) -> Crop:
+    def sample(self, rng: np.random.Generator) -> Sample:
+        """Draw the surroundings of an object, or sometimes of any point."""
         preset, frames, objects = self._config.preset, self._frames, self._objects
         side_m = preset.crop_cells * preset.cell_m
         weights = np.sqrt([len(rows) for rows in objects])  # this partly balances rare classes
@@ -116,8 +129,15 @@ class FramePool:
             points, boxes, group = _pasted(points, frame, other, middle_m, side_m, rng)
 
         max_yaw_rad = np.pi if preset.is_two_stage else _MAX_YAW_RAD
-        augmentation, views = Augmentation.draw(rng, preset, middle_m, max_yaw_rad), None
-        points = augmentation.points(points, rng)
+        augmentation = Augmentation.draw(rng, preset, middle_m, max_yaw_rad)
+        return Sample(augmentation.points(points, rng), boxes, group, augmentation, frame)
+
+    def draw(self, rng: np.random.Generator) -> Crop:
+        """Draw a sample as the input and the targets of a network with a dense grid."""
+        points, boxes, group, augmentation, frame = self.sample(rng)
+        preset = self._config.preset
+        level_frame = frame.level_frame
+        views = None
         if self._config.inputs != "lidar":
             grid_from_sensor = augmentation.matrix() @ level_frame.level_from_sensor
             views = make_views(
@@ -133,6 +153,7 @@ class DatasetCrops:
 
     def __init__(self, source: LevelledDataset, config: ModelConfig, progress: Progress) -> None:
         self._source, self._config = source, config
+        self._history = DatasetHistory(source, config.range_m + 20, _BACKGROUND_FRAMES)
         read, frames = functools.lru_cache(CACHED_FRAMES)(self._read_points), []
         for index in range(len(source)):
             if (labels := source.labels(index)) is not None:
@@ -159,6 +180,8 @@ class DatasetCrops:
         return self._source.height_map(index).flattened(rows) if is_lidar else rows
 
     def _read_points(self, index: int) -> np.ndarray:
+        if self._config.preset.is_sparse:
+            return self._history.points(index)
         points, range_m = (
             self._flattened(index, self._source.points(index)),
             self._config.range_m + 20,
@@ -167,8 +190,9 @@ class DatasetCrops:
             return thinned(points, range_m)
         return points[(points[:, 2] < HIGHEST_M + 0.5) & (np.hypot(*points[:, :2].T) < range_m)]
 
-    def draw(self, rng: np.random.Generator, step: int = 0) -> Crop:
-        return self._pool.draw(rng)
+    def pool(self, step: int) -> FramePool:
+        """Return the frames for a step of training, which are the same in every step."""
+        return self._pool
 
 
 def _pasted(
@@ -199,4 +223,5 @@ def _pasted(
 def near(points: np.ndarray, middle_m: np.ndarray, side_m: float) -> np.ndarray:
     """Return a copy of the points that can fall in a square crop at any rotation."""
     x, y = np.float32(middle_m[0]), np.float32(middle_m[1])
-    return points[(points[:, 0] - x) ** 2 + (points[:, 1] - y) ** 2 < (0.75 * side_m) ** 2]
+    is_near = (points[:, 0] - x) ** 2 + (points[:, 1] - y) ** 2 < (0.75 * side_m) ** 2
+    return points.compress(is_near, axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 from polecast.perception.columns import (
+    BOX_OUTPUTS,
     COS_2YAW,
     COS_YAW,
     IOU_LOGIT,
@@ -25,6 +26,7 @@ STRIDE = 2  # input cells along one side of a cell of the head
 MIN_SCORE = 0.05
 _IOU_WEIGHT = 0.5
 _PROPOSAL_SCORE = 0.06
+_VOTE_SCORE = 0.12  # the least probability at which a cell of the sparse network votes
 
 
 class Candidates(NamedTuple):
@@ -69,14 +71,18 @@ def sigmoid(logits: np.ndarray) -> np.ndarray:
 def _boxes_at(
     outputs: np.ndarray, cells: np.ndarray, corner_m: np.ndarray, cell_m: float
 ) -> np.ndarray:
-    """(N, 7) upright boxes from the (N, BOX_OUTPUTS) outputs of (N, 2) cells of the head.
+    return _decoded(outputs, corner_m + (cells + 0.5) * STRIDE * cell_m)
+
+
+def _decoded(outputs: np.ndarray, centres_m: np.ndarray) -> np.ndarray:
+    """(N, 7) upright boxes from the (N, BOX_OUTPUTS) outputs of cells with these centres.
 
     Twice the yaw gives the box's axis, which is easy to see. The yaw itself only selects the front.
     """
     outputs = outputs.astype(float)
     axis = np.arctan2(outputs[:, SIN_2YAW], outputs[:, COS_2YAW]) / 2
     is_reversed = np.sin(axis) * outputs[:, SIN_YAW] + np.cos(axis) * outputs[:, COS_YAW] < 0
-    xy_m = corner_m + (cells + 0.5) * STRIDE * cell_m + outputs[:, :2]
+    xy_m = centres_m + outputs[:, :2]
     sizes_m = np.exp(outputs[:, LOG_SIZE].clip(-3, 3.5))
     return np.column_stack([xy_m, outputs[:, 2], sizes_m, axis + np.pi * is_reversed])
 
@@ -111,24 +117,74 @@ def propose(
     order = np.argsort(-scores * sigmoid(values[:, classes + IOU_LOGIT]), kind="stable")
     order = order[scores[order] > _PROPOSAL_SCORE][: 12 * most]
     boxes = _boxes_at(values[order, classes:], cells[order], corner_m, cell_m)
-    kept = _apart(boxes, most)
+    kept, _ = _clusters(boxes, most)
     return Proposals(boxes[kept], heat[order[kept]])
 
 
+def voted_proposals(
+    outputs: np.ndarray, centres_m: np.ndarray, most: int
+) -> tuple[Proposals, np.ndarray]:
+    """Cluster the votes of a sparse network's cells, and average each cluster's boxes.
+
+    Returns:
+        The proposals, best first, and the cell that gave the best vote for each.
+    """
+    classes = outputs.shape[1] - BOX_OUTPUTS
+    heat = sigmoid(outputs[:, :classes])
+    probability = heat.sum(axis=1)
+    voters = np.flatnonzero(probability > _VOTE_SCORE)
+    scores = probability[voters] * sigmoid(outputs[voters, classes + IOU_LOGIT])
+    order = np.argsort(-scores, kind="stable")
+    voters, scores = voters[order], scores[order]
+    votes = _decoded(outputs[voters, classes:], centres_m[voters])
+    best, cluster = _clusters(votes, most)
+    boxes = _averaged(votes, scores, best, cluster)
+    return Proposals(boxes, heat[voters[best]]), voters[best]
+
+
 @njit(cache=True)
-def _apart(boxes: np.ndarray, most: int) -> np.ndarray:
-    """Indices of the boxes, best first, whose centres lie in the middle of no better one."""
-    kept, count = np.empty(most, np.int64), 0
+def _clusters(boxes: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Group boxes, which come best first. A box joins the first in whose middle its centre lies.
+
+    Returns:
+        The index of each cluster's first box, and each box's cluster. That is -1 for a box that
+        would have begun a cluster beyond the `most`.
+    """
+    firsts = np.empty(most, np.int64)
+    cluster = np.full(len(boxes), -1)
+    count = 0
     cosines, sines = np.cos(boxes[:, YAW]), np.sin(boxes[:, YAW])
     for i in range(len(boxes)):
-        for j in kept[:count]:
+        for k in range(count):
+            j = firsts[k]
             dx, dy = boxes[i, 0] - boxes[j, 0], boxes[i, 1] - boxes[j, 1]
             along, across = cosines[j] * dx + sines[j] * dy, cosines[j] * dy - sines[j] * dx
             if abs(along) < 0.4 * boxes[j, LENGTH] and abs(across) < 0.45 * boxes[j, WIDTH]:
+                cluster[i] = k
                 break
-        else:
-            kept[count] = i
+        if cluster[i] < 0 and count < most:
+            firsts[count] = i
+            cluster[i] = count
             count += 1
-            if count == most:
-                break
-    return kept[:count]
+    return firsts[:count], cluster
+
+
+@njit(cache=True)
+def _averaged(
+    votes: np.ndarray, scores: np.ndarray, best: np.ndarray, cluster: np.ndarray
+) -> np.ndarray:
+    """Return each cluster's mean box. Sure votes, and those that lie like the best, count most."""
+    sums = np.zeros((len(best), 7))
+    weights = np.full((len(best), 1), 1e-30)
+    for i in range(len(votes)):
+        k = cluster[i]
+        if k < 0:
+            continue
+        best_yaw_rad = votes[best[k], YAW]
+        turn_rad = (votes[i, YAW] - best_yaw_rad + np.pi / 2) % np.pi - np.pi / 2
+        weight = (scores[i] * np.cos(turn_rad)) ** 4
+        for column in range(YAW):
+            sums[k, column] += weight * votes[i, column]
+        sums[k, YAW] += weight * (best_yaw_rad + turn_rad)
+        weights[k] += weight
+    return sums / weights

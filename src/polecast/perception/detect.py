@@ -58,8 +58,8 @@ def detect(
     manifest.sensors = [info for info in manifest.sensors if info.key in dataset.sensors]
     with writer.claim_derived(root, "detect", [dataset.root]):
         writer.write_manifest(root, manifest)
-        for index, frame in enumerate(dataset):
-            boxes = detector.in_frame(source, index)
+        for index, boxes in enumerate(detector.in_frames(source, range(len(dataset)))):
+            frame = dataset[index]
             boxes = (
                 detector.confident(boxes) if min_score is None else boxes[boxes.score >= min_score]
             )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from polecast.perception.inference import BaseDetector
 from polecast.perception.network import Network
 from polecast.perception.pillars import Pillars
 from polecast.perception.refinement import RefinerInputs
+from polecast.perception.sparse_network import SparseNetwork
 from polecast.perception.views import make_views
 
 
@@ -32,9 +34,8 @@ class Detector(BaseDetector):
 
     def __init__(self, config: ModelConfig, device: str = "cpu") -> None:
         self.config = config
-        self.network = Network(config).to(find_device(device))
-        # torch's type hints leave this form out.
-        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network: Any = SparseNetwork(config) if config.preset.is_sparse else Network(config)
+        self.network.to(find_device(device), memory_format=torch.channels_last)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], device: str = "cpu") -> "Detector":
@@ -58,6 +59,13 @@ class Detector(BaseDetector):
             centres_m = cell_centres_m(corner_m, grid.maps.shape[:2], preset.cell_m)
             views = [make_views(images, pose, centres_m, preset)]
         return self.network.eval()([grid], views)[0].cpu().numpy()
+
+    @torch.no_grad()
+    def run_sparse_network(self, inputs: dict[str, np.ndarray]) -> Sequence[np.ndarray]:
+        tensors = (
+            torch.from_numpy(one).to(self.network.head.weight.device) for one in inputs.values()
+        )
+        return [one.cpu().numpy() for one in self.network.eval()(*tensors)]
 
     @torch.no_grad()
     def run_refiner(self, inputs: RefinerInputs) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What every detector does around its network: from a point cloud to scored boxes."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,11 @@ from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress
 from polecast.core.geometry.pose import wrap_angle
 from polecast.core.optional import require
-from polecast.datasets.height_map import HeightMap
 from polecast.datasets.images import CameraImage
 from polecast.datasets.levelled import LevelledDataset
-from polecast.perception.columns import BOX_OUTPUTS, SIZE, YAW
+from polecast.perception.columns import BOX_OUTPUTS, HISTORY_COLUMNS, SIZE, YAW
 from polecast.perception.config import ONNX_NAMES, ModelConfig, model_folder, read_finished_config
+from polecast.perception.dataset_history import DatasetHistory
 from polecast.perception.decoding import (
     MIN_SCORE,
     Candidates,
@@ -25,12 +25,15 @@ from polecast.perception.decoding import (
     grid_over,
     peak_candidates,
     propose,
+    voted_proposals,
 )
 from polecast.perception.groups import group_numbers
+from polecast.perception.history import without_history
 from polecast.perception.metrics import Matches, MatchingRules, match
 from polecast.perception.pillars import ROAD_M, Pillars
 from polecast.perception.refinement import RefinerInputs, refined_candidates, refiner_inputs
 from polecast.perception.slices import thinned
+from polecast.perception.sparse_grid import build_sparse_grid, flat_inputs
 
 NMS_IOU = 0.1
 _MAX_CANDIDATES, _MAX_PROPOSALS = 500, 400
@@ -49,6 +52,10 @@ class BaseDetector:
         """(classes + BOX_OUTPUTS, rows, columns). `pose` is the pictures' `level_from_sensor`."""
         raise NotImplementedError
 
+    def run_sparse_network(self, inputs: dict[str, np.ndarray]) -> Sequence[np.ndarray]:
+        """Take `flat_inputs`, and return each cell's outputs and its features."""
+        raise NotImplementedError
+
     def run_refiner(self, inputs: RefinerInputs) -> np.ndarray:
         raise NotImplementedError
 
@@ -60,11 +67,14 @@ class BaseDetector:
     ) -> Boxes:
         """Return all boxes that score at least `MIN_SCORE`, in the frame of the (P, 4) points.
 
+        The points may also be those of `Snapshot.with_history`, which only a sparse network uses.
         Each box has its group's first class, and the group's name in `source_class` if it differs.
         """
         config, preset = self.config, self.config.preset
+        if preset.is_sparse:
+            return self._sparse_candidates(xyzi)
         if preset.is_two_stage:
-            xyzi = thinned(xyzi, config.range_m + 3)
+            xyzi = thinned(xyzi, self.reach_m)
             extent_m = xyzi[xyzi[:, 2] > ROAD_M, :2]
         else:
             xyzi = xyzi[np.hypot(xyzi[:, 0], xyzi[:, 1]) < config.range_m + 5]
@@ -87,19 +97,42 @@ class BaseDetector:
         corrections = self.run_refiner(refiner_inputs(xyzi, proposals, preset.refiner_points))
         return self._best(refined_candidates(proposals, corrections), _TWO_STAGE_NMS_IOU)
 
-    def above_ground(self, xyzi: np.ndarray, ground: HeightMap) -> Boxes:
-        """Return the candidates among points of a level frame, whose ground has this shape."""
-        boxes = self.candidates(ground.flattened(xyzi))
-        return replace(
-            boxes, centre_m=boxes.centre_m + np.outer(ground.z_m(boxes.centre_m[:, :2]), (0, 0, 1))
-        )
+    def _sparse_candidates(self, points: np.ndarray) -> Boxes:
+        preset = self.config.preset
+        if points.shape[1] < HISTORY_COLUMNS:
+            points = without_history(thinned(points, self.reach_m))
+        grid = build_sparse_grid(points, preset.cell_m, len(preset.channels))
+        if not len(grid.features):
+            return Boxes.create()
+        outputs, features = self.run_sparse_network(flat_inputs(grid.features, grid.levels))
+        proposals, cells = voted_proposals(outputs, grid.centres_m, _MAX_PROPOSALS)
+        if not len(cells):
+            return Boxes.create()
+        inputs = refiner_inputs(points, proposals, preset.refiner_points)
+        with_context = inputs._replace(boxes=np.hstack([inputs.boxes, features[cells]]))
+        corrections = self.run_refiner(with_context)
+        return self._best(refined_candidates(proposals, corrections), _TWO_STAGE_NMS_IOU)
 
-    def in_frame(self, source: LevelledDataset, index: int) -> Boxes:
-        """Return the candidates of one frame of a dataset, in the level frame."""
-        if self.config.inputs == "lidar":
-            return self.above_ground(source.points(index), source.height_map(index))
-        pose = source.level_frame(index).level_from_sensor
-        return self.candidates(source.points(index), source.dataset.images(index), pose)
+    @property
+    def reach_m(self) -> float:
+        """The range within which points are used. A box in range may reach a little beyond it."""
+        return self.config.range_m + 3
+
+    def in_frames(self, source: LevelledDataset, indices: Iterable[int]) -> Iterator[Boxes]:
+        """Yield the candidates of these frames of a dataset, each in its level frame."""
+        history = DatasetHistory(source, self.reach_m)
+        for index in indices:
+            if self.config.inputs != "lidar":
+                pose = source.level_frame(index).level_from_sensor
+                yield self.candidates(source.points(index), source.dataset.images(index), pose)
+                continue
+            ground = source.height_map(index)
+            if self.config.preset.is_sparse:
+                boxes = self.candidates(history.points(index, ground))
+            else:
+                boxes = self.candidates(ground.flattened(source.points(index)))
+            lift_m = np.outer(ground.z_m(boxes.centre_m[:, :2]), (0, 0, 1))
+            yield replace(boxes, centre_m=boxes.centre_m + lift_m)
 
     def boxes(self, outputs: Any, corner_m: np.ndarray) -> Boxes:
         """Decode a one-stage network's output for one grid, as an array or a tensor on the CPU."""
@@ -121,7 +154,7 @@ class BaseDetector:
             boxes[best, SIZE],
             wrap_angle(boxes[best, YAW:]) * (0, 0, 1),
             score=scores[best],
-            source_class=[name * (name != config.classes[name][0]) for name in names],
+            source_class=["" if name == config.classes[name][0] else name for name in names],
         )
 
     def thresholds_of(self, boxes: Boxes) -> np.ndarray:
@@ -146,10 +179,10 @@ class BaseDetector:
         For tuning thresholds, the labels have the sizes that the model was taught.
         """
         parts = []
-        for index in source.spread(max_frames).tolist():
+        indices = [k for k in source.spread(max_frames).tolist() if source.dataset.is_labelled(k)]
+        for index, found in zip(indices, self.in_frames(source, indices), strict=True):
             if (labels := source.labels(index)) is not None:
                 labels = self.config.preset.as_learnt(labels) if is_tuning else labels
-                found = self.in_frame(source, index)
                 parts.append(match(index, labels, found, source.level_frame(index), rules))
         if not parts:
             raise PolecastError(
@@ -194,6 +227,18 @@ class OnnxDetector(BaseDetector):
         if len(outputs) != len(self.config.classes) + BOX_OUTPUTS:
             raise self._damaged(ONNX_NAMES[0])
         return outputs
+
+    def run_sparse_network(self, inputs: dict[str, np.ndarray]) -> Sequence[np.ndarray]:
+        session = self._sessions[0]
+        try:
+            # The file leaves out a table that only training needs.
+            used = {one.name: inputs[one.name] for one in session.get_inputs()}
+            outputs, features = session.run(None, used)
+        except Exception:
+            raise self._damaged(ONNX_NAMES[0]) from None
+        if outputs.shape[1] != len(self.config.classes) + BOX_OUTPUTS:
+            raise self._damaged(ONNX_NAMES[0])
+        return outputs, features
 
     def run_refiner(self, inputs: RefinerInputs) -> np.ndarray:
         return self._sessions[1].run(None, inputs._asdict())[0]

@@ -13,6 +13,7 @@ from numba import njit
 from torch import Tensor
 from torch.nn import functional
 
+from polecast.core.geometry.pose import rotate_xy
 from polecast.perception.columns import (
     COS_2YAW,
     COS_YAW,
@@ -122,7 +123,13 @@ def detection_loss(outputs: Tensor, targets: Sequence[Targets]) -> Tensor:
     if not len(cells):
         return loss
     sample = np.repeat(np.arange(len(targets)), [len(t.cells) for t in targets])
-    predicted, yaw = outputs[sample, heat.shape[1] :, cells[:, 0], cells[:, 1]], boxes[:, YAW:]
+    predicted = outputs[sample, heat.shape[1] :, cells[:, 0], cells[:, 1]]
+    return loss + box_losses(predicted, places, boxes).mean()
+
+
+def box_losses(predicted: Tensor, places: Tensor, boxes: Tensor) -> Tensor:
+    """Return (N,) losses of the box outputs of cells at (N, 2) places, for (N, 7) true boxes."""
+    yaw = boxes[:, YAW:]
     expected = torch.cat(
         [
             boxes[:, :2] - places,
@@ -139,13 +146,12 @@ def detection_loss(outputs: Tensor, targets: Sequence[Targets]) -> Tensor:
     iou = torch.from_numpy(
         approximate_iou(decoded.detach().cpu().double().numpy(), boxes.cpu().double().numpy())
     ).to(predicted)
-    regression = (
-        ((predicted[:, :IOU_LOGIT] - expected).abs() * predicted.new_tensor(_WEIGHTS))
-        .sum(dim=1)
-        .mean()
+    errors = (predicted[:, :IOU_LOGIT] - expected).abs()
+    regression = (errors * predicted.new_tensor(_WEIGHTS)).sum(dim=1)
+    quality = functional.binary_cross_entropy_with_logits(
+        predicted[:, IOU_LOGIT], iou, reduction="none"
     )
-    quality = functional.binary_cross_entropy_with_logits(predicted[:, IOU_LOGIT], iou)
-    return loss + 0.5 * regression + (1 - generalised_iou(decoded, boxes)).mean() + quality
+    return 0.5 * regression + (1 - generalised_iou(decoded, boxes)) + quality
 
 
 def decode(outputs: Tensor, centres_m: Tensor) -> Tensor:
@@ -169,8 +175,7 @@ def approximate_iou(boxes: np.ndarray, truth: np.ndarray) -> np.ndarray:
 
     Clipping the polygons exactly would take a sixth of a training step.
     """
-    offsets = (boxes[:, :2] - truth[:, :2]) @ (1, 1j) * np.exp(-1j * truth[:, YAW])
-    offsets_m = np.abs(np.column_stack([offsets.real, offsets.imag]))
+    offsets_m = np.abs(rotate_xy(boxes[:, :2] - truth[:, :2], -truth[:, YAW]))
     sizes_m, true_sizes_m = boxes[:, [LENGTH, WIDTH]], truth[:, [LENGTH, WIDTH]]
     shared_m = np.minimum(
         (sizes_m + true_sizes_m) / 2 - offsets_m, np.minimum(sizes_m, true_sizes_m)

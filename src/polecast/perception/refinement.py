@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from polecast.perception.columns import HEIGHT, LENGTH, SIZE, WIDTH, YAW
+from polecast.core.geometry.pose import rotate_xy
+from polecast.perception.columns import FOREGROUND, HEIGHT, LENGTH, SIZE, WIDTH, YAW
 from polecast.perception.decoding import Candidates, Proposals, sigmoid
 from polecast.perception.pillars import ROAD_M
 
@@ -22,7 +23,7 @@ _FIRST_STAGE_WEIGHT = 0.25
 
 
 class RefinerInputs(NamedTuple):
-    points: np.ndarray  # (N, P, POINT_INPUTS); a proposal with few points repeats them
+    points: np.ndarray  # (N, P, POINT_INPUTS), then any history; few points are repeated
     boxes: np.ndarray  # (N, BOX_INPUTS + classes)
 
 
@@ -47,7 +48,7 @@ def refiner_inputs(xyzi: np.ndarray, proposals: Proposals, most_points: int) -> 
 @njit(cache=True)
 def _points_near(xyzi: np.ndarray, boxes: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Each box's points in its own frame, and (N, 2) how many lie inside it and around it."""
-    points = np.zeros((len(boxes), most, POINT_INPUTS), np.float32)
+    points = np.zeros((len(boxes), most, POINT_INPUTS + xyzi.shape[1] - FOREGROUND), np.float32)
     counts = np.zeros((len(boxes), 2), np.int32)
     xyz = xyzi[xyzi[:, 2] > ROAD_M]
     # Sorted by strips of x and then by y, the points near a box are a few short runs.
@@ -55,6 +56,7 @@ def _points_near(xyzi: np.ndarray, boxes: np.ndarray, most: int) -> tuple[np.nda
     order = np.argsort(keys)
     xyz, keys = xyz[order], keys[order]
     near = np.empty((len(xyz), 3), np.float32)
+    near_rows = np.empty(len(xyz), np.int64)
     for k, box in enumerate(boxes):
         c, s, found = np.cos(box[YAW]), np.sin(box[YAW]), 0
         half_length, half_width, top_m = box[LENGTH] / 2, box[WIDTH] / 2, box[2] + box[HEIGHT] / 2
@@ -74,6 +76,7 @@ def _points_near(xyzi: np.ndarray, boxes: np.ndarray, most: int) -> tuple[np.nda
                 beyond_m = max(abs(x) - half_length, abs(y) - half_width, z - top_m)
                 if beyond_m < margin_m:
                     near[found, 0], near[found, 1], near[found, 2] = x, y, z
+                    near_rows[found] = i
                     counts[k, int(beyond_m > 0.1)] += 1
                     found += 1
         for p in range(most if found else 0):
@@ -82,24 +85,27 @@ def _points_near(xyzi: np.ndarray, boxes: np.ndarray, most: int) -> tuple[np.nda
             point[0], point[1], point[2] = x / (half_length + 0.3), y / (half_width + 0.3), z - 1
             point[3], point[4] = max(abs(x) - half_length, -2), 1.5 * (abs(y) - half_width)
             point[5], point[6], point[7] = z - top_m, x / 3, y
+            row = near_rows[p * found // most]
+            for column in range(FOREGROUND, xyz.shape[1]):
+                point[POINT_INPUTS + column - FOREGROUND] = xyz[row, column]
     return points, counts
 
 
 def corrections_to(proposals: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """(N, 7) what turns each proposal into the true box. A half turn is no correction."""
     offset_m = truth[:, :3] - proposals[:, :3]
-    local = (offset_m[:, 0] + 1j * offset_m[:, 1]) * np.exp(-1j * proposals[:, YAW])
-    shift = np.column_stack([local.real, local.imag, offset_m[:, 2]]) / np.sqrt(proposals[:, SIZE])
+    offset_m[:, :2] = rotate_xy(offset_m[:, :2], -proposals[:, YAW])
+    shift = offset_m / np.sqrt(proposals[:, SIZE])
     turn_rad = (truth[:, YAW] - proposals[:, YAW] + np.pi / 2) % np.pi - np.pi / 2
     return np.column_stack([shift, np.log(truth[:, SIZE] / proposals[:, SIZE]), turn_rad])
 
 
 def corrected(proposals: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     shift_m = outputs[:, SHIFT] * np.sqrt(proposals[:, SIZE])
-    world = (shift_m[:, 0] + 1j * shift_m[:, 1]) * np.exp(1j * proposals[:, YAW])
+    shift_m[:, :2] = rotate_xy(shift_m[:, :2], proposals[:, YAW])
     return np.column_stack(
         [
-            proposals[:, :3] + np.column_stack([world.real, world.imag, shift_m[:, 2]]),
+            proposals[:, :3] + shift_m,
             proposals[:, SIZE] * np.exp(outputs[:, LOG_SCALE].clip(-1.5, 1.5)),
             proposals[:, YAW] + outputs[:, TURN],
         ]
