@@ -28,7 +28,7 @@ $(BIN)/pip:
 
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install -c constraints.txt -e ".[dev]"
-	$(BIN)/pip install -c constraints.txt --no-deps ouster-sdk  # the tests' reference; its pins clash with ours
+	$(BIN)/pip install -c constraints.txt --no-deps ouster-sdk trackeval  # the tests' references; their pins clash with ours
 	touch $@ .venv/.installed
 
 # Without npm, the one test that uses roslib skips.

@@ -99,10 +99,10 @@ def speed(data: Path, model: str, scratch: Path) -> None:
         source, times_ms = LevelledDataset(dataset.select("north")), []
         with common.one_core():
             detector = OnnxDetector(model_folder(model), threads=1)
-            for k in range(len(source)):
-                started = time.perf_counter()
-                detector.in_frame(source, k)
+            started = time.perf_counter()
+            for _ in detector.in_frames(source, range(len(source))):
                 times_ms.append(1000 * (time.perf_counter() - started))
+                started = time.perf_counter()
         points = len(source.dataset[0].points)
         time_ms = np.median(times_ms[3:])
         print(f"128 x {columns}, {points:,} points: {time_ms:.0f} ms a frame (target 100)")

@@ -37,4 +37,5 @@ jobs:
           python-version: "3.11"
       # constraints.txt is for Linux. Tests that need a missing tool are skipped here.
       - run: python -m pip install -e ".[dev]"
+      - run: python -m pip install --no-deps trackeval
       - run: python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
