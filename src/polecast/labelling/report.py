@@ -14,7 +14,8 @@ from polecast.labelling.recording import TrackSummary
 from polecast.viewing.picture import view
 from polecast.viewing.report import Page
 
-_LISTED, _ANIMATION_FRAMES = 25, 40
+_LISTED = 25
+_ANIMATION_FRAMES = 20
 
 
 class Tally:

@@ -93,6 +93,9 @@ def view(
             "append_images": pictures[1:],
             "duration": duration_ms,
             "loop": 0,
+            # WebP's least effort is several times faster, for a file that is little larger.
+            "method": 0,
+            "quality": 0,
         }
     encoded = io.BytesIO()
     pictures[0].save(encoded, _FORMATS[path.suffix.lower()], lossless=True, **animation)

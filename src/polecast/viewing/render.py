@@ -49,11 +49,15 @@ def render(scene: Scene, viewpoint: Viewpoint, size: tuple[int, int], dot: int =
     shown = np.flatnonzero((depth_m > _NEAR_M) & ((pixels >= 0) & (pixels < large)).all(axis=1))
     shown = shown[np.argsort(-depth_m[shown], kind="stable")]
     u, v = pixels[shown].astype(int).T
-    latest = np.zeros((height + dot, width + dot), np.int64)  # nearer points have higher numbers
-    for du, dv in np.ndindex(dot, dot):
-        np.maximum.at(latest, (v + dv, u + du), np.arange(1, len(shown) + 1))
+    latest = np.zeros((height + dot, width + dot), np.int32)  # nearer points have higher numbers
+    numbers = np.arange(1, len(shown) + 1, dtype=np.int32)
+    np.maximum.at(latest.ravel(), v * (width + dot) + u, numbers)
+    # Each point covers a square of pixels, to its right and below it.
+    for _ in range(dot - 1):
+        latest[:, 1:] = np.maximum(latest[:, 1:], latest[:, :-1])
+        latest[1:] = np.maximum(latest[1:], latest[:-1])
     palette = np.vstack([np.array(BACKDROP, np.uint8), scene.colours[shown]])
-    image = Image.fromarray(palette[latest[dot // 2 :, dot // 2 :][:height, :width]])
+    image = Image.fromarray(palette.take(latest[dot // 2 :, dot // 2 :][:height, :width], axis=0))
 
     draw = ImageDraw.Draw(image)
     corners, depths_m = viewpoint.project(scene.boxes.corners_m(), large)
