@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import shapely
 
-from polecast import PolecastError, generate, load_scenario
+from polecast import Boxes, PolecastError, generate, load_scenario
 from polecast.core.geometry.pose import rotation_from_rpy
 from polecast.scenarios.site.build import build_site
 from polecast.scenarios.site.ground import build_ground
@@ -97,3 +97,21 @@ def test_each_site_of_a_dataset_has_its_own_sensors(tmp_path, units):
         assert abs(np.median(heights_m)) < 0.4
     with pytest.raises(PolecastError, match="other seeds"):
         generate(scenario, tmp_path, frames=1, seed=[5], workers=1)
+
+
+def test_wide_variety_adds_tripods_and_people_beside_the_scenery():
+    heights_m = [
+        sensor.height_m
+        for seed in (1, 2)
+        for _, sensor in load_scenario("pretraining", {"seed": seed, "site.poles": 12}).lidars()
+    ]
+    assert 1.5 <= min(heights_m) < 2
+
+    world = build_world(load_scenario("pretraining", {"seed": 2}), 3)
+    boxes = Boxes.concatenate([world.actors_in_frame(k).boxes for k in range(3)])
+    people = shapely.points(boxes.centre_m[boxes.class_name == "pedestrian", :2])
+    road = world.site.road
+    is_off_the_paving = ~shapely.intersects(road.pavement | road.carriageway, people)
+    assert is_off_the_paving.sum() > 10
+    with pytest.raises(PolecastError, match="`variety` needs `layout: random`"):
+        load_scenario("crossroads", {"site.variety": "wide"})
