@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from polecast.labelling.background import Background
-from polecast.labelling.scoring import judge
+from polecast.labelling.scoring import evidence, evidence_log_odds, with_odds
 from polecast.labelling.smoothing import smoothed
 from polecast.labelling.store import DETECTION, Store
+from polecast.labelling.track_refinement import track_inputs
 from polecast.labelling.tracker import Tracker
+from polecast.labelling.tracks import Track
 
 CAR = (4.5, 1.9, 1.5)
 
@@ -95,14 +96,50 @@ def test_one_size_keeps_the_end_that_faces_the_sensor():
 
 
 def test_the_background_counts_against_a_person_and_hardly_against_a_waiting_car():
-    track = np.concatenate([detections(k, k, [(10, 0, 0)]) for k in range(8)])
-    there = np.random.default_rng(0).uniform((9, -0.5, 0.4), (11, 0.5, 1.4), (40, 3))
-    always, sometimes = Background([there] * 8), Background([there] * 3 + [there + 30] * 5)
+    always = np.concatenate([detections(k, k, [(10, 0, 0)]) for k in range(8)])
+    assert evidence(always) == "stands"
+    sometimes = always.copy()
+    always["points"][:, :, 3:] = (-1, 0, -1, 0.8)
+    sometimes["points"][:, :, 3:] = (0.25, 0.6, -1, 0.8)
     car, post, visitor = (
-        judge(track, 0.7, is_vehicle, background, 60).score
-        for is_vehicle, background in ((True, always), (False, always), (False, sometimes))
+        with_odds(0.7, evidence_log_odds(track, is_vehicle, 60))
+        for is_vehicle, track in ((True, always), (False, always), (False, sometimes))
     )
     assert post < 0.4 and 0.6 < car < 0.7 < visitor
+
+
+def test_a_track_gathers_its_points_where_they_are_on_the_car():
+    """Each detection is a little off, and some face backward. All see the front left corner."""
+    rng = np.random.default_rng(0)
+    times_s = np.arange(20) / 10
+    heading = np.array([0.8, 0.6])
+    corner_m = np.array([2.25, 0.95])
+    true_yaw = np.arctan2(0.6, 0.8)
+    rows = []
+    for k, time_s in enumerate(times_s):
+        centre_m = 10 * time_s * heading
+        seen_m = centre_m + corner_m[0] * heading + corner_m[1] * np.array([-0.6, 0.8])
+        x_m, y_m = centre_m + rng.normal(0, 0.03, 2)
+        yaw = true_yaw + np.pi * (k % 3 == 0)
+        row = detections(k, time_s, [(x_m, y_m, yaw)])
+        axes = np.array([[np.cos(yaw), np.sin(yaw)], [-np.sin(yaw), np.cos(yaw)]])
+        row["points"][0, :, :3] = (*axes @ (seen_m - (x_m, y_m)), 1.0)
+        row["counts"] = 5
+        rows.append(row)
+    track = np.concatenate(rows)
+    boxes = smoothed(track, track["frame"], times_s, is_person=False)
+    points = track_inputs(Track(track, boxes, 0.8, is_lone=False), classes=1).points
+    assert np.abs(points[:, :3] - (*corner_m, 1)).max() < 0.1
+
+
+def test_one_gap_in_the_recording_neither_breaks_a_track_nor_stops_its_smoothing():
+    rng = np.random.default_rng(0)
+    times_s = np.append(np.arange(20), np.arange(28, 48)) / 10
+    x_m = 10 * times_s + rng.normal(0, 0.15, 40)
+    assert np.abs(smoothed_track(times_s, x_m)["box"][:, 0] - 10 * times_s).mean() < 0.08
+    tracker = Tracker(np.array([True]), np.array([11.0]))
+    frames = [detections(k, t, [(x_m[k], 0, 0)]) for k, t in enumerate(times_s)]
+    assert sum(len(tracker.step(one, one["time_s"][0])) for one in frames) == 39
 
 
 def smoothed_track(times_s, x_m):

@@ -24,7 +24,8 @@ from polecast.labelling import trajectories
 from polecast.labelling.recording import SensorSequence
 from polecast.labelling.report import Tally, report_html
 from polecast.labelling.store import Store
-from polecast.perception.config import PRETRAINED
+from polecast.labelling.track_refinement import TrackRefiner
+from polecast.perception.config import PRETRAINED, model_folder
 from polecast.perception.inference import BaseDetector, check_min_score, load_detector
 
 
@@ -54,34 +55,42 @@ def label(
         PolecastError: The model or the dataset cannot be read, or `out` cannot be used.
     """
     check_min_score(min_score)
-    detector, root = load_detector(model), Path(out)
-    if detector.config.inputs != "lidar":
+    detector = load_detector(model)
+    config = detector.config
+    if config.inputs != "lidar":
         raise PolecastError(f"{model} needs pictures, and `label` uses none. Give a LiDAR model.")
+    refiner = None
+    if config.refined_track_thresholds:
+        refiner = TrackRefiner(model_folder(model), len(config.classes))
+    least_scores = np.array(config.least_label_scores)
+    if min_score is not None:
+        least_scores[:] = min_score
     source = LevelledDataset(_in_order(with_clouds(dataset)))
-    name, tally = Path(model).resolve().name, Tally()
-    least_scores = np.array(
-        [t if min_score is None else min_score for t in detector.config.least_track_scores]
-    )
+    root = Path(out)
+    name = Path(model).resolve().name
     with writer.claim_derived(root, "label", [source.dataset.root]), _store(root) as store:
         sequences = [SensorSequence(source, part, detector, store) for part in _sequences(source)]
-        for task, total, steps in (
-            ("Detecting", len(source), (one.detect() for one in sequences)),
-            ("Tracking", 2 * len(source), (one.link() for one in sequences)),
-        ):
-            for done, _ in enumerate(itertools.chain.from_iterable(steps), 1):
-                progress(task, done, total)
+        _detect_and_link(sequences, progress)
         ids = itertools.count(1)
-        for track in itertools.chain.from_iterable(
-            one.finish(ids, least_scores) for one in sequences
-        ):
-            tally.add(track)
-            progress("Tracks", tally.tracks.total(), 0)
+        tally = Tally()
+        for sequence in sequences:
+            for track in sequence.finish(ids, least_scores, refiner):
+                tally.add(track)
+                progress("Tracks", tally.tracks.total(), 0)
         writer.write_manifest(root, _manifest(source, detector, name))
         _copy_pictures(source.dataset, root)
         tally.boxes = _write_frames(source, sequences, root, progress)
         with writer.whole_file(root, root / "report.html") as waiting:
             waiting.write_bytes(report_html(open_dataset(root), tally, name, progress))
     return open_dataset(root)
+
+
+def _detect_and_link(sequences: list[SensorSequence], progress: Progress) -> None:
+    frames = sum(len(one.indices) for one in sequences)
+    for done, _ in enumerate(itertools.chain.from_iterable(one.detect() for one in sequences), 1):
+        progress("Detecting", done, frames)
+    for done, _ in enumerate(itertools.chain.from_iterable(one.link() for one in sequences), 1):
+        progress("Tracking", done, 2 * frames)
 
 
 def _in_order(dataset: Dataset) -> Dataset:
@@ -139,7 +148,7 @@ def _write_frames(
     for sequence in sequences:
         first, last_s = int(sequence.indices[0]), -1.0
         info = source.sensor_info(first)
-        parts = [info.unit, info.name] * (len(dataset.sensors) > 1)
+        parts = [info.unit, info.name] if len(dataset.sensors) > 1 else []
         if np.ptp(numbers):
             parts.append(str(numbers[first]))
         path = root / f"{'-'.join(['trajectories', *parts])}.csv"

@@ -8,12 +8,11 @@ import numpy as np
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.overlap import suppress
 from polecast.core.geometry.pose import wrap_angle
-from polecast.labelling.scoring import MOST_GAIN, judge, mean_score, with_odds
+from polecast.labelling.scoring import MOST_GAIN, mean_score, motion_log_odds, with_odds
 from polecast.labelling.smoothing import headings, resized_centres_m, typical_size_m
 from polecast.labelling.tracker import Tracker
 from polecast.perception.columns import HEIGHT, SIZE, YAW
 from polecast.perception.config import ModelConfig
-from polecast.perception.groups import is_vehicle_group
 
 _HISTORY = 20  # the detections of a track that give its size, class and score
 _COAST_S, _COAST_HITS = 0.35, 5  # a track with this many detections outlives so short a miss
@@ -88,8 +87,7 @@ class OnlineTracker:
         least = (self._start_scores if track.id is None else self._keep_scores)[group]
         # Motion speaks for a doubtful track, since clutter stands still.
         if score < least and (
-            with_odds(score, MOST_GAIN) < least
-            or judge(rows, score, is_vehicle_group(members), None, 0).score < least
+            with_odds(score, MOST_GAIN) < least or with_odds(score, motion_log_odds(rows)) < least
         ):
             return None
         track.id = track.id or next(self._track_ids)

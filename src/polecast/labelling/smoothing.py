@@ -3,10 +3,12 @@
 Using a track's whole life for each of its boxes follows offboard 3D detection (Qi et al., 2021).
 """
 
+import itertools
+
 import numpy as np
-from scipy import sparse
 from scipy.linalg import solveh_banded
 
+from polecast.core.geometry.pose import rotate_xy
 from polecast.labelling.store import TRACKED_BOX
 from polecast.labelling.tracker import LONGEST_STEP_S
 from polecast.perception.columns import HEIGHT, LENGTH, SIZE, WIDTH, YAW
@@ -27,23 +29,36 @@ def travelled_m(track: np.ndarray) -> float:
     counts if they go further than any jump would.
     """
 
+    if len(track) == 1:
+        return 0.0
+    ranks = np.linspace(0, 1, len(track))
+    sorted_m = np.sort(track["box"][:, :2], axis=0).T
+
     def extent_m(left_out: float) -> float:
-        low_m, high_m = np.quantile(track["box"][:, :2], [left_out, 1 - left_out], axis=0)
-        return float(np.hypot(*(high_m - low_m)))
+        quantiles_m = [np.interp([left_out, 1 - left_out], ranks, axis_m) for axis_m in sorted_m]
+        return float(np.hypot(*(high_m - low_m for low_m, high_m in quantiles_m)))
 
     whole_m = extent_m(min(0.05, _JUMPING_BOXES / len(track)))
     return whole_m if whole_m > 1 + np.median(track["box"][:, LENGTH]) else extent_m(0.05)
 
 
 def is_moving(track: np.ndarray) -> bool:
-    length_m = np.median(track["box"][:, LENGTH])
-    return len(track) > 1 and travelled_m(track) > 0.4 + 0.2 * length_m
+    if len(track) == 1:
+        return False
+    return travelled_m(track) > 0.4 + 0.2 * np.median(track["box"][:, LENGTH])
 
 
 def smoothed(
-    track: np.ndarray, frames: np.ndarray, times_s: np.ndarray, is_person: bool
+    track: np.ndarray,
+    frames: np.ndarray,
+    times_s: np.ndarray,
+    is_person: bool,
+    has_true_motion: bool = True,
 ) -> np.ndarray:
-    """A `TRACKED_BOX` for each of these frames, which run from the track's first to its last."""
+    """A `TRACKED_BOX` for each of these frames, which run from the track's first to its last.
+
+    Without `has_true_motion`, the path includes the sensor's own, so it gives no heading.
+    """
     boxes, weights = track["box"], track["score"] ** 2
     times_s = np.append(0, np.diff(times_s).clip(_LEAST_STEP_S).cumsum())
     rows = np.zeros(len(frames), TRACKED_BOX)
@@ -57,7 +72,7 @@ def smoothed(
     xy_m, base_m = resized_centres_m(track, size_m), boxes[:, 2] - boxes[:, HEIGHT] / 2
     axes = np.column_stack([np.cos(2 * boxes[:, YAW]), np.sin(2 * boxes[:, YAW])])
     is_still = not is_moving(track)
-    is_sparse = len(frames) < 3 or np.diff(times_s).max() > LONGEST_STEP_S
+    is_sparse = len(frames) < 3 or np.median(np.diff(times_s)) > LONGEST_STEP_S
     if is_sparse and (not is_still or len(frames) == 1):
         path_m, base_m, axes = (_between(times_s, seen, v) for v in (xy_m, base_m[:, None], axes))
     elif is_still and (is_sparse or travelled_m(track) < 0.1 + 0.1 * size_m[0]):
@@ -70,9 +85,9 @@ def smoothed(
 
     velocity_mps = np.gradient(path_m, times_s, axis=0) if len(frames) > 1 else path_m * np.nan
     yaw_rad = np.unwrap(np.arctan2(axes[:, 1], axes[:, 0])) / 2
-    yaw_rad = headings(
-        yaw_rad, velocity_mps, is_person, weights @ np.cos(boxes[:, YAW] - yaw_rad[seen])
-    )
+    vote = weights @ np.cos(boxes[:, YAW] - yaw_rad[seen])
+    course_mps = velocity_mps if has_true_motion else np.zeros_like(velocity_mps)
+    yaw_rad = headings(yaw_rad, course_mps, is_person, vote)
     sizes_m = np.tile(size_m, (len(frames), 1))
     rows["box"] = np.column_stack([path_m, base_m + size_m[2] / 2, sizes_m, yaw_rad])
     rows["velocity_mps"] = velocity_mps
@@ -94,14 +109,11 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
 def resized_centres_m(track: np.ndarray, size_m: np.ndarray) -> np.ndarray:
     """The centres once each box has the track's size. The sides that face the sensor stay put."""
     boxes = track["box"]
-    heading = np.exp(1j * boxes[:, YAW])
-    away = (boxes[:, :2] - track["sensor_m"]) @ (1, 1j) / heading
-    sight = away / np.abs(away).clip(1e-6)
+    away_m = rotate_xy(boxes[:, :2] - track["sensor_m"], -boxes[:, YAW])
+    sight = away_m / np.linalg.norm(away_m, axis=1, keepdims=True).clip(1e-6)
     # Seen from straight beside it, both ends of a vehicle show, and neither is surer.
-    along_m = (3 * sight.real).clip(-1, 1) * (size_m[0] - boxes[:, LENGTH]) / 2
-    across_m = (3 * sight.imag).clip(-1, 1) * (size_m[1] - boxes[:, WIDTH]) / 2
-    shift = (along_m + 1j * across_m) * heading
-    return boxes[:, :2] + np.column_stack([shift.real, shift.imag])
+    shift_m = (3 * sight).clip(-1, 1) * (size_m[:2] - boxes[:, [LENGTH, WIDTH]]) / 2
+    return boxes[:, :2] + rotate_xy(shift_m, boxes[:, YAW])
 
 
 def _between(times_s: np.ndarray, seen: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -115,18 +127,21 @@ def _smooth(
 
     This least-squares problem gives what a Rauch-Tung-Striebel smoother gives.
     """
-    steps_s, count = np.diff(times_s), len(times_s)
+    count = len(times_s)
+    steps_s = np.diff(times_s)
+    # The second derivative at each inner time is a weighted sum of three neighbouring values.
     before, after = 1 / steps_s[:-1], 1 / steps_s[1:]
     scale = 2 / (steps_s[:-1] + steps_s[1:]) / spread
-    bend = sparse.diags(scale) @ sparse.diags(
-        [before, -before - after, after], [0, 1, 2], (count - 2, count)
-    )
-    normal, mean = bend.T @ bend, values.mean(axis=0)
-    bands = np.array([np.pad(normal.diagonal(k), (k, 0)) for k in (2, 1, 0)])
+    stencil = np.array([before, -before - after, after]) * scale
+    # The upper bands of the normal equations, with the diagonal last.
+    bands = np.zeros((3, count))
+    for first, second in itertools.combinations_with_replacement(range(3), 2):
+        bands[2 - (second - first), second : count - 2 + second] += stencil[first] * stencil[second]
     bands[2, seen] += precision
+    mean = values.mean(axis=0)
     right = np.zeros((count, values.shape[1]))
     right[seen] = precision[:, None] * (values - mean)
-    return solveh_banded(bands, right) + mean
+    return solveh_banded(bands, right, check_finite=False) + mean
 
 
 def headings(

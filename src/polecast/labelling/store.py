@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+KEPT_POINTS = 24  # of each detection, from which its track is refined
 DETECTION = np.dtype(
     [
         ("id", "i8"),
@@ -15,6 +16,9 @@ DETECTION = np.dtype(
         ("sensor_m", "f8", 2),  # where the sensor is, in that frame
         ("group", "i8"),
         ("score", "f8"),
+        ("counts", "i4", 2),  # the points inside the box, and those around it
+        # A sample of both: x, y and z from the middle of the box's bottom, then their history.
+        ("points", "f2", (KEPT_POINTS, 7)),
     ]
 )
 TRACKED_BOX = np.dtype(
@@ -48,8 +52,9 @@ WITH RECURSIVE chain (later, data) AS (
 class Store:
     """Each detection may be linked to one earlier and one later one. A chain of them is a track."""
 
-    def __init__(self, path: Path) -> None:
-        self._database, self._count = sqlite3.connect(path), 0
+    def __init__(self, path: Path | str) -> None:
+        self._database = sqlite3.connect(path)
+        self._count = 0
         self._database.executescript(_SCHEMA)
 
     def close(self) -> None:

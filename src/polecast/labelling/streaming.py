@@ -12,8 +12,10 @@ from polecast.datasets.ground import fit_ground_plane
 from polecast.datasets.height_map import HeightMap, fit_height_map
 from polecast.datasets.levelled import level_points
 from polecast.datasets.levelling import level_from_sensor
-from polecast.labelling.detections import FLIPS, detect_flipped
+from polecast.labelling.detections import FrameDetector
+from polecast.labelling.live_history import LiveHistory
 from polecast.labelling.online import OnlineTracker
+from polecast.perception.history import Snapshot
 from polecast.perception.inference import BaseDetector
 
 log = logging.getLogger(__name__)
@@ -24,7 +26,7 @@ _SAMPLE_STEP = 16
 
 
 class StreamingDetector:
-    """Finds the ground in the first frames, and gives each frame's tracked boxes."""
+    """Finds the ground, learns the background, and gives each frame's tracked boxes."""
 
     def __init__(self, name: str, detector: BaseDetector, min_score: float | None) -> None:
         self._name, self._detector = name, detector
@@ -33,8 +35,14 @@ class StreamingDetector:
         self._ground, self._clouds_m = HeightMap.level(), list[np.ndarray]()
         self._ground_share, self._frames_off_ground = 0.0, 0
         self._last: tuple[int, float] | None = None  # the last stamp, and when it came
-        self._time_s, self._count = 0.0, 0
+        self._time_s = 0.0
         self._warned: set[str] = set()
+        self._forget_scene()
+
+    def _forget_scene(self) -> None:
+        self._tracker.reset()
+        self._history = LiveHistory()
+        self._frame_detector = FrameDetector(self._detector)
 
     def step(self, frame: Frame) -> Boxes | None:
         """Return the boxes in the sensor's frame, or None while no ground has been found."""
@@ -44,30 +52,34 @@ class StreamingDetector:
                 return None
             self._level_from_sensor = level = level_from_sensor(plane, 0.0)
             self._clouds_m, self._ground_share = [], 0.0
-            self._tracker.reset()
+            self._forget_scene()
         xyzi = level_points(frame.points, level)
         if len(self._clouds_m) < _GROUND_FRAMES:
             self._clouds_m.append(xyzi[:, :3])
             if len(self._clouds_m) in (1, _GROUND_FRAMES):
                 self._ground = fit_height_map(np.vstack(self._clouds_m))
-        flattened = self._ground.flattened(xyzi)
-        self._watch_ground(flattened)
-
-        # A track averages the flips, since its frames take them in turn.
-        rows = detect_flipped(self._detector, flattened, [FLIPS[self._count % len(FLIPS)]])
-        rows["box"][:, 2] += self._ground.z_m(rows["box"][:, :2])
-        self._count += 1
+        self._watch_ground(self._ground.flattened(xyzi[::_SAMPLE_STEP]))
         self._advance(frame.stamp_ns)
+
+        detector = self._detector
+        is_thinned = detector.config.preset.is_two_stage
+        origin_m = level[:3, 3]
+        snapshot = Snapshot.of(
+            xyzi, self._ground, origin_m, detector.reach_m, is_thinned=is_thinned
+        )
+        points = self._history.step(snapshot, self._time_s)
+        rows = self._frame_detector.step(points, self._time_s)
+        rows["box"][:, 2] += self._ground.z_m(rows["box"][:, :2])
         return self._tracker.step(rows, self._time_s).transformed(invert(level))
 
     def _watch_ground(self, flattened: np.ndarray) -> None:
         """Look for the ground again if the points no longer lie on it."""
         if not len(flattened):
             return
-        share = float((np.abs(flattened[::_SAMPLE_STEP, 2]) < _ON_GROUND_M).mean())
+        share = float((np.abs(flattened[:, 2]) < _ON_GROUND_M).mean())
         self._ground_share = self._ground_share or share
         is_off = share < _MOVED_SHARE * self._ground_share
-        self._frames_off_ground = (self._frames_off_ground + 1) * is_off
+        self._frames_off_ground = self._frames_off_ground + 1 if is_off else 0
         if self._frames_off_ground == _MOVED_FRAMES:
             self._warn_once("the ground has moved, and is found again. The sensor must be fixed.")
             self._level_from_sensor, self._frames_off_ground = None, 0
@@ -77,7 +89,7 @@ class StreamingDetector:
         last_ns, last_s = self._last or (stamp_ns - 1, now_s)
         self._last = stamp_ns, now_s
         if stamp_ns < last_ns:  # a simulation or a bag has started again
-            self._tracker.reset()
+            self._forget_scene()
         elif stamp_ns == last_ns:
             self._warn_once("clouds repeat their stamps, so speeds go by the times of arrival.")
         self._time_s += (stamp_ns - last_ns) / 1e9 if stamp_ns > last_ns else now_s - last_s
@@ -95,4 +107,6 @@ def warm_up(detector: BaseDetector) -> None:
     points["x"], points["y"], points["z"] = *rng.uniform(-15, 15, (2, len(points))), -5
     side = points[:300]
     side["x"], side["y"], side["z"] = (*rng.uniform((8, 4, -4.8), (12.5, 4.1, -3.5), (300, 3)).T,)
-    StreamingDetector("", detector, None).step(Frame("", "", 0, np.eye(4), points, None))
+    streaming = StreamingDetector("", detector, None)
+    for stamp_s in (0, 1, 2, 3, 3.1):  # the last has a background, and is seen only in part
+        streaming.step(Frame("", "", round(stamp_s * 1e9), np.eye(4), points, None))

@@ -43,6 +43,7 @@ class Tracker:
         """Both arrays are by group. A new track's speed has this standard deviation."""
         self._is_vehicle, self._speeds_mps = is_vehicle, speeds_mps
         self._tracks, self._time_s = np.zeros(0, _TRACK), -np.inf
+        self._step_s = np.inf  # from the frame before the last one
 
     @classmethod
     def for_groups(cls, groups: Sequence[list[str]]) -> Self:
@@ -88,10 +89,15 @@ class Tracker:
         return links
 
     def _predict(self, time_s: float) -> None:
-        tracks, step_s = self._tracks, time_s - self._time_s
-        self._time_s, unseen_s = time_s, time_s - tracks["last_s"]
+        tracks = self._tracks
+        step_s = time_s - self._time_s
+        # A few lost frames among close ones are only a gap, through which tracks coast.
+        is_gap = step_s <= _COAST_S and self._step_s <= LONGEST_STEP_S
+        self._time_s = time_s
+        self._step_s = step_s
+        unseen_s = time_s - tracks["last_s"]
         is_slow = np.hypot(*tracks["state"][:, 2:].T) < _STANDING_MPS
-        if step_s > LONGEST_STEP_S:
+        if step_s > LONGEST_STEP_S and not is_gap:
             # What was seen once may have been passing, and the next to pass is another.
             patience_s = np.where(tracks["hits"] > 1, max(_WAIT_S, 2.5 * step_s), 1.01 * step_s)
             is_held, kept = np.ones(len(tracks), bool), is_slow & (unseen_s <= patience_s)

@@ -17,6 +17,7 @@ FORMAT_VERSION = 3  # a model is written in the oldest format that can hold it
 PRETRAINED = "pretrained"
 SHIPPED_FOLDER = Path(__file__).with_name(PRETRAINED)
 ONNX_NAMES = ("model.onnx", "refiner.onnx")
+TRACKS_NAME = "tracks.onnx"
 CONFIG_NAME, WEIGHTS_NAME = "config.json", "model.safetensors"
 INPUTS = ("lidar", "camera", "fused")
 COMPRESSIONS = (8, 32, 64)
@@ -131,11 +132,18 @@ class ModelConfig(BaseModel):
     sharing: bool = False  # whether it has learnt merged clouds, and has codecs and fusers
     training: dict[str, Any] = Field(default_factory=dict)  # what a resumed run must share
     thresholds: list[float] | None = None  # one for each class; absent until training has ended
-    track_thresholds: list[float] | None = None  # for `label`, where they differ
+    track_thresholds: list[float] | None = None  # for tracks, where they differ
+    # For the scores of the network in `tracks.onnx`. Without them, the model has no such network.
+    refined_track_thresholds: list[float] | None = None
 
     @property
     def least_track_scores(self) -> list[float]:
         return self.track_thresholds or self.thresholds or []
+
+    @property
+    def least_label_scores(self) -> list[float]:
+        """The thresholds of the tracks that `label` writes."""
+        return self.refined_track_thresholds or self.least_track_scores
 
 
 def model_folder(model: str | os.PathLike[str]) -> Path:
@@ -150,6 +158,10 @@ def read_finished_config(folder: Path) -> ModelConfig:
         raise PolecastError(f"{folder}: its training has not ended. Run the same `train` again.")
     if len(config.least_track_scores) != len(config.classes):
         raise PolecastError(f"{folder / CONFIG_NAME}: give track_thresholds for each class.")
+    if len(config.refined_track_thresholds or config.classes) != len(config.classes):
+        raise PolecastError(
+            f"{folder / CONFIG_NAME}: give refined_track_thresholds for each class."
+        )
     return config
 
 

@@ -22,11 +22,17 @@ class DatasetHistory:
     """Reads frames with their history. It is fastest when it is asked for them in order."""
 
     def __init__(
-        self, source: LevelledDataset, reach_m: float, background_frames: int = BACKGROUND_FRAMES
+        self,
+        source: LevelledDataset,
+        reach_m: float,
+        background_frames: int = BACKGROUND_FRAMES,
+        *,
+        is_thinned: bool = True,
     ) -> None:
         self._source = source
         self._reach_m = reach_m
         self._background_frames = background_frames
+        self._is_thinned = is_thinned
         self._stamps_ns = source.dataset.stamps_ns
         self._sequence_numbers = source.dataset.sequence_numbers()
         sensors = len(source.dataset.sensors)
@@ -35,14 +41,15 @@ class DatasetHistory:
         self._background = functools.lru_cache(sensors)(self._read_background)
 
     def points(self, index: int, ground: HeightMap | None = None) -> np.ndarray:
-        """Return a frame's (P, HISTORY_COLUMNS) thinned points, with z counted from the ground.
+        """Return a frame's (P, HISTORY_COLUMNS) points, with z counted from the ground.
 
         A caller that has the frame's height map gives it, since a moving sensor's is costly.
         """
         source = self._source
         if not source.is_fixed(index):
             flattened = (ground or source.height_map(index)).flattened(source.points(index))
-            return without_history(thinned(flattened, self._reach_m))
+            kept = thinned(flattened, self._reach_m) if self._is_thinned else flattened
+            return without_history(kept)
 
         sequence_key = (int(source.sensor_numbers[index]), int(self._sequence_numbers[index]))
         indices, stamps_ns = self._sequence(*sequence_key)
@@ -79,7 +86,13 @@ class DatasetHistory:
         source = self._source
         in_sensor_m = np.array(source.sensor_info(index).origin_m or (0.0, 0.0, 0.0))
         origin_m = transform_points(source.level_frame(index).level_from_sensor, in_sensor_m)
-        return Snapshot.of(source.points(index), source.height_map(index), origin_m, self._reach_m)
+        return Snapshot.of(
+            source.points(index),
+            source.height_map(index),
+            origin_m,
+            self._reach_m,
+            is_thinned=self._is_thinned,
+        )
 
 
 def _earlier_position(stamps_ns: np.ndarray, position: int) -> int | None:

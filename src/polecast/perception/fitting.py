@@ -17,6 +17,7 @@ from polecast.core.running.progress import Progress
 from polecast.perception.config import (
     CONFIG_NAME,
     ONNX_NAMES,
+    TRACKS_NAME,
     WEIGHTS_NAME,
     ModelConfig,
     read_config,
@@ -28,7 +29,7 @@ from polecast.perception.onnx_export import onnx_files
 _CHECKPOINT = "checkpoint-{}.safetensors"
 _SAVE_EVERY_S = 30.0
 _WORK_PER_SAVE = 20  # times as long as the last save took, so a large model saves less often
-_UNTUNED = {"thresholds": None, "track_thresholds": None}
+_UNTUNED = {"thresholds": None, "track_thresholds": None, "refined_track_thresholds": None}
 _WARM_UP_SHARE, _LONGEST_WARM_UP = 0.08, 500
 
 
@@ -69,11 +70,15 @@ def begin(config: ModelConfig, folder: Path) -> None:
     write_file(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
 
 
-def finish(network: Network, config: ModelConfig, folder: Path) -> None:
-    """Write the final weights and configuration, and delete the checkpoints."""
+def write_weights(network: Network, config: ModelConfig, folder: Path) -> None:
+    """Write the final weights. The model is unfinished until its config has thresholds."""
     save_tensors(folder / WEIGHTS_NAME, network.state_dict())
     for name, data in onnx_files(network, config).items() if config.inputs == "lidar" else ():
         write_file(folder / name, data)
+
+
+def finish(config: ModelConfig, folder: Path) -> None:
+    """Write the final configuration, and delete the checkpoints."""
     begin(config, folder)
     remove_checkpoints(folder)
 
@@ -88,7 +93,7 @@ def remove_model(folder: Path) -> None:
     """Delete a model's files and no others. Until the last has gone, it counts as unfinished."""
     begin(read_config(folder).model_copy(update=_UNTUNED), folder)
     remove_checkpoints(folder)
-    for name in (WEIGHTS_NAME, *ONNX_NAMES, CONFIG_NAME):
+    for name in (WEIGHTS_NAME, *ONNX_NAMES, TRACKS_NAME, CONFIG_NAME):
         (folder / name).unlink(missing_ok=True)
 
 

@@ -44,7 +44,7 @@ _LONGEST_SPAN_S = 300.0
 class Snapshot:
     """One frame, ready to be compared with others of its sensor."""
 
-    points: np.ndarray  # (P, 4) thinned, with z counted from the ground
+    points: np.ndarray  # (P, 4) with z counted from the ground
     raised: np.ndarray  # (R,) the rows of the points that have a history: those above the road
     keys: np.ndarray  # (R, 4) for each: its column, its layer's bit, its direction, its range in cm
     voxels: np.ndarray  # (columns,) uint16, with a bit for each filled layer
@@ -52,11 +52,23 @@ class Snapshot:
 
     @classmethod
     def of(
-        cls, level_xyzi: np.ndarray, ground: HeightMap, origin_m: np.ndarray, reach_m: float
+        cls,
+        level_xyzi: np.ndarray,
+        ground: HeightMap,
+        origin_m: np.ndarray,
+        reach_m: float,
+        *,
+        is_thinned: bool = True,
     ) -> "Snapshot":
-        """Take (P, 4) points in the level frame, in which the rays start at `origin_m`."""
+        """Take (P, 4) points in the level frame, in which the rays start at `origin_m`.
+
+        Only a one-stage network takes points that are not thinned.
+        """
         flattened = ground.flattened(level_xyzi)
-        kept = thinned_indices(flattened, reach_m)
+        if is_thinned:
+            kept = thinned_indices(flattened, reach_m)
+        else:
+            kept = np.flatnonzero(np.hypot(flattened[:, 0], flattened[:, 1]) < reach_m)
         points = flattened.take(kept, axis=0)
         raised = np.flatnonzero((points[:, 2] > ROAD_M) & (points[:, 2] < HISTORY_TOP_M))
         origin_m = origin_m.astype(np.float32)
@@ -75,9 +87,7 @@ class Snapshot:
             filled, seen_through = self._shares(background)
             points[self.raised, FOREGROUND] = 1 - 2 * filled
             points[self.raised, SEEN_THROUGH] = seen_through
-            # From a third for no time at all, to 1 for the longest span.
-            share_of_longest = min(np.log1p(span_s) / np.log1p(_LONGEST_SPAN_S), 1)
-            points[:, SPAN] = (1 + 2 * share_of_longest) / 3
+            points[:, SPAN] = span_input(span_s)
         if earlier is not None:
             filled, seen_through = self._shares([earlier])
             points[self.raised, MOTION] = seen_through - filled
@@ -89,6 +99,12 @@ class Snapshot:
         for other in others:
             _count_evidence(self.keys, other.voxels, other.nearest_cm, counts)
         return counts / len(others)
+
+
+def span_input(span_s: float) -> float:
+    """Return the `SPAN` of a background: from a third for no time at all, to 1 for the longest."""
+    share_of_longest = min(np.log1p(span_s) / np.log1p(_LONGEST_SPAN_S), 1)
+    return (1 + 2 * share_of_longest) / 3
 
 
 def without_history(points: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from polecast.core.geometry.pose import wrap_angle
 from polecast.core.optional import require
 from polecast.datasets.images import CameraImage
 from polecast.datasets.levelled import LevelledDataset
-from polecast.perception.columns import BOX_OUTPUTS, HISTORY_COLUMNS, SIZE, YAW
+from polecast.perception.columns import BOX_OUTPUTS, FOREGROUND, HISTORY_COLUMNS, SIZE, YAW
 from polecast.perception.config import ONNX_NAMES, ModelConfig, model_folder, read_finished_config
 from polecast.perception.dataset_history import DatasetHistory
 from polecast.perception.decoding import (
@@ -73,6 +73,7 @@ class BaseDetector:
         config, preset = self.config, self.config.preset
         if preset.is_sparse:
             return self._sparse_candidates(xyzi)
+        xyzi = np.ascontiguousarray(xyzi[:, :FOREGROUND])
         if preset.is_two_stage:
             xyzi = thinned(xyzi, self.reach_m)
             extent_m = xyzi[xyzi[:, 2] > ROAD_M, :2]
@@ -191,57 +192,66 @@ class BaseDetector:
         return Matches.concatenate(parts)
 
 
-class OnnxDetector(BaseDetector):
-    def __init__(self, folder: Path, threads: int | None = None) -> None:
+class OnnxFile:
+    """One network of a model folder, run by ONNX Runtime."""
+
+    def __init__(self, path: Path, threads: int | None) -> None:
         import onnxruntime
 
-        self.config = read_finished_config(folder)
+        self._path = path
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads or _usable_cores()
         options.log_severity_level = 4
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-        self._sessions, self._folder = [], folder
-        for name in ONNX_NAMES[: 1 + self.config.preset.is_two_stage]:
-            try:
-                model = (folder / name).read_bytes()
-                session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
-            except Exception:  # ONNX Runtime's errors share no base class
-                raise self._damaged(name) from None
-            self._sessions.append(session)
+        try:
+            model = path.read_bytes()
+            self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+        except Exception:  # ONNX Runtime's errors share no base class
+            raise self.damaged() from None
 
-    def _damaged(self, name: str) -> PolecastError:
+    def run(self, inputs: dict[str, np.ndarray]) -> list[np.ndarray]:
+        """Return the outputs. Inputs that the network does not use are left out."""
+        try:
+            used = {one.name: inputs[one.name] for one in self._session.get_inputs()}
+            return self._session.run(None, used)
+        except Exception:
+            raise self.damaged() from None
+
+    def damaged(self) -> PolecastError:
         return PolecastError(
-            f"{self._folder / name}: is missing, damaged, or not of this config. Copy it again."
+            f"{self._path}: is missing, damaged, or not of this config. Copy it again."
         )
+
+
+class OnnxDetector(BaseDetector):
+    def __init__(
+        self, folder: Path, threads: int | None = None, config: ModelConfig | None = None
+    ) -> None:
+        """Training gives the `config` of a model that it has not finished."""
+        self.config = config or read_finished_config(folder)
+        self._first_stage = OnnxFile(folder / ONNX_NAMES[0], threads)
+        if self.config.preset.is_two_stage:
+            self._second_stage = OnnxFile(folder / ONNX_NAMES[1], threads)
 
     def run_network(
         self, grid: Pillars, corner_m: np.ndarray, images: Sequence[CameraImage], pose: np.ndarray
     ) -> np.ndarray:
-        inputs = {"maps": grid.maps[None]}
-        if not self.config.preset.is_two_stage:
-            inputs |= {"points": grid.points, "cells": grid.cell}
-        try:
-            outputs = self._sessions[0].run(None, inputs)[0][0]
-        except Exception:
-            raise self._damaged(ONNX_NAMES[0]) from None
-        if len(outputs) != len(self.config.classes) + BOX_OUTPUTS:
-            raise self._damaged(ONNX_NAMES[0])
+        inputs = {"maps": grid.maps[None], "points": grid.points, "cells": grid.cell}
+        outputs = self._first_stage.run(inputs)[0][0]
+        self._check_width(len(outputs))
         return outputs
 
     def run_sparse_network(self, inputs: dict[str, np.ndarray]) -> Sequence[np.ndarray]:
-        session = self._sessions[0]
-        try:
-            # The file leaves out a table that only training needs.
-            used = {one.name: inputs[one.name] for one in session.get_inputs()}
-            outputs, features = session.run(None, used)
-        except Exception:
-            raise self._damaged(ONNX_NAMES[0]) from None
-        if outputs.shape[1] != len(self.config.classes) + BOX_OUTPUTS:
-            raise self._damaged(ONNX_NAMES[0])
-        return outputs, features
+        results = self._first_stage.run(inputs)
+        self._check_width(results[0].shape[1])
+        return results
+
+    def _check_width(self, outputs_a_cell: int) -> None:
+        if outputs_a_cell != len(self.config.classes) + BOX_OUTPUTS:
+            raise self._first_stage.damaged()
 
     def run_refiner(self, inputs: RefinerInputs) -> np.ndarray:
-        return self._sessions[1].run(None, inputs._asdict())[0]
+        return self._second_stage.run(inputs._asdict())[0]
 
 
 def _usable_cores() -> int:

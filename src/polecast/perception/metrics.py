@@ -48,6 +48,19 @@ class Matches:
             )
         )
 
+    @classmethod
+    def of_scores(cls, scores: np.ndarray, is_true: np.ndarray, missed: int) -> "Matches":
+        """Return a table that has only what F1 needs, for detections and so many missed labels."""
+        count = len(scores) + missed
+        return cls(
+            frame=np.zeros(count, int),
+            group=np.zeros(count, int),
+            range_m=np.zeros(count),
+            score=np.append(scores, np.full(missed, np.nan)),
+            is_label=np.append(is_true, np.ones(missed, bool)),
+            box=np.zeros((count, 7)),
+        )
+
     def __getitem__(self, which: np.ndarray) -> "Matches":
         return Matches(*(column[which] for column in vars(self).values()))
 

@@ -23,10 +23,10 @@ from polecast.perception.refinement import (
 )
 
 _PROPOSALS_A_CROP = 28
-_MIN_IOU = 0.2  # a proposal that overlaps a label less than this learns no correction
+MIN_IOU = 0.2  # a proposal that overlaps a label less than this learns no correction
 _NEAR_SIZES = 0.8  # a box belongs to a label whose centre is within this share of its size
-_QUALITY_IOU = (0.3, 0.7)  # the quality rises from 0 to 1 between these
-_WEIGHTS = (3.0, 3.0, 1.5, 3.0, 3.0, 1.5, 2.0)
+QUALITY_IOU = (0.3, 0.7)  # the quality rises from 0 to 1 between these
+CORRECTION_WEIGHTS = (3.0, 3.0, 1.5, 3.0, 3.0, 1.5, 2.0)
 
 
 class Refiner(nn.Module):
@@ -89,13 +89,13 @@ def correction_loss(
     iou[near] = approximate_iou(
         corrected(boxes, predicted.detach().cpu().numpy())[near], truth[near]
     )
-    quality = tensor(np.interp(iou, _QUALITY_IOU, (0, 1))).float()
+    quality = tensor(np.interp(iou, QUALITY_IOU, (0, 1))).float()
     loss = 2 * functional.binary_cross_entropy_with_logits(predicted[:, QUALITY], quality)
-    if len(fits := near[approximate_iou(boxes[near], truth[near]) > _MIN_IOU]):
+    if len(fits := near[approximate_iou(boxes[near], truth[near]) > MIN_IOU]):
         errors = (
             predicted[fits, :QUALITY] - tensor(corrections_to(boxes[fits], truth[fits])).float()
         )
-        loss = loss + (errors.abs() * errors.new_tensor(_WEIGHTS)).sum(dim=1).mean()
+        loss = loss + (errors.abs() * errors.new_tensor(CORRECTION_WEIGHTS)).sum(dim=1).mean()
         loss = loss + functional.cross_entropy(predicted[fits, CORRECTIONS:], tensor(group[fits]))
     return loss
 
