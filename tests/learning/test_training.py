@@ -7,9 +7,9 @@ import polecast
 from polecast import PolecastError
 from polecast.core.geometry.overlap import paired_iou, upright
 from polecast.datasets.levelled import LevelledDataset
-from polecast.learning import randomisation, scenario_crops
+from polecast.learning import randomisation, scenario_crops, train, train_tracks
 from polecast.perception import fitting
-from polecast.perception.config import model_folder
+from polecast.perception.config import PRESETS, model_folder, read_config
 from polecast.perception.decoding import Proposals
 from polecast.perception.detector import Detector
 from polecast.perception.inference import OnnxDetector
@@ -59,6 +59,23 @@ def test_training_on_a_scenario_resumes_exactly_across_a_change_of_site(tmp_path
         polecast.train(SCENE | {"rate_hz": 5}, a, **options)
 
 
+def test_the_shipped_architecture_learns_to_find_and_track_cars(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(randomisation, "_CLIP_FRAMES_A_SITE", 32)
+    monkeypatch.setattr(scenario_crops, "_TUNING_SITES", 1)
+    monkeypatch.setattr(train, "DETECTOR_STEPS_A_SITE", 45)
+    monkeypatch.setattr(train, "LEAST_SITES", 2)
+    monkeypatch.setattr(train_tracks, "_STEPS_A_SITE", 10)
+    monkeypatch.setattr(PRESETS["sparse"], "batch", 3)
+    scene = SCENE | {"seed": 5}
+    model = polecast.train(scene, tmp_path / "model", preset="sparse", steps=90, range_m=30)
+    assert read_config(model).format_version == 3 and (model / "tracks.onnx").exists()
+    for found in (
+        polecast.detect(model, data[:4], tmp_path / "found"),
+        polecast.label(data[:4], tmp_path / "labelled", model=model),
+    ):
+        assert polecast.evaluate(found, data[:4], classes=["vehicle"], range_m=25).f1[0] > 0.7
+
+
 def test_fine_tuning_starts_from_the_shipped_model(data, tmp_path):
     model = polecast.train(data, tmp_path / "model", init="pretrained", steps=3, range_m=30)
     found = polecast.detect(model, data[:3], tmp_path / "found")
@@ -74,7 +91,7 @@ def test_onnx_gives_what_torch_gives(data, tmp_path, kind):
         folder = polecast.train(data, tmp_path, steps=25, range_m=30)
     source = LevelledDataset(data)
     ours, theirs = (
-        one.in_frame(source, 0) for one in (OnnxDetector(folder), Detector.load(folder))
+        next(one.in_frames(source, [0])) for one in (OnnxDetector(folder), Detector.load(folder))
     )
     assert len(ours) > 2
     np.testing.assert_allclose(upright(ours)[:3], upright(theirs)[:3], atol=2e-3)
@@ -82,8 +99,8 @@ def test_onnx_gives_what_torch_gives(data, tmp_path, kind):
     assert not len(OnnxDetector(folder).candidates(np.float32([[5, 5, 0, 0]])))
 
 
-def test_the_shipped_model_is_under_ten_megabytes():
-    assert 1e6 < sum(path.stat().st_size for path in model_folder("pretrained").iterdir()) < 10e6
+def test_the_shipped_model_is_under_twenty_megabytes():
+    assert 1e6 < sum(path.stat().st_size for path in model_folder("pretrained").iterdir()) < 20e6
 
 
 def random_boxes(rng, count=200):

@@ -23,6 +23,7 @@ from polecast.sensors.simulate import mount_sensors
 
 # Frames of moving traffic are taken this far apart, since neighbouring ones are nearly the same.
 _APART_S = 1.5
+_LONGEST_EXTRAPOLATION_S = 1.5
 _COLLIDING_IOU = 0.01
 _OTHER_NOISE = 10**6  # added to a frame's index, so that each frame of a clip has its own noise
 
@@ -79,7 +80,11 @@ class SimulatedSite:
             else:
                 # The sampled instant is the middle of the clip, so that nobody strays far from it.
                 from_middle_s = (number - length // 2) * step_s
-                actors = _extrapolated(sampled, from_middle_s, self._world.site.ground)
+                if abs(from_middle_s) <= _LONGEST_EXTRAPOLATION_S:
+                    actors = _extrapolated(sampled, from_middle_s, self._world.site.ground)
+                else:
+                    others = self._world.actors_in_frame(index + number + 1)
+                    actors = _with_other_movers(sampled, others)
             yield [
                 SimulatedFrame(lidar.scan(actors, index + number * _OTHER_NOISE), level)
                 for lidar, level in zip(self._lidars, self._levels, strict=True)
@@ -101,7 +106,7 @@ def _level_from(lidar: Any, ground: Ground) -> np.ndarray:
 
 
 def _extrapolated(actors: Actors, time_s: float, ground: Ground) -> Actors:
-    """Carry sampled actors on at their speeds and yaw rates. Of two that meet, the slower stays."""
+    """Carry sampled actors on at their speeds and yaw rates."""
     if not time_s or not len(actors):
         return actors
     boxes = actors.boxes
@@ -112,6 +117,19 @@ def _extrapolated(actors: Actors, time_s: float, ground: Ground) -> Actors:
     z_m = boxes.centre_m[:, 2] + ground.z_m(after_m) - ground.z_m(before_m)
     rpy_rad = boxes.rpy_rad + np.outer(turn_rad, (0, 0, 1))
     moved = replace(boxes, centre_m=np.column_stack([after_m, z_m]), rpy_rad=rpy_rad)
-    slowness = -np.linalg.norm(velocity_mps, axis=1)
-    kept = np.sort(suppress(upright(moved), slowness, _COLLIDING_IOU))
-    return replace(actors, boxes=moved)[kept]
+    return _without_collisions(replace(actors, boxes=moved))
+
+
+def _with_other_movers(actors: Actors, others: Actors) -> Actors:
+    """Stand for a time that is seconds away: the same actors wait, and others pass."""
+    parts = [actors[_speeds_mps(actors) == 0], others[_speeds_mps(others) > 0]]
+    return _without_collisions(Actors.concatenate(parts))
+
+
+def _speeds_mps(actors: Actors) -> np.ndarray:
+    return np.linalg.norm(np.nan_to_num(actors.boxes.velocity_mps[:, :2]), axis=1)
+
+
+def _without_collisions(actors: Actors) -> Actors:
+    """Of two actors that meet, keep the slower."""
+    return actors[np.sort(suppress(upright(actors.boxes), -_speeds_mps(actors), _COLLIDING_IOU))]

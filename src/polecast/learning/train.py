@@ -28,6 +28,7 @@ from polecast.factory.identity import describe
 from polecast.learning.scenario_crops import STEPS_A_SITE, ScenarioCrops
 from polecast.learning.simulated_frames import require_pole_lidar
 from polecast.learning.sparse_loss import sparse_loss
+from polecast.learning.train_tracks import DETECTOR_STEPS_A_SITE, LEAST_SITES, train_tracks
 from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import (
     INPUTS,
@@ -47,6 +48,7 @@ from polecast.perception.fitting import (
     has_fast_bfloat16,
     is_finished,
     remove_checkpoints,
+    write_weights,
 )
 from polecast.perception.groups import (
     group_numbers,
@@ -170,7 +172,13 @@ def train(
     rate = config.preset.learning_rate * (_FINE_TUNING_RATE if start else 1)
     schedule = Schedule(rate, steps, seed, _muon_dtype(detector))
     _fit(detector, sources, schedule, folder, progress)
-    finish(detector.network, config, folder)
+    write_weights(detector.network, config, folder)
+    track_sites = steps // DETECTOR_STEPS_A_SITE
+    # Simulated tracks would not suit a detector that has also learnt from recordings.
+    if config.preset.is_sparse and not sources.training and track_sites >= LEAST_SITES:
+        by_group = train_tracks(detector, sources.scenarios, track_sites, seed, folder, progress)
+        config.refined_track_thresholds = _thresholds_for_real_roads(by_group, config)
+    finish(config, folder)
     return folder
 
 
@@ -323,10 +331,15 @@ def _tune(
     config.thresholds = [_threshold(matches) for matches in by_group]
     if not datasets:  # tracks keep the strict thresholds, since motion lifts their scores
         config.track_thresholds = config.thresholds
-        config.thresholds = [
-            _threshold(matches, _SIMULATED_SLACK * is_vehicle_group(members))
-            for matches, members in zip(by_group, config.classes.values(), strict=True)
-        ]
+        config.thresholds = _thresholds_for_real_roads(by_group, config)
+
+
+def _thresholds_for_real_roads(by_group: Sequence[Matches], config: ModelConfig) -> list[float]:
+    """Return each group's threshold, from its matches on simulated sites."""
+    return [
+        _threshold(matches, _SIMULATED_SLACK if is_vehicle_group(members) else 0.0)
+        for matches, members in zip(by_group, config.classes.values(), strict=True)
+    ]
 
 
 def _threshold(matches: Matches, slack: float = 0.0) -> float:
