@@ -36,7 +36,7 @@ def travelled_m(track: np.ndarray) -> float:
 
     def extent_m(left_out: float) -> float:
         quantiles_m = [np.interp([left_out, 1 - left_out], ranks, axis_m) for axis_m in sorted_m]
-        return float(np.hypot(*(high_m - low_m for low_m, high_m in quantiles_m)))
+        return float(np.linalg.norm(np.diff(quantiles_m)))
 
     whole_m = extent_m(min(0.05, _JUMPING_BOXES / len(track)))
     return whole_m if whole_m > 1 + np.median(track["box"][:, LENGTH]) else extent_m(0.05)

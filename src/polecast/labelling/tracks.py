@@ -65,7 +65,7 @@ class Tracking:
                 score = mean_score(detections, len(frames))
                 if score < least_score:
                     continue
-                group = np.bincount(detections["group"], detections["score"] ** 2).argmax()
+                group = int(np.bincount(detections["group"], detections["score"] ** 2).argmax())
                 boxes = smoothed(
                     detections,
                     frames,

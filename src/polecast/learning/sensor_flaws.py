@@ -116,7 +116,7 @@ def flawed(
 
     if flaws.jitter_m:
         noise = rng.random(points.shape, np.float32) - np.float32(0.5)
-        points += noise * np.float32(flaws.jitter_m * 12**0.5) * np.float32([1, 1, 1, 0])
+        points += noise * np.float32(flaws.jitter_m * 12**0.5) * np.array([1, 1, 1, 0], np.float32)
     return points, owner
 
 

@@ -168,4 +168,5 @@ def _examples(tracks: list[Track], labels: list[Boxes], config: ModelConfig) -> 
         for track, own_truth, own_counted in zip(
             tracks, np.split(truth, ends), np.split(is_counted, ends), strict=True
         )
+        if own_counted.any()
     ]

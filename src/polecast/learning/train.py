@@ -177,7 +177,8 @@ def train(
     # Simulated tracks would not suit a detector that has also learnt from recordings.
     if config.preset.is_sparse and not sources.training and track_sites >= LEAST_SITES:
         by_group = train_tracks(detector, sources.scenarios, track_sites, seed, folder, progress)
-        config.refined_track_thresholds = _thresholds_for_real_roads(by_group, config)
+        if by_group is not None:
+            config.refined_track_thresholds = _thresholds_for_real_roads(by_group, config)
     finish(config, folder)
     return folder
 

@@ -77,7 +77,6 @@ class _Table:
 
     @classmethod
     def of(cls, examples: Sequence[TrackExample]) -> "_Table":
-        examples = [one for one in examples if one.is_counted.any()]
         truth = np.full((len(examples), CLOSE_FRAMES, 7), np.nan)
         is_counted = np.zeros(truth.shape[:2], bool)
         for k, example in enumerate(examples):
@@ -107,11 +106,12 @@ def train_tracks(
     seed: int,
     folder: Path,
     progress: Progress,
-) -> list[Matches]:
+) -> list[Matches] | None:
     """Write `tracks.onnx` beside the detector's ONNX files, which the folder must hold.
 
     Returns:
         For each group, the network's boxes against the labels on sites that it has not learnt.
+        If the detector finds nothing to track, the result is None and no file is written.
     """
     config = detector.config
     tasks = [
@@ -132,6 +132,8 @@ def train_tracks(
                 progress("Sites for tracks", len(by_site), sites)
     tuning = by_site[::_TUNING_EVERY]
     training = [site for k, site in enumerate(by_site) if k % _TUNING_EVERY]
+    if not all(any(site.examples for site in part) for part in (training, tuning)):
+        return None
 
     torch.manual_seed(seed)
     network = TrackNetwork(len(config.classes))
@@ -156,7 +158,8 @@ def train_tracks(
     write_file(folder / TRACKS_NAME, exported(network.eval(), inputs))
 
     held_out = _Table.of([example for site in tuning for example in site.examples])
-    return _matches(network, held_out, sum(site.label_counts for site in tuning), config)
+    label_counts = np.sum([site.label_counts for site in tuning], axis=0)
+    return _matches(network, held_out, label_counts, config)
 
 
 def _loss(outputs: Tensor, batch: _Table) -> Tensor:

@@ -34,8 +34,8 @@ class Detector(BaseDetector):
 
     def __init__(self, config: ModelConfig, device: str = "cpu") -> None:
         self.config = config
-        self.network: Any = SparseNetwork(config) if config.preset.is_sparse else Network(config)
-        self.network.to(find_device(device), memory_format=torch.channels_last)
+        network: Any = SparseNetwork(config) if config.preset.is_sparse else Network(config)
+        self.network = network.to(find_device(device), memory_format=torch.channels_last)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], device: str = "cpu") -> "Detector":

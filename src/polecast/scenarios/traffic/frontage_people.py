@@ -42,8 +42,7 @@ class FrontagePeople:
     def place(self, mix: Mix, density: float, rng: np.random.Generator) -> Placed:
         """Return one frame's people. A density of 1 is a busy street."""
         count = rng.poisson(_PEOPLE_WHEN_BUSY * density) if len(self._spots_m) else 0
-        chosen = rng.choice(len(self._spots_m), count, p=self._shares) if count else []
-        xy_m = self._spots_m[chosen]
+        xy_m = rng.choice(self._spots_m, count, p=self._shares) if count else np.empty((0, 2))
         yaw_rad = rng.uniform(-np.pi, np.pi, count)
         is_standing = rng.random(count) < _STANDING_SHARE
         speed_mps = np.where(is_standing, 0, rng.uniform(*_WALKING_MPS, count))
