@@ -85,7 +85,7 @@ def align_clouds(
         present = [k for k in agents if row[k] >= 0]
         indices = row[present].tolist()
         level_from_anchor = agent_group.levelled.level_frame(indices[0]).level_from_sensor
-        world_from_level = agent_group.dataset.world_from_sensor(indices[0]) @ invert(
+        world_from_level = agent_group.levelled.world_from_sensor(indices[0]) @ invert(
             level_from_anchor
         )
         anchor, *others = (

@@ -56,7 +56,7 @@ def ground_truth(agent_group: AgentGroup, mode: str) -> list[GroundTruth]:
                 continue
             level_frames = [agent_group.levelled.level_frame(k) for k in indices]
             poses = [
-                dataset.world_from_sensor(k) @ invert(s.level_from_sensor)
+                agent_group.levelled.world_from_sensor(k) @ invert(s.level_from_sensor)
                 for k, s in zip(indices, level_frames, strict=True)
             ]
             poses = [invert(poses[0]) @ pose for pose in poses]
@@ -100,7 +100,7 @@ def detections(
     stamps = {name: sorted(by_stamp) for name, by_stamp in trial.detections.items()}
     period_ns = _period_ns(truths)
     poses = {
-        (truth.name, truth.stamp_ns): agent_group.dataset.world_from_sensor(truth.indices[0])
+        (truth.name, truth.stamp_ns): agent_group.levelled.world_from_sensor(truth.indices[0])
         for truth in truths
     }
     results: list[Boxes | None] = []

@@ -84,6 +84,10 @@ class LevelledDataset:
     def level_frame(self, index: int) -> LevelFrame:
         return self.mount(index).level_frame(int(self._stamps_ns[index]))
 
+    def world_from_sensor(self, index: int) -> np.ndarray:
+        """The (4, 4) pose of a frame's sensor. Unlike the stored pose, it allows for knocks."""
+        return self.mount(index).world_from_sensor(int(self._stamps_ns[index]))
+
     def world_from_level(self, index: int) -> np.ndarray:
         """The (4, 4) pose of a frame's level frame. Unlike a stored pose, it allows for knocks."""
         return self.mount(index).world_from_level(int(self._stamps_ns[index]))

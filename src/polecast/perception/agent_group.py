@@ -46,5 +46,5 @@ class AgentGroup:
     def aligned_from_sensor(self, index: int) -> np.ndarray:
         return aligned_from_sensor(
             self.levelled.level_frame(index).level_from_sensor,
-            self.dataset.world_from_sensor(index),
+            self.levelled.world_from_sensor(index),
         )
