@@ -23,7 +23,7 @@ PresetName = Annotated[
     typer.Option(
         "--preset",
         metavar="NAME",
-        help="Choose the network: small or two-stage for a CPU, large for a GPU.",
+        help="Choose the network: small, two-stage or sparse for a CPU, large for a GPU.",
     ),
 ]
 Steps = Annotated[int, typer.Option(metavar="N", help="Train for this many steps.")]
