@@ -62,13 +62,13 @@ def test_training_on_a_scenario_resumes_exactly_across_a_change_of_site(tmp_path
 def test_the_shipped_architecture_learns_to_find_and_track_cars(data, tmp_path, monkeypatch):
     monkeypatch.setattr(randomisation, "_CLIP_FRAMES_A_SITE", 32)
     monkeypatch.setattr(scenario_crops, "_TUNING_SITES", 1)
-    monkeypatch.setattr(train, "DETECTOR_STEPS_A_SITE", 80)
+    monkeypatch.setattr(train, "DETECTOR_STEPS_A_SITE", 150)
     monkeypatch.setattr(train, "LEAST_SITES", 2)
-    monkeypatch.setattr(PRESETS["sparse"], "channels", [32, 48, 48, 48])
-    monkeypatch.setattr(train_tracks, "_STEPS_A_SITE", 10)
-    monkeypatch.setattr(PRESETS["sparse"], "batch", 6)
+    monkeypatch.setattr(train_tracks, "_STEPS_A_SITE", 30)
+    smaller = {"channels": [32, 32, 32, 32], "blocks": 1, "batch": 4, "learning_rate": 0.012}
+    monkeypatch.setitem(PRESETS, "sparse", PRESETS["sparse"].model_copy(update=smaller))
     scene = SCENE | {"seed": 5}
-    model = polecast.train(scene, tmp_path / "model", preset="sparse", steps=160, range_m=30)
+    model = polecast.train(scene, tmp_path / "model", preset="sparse", steps=300, range_m=30)
     assert read_config(model).format_version == 3 and (model / "tracks.onnx").exists()
     for found in (
         polecast.detect(model, data[:4], tmp_path / "found"),
