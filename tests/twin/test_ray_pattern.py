@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from polecast.twin.background import LevelScan, ray_pattern
+from polecast.datasets.height_map import fit_height_map
+from polecast.sensors.echoes import CHANCE
+from polecast.twin.background import LevelScan, measure_background, ray_pattern
 
 STEP_RAD = 0.004
 GRID_RAD = np.mgrid[-60:60, -40:40].reshape(2, -1).T * STEP_RAD
@@ -44,9 +46,19 @@ def test_wandering_rays_fill_holes_and_thin_patches(seed):
     assert 2 / 3 < hole < 1.1 and 2 / 3 < thin < 1.1
 
 
-@pytest.mark.xfail(strict=True, reason="filling adds a quarter more rays where none are lacking")
 def test_wandering_rays_keep_their_density_elsewhere():
     assert wandering_densities(0)[1] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("frames", [6, 24])
+def test_rays_that_fall_anywhere_keep_their_number_and_their_returns(frames):
+    rng = np.random.default_rng(0)
+    scans = [scan(rng.uniform(-0.1, 0.1, (2500, 2))) for _ in range(frames)]
+    directions, _, same_rad = ray_pattern(scans)
+    assert len(directions) == pytest.approx(2500, rel=0.1)
+    ground = fit_height_map(scans[0].xyz_m)
+    background = measure_background(scans, directions, same_rad, ground, -5.0)
+    assert background[:, CHANCE].sum() == pytest.approx(2500, rel=0.08)
 
 
 def test_repeating_rays_are_each_found_once():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.stats import median_abs_deviation
 
 from polecast.datasets.height_map import HeightMap
 from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE
@@ -13,6 +14,10 @@ from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE
 STANDING_M = (0.25, 4.6)  # the heights above the ground at which a return may be a road user's
 _FILL_REACH_M = 250.0
 _SAME_BEAM_RAD = 2e-4  # well under the finest spacing of a LiDAR's rays
+_MOST_JITTER_MEDIANS = 2.0  # among random rays, the 90th percentile of gaps is 1.82 medians
+_SHARING_NEIGHBOURS = 8  # those around a ray in a square grid
+_PATCH_RADII = 2.5  # of the angle within which two rays are the same; a patch holds 30 rays or more
+_LEAST_DEFICIT_SIGMAS = 2.0  # of the counting noise; at 1.5, random rays gain over a tenth
 
 
 def is_first_return(directions: np.ndarray, range_m: np.ndarray) -> np.ndarray:
@@ -59,23 +64,59 @@ def ray_pattern(scans: Sequence[LevelScan]) -> tuple[np.ndarray, np.ndarray, flo
     spacing = np.median(tree.query(directions, k=2)[0][:, 1])
     apart = [np.percentile(tree.query(scan.directions[::5])[0], [50, 90]) for scan in others]
     usual, jitter_rad = np.median(apart or [np.zeros(2)], axis=0)
+    # Large holes in the fullest frame would pass for jitter, but they hardly move the median.
+    jitter_rad = min(jitter_rad, _MOST_JITTER_MEDIANS * usual)
     # Where the pattern repeats exactly, unmatched rays are lost returns and not jitter.
     same_rad = float(max(0.6 * spacing, 1.7 * jitter_rad * (usual > 0.05 * spacing)))
     for scan in others:
         tree = KDTree(directions)
         gap_rad = tree.query(scan.directions)[0]
         new = gap_rad > same_rad
-        if same_rad > 0.6 * spacing:
-            # Rays with jitter fill no gap exactly, so they are added where this frame is denser.
-            pattern_count, scan_count = (
-                index.query_ball_point(scan.directions, 2.5 * same_rad, return_length=True)
-                for index in (tree, KDTree(scan.directions))
-            )
-            lacking = (scan_count - pattern_count) / scan_count
-            new |= (lacking > 0.2) & (gap_rad > (1 - lacking) * spacing * 0.6)
+        if same_rad > 0.6 * spacing:  # the rays wander, so they fill no gap exactly
+            new |= _fills_thin_patch(scan.directions, gap_rad, tree, _PATCH_RADII * same_rad)
         directions = np.concatenate([directions, scan.directions[new]])
         ring = np.append(ring, scan.ring[new])
     return directions, ring, same_rad
+
+
+def _fills_thin_patch(
+    directions: np.ndarray, gap_rad: np.ndarray, pattern: KDTree, radius_rad: float
+) -> np.ndarray:
+    """Return which of a frame's rays raise the pattern to that frame's density, where it is thin.
+
+    Rays are counted within `radius_rad` of each. Two such counts differ by chance too, and filling
+    each difference would add rays with every frame, so a deficit must exceed the counting noise.
+    A patch that lacks so many rays gets those of the frame that fall in the pattern's widest gaps.
+    """
+    frame = KDTree(directions)
+    in_frame = frame.query_ball_point(directions, radius_rad, return_length=True)
+    in_pattern = pattern.query_ball_point(directions, radius_rad, return_length=True)
+    deficit = in_frame - 1 - in_pattern  # a ray is not its own neighbour
+    # Most patches lack nothing, so they show the noise. A real scan's is less than Poisson's.
+    scaled_deficit = deficit / np.sqrt(in_frame + in_pattern)
+    sigma = median_abs_deviation(scaled_deficit, scale="normal")
+    is_thin = scaled_deficit > _LEAST_DEFICIT_SIGMAS * sigma
+    fills = np.zeros(len(directions), bool)
+    for ray in np.flatnonzero(is_thin):
+        neighbours = frame.query_ball_point(directions[ray], radius_rad)
+        fills[ray] = (gap_rad[neighbours] > gap_rad[ray]).sum() < deficit[ray]
+    return fills
+
+
+def _as_chances(returns_a_frame: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return each ray's chance of a return, which keeps the cloud's density.
+
+    Where rays wander, one with few neighbours is the nearest to more than one return a frame. It
+    can give only one, so it passes the rest on to the nearest rays that have room.
+    """
+    chances = returns_a_frame.copy()
+    if len(chances) > _SHARING_NEIGHBOURS:
+        neighbours = KDTree(directions).query(directions, k=_SHARING_NEIGHBOURS + 1)[1]
+        for neighbour in neighbours.T[1:]:
+            room = (1 - chances[neighbour]).clip(0)
+            passed_on = (chances - 1).clip(0, room)
+            chances += np.bincount(neighbour, passed_on, len(chances)) - passed_on
+    return chances.clip(0, 1)
 
 
 def measure_background(
@@ -106,10 +147,10 @@ def measure_background(
         angles[k, found] = angle[found]
     return_counts = np.isfinite(ranges_m).sum(axis=0)
     table = np.zeros((len(directions), 4), np.float32)
-    table[:, RANGE], table[:, CHANCE] = (
-        np.inf,
-        (return_counts > 0) * (shares / np.maximum((~is_blocked).sum(axis=0), 1)).clip(0, 1),
-    )
+    table[:, RANGE] = np.inf
+    returns_a_frame = shares / np.maximum((~is_blocked).sum(axis=0), 1)
+    is_seen = return_counts > 0
+    table[is_seen, CHANCE] = _as_chances(returns_a_frame[is_seen], directions[is_seen])
 
     # Each ray takes the return nearest in angle, among those that agree with the median range.
     seen = np.flatnonzero(return_counts)
