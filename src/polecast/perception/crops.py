@@ -29,6 +29,7 @@ from polecast.perception.loss import Targets
 from polecast.perception.pillars import HIGHEST_M, ROAD_M, Pillars
 from polecast.perception.slices import thinned
 from polecast.perception.views import Views, load_picture, make_views, recoloured
+from polecast.perception.waiting import has_independent_frames, with_waiting
 
 MIN_POINTS = 3
 _MIN_PIXELS = 12  # once the picture is at the network's size
@@ -181,7 +182,7 @@ class DatasetCrops:
 
     def _read_points(self, index: int) -> np.ndarray:
         if self._config.preset.is_sparse:
-            return self._history.points(index)
+            return self._points_with_history(index)
         points, range_m = (
             self._flattened(index, self._source.points(index)),
             self._config.range_m + 20,
@@ -189,6 +190,15 @@ class DatasetCrops:
         if self._config.preset.is_two_stage:
             return thinned(points, range_m)
         return points[(points[:, 2] < HIGHEST_M + 0.5) & (np.hypot(*points[:, :2].T) < range_m)]
+
+    def _points_with_history(self, index: int) -> np.ndarray:
+        points = self._history.points(index)
+        if not has_independent_frames(self._source.dataset):
+            return points
+        labels = self._source.labels(index)
+        assert labels is not None
+        labels = replace(labels, centre_m=self._flattened(index, labels.centre_m))
+        return with_waiting(points, labels, np.random.default_rng(index))
 
     def pool(self, step: int) -> FramePool:
         """Return the frames for a step of training, which are the same in every step."""
