@@ -26,6 +26,10 @@ PresetName = Annotated[
         help="Choose the network: small, two-stage or sparse for a CPU, large for a GPU.",
     ),
 ]
+Init = Annotated[
+    Path | None,
+    typer.Option(metavar="MODEL", help="Fine-tune this model: a folder, or pretrained."),
+]
 Steps = Annotated[int, typer.Option(metavar="N", help="Train for this many steps.")]
 Range = Annotated[
     float,
@@ -132,10 +136,7 @@ def train(
             "--sharing", help="Also train feature sharing for cooperative perception (`coop`)."
         ),
     ] = False,
-    init: Annotated[
-        Path | None,
-        typer.Option(metavar="MODEL", help="Fine-tune this model: a folder, or pretrained."),
-    ] = None,
+    init: Init = None,
     steps: Steps = 3000,
     range_m: Range = 100.0,
     seed: Seed = 0,
@@ -246,12 +247,31 @@ def crossval(
         str | None,
         typer.Option(metavar="X,X", help="Also train with these shares of the real data."),
     ] = None,
+    compare: Annotated[
+        str,
+        typer.Option(
+            metavar="A,B",
+            help="Train these models besides the simulated one: real, mixed, or none.",
+        ),
+    ] = "real,mixed",
     preset: PresetName = "small",
+    init: Init = None,
+    rehearse: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SCENARIO",
+            help="Let every model also learn from this scenario, such as pretraining.",
+        ),
+    ] = None,
     steps: Steps = 3000,
     iou: Iou = 0.5,
     range_m: Range = 100.0,
     min_points: MinPoints = 5,
     seed: Seed = 0,
+    seeds: Annotated[
+        int,
+        typer.Option(metavar="N", help="Train each model with this many seeds, from --seed up."),
+    ] = 1,
     device: Device = "cpu",
     overwrite: common.Overwrite = False,
 ) -> None:
@@ -264,12 +284,16 @@ def crossval(
             out,
             classes=(classes or "").split(","),
             real_shares=common.parse_numbers(real_shares, "--real-shares") if real_shares else (),
+            compare=() if compare == "none" else compare.split(","),
             preset=preset,
+            init=init,
+            rehearse=rehearse,
             steps=steps,
             iou=iou,
             range_m=range_m,
             min_points=min_points,
             seed=seed,
+            seeds=seeds,
             device=device,
             overwrite=overwrite,
             progress=progress,

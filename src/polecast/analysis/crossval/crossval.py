@@ -1,6 +1,5 @@
 """`crossval` trains the same network on real and simulated data, and tests it on both."""
 
-import functools
 import logging
 import os
 from collections.abc import Mapping, Sequence
@@ -11,25 +10,27 @@ import numpy as np
 import pandas as pd
 
 from polecast.analysis.crossval.classes import class_table
-from polecast.analysis.crossval.report import Cell, crossval_page
+from polecast.analysis.crossval.recipe import Recipe, thresholds_by_group
+from polecast.analysis.crossval.report import crossval_page, summary
+from polecast.analysis.crossval.scores import Cell, Run, score_table
 from polecast.core.errors import PolecastError
 from polecast.core.files.outputs import Outputs
+from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
 from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, dataset_paths
 from polecast.datasets.splits import split
-from polecast.learning.train import train, tuned_thresholds
+from polecast.learning.train import tuned_thresholds
 from polecast.perception.config import PRETRAINED, SHIPPED_FOLDER
-from polecast.perception.detector import Detector
-from polecast.perception.fitting import OtherModelError, remove_model
 from polecast.perception.groups import parse_groups
 from polecast.perception.inference import BaseDetector, load_detector
-from polecast.perception.metrics import Matches, MatchingRules, rates
+from polecast.perception.metrics import MatchingRules
+from polecast.scenarios.load import ScenarioSource, load_scenario
 
 log = logging.getLogger(__name__)
-_BLOCKS, _RESAMPLES = 8, 2000
+_COMPARISONS = ("real", "mixed")
 _MOST_TEST_FRAMES = 200
 
 
@@ -40,12 +41,16 @@ def crossval(
     *,
     classes: Sequence[str] = ("vehicle",),
     real_shares: Sequence[float] = (),
+    compare: Sequence[str] = _COMPARISONS,
     preset: str = "small",
+    init: str | os.PathLike[str] | None = None,
+    rehearse: ScenarioSource | None = None,
     steps: int = 3000,
     iou: float = 0.5,
     range_m: float = 100.0,
     min_points: int = 5,
     seed: int = 0,
+    seeds: int = 1,
     device: str = "cpu",
     overwrite: bool = False,
     progress: Progress = silent,
@@ -63,12 +68,18 @@ def crossval(
             `NAME=class+class`.
         real_shares: Fractions between 0 and 1. Each adds a real and a mixed model that use that
             fraction of the real training frames.
-        preset: The size of the network, `small` or `large`.
+        compare: The models to train besides the simulated one: `real`, `mixed`, both or neither.
+        preset: The network: `small`, `large`, `two-stage` or `sparse`.
+        init: A model folder, or `pretrained`, to fine-tune. It keeps its preset and its classes,
+            and its detections are scored in the groups of `classes`.
+        rehearse: A scenario that every model also learns from, such as `pretraining`, so that a
+            fine-tuned model does not forget other sites.
         steps: The number of optimiser steps for each model.
         iou: The lowest bird's-eye IoU of a true positive, above 0 and at most 1.
         range_m: The horizontal distance from the sensor, in metres, within which objects count.
         min_points: A label with fewer returns is ignored, and so is a detection that matches it.
-        seed: The random seed of training, 0 or more.
+        seed: The first random seed of training, 0 or more.
+        seeds: How many times each model is trained, with seeds that count up from `seed`.
         device: The torch device, such as `cpu` or `cuda`.
         overwrite: Whether to replace existing results, and models whose data or settings have
             changed.
@@ -76,7 +87,8 @@ def crossval(
 
     Returns:
         A table with the columns `trained_on`, `tested_on`, `class`, `labels`, `precision`,
-            `recall`, `f1`, `f1_low` and `f1_high` (the 95% interval), `f1_retuned` and `ap`.
+            `recall`, `f1`, `f1_low` and `f1_high` (the 95% interval), `f1_retuned`, `ap`, `seeds`,
+            and `f1_min` and `f1_max` (the worst and best seed). Scores are means over the seeds.
             `attrs["answer"]` holds the summary sentences.
 
     Raises:
@@ -90,84 +102,59 @@ def crossval(
         raise PolecastError(
             "--real-shares must lie between 0 and 1, and --iou above 0 and at most 1."
         )
+    if seeds < 1:
+        raise PolecastError(f"--seeds is {seeds}. Give the number of training runs, 1 or more.")
+    compare = [match_name(name, _COMPARISONS, "model to compare") for name in as_list(compare)]
+    if len(real_shares) and not compare:
+        raise PolecastError("--real-shares needs real or mixed in --compare.")
     rules = MatchingRules(parse_groups(classes), iou, False, range_m, min_points)
+    scenario = None if rehearse is None else load_scenario(rehearse)
+    recipe = Recipe(classes, rules, preset, init, scenario, steps, device, overwrite)
     parts = {"real": split(real), "sim": split(sim)}
     for name, pair in parts.items():
         if len(pair["train"]) < 5 or not len(pair["val"]):
             raise PolecastError(f"the {name} data has too few frames to split. Give at least ten.")
     warnings = _refuse_leaks(parts, progress)
 
-    real_train, sim_train = parts["real"]["train"], parts["sim"]["train"]
-    plans = {"real": [real_train], "sim": [sim_train], "mixed": [real_train, sim_train]}
-    for share in real_shares:
-        fewer = real_train[: max(round(share * len(real_train)), 2 * len(real_train.sensors))]
-        plans |= {f"real {share:.0%}": [fewer], f"mixed {share:.0%}": [fewer, sim_train]}
     tests = {name: LevelledDataset(pair["val"]) for name, pair in parts.items()}
     tuning = {name: LevelledDataset(split(pair["train"])["val"]) for name, pair in parts.items()}
-    train_model = functools.partial(
-        train,
-        classes=classes,
-        preset=preset,
-        steps=steps,
-        range_m=range_m,
-        seed=seed,
-        device=device,
-    )
-    shipped, cells = load_detector(SHIPPED_FOLDER, device), []
+    runs: dict[tuple[str, str], list[Run]] = {}
 
-    def test_model(name: str, detector: BaseDetector, thresholds: np.ndarray) -> None:
-        for done, (on, test) in enumerate(tests.items()):
-            progress(f"Testing ({name})", done, len(tests))
-            retuned = tuned_thresholds(detector, [tuning[on]], rules)
+    def test_model(
+        name: str, detector: BaseDetector, thresholds: np.ndarray, named: Progress
+    ) -> None:
+        for done, (tested_on, test) in enumerate(tests.items()):
+            named("Testing", done, len(tests))
+            retuned = np.array(tuned_thresholds(detector, [tuning[tested_on]], rules))
             outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
-            cells.append(Cell(name, on, outcomes, thresholds, np.array(retuned)))
-        progress(f"Testing ({name})", len(tests), len(tests))
+            runs.setdefault((name, tested_on), []).append(Run(outcomes, thresholds, retuned))
+        named("Testing", len(tests), len(tests))
 
-    for name, data in plans.items():
+    plans = _plans(parts["real"]["train"], parts["sim"]["train"], compare, real_shares)
+    for name, datasets in plans.items():
+        for run_seed in range(seed, seed + seeds):
+            folder = Path(out, "models", name.replace(" ", "-").rstrip("%"))
+            if run_seed != seed:
+                folder = folder.with_name(f"{folder.name}-seed-{run_seed}")
+            named = _named(progress, f"{name}, seed {run_seed}" if seeds > 1 else name)
+            detector = recipe.trained(datasets, folder, run_seed, named)
+            test_model(name, detector, recipe.thresholds(detector, datasets), named)
+    shipped = load_detector(SHIPPED_FOLDER, device)
+    own_thresholds = thresholds_by_group(shipped.config, rules)
+    test_model(PRETRAINED, shipped, own_thresholds, _named(progress, PRETRAINED))
 
-        def named(task: str, done: int, total: int, name: str = name) -> None:
-            progress(f"{task} ({name})", done, total)
-
-        folder = Path(out, "models", name.replace(" ", "-").rstrip("%"))
-        try:
-            train_model(data, folder, progress=named)
-        except OtherModelError:
-            if not overwrite:
-                raise
-            remove_model(folder)
-            train_model(data, folder, progress=named)
-        detector = Detector.load(folder, device)
-        thresholds = np.array(detector.config.thresholds)
-        if rules != MatchingRules(rules.groups, range_m=range_m):  # for which `train` tuned them
-            held_out = [LevelledDataset(split(one)["val"]) for one in data]
-            thresholds = np.array(tuned_thresholds(detector, held_out, rules))
-        test_model(name, detector, thresholds)
-    test_model(PRETRAINED, shipped, _thresholds_by_group(shipped, rules))
-
-    table = pd.DataFrame([row for cell in cells for row in _rows(cell, rules)])
-    f1 = {(r.trained_on, r.tested_on): r for r in table[table["class"] == "all"].itertuples()}
-    sim_to_real = f1["sim", "real"]
-    table.attrs["answer"] = [
-        f"Trained on simulated data alone, F1 on the real test frames is {sim_to_real.f1:.3f} "
-        f"({sim_to_real.f1_low:.3f} to {sim_to_real.f1_high:.3f}).",
-        f"With its thresholds retuned on real training frames, it is {sim_to_real.f1_retuned:.3f}. "
-        f"Trained on real data it is {f1['real', 'real'].f1:.3f}, and on both, "
-        f"{f1['mixed', 'real'].f1:.3f}. "
-        f"The shipped model, which was not trained for this site, has "
-        f"{f1[PRETRAINED, 'real'].f1:.3f}. "
-        f"The test is {len(tests['real'].spread(_MOST_TEST_FRAMES))} frames with "
-        f"{sim_to_real.labels:,} labels.",
-        *warnings,
-    ]
+    cells = [Cell(*names, by_seed) for names, by_seed in runs.items()]
+    table = score_table(cells, rules)
+    test_frames = len(tests["real"].spread(_MOST_TEST_FRAMES))
+    table.attrs["answer"] = [*summary(table, cells, test_frames), *warnings]
+    uncovered = "other days and sites" if seeds > 1 else "other training seeds, days and sites"
     notes = [
-        f"Each dataset is split 4:1 by sequence or time. Each new model is the {preset} preset, "
-        f"trained for {steps:,} steps on four fifths of its training part, with thresholds tuned "
-        "on the rest. Mixed training draws equally from both. The row 'pretrained' is the "
-        "shipped model with its own thresholds, which learnt from random simulated sites only.",
-        f"A true positive needs a bird's-eye IoU of {iou:g}. "
-        f"Labels count within {range_m:g} m, in the "
-        f"labelled region, with at least {min_points} returns. The intervals cover neither the "
-        "randomness of training nor other days and sites.",
+        f"Each dataset is split 4:1 by sequence or time. {recipe.describe()} The row 'pretrained' "
+        "is the shipped model with its own thresholds, which learnt from random simulated sites "
+        "only.",
+        f"A true positive needs a bird's-eye IoU of {iou:g}. Labels count within {range_m:g} m, in "
+        f"the labelled region, with at least {min_points} returns. The intervals do not cover "
+        f"{uncovered}.",
     ]
     trained = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
     by_class = class_table(cells, tests)
@@ -182,11 +169,20 @@ def crossval(
     return table
 
 
-def _thresholds_by_group(detector: BaseDetector, rules: MatchingRules) -> np.ndarray:
-    """Return a model's thresholds for other groups: the lowest among each group's classes."""
-    config = detector.config
-    known = dict(zip((m[0] for m in config.classes.values()), config.thresholds or (), strict=True))
-    return np.array([min(known.get(name, 1.0) for name in m) for m in rules.groups.values()])
+def _plans(
+    real: Dataset, sim: Dataset, compare: Sequence[str], real_shares: Sequence[float]
+) -> dict[str, list[Dataset]]:
+    """Return the training data of each row, by the row's name."""
+    plans = {"real": [real], "sim": [sim], "mixed": [real, sim]}
+    for share in real_shares:
+        fewer = real[: max(round(share * len(real)), 2 * len(real.sensors))]
+        plans |= {f"real {share:.0%}": [fewer], f"mixed {share:.0%}": [fewer, sim]}
+    return {name: data for name, data in plans.items() if name.startswith(("sim", *compare))}
+
+
+def _named(progress: Progress, name: str) -> Progress:
+    """Return a progress function that adds a model's name to each task."""
+    return lambda task, done, total: progress(f"{task} ({name})", done, total)
 
 
 def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress) -> list[str]:
@@ -237,50 +233,3 @@ def _refuse_leaks(parts: Mapping[str, Mapping[str, Dataset]], progress: Progress
     for warning in warnings:
         log.warning("%s", warning)
     return warnings
-
-
-def _rows(cell: Cell, rules: MatchingRules) -> list[dict[str, Any]]:
-    matches = cell.outcomes
-    groups = (
-        {name: matches[matches.group == k] for k, name in enumerate(rules.groups)}
-        if len(rules.groups) > 1
-        else {}
-    )
-    rows = []
-    for name, subset in {"all": matches, **groups}.items():
-        true_positives, detections, labels = subset.counts(cell.thresholds)
-        low, high = _f1_interval(subset, cell.thresholds)
-        row = {
-            "trained_on": cell.trained_on,
-            "tested_on": cell.tested_on,
-            "class": name,
-            "labels": labels,
-        }
-        rows.append(
-            row
-            | rates(true_positives, detections, labels)
-            | {
-                "f1_low": low,
-                "f1_high": high,
-                "f1_retuned": rates(*subset.counts(cell.retuned))["f1"],
-                "ap": subset.average_precision(),
-            }
-        )
-    return rows
-
-
-def _f1_interval(outcomes: Matches, thresholds: np.ndarray) -> np.ndarray:
-    """Return a 95% interval by the block bootstrap, since nearby frames hold the same objects."""
-    frames = np.unique(outcomes.frame)
-    if len(frames) < 2:
-        return np.full(2, np.nan)
-    blocks = np.array_split(frames, min(_BLOCKS, len(frames)))
-    counts = np.array(
-        [outcomes[np.isin(outcomes.frame, block)].counts(thresholds) for block in blocks]
-    )
-    true_positives, detections, labels = (
-        counts[np.random.default_rng(0).integers(len(blocks), size=(_RESAMPLES, len(blocks)))]
-        .sum(axis=1)
-        .T
-    )
-    return np.percentile(2 * true_positives / np.maximum(detections + labels, 1), [2.5, 97.5])
