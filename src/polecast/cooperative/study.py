@@ -20,6 +20,7 @@ from polecast.cooperative.report import StudyResults, coop_page
 from polecast.cooperative.scoring import ground_truth, score
 from polecast.cooperative.trial import MODES, Trial, senders_by_receiver
 from polecast.core.errors import PolecastError
+from polecast.core.files.csv_text import csv_text
 from polecast.core.files.outputs import Outputs
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
@@ -170,7 +171,7 @@ def coop(
         method = _method(agent_group, rules, trials[1])
         outputs.write(
             {
-                "coop.csv": table.to_csv(index=False, float_format="%.6g"),
+                "coop.csv": csv_text(table, "%.6g"),
                 "report.html": coop_page(agent_group, results, rules, method).html(),
             }
         )

@@ -4,6 +4,7 @@ from typing import TextIO
 
 import numpy as np
 
+from polecast.core.files.csv_text import text_cell
 from polecast.core.geometry.boxes import Boxes
 from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import Dataset
@@ -27,4 +28,5 @@ def write_rows(
     boxes = boxes.transformed(pose)
     values = np.column_stack([boxes.centre_m[:, :2], np.degrees(boxes.rpy_rad[:, 2]), boxes.size_m])
     for id, name, row in zip(boxes.id, boxes.class_name, values, strict=True):
-        file.write(f"{time_s:.6f},{id},{name},{','.join(f'{value:.3f}' for value in row)}\n")
+        numbers = ",".join(f"{value:.3f}" for value in row)
+        file.write(f"{time_s:.6f},{id},{text_cell(name)},{numbers}\n")

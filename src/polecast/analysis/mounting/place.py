@@ -26,6 +26,7 @@ from polecast.analysis.mounting.rounds import Resources, run_study
 from polecast.analysis.mounting.search import SetChooser
 from polecast.analysis.mounting.study import Question, Study, study_paths
 from polecast.core.errors import PolecastError
+from polecast.core.files.csv_text import csv_text
 from polecast.core.files.outputs import Outputs
 from polecast.core.names import counted
 from polecast.core.running.progress import Progress, silent
@@ -157,7 +158,7 @@ def place(
         page = place_page(study, counter, table).html() if outputs else b""
     if outputs:
         files: dict[str, bytes | str] = {
-            "place.csv": table.to_csv(index=False, float_format="%.10g"),
+            "place.csv": csv_text(table, "%.10g"),
             "scenario.yaml": scenario_yaml(placed, outputs.folder),
             "report.html": page,
         }

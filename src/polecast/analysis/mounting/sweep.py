@@ -18,6 +18,7 @@ from polecast.analysis.mounting.statistics import longest_unseen
 from polecast.analysis.mounting.study import Question, Study, study_paths
 from polecast.analysis.mounting.sweep_report import sweep_report_files
 from polecast.core.classes import CLASSES
+from polecast.core.files.csv_text import csv_text
 from polecast.core.files.outputs import Outputs
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
@@ -113,7 +114,7 @@ def sweep(
         table.attrs |= {"answer": advice.sentences, "verdict": advice.verdict}
         report = sweep_report_files(study, counter, table, advice) if outputs else {}
     if outputs:
-        outputs.write({"sweep.csv": table.to_csv(index=False, float_format="%.6g"), **report})
+        outputs.write({"sweep.csv": csv_text(table, "%.6g"), **report})
     return table
 
 
