@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from polecast.core.files.outputs import require_free, write_file
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, as_dataset, dataset_paths
+from polecast.viewing.animation import encode_gif, encode_png, encode_webp
 from polecast.viewing.photos import image_grid
 from polecast.viewing.render import TEXT, Viewpoint, font, render
 from polecast.viewing.scene import BACKDROP, Scene, Timeline
@@ -20,7 +22,7 @@ from polecast.viewing.scene import BACKDROP, Scene, Timeline
 _ABOVE, _PERSPECTIVE, _BAR = (680, 680), (920, 680), 34
 _FORMATS = {".png": "PNG", ".gif": "GIF", ".webp": "WEBP"}
 _DEFAULT_ANIMATION_FRAMES = 100
-# An animation is encoded in memory.
+# An animation's encoded bytes are held in memory.
 _MAX_ANIMATION_FRAMES = 1000
 
 
@@ -69,9 +71,18 @@ def view(
     timeline.check(frame)
 
     indices = range(frame, min(frame + frames, len(timeline.stamps_ns)))
-    pictures: list[Image.Image] = []
+    pictures = _pictures(timeline, indices, radius_m, progress)
+    encoded = _encoded(pictures, len(indices), _FORMATS[path.suffix.lower()], timeline)
+    write_file(path, encoded)
+    return path
+
+
+def _pictures(
+    timeline: Timeline, indices: range, radius_m: float | None, progress: Progress
+) -> Iterator[Image.Image]:
+    """Draw each instant when it is asked for."""
     viewpoints = sheet = None
-    for index in indices:
+    for done, index in enumerate(indices, 1):
         parts, boxes = [], Boxes.create()
         if len(timeline.dataset):
             scene = timeline.scene(index)
@@ -82,25 +93,22 @@ def view(
             if (photos := timeline.photos(index)) or (sheet is None and len(indices) > 1):
                 sheet = image_grid(photos, boxes, _ABOVE[0] + _PERSPECTIVE[0], cameras)
             parts += [sheet] if sheet else []
-        pictures.append(Image.fromarray(np.vstack([np.asarray(part) for part in parts])))
-        progress("Pictures", len(pictures), len(indices))
-    animation = {}
-    if len(pictures) > 1:
-        step_ms = np.median(np.diff(timeline.stamps_ns)) / 1e6
-        duration_ms = int(np.clip(step_ms, 20, 1000))
-        animation = {
-            "save_all": True,
-            "append_images": pictures[1:],
-            "duration": duration_ms,
-            "loop": 0,
-            # WebP's least effort is several times faster, for a file that is little larger.
-            "method": 0,
-            "quality": 0,
-        }
-    encoded = io.BytesIO()
-    pictures[0].save(encoded, _FORMATS[path.suffix.lower()], lossless=True, **animation)
-    write_file(path, encoded.getvalue())
-    return path
+        progress("Pictures", done, len(indices))
+        yield Image.fromarray(np.vstack([np.asarray(part) for part in parts]))
+
+
+def _encoded(pictures: Iterator[Image.Image], count: int, format: str, timeline: Timeline) -> bytes:
+    if count == 1:
+        encoded = io.BytesIO()
+        next(pictures).save(encoded, format, lossless=True)
+        return encoded.getvalue()
+    step_ms = np.median(np.diff(timeline.stamps_ns)) / 1e6
+    duration_ms = int(np.clip(step_ms, 20, 1000))
+    if format == "GIF":
+        return encode_gif(pictures, duration_ms)
+    if format == "WEBP":
+        return encode_webp(pictures, count, duration_ms)
+    return encode_png(pictures, count, duration_ms)
 
 
 def frame_scene(scene: Scene, radius_m: float | None = None) -> tuple[Viewpoint, Viewpoint]:
