@@ -1,14 +1,25 @@
 """Encoding, decoding and resampling of images."""
 
+from __future__ import annotations
+
 import functools
 import io
+import struct
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.geometry.lens import MAX_PIXELS, Lens
 
+if TYPE_CHECKING:
+    from PIL.ImageFile import ImageFile
+
+# Pillow would start another program for some of the other formats.
+SAFE_FORMATS = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "DDS", "PPM", "PSD", "SGI", "TGA")
 _JPEG_QUALITY = 92
+_SIGNATURE_BYTES = 16
 
 
 def encode(pixels: np.ndarray, suffix: str) -> bytes:
@@ -23,19 +34,45 @@ def encode(pixels: np.ndarray, suffix: str) -> bytes:
     return file.getvalue()
 
 
-def decode(data: bytes, source: object, mode: str | None = "RGB") -> np.ndarray:
-    """With no mode, the values as they are stored."""
+def open_picture(
+    file: BinaryIO, source: object, formats: Sequence[str] = ("JPEG", "PNG")
+) -> ImageFile:
+    """Read a picture's header, and refuse it if it has too many pixels. `source` names it.
+
+    This stands in for `Image.open`, whose own limit is higher, and which warns or raises without
+    giving the size. A file in none of Pillow's `formats` raises `OSError`.
+    """
     from PIL import Image
 
+    Image.preinit()
+    signature = file.read(_SIGNATURE_BYTES)
+    for name in formats:
+        if name not in Image.OPEN:
+            Image.init()
+        read_header, accepts = Image.OPEN[name]
+        file.seek(0)
+        try:
+            if accepts and accepts(signature) is not True:
+                continue
+            image = read_header(file, "")
+        except (SyntaxError, IndexError, TypeError, struct.error, Image.DecompressionBombError):
+            continue
+        if image.width * image.height > MAX_PIXELS:
+            raise PolecastError(
+                f"{source}: has {image.width} x {image.height} pixels, and a picture may have up "
+                f"to {MAX_PIXELS:,} pixels. Scale it down."
+            )
+        return image
+    raise OSError("not a picture in a known format")
+
+
+def decode(data: bytes, source: object, mode: str | None = "RGB") -> np.ndarray:
+    """With no mode, the values as they are stored."""
     try:
-        with Image.open(io.BytesIO(data), formats=["JPEG", "PNG"]) as image:
-            if image.width * image.height > MAX_PIXELS:
-                raise ValueError
+        with open_picture(io.BytesIO(data), source) as image:
             return np.array(image.convert(mode) if mode else image)
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError):
-        raise PolecastError(
-            f"{source}: not a whole JPEG or PNG picture of up to {MAX_PIXELS:,} pixels. Replace it."
-        ) from None
+    except (OSError, ValueError, SyntaxError):
+        raise PolecastError(f"{source}: not a whole JPEG or PNG picture. Replace it.") from None
 
 
 def suffix_of(data: bytes) -> str:

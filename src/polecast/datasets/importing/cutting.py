@@ -19,6 +19,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.outputs import DiskError, explain_disk_errors
+from polecast.core.frame import MAX_POINTS
 from polecast.core.point_times import named_columns
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.importing.clouds import BLOCK_POINTS, check_count, read_cloud_blocks
@@ -186,9 +187,12 @@ def _spooled(frame: SourceFrame, scratch: Path, progress: Progress) -> _Spool | 
         for records in _timed_blocks(frame, progress):
             spool = spool or _Spool(scratch, records.dtype)
             is_slow = frame.cloud.suffix.lower() in _ALWAYS_READ
-            if not (is_slow or spool.has(_CLOCK) or spool.has(_FRAME)):
+            may_be_cut = spool.has(_CLOCK) or spool.has(_FRAME)
+            if not (is_slow or may_be_cut):
                 return None
             spool.append(records)
+            if not may_be_cut and spool.count > MAX_POINTS:
+                break  # `read_piece` refuses it, however many more points follow
     except DiskError:
         raise
     except PolecastError:  # it is named and counted when the frame is read

@@ -10,6 +10,7 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.outputs import DiskError
+from polecast.core.files.pictures import SAFE_FORMATS, open_picture
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.names import safe_folder_name
@@ -124,14 +125,12 @@ class ImportedSensor:
     def _copy(
         self, root: Path, photo: Photo, stamp_ns: int, world_from_lidar: np.ndarray
     ) -> tuple[str, Path]:
-        from PIL import Image
-
         try:
-            with Image.open(photo.path) as image:
-                width, height = image.size
+            with photo.path.open("rb") as file:
+                width, height = open_picture(file, photo.path, SAFE_FORMATS).size
             world_from_camera = world_from_lidar @ np.linalg.inv(photo.camera_from_lidar)
-        except (OSError, ValueError, Image.DecompressionBombError) as error:
-            raise PolecastError(str(error)) from None
+        except (OSError, ValueError) as error:
+            raise PolecastError(f"{photo.path}: {error}") from None
         name = safe_folder_name(photo.camera) or "camera"
         name += "-camera" * (name.lower() == self.info.name.lower())
         camera = self.cameras.setdefault(

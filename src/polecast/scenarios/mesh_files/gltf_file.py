@@ -73,7 +73,8 @@ class GltfFile:
             image = self.item("images", index)
             uri = image.get("uri")
             source = self._source(uri) if uri else bytes(self._view(image["bufferView"]))
-            self._images[index] = read_image(source)
+            name = f"{self.path}, images[{index}]" if isinstance(source, bytes) else ""
+            self._images[index] = read_image(source, name)
             if self._images[index] is None:
                 is_file = uri and not uri.startswith("data:")
                 warn_of_texture(self.path, str(uri) if is_file else f"images[{index}]")

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from polecast.core.files.pictures import SAFE_FORMATS, open_picture
+
 REPEAT, CLAMP, MIRROR = 10497, 33071, 33648  # glTF's numbers for the wrap modes
 # OBJ and PLY count v up from the image's bottom. glTF counts it down from the top, as rows run.
 FLIP_V = np.array([[1.0, 0, 0], [0, -1, 1], [0, 0, 1]])
@@ -68,17 +70,18 @@ def _wrapped(index: np.ndarray, size: int, wrap: int) -> np.ndarray:
     return index % size
 
 
-def read_image(source: Path | bytes | None) -> np.ndarray | None:
-    """(rows, columns, 4) RGBA, or None if the image is missing or unreadable."""
+def read_image(source: Path | bytes | None, name: str = "") -> np.ndarray | None:
+    """(rows, columns, 4) RGBA, or None if the image is missing or unreadable.
+
+    One with too many pixels is refused, under `name` if it is not a file of its own.
+    """
     from PIL import Image
 
     if source is None:
         return None
-    # Pillow would start another program for some of the other formats.
-    formats = ("PNG", "JPEG", "WEBP", "BMP", "TIFF", "GIF", "DDS", "PPM", "PSD", "SGI", "TGA")
     try:
-        file = io.BytesIO(source) if isinstance(source, bytes) else source
-        with Image.open(file, formats=formats) as image:
+        file = io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
+        with file, open_picture(file, name or source, SAFE_FORMATS) as image:
             if image.mode.startswith("I"):  # Pillow clips 16-bit grey where it should scale
                 grey = (np.asarray(image) >> 8).astype(np.uint8)
                 return np.asarray(Image.fromarray(grey).convert("RGBA"))
