@@ -55,7 +55,6 @@ def calibrate(
     table = read_table(
         Path(keypoints), _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS)
     )
-    table.warn_of_unused()
     values = np.column_stack([table.numbers(column) for column in _COLUMNS])
     given = table.columns.get("name", [""] * len(values))
     names = [

@@ -122,7 +122,8 @@ class _Printer(logging.Handler):
         self._said_of_scenario: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name.startswith("polecast.scenarios"):  # a site is built again for each seed
+        # A site is built again for each seed, and its tables are read again.
+        if record.name.startswith(("polecast.scenarios", "polecast.core.files.headings")):
             if record.getMessage() in self._said_of_scenario:
                 return
             self._said_of_scenario.add(record.getMessage())

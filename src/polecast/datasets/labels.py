@@ -7,6 +7,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from polecast.core.classes import CLASSES, find_class
+from polecast.core.files.headings import warn_once_a_folder
 from polecast.core.files.table import SUMMARY, Table, read_table
 from polecast.core.files.text import read_text
 from polecast.core.geometry.boxes import Boxes
@@ -80,16 +81,21 @@ def read_image_labels(path: Path) -> tuple[Boxes, np.ndarray]:
     text = read_text(path)
     if (plain := _plain_labels(text)) and plain[1].shape[1]:
         return plain
-    table = _label_table(path, text, *_EDGES)
+    table = _label_table(path, text)
     boxes_px = np.column_stack([table.numbers(edge, optional=True) for edge in _EDGES])
     return _table_labels(table), boxes_px
 
 
-def _label_table(path: Path, text: str, *more: str) -> Table:
-    optional = [
-        name for name in [*HEADER.split()[1:], "source_class", *more] if name not in _REQUIRED
-    ]
-    return read_table(path, dict.fromkeys(_REQUIRED, ()), dict.fromkeys(optional, ()), text=text)
+def _label_table(path: Path, text: str) -> Table:
+    columns = [*HEADER.split()[1:], *_EDGES, "source_class"]
+    optional = [name for name in columns if name not in _REQUIRED]
+    return read_table(
+        path,
+        dict.fromkeys(_REQUIRED, ()),
+        dict.fromkeys(optional, ()),
+        text=text,
+        tell_of_unused=warn_once_a_folder,
+    )
 
 
 def _table_labels(table: Table) -> Boxes:

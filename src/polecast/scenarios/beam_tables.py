@@ -202,7 +202,7 @@ def _text_table(path: Path) -> Settings:
     if "zenith" in text[:2000].lower():
         zenith = {"zenith": ("zenith/deg", "zenith_deg")}
         table = read_table(path, _AZIMUTH | zenith, optional, text=text)
-        return _directions(table, 90 - table.numbers("zenith", unit="deg"))
+        return _directions(table, 90 - table.numbers("zenith"))
     # RoboSense's own files put tabs after their commas, which are not separators.
     if re.match(r"\s*[-+]?\d+\.\d+\s*,", text):
         text = text.replace("\t", "")
@@ -211,6 +211,7 @@ def _text_table(path: Path) -> Settings:
     elevations, clockwise = table.numbers("elevation"), table.numbers("azimuth")
     if "time" in table.columns and "laser id" not in table.columns:
         return _directions(table, elevations)
+    table.warn_of_unused("time")
     laser_ids = table.numbers("laser id", optional=True)  # this refuses a row of totals
     if len(elevations) > 8 and (np.diff(elevations) == 1).all() and elevations[0] in (0, 1):
         raise PolecastError(
@@ -235,6 +236,7 @@ def _text_table(path: Path) -> Settings:
 
 
 def _directions(table: Table, elevation_deg: np.ndarray) -> Settings:
+    table.warn_of_unused("laser id", "fire time")
     azimuth_deg = _wrapped_deg(table.numbers("azimuth"))
     if not len(azimuth_deg):
         raise PolecastError(f"{table.path}: has no directions. Give a row for each ray.")
@@ -271,8 +273,7 @@ def read_firing_times(path: Path, laser_ids: np.ndarray) -> np.ndarray:
 
 
 def _firing_times_s(table: Table) -> np.ndarray:
-    is_ns = re.search(r"\bns\b", table.headings["fire time"].lower())
-    times_s = table.numbers("fire time") * (1e-9 if is_ns else 1e-6)
+    times_s = table.numbers("fire time", unit="us") * 1e-6
     if (late := np.flatnonzero(np.abs(times_s) > 0.01)).size:
         raise table.error(late[0], "fire time", "is over 10 ms. Give microseconds.")
     return times_s

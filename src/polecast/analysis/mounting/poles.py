@@ -62,7 +62,6 @@ def given_poles(poles_m: Sequence[Sequence[float]] | str | os.PathLike[str]) -> 
         table = read_table(
             Path(poles_m), {"x": ("x_m",), "y": ("y_m",)}, {"name": ()}, headerless=("x", "y")
         )
-        table.warn_of_unused()
         poles_m = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
         names = table.columns.get("name", [])
     try:

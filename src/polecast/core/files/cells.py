@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 
 from polecast.core.names import normalise_name
@@ -11,6 +11,7 @@ from polecast.core.names import normalise_name
 # In 1,250 and 1.250, the mark may separate either thousands or decimals.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_WHOLE_NUMBER = re.compile(r"(-?\d+)(?:[.,]0+)?")
 _NUMBER_WITH_MARK = {
     point: re.compile(
         rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+)([{point}]\d*)?([eE][-+]?\d+)?"
@@ -51,6 +52,20 @@ def parse_number(text: str, mark: str | None = None) -> float:
         return float(text)
     mark = mark if mark in marks else marks[0]
     return float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
+
+
+def plain_ids(ids: Sequence[str]) -> list[str]:
+    """Return ids that were saved as floats, such as `12.0`, as the whole numbers that they are.
+
+    Nothing changes if the mark may mean something else: beside `12.1`, or in `1,000` beside `999`.
+    """
+    distinct = set(ids)
+    whole = {id: found[1] for id in distinct if (found := _WHOLE_NUMBER.fullmatch(id))}
+    has_fractions = any(re.fullmatch(r"-?\d+[.,]\d+", id) for id in distinct - whole.keys())
+    may_be_grouped = any(map(AMBIGUOUS.fullmatch, whole)) and any(map(str.isdecimal, whole))
+    if has_fractions or may_be_grouped:
+        return list(ids)
+    return [whole.get(id, id) for id in ids]
 
 
 def parse_time(cell: str) -> tuple[float, bool]:

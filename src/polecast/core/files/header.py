@@ -1,6 +1,7 @@
 """The search for a table's header, whatever the separator and whatever stands above it."""
 
 import csv
+import functools
 import io
 import itertools
 import re
@@ -15,6 +16,9 @@ from polecast.core.names import normalise_name
 # In the order in which they are tried. A space stands for any run of white space.
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN_LINES = 30
+# A quote that is still open after this many lines is a stray one.
+MOST_LINES_IN_ROW = 100
+_SEARCHED_LINES = 2000  # for the header, empty ones included
 _HAS_CONTENT = re.compile(r"[^\W_]")
 
 
@@ -25,6 +29,7 @@ class Row:
     number: int  # of the line, from 1
     separator: str
     cells: list[str]
+    next_number: int  # of the line below, which a quoted line break moves down
 
     @property
     def names(self) -> set[str]:
@@ -34,10 +39,14 @@ class Row:
 
 def first_rows(text: str, path: Path) -> Iterator[Row]:
     """Split each of the first lines by each separator. The caller knows a header by its names."""
-    lines = lines_with_content(io.StringIO(text, newline=None))
-    for number, line in itertools.islice(lines, _HEADER_WITHIN_LINES):
+    stream = itertools.islice(io.StringIO(text, newline=None), _SEARCHED_LINES)
+    lines = [line.removesuffix("\n") for line in stream]
+    filled_indices = (k for k, line in enumerate(lines) if _HAS_CONTENT.search(line))
+    for index in itertools.islice(filled_indices, _HEADER_WITHIN_LINES):
         for separator in _SEPARATORS:
-            yield Row(number, separator, split_line(line.lstrip("# "), separator, path))
+            end = _row_end(lines, index, separator)
+            cells = split_line(" ".join(lines[index:end]).lstrip("# "), separator, path)
+            yield Row(index + 1, separator, cells, end + 1)
 
 
 def first_line(rows: Iterable[Row]) -> Row | None:
@@ -48,11 +57,44 @@ def first_line(rows: Iterable[Row]) -> Row | None:
     return None
 
 
-def lines_with_content(lines: Iterable[str], first_number: int = 1) -> Iterator[tuple[int, str]]:
-    """Yield the lines that hold a letter or a digit, each with its number."""
-    for number, line in enumerate(lines, first_number):
-        if _HAS_CONTENT.search(line):
-            yield number, line.removesuffix("\n")
+def rows_with_content(
+    lines: Sequence[str], separator: str, first_number: int
+) -> Iterator[tuple[int, str]]:
+    """Yield the text of each row that holds a letter or a digit, with its first line's number."""
+    index = 0
+    while index < len(lines):
+        end = _row_end(lines, index, separator)
+        row = "\n".join(lines[index:end])
+        if _HAS_CONTENT.search(row):
+            yield first_number + index, row
+        index = end
+
+
+def _row_end(lines: Sequence[str], start: int, separator: str) -> int:
+    """Return the index after a row's last line. A row goes on while a quoted cell is open."""
+    if '"' not in lines[start] or lines[start].startswith("# "):
+        return start + 1
+    opening, closing = _quote_patterns(separator)
+    if not opening.fullmatch(lines[start]):
+        return start + 1
+    for index in range(start + 1, min(start + MOST_LINES_IN_ROW, len(lines))):
+        continued = '"' + lines[index]
+        if '"' in lines[index].replace('""', "") and not closing.match(continued):
+            break  # this quote ends no cell, so the first one opened none
+        if not opening.fullmatch(continued):
+            return index + 1
+    return start + 1
+
+
+@functools.cache
+def _quote_patterns(separator: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """Return patterns for a line that ends inside quotes, and for a whole quoted cell."""
+    between = r"\s" if separator == " " else re.escape(separator)
+    opened = r' *+"(?:[^"]|"")*+'
+    cell = rf'(?:{opened}"|(?! *"))[^{between}]*+'
+    opening = re.compile(rf"(?:{cell}{between})*+{opened}")
+    closing = re.compile(rf'{opened}" *(?:{between}|$)')
+    return opening, closing
 
 
 def split_line(line: str, separator: str, path: Path) -> list[str]:

@@ -13,11 +13,12 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
 from polecast.core.files.cells import decimal_marks
-from polecast.core.files.header import lines_with_content, split_line
+from polecast.core.files.header import MOST_LINES_IN_ROW, rows_with_content, split_line
 from polecast.core.files.table import SUMMARY, Header, collect_rows
 from polecast.core.files.text import END_PADDING, open_text
 from polecast.core.running.progress import Progress, silent
@@ -43,7 +44,7 @@ def read_blocks(path: Path, header: Header, progress: Progress = silent) -> Iter
         number = header.first_data_line
         for _ in range(number - 1):
             file.readline()
-        while text := file.read(_BLOCK_CHARACTERS) + file.readline():
+        while text := _whole_rows(file, _BLOCK_CHARACTERS):
             if not text.endswith("\n"):
                 text = text.rstrip(END_PADDING) + "\n"
             parts = list(reader.read(text, number))
@@ -53,6 +54,19 @@ def read_blocks(path: Path, header: Header, progress: Progress = silent) -> Iter
             progress("Megabytes", math.ceil(done_bytes / 1e6), size_mb)
 
 
+def _whole_rows(file: TextIO, characters: int) -> str:
+    """Read this many characters, and then on to the end of a line that is not inside quotes."""
+    text = file.read(characters) + file.readline()
+    if '"' not in text:
+        return text
+    lines = [text]
+    quotes = text.count('"')
+    while quotes % 2 and len(lines) < MOST_LINES_IN_ROW:
+        lines.append(file.readline())
+        quotes += lines[-1].count('"')
+    return "".join(lines)
+
+
 def _joined(parts: list[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -60,6 +74,14 @@ def _joined(parts: list[Columns]) -> Columns:
 def _count(data: bytes, character: str) -> int:
     """Like `bytes.count`, and several times faster."""
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
+
+
+def _has_open_quote(data: bytes) -> bool:
+    """Return whether a line ends inside quotes. pandas would take a stray one for a line break."""
+    characters = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(characters == ord('"'))
+    line_ends = np.flatnonzero(characters == ord("\n"))
+    return bool((np.searchsorted(quotes, line_ends) % 2).any())
 
 
 @dataclass
@@ -74,12 +96,12 @@ class _BlockReader:
         if (columns := self._with_pandas(text)) is not None:
             yield columns
             return
-        middle = text.find("\n", len(text) // 2) + 1
+        middle = len(_whole_rows(io.StringIO(text), len(text) // 2))
         if len(text) > _FEW_CHARACTERS and middle < len(text):
             yield from self.read(text[:middle], number)
             yield from self.read(text[middle:], number + text.count("\n", 0, middle))
             return
-        lines = list(lines_with_content(text.split("\n"), number))
+        lines = list(rows_with_content(text.split("\n"), self.header.separator, number))
         table = collect_rows(self.path, self.header, lines, self.marks)
         yield {name: table.unconverted(name) for name in table.columns}
 
@@ -87,7 +109,7 @@ class _BlockReader:
         """Yield the named columns' cells from a few lines, spread over the text."""
         for position in range(0, len(text), len(text) // _SAMPLED_LINES + 1):
             line = text[text.rfind("\n", 0, position) + 1 : text.find("\n", position)]
-            if "#" not in line:
+            if "#" not in line and line.count('"') % 2 == 0:
                 cells = split_line(line, self.header.separator, self.path)
                 named = zip(self.header.names, cells, strict=False)
                 yield from (cell for name, cell in named if name)
@@ -100,6 +122,8 @@ class _BlockReader:
         data = text.encode()
         unusual = data.translate(None, _PLAIN_BYTES)
         if b"#" in unusual or b"\0" in unusual or (unusual and SUMMARY.search(text.lower())):
+            return None
+        if b'"' in data and _has_open_quote(data):
             return None
         if len(self.marks) > 1 or (not self.marks and separator == ";" and "." in text):
             return None

@@ -6,7 +6,7 @@ import logging
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,37 +20,22 @@ from polecast.core.files.cells import (
     parse_time,
     plain_number,
 )
-from polecast.core.files.header import (
-    filled,
-    first_rows,
-    lines_with_content,
-    split_heading,
-    split_line,
+from polecast.core.files.csv_text import cell_text
+from polecast.core.files.header import filled, first_rows, rows_with_content, split_line
+from polecast.core.files.headings import (
+    COLUMN_UNITS,
+    column_names,
+    describe_unused,
+    heading_factor,
+    warn,
 )
 from polecast.core.files.text import read_text
-from polecast.core.files.units import conversion_factor, is_unit, is_unit_of
-from polecast.core.names import did_you_mean, normalise_name
+from polecast.core.names import normalise_name
 
 log = logging.getLogger(__name__)
 _SPREADSHEET_ERROR = re.compile(r"\s*#([A-Z/0]+[!?]|N/A|N/V|NV\b)")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.,]+(e[-+]?\d+)?°?|", re.IGNORECASE)
-# The unit that a column of this name is converted to, if its header gives another in brackets.
-_COLUMN_UNITS = {
-    name: unit
-    for unit, names in {
-        "m": "x y z length width height",
-        "s": "time time_s",
-        "deg": "elevation azimuth yaw_deg",
-        "rad": "roll pitch yaw yaw_rad",
-        "m/s": "vx vy vz",
-        "rad/s": "wx wy wz",
-        "px": "u v left top right bottom",
-        "0-1": "visibility score",
-    }.items()
-    for name in names.split()
-}
-# Every table takes these spellings, for a column that it does not find under a usual one.
-_SHARED_SPELLINGS = {"easting": "x", "northing": "y", "timestamp": "time_s", "datetime": "time_s"}
+_GOES_ON_AFTER_UNIT = re.compile(r"[)\]}]\s*\S")
 _NAME_COLUMNS = (None, "name", "id", "track_id")
 _TOTAL = r"(?:grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|合计|总计|小计"
 _AVERAGE = r"average|avg|mean|mittelwert|平均"
@@ -74,6 +59,12 @@ class Header:
     def heading_of(self, name: str) -> str:
         return self.headings[self.names.index(name)]
 
+    @property
+    def unused(self) -> list[str]:
+        """The headings of the columns that were not asked for."""
+        pairs = zip(self.names, self.headings, strict=True)
+        return [heading for name, heading in pairs if heading and not name]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -85,6 +76,7 @@ class Table:
     headings: dict[str, str]  # each column's name as the file spells it
     unused: list[str]  # the header's other columns
     separator: str
+    units: Mapping[str, str]  # what each column's numbers are converted to
     known_marks: Set[str] = frozenset()  # the decimal marks that the rest of the file has proved
 
     def error(self, row: int, column: str, problem: str) -> PolecastError:
@@ -94,10 +86,10 @@ class Table:
         """(N,) float64, in `unit` or the column's usual one. What is optional and absent is NaN."""
         if column not in self.columns:
             return np.full(len(self.lines), np.nan)
-        unit = unit or _COLUMN_UNITS.get(column, "")
+        unit = unit or self.units.get(column, "")
         if unit == "s" and self._holds_dates(column):
             return self._times_s(column)
-        factor = heading_factor(self.path, self.headings[column], unit) if unit else 1.0
+        factor = heading_factor(self.path, self.headings[column], unit)
         values = self._parsed(column, optional) * factor
         if unit == "s":
             self._check_seconds(column, values)
@@ -105,15 +97,14 @@ class Table:
 
     def unconverted(self, column: str) -> np.ndarray:
         """(N,) float64, in the file's unit. An empty cell is NaN, and a date is Unix seconds."""
-        if _COLUMN_UNITS.get(column) == "s" and self._holds_dates(column):
+        if self.units.get(column) == "s" and self._holds_dates(column):
             return self._times_s(column)
         return self._parsed(column, optional=True)
 
-    def warn_of_unused(self, choices: Sequence[str] = ()) -> None:
-        """Name each column that was not asked for, with the nearest of `choices`."""
-        for heading in self.unused:
-            advice = did_you_mean(heading, choices)
-            log.warning("%s: the column '%s' is not used. %s", self.path, heading, advice)
+    def warn_of_unused(self, *names: str) -> None:
+        """Name those of these columns that the file has. They were asked for, but are of no use."""
+        if headings := [self.headings[name] for name in names if name in self.headings]:
+            warn(self.path, describe_unused(headings))
 
     def _holds_dates(self, column: str) -> bool:
         return any(":" in cell for cell in self.columns[column][:1])
@@ -204,16 +195,29 @@ def read_table(
     *,
     headerless: Sequence[str] = (),
     text: str | None = None,
+    units: Mapping[str, str] = COLUMN_UNITS,
+    tell_of_unused: Callable[[Path, str], None] = warn,
 ) -> Table:
-    """Read the named columns. Each mapping gives a column's name and its other spellings.
+    """Read the named columns, and name the others in a message.
 
-    `headerless` names the columns of a file that is all numbers, the required ones first.
-    `text` stands for the file's content, where the caller has unpacked it.
+    Args:
+        path: The file.
+        required: The name of each column that must be there, and its other spellings.
+        optional: The same for the columns that may be there.
+        headerless: The columns of a file that is all numbers, the required ones first.
+        text: The file's content, where the caller has unpacked it.
+        units: The unit that each column's numbers are converted to.
+        tell_of_unused: What gets the file and the sentence that names its other columns.
     """
     text = read_text(path) if text is None else text
-    header = find_header(path, text, required, optional, headerless=headerless)
-    data_lines = text.split("\n")[header.first_data_line - 1 :]
-    return collect_rows(path, header, list(lines_with_content(data_lines, header.first_data_line)))
+    header = find_header(path, text, required, optional, headerless=headerless, units=units)
+    lines = text.split("\n")[header.first_data_line - 1 :]
+    rows = list(rows_with_content(lines, header.separator, header.first_data_line))
+    table = collect_rows(path, header, rows, units=units)
+    if table.unused:
+        absent = [name for name in optional or () if name not in table.columns]
+        tell_of_unused(path, describe_unused(table.unused, absent))
+    return table
 
 
 def find_header(
@@ -223,6 +227,7 @@ def find_header(
     optional: Mapping[str, Sequence[str]] | None = None,
     *,
     headerless: Sequence[str] = (),
+    units: Mapping[str, str] = COLUMN_UNITS,
 ) -> Header:
     """Find the named columns in the start of a file's text. See `read_table` for the arguments."""
     spellings = {
@@ -233,10 +238,12 @@ def find_header(
     closest: list[str | None] = []
     last_numbers: dict[str, int] = {}  # of the line above, by separator
     for row in first_rows(text, path):
-        names = _column_names(row.cells, spellings)
+        if len(row.cells) == 1 and _GOES_ON_AFTER_UNIT.search(row.cells[0]):
+            continue  # the separator is another, and the other headings would pass for a unit
+        names = column_names(row.cells, spellings, units)
         if all(name in names for name in required):
             _refuse_repeats(path, names)
-            return Header(row.separator, names, row.cells, row.number + 1)
+            return Header(row.separator, names, row.cells, row.next_number)
         closest = max(closest, names, key=lambda found: len(set(found) - {None}))
         is_numeric = all(map(_NUMBER.fullmatch, row.cells)) and filled(row.cells) >= len(required)
         if headerless and is_numeric and not any(closest):
@@ -266,69 +273,46 @@ def _refuse_repeats(path: Path, names: Sequence[str | None]) -> None:
             raise PolecastError(f"{path}: two columns are named '{name}'. Keep one.")
 
 
-def heading_factor(path: Path, heading: str, unit: str) -> float:
-    """Return what converts a column from its heading's unit to `unit`. It is 1 if none is given."""
-    try:
-        return conversion_factor(given_unit(heading, unit), unit)
-    except ValueError as error:
-        raise PolecastError(f"{path}, column '{heading}': {error}") from None
-
-
-def _column_names(headings: Sequence[str], spellings: Mapping[str, str]) -> list[str | None]:
-    bare = [split_heading(heading)[0] for heading in headings]
-    names = [
-        spellings.get(normalise_name(heading)) or spellings.get(normalise_name(name))
-        for heading, name in zip(headings, bare, strict=True)
-    ]
-    missing = set(spellings.values()) - set(names)
-    known = {**_SHARED_SPELLINGS, **spellings}
-    for k in (k for k, name in enumerate(names) if name is None):
-        stem, suffix = split_suffix(bare[k])
-        if (name := known.get(normalise_name(bare[k]))) is None:
-            name = known.get(normalise_name(stem))
-            unit = _COLUMN_UNITS.get(name or "", "")
-            # An angle's unit does not say where it is measured from, so a suffix is not enough.
-            name = name if unit in ("m", "s") and is_unit_of(suffix, unit) else None
-        names[k] = name if name in missing else None
-    return names
-
-
-def split_suffix(name: str) -> tuple[str, str]:
-    """Split a name such as `timestamp_ms` before its last word."""
-    stem, _, suffix = name.strip().replace(" ", "_").rpartition("_")
-    return (stem, suffix) if stem else (name, "")
-
-
-def given_unit(heading: str, wanted: str) -> str:
-    """The unit in a heading's brackets, or else at the end of its name."""
-    name, bracketed = split_heading(heading)
-    suffix = split_suffix(name)[1]
-    return suffix if not is_unit(bracketed) and is_unit_of(suffix, wanted) else bracketed
-
-
 def collect_rows(
-    path: Path, header: Header, lines: list[tuple[int, str]], known_marks: Set[str] = frozenset()
+    path: Path,
+    header: Header,
+    lines: list[tuple[int, str]],
+    known_marks: Set[str] = frozenset(),
+    units: Mapping[str, str] = COLUMN_UNITS,
 ) -> Table:
-    """Split numbered lines into the header's columns."""
+    """Split numbered rows into the header's columns."""
     separator = header.separator
     names = header.names
-    pairs = list(zip(names, header.headings, strict=True))
+    pairs = zip(names, header.headings, strict=True)
     used = {name: heading for name, heading in pairs if name}
-    unused = [heading for name, heading in pairs if heading and not name]
-    table = Table(path, {name: [] for name in used}, [], used, unused, separator, known_marks)
+    columns: dict[str, list[str]] = {name: [] for name in used}
+    numbers = []
+    unnamed = [index for index, heading in enumerate(header.headings) if not heading]
+    filled_unnamed: set[int] = set()
     needed = max(index for index, name in enumerate(names) if name) + 1
     for number, line in _data_lines(path, lines, separator, names):
         cells = split_line(line, separator, path)
         if len(cells) < needed or any(cells[len(names) :]):
+            fix = "Give one value a column; with decimal commas, separate them by semicolons."
+            if line.count('"') % 2:
+                fix = 'A quote (") is not closed. Close it, or remove it.'
             raise PolecastError(
-                f"{path}, line {number}: {len(cells)} values under {len(names)} columns. "
-                "Give one value a column; with decimal commas, separate them by semicolons."
+                f"{path}, line {number}: {len(cells)} values under {len(names)} columns. {fix}"
             )
-        table.lines.append(number)
+        if "\n" in line and any(cell.count(separator) >= max(needed - 1, 1) for cell in cells):
+            # Two stray quotes, such as ditto marks, make one cell of all that lies between them.
+            _warn_once(
+                f"{path}, line {number}: a quoted cell goes on over lines that look like rows. If "
+                "they are rows, remove the quotes."
+            )
+        numbers.append(number)
         for name, cell in zip(names, cells, strict=False):
             if name:
-                table.columns[name].append(cell)
-    return table
+                columns[name].append(cell_text(cell))
+        if unnamed:
+            filled_unnamed.update(index for index in unnamed if any(cells[index : index + 1]))
+    unused = header.unused + [f"unnamed {index + 1}" for index in sorted(filled_unnamed)]
+    return Table(path, columns, numbers, used, unused, separator, units, known_marks)
 
 
 def _data_lines(

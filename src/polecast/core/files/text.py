@@ -48,14 +48,18 @@ def read_bytes(path: Path) -> bytes:
 
 def read_text(path: Path) -> str:
     """The file's text with plain newlines, from UTF-8, -16 or -32, GBK or Windows-1252."""
-    data = read_bytes(path)
+    return decode_text(read_bytes(path), path)
+
+
+def decode_text(data: bytes, path: Path) -> str:
+    """Like `read_text`, for a file's bytes that the caller has read or unpacked."""
     try:
-        text = data.decode(encoding := _encoding(data))
+        text = data.decode(encoding := guess_encoding(data))
     except UnicodeDecodeError:
         text = "\0"
     _require_text(path, text)
     if not encoding.startswith("utf"):
-        _warn_of_guess(path, encoding)
+        warn_of_guess(path, encoding)
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip(END_PADDING).lstrip("\ufeff")
 
 
@@ -64,9 +68,10 @@ def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
     """Like `read_text`, as a stream. The start of the file decides the encoding."""
     with _explain_read_errors(path), path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
-        whole_lines = head[: head.rfind(b"\n") + 1] or head  # so that no character is cut
         file.seek(0)
-        with io.TextIOWrapper(file, _encoding(whole_lines), errors="replace") as text:
+        with io.TextIOWrapper(
+            file, guess_encoding(whole_characters(head)), errors="replace"
+        ) as text:
             yield text
 
 
@@ -84,11 +89,17 @@ def _require_text(path: Path, text: str) -> None:
 
 
 @functools.lru_cache(maxsize=256)  # once for a file, however often it is read
-def _warn_of_guess(path: Path, encoding: str) -> None:
+def warn_of_guess(path: Path, encoding: str) -> None:
     log.warning("%s is read as %s. If names look wrong, save it as UTF-8.", path, encoding)
 
 
-def _encoding(data: bytes) -> str:
+def whole_characters(head: bytes) -> bytes:
+    """Return the start of a file up to the end of a line or a tag, where no character is cut."""
+    return head[: max(head.rfind(b"\n"), head.rfind(b">")) + 1] or head
+
+
+def guess_encoding(data: bytes) -> str:
+    """Return the name of the codec that the bytes are most likely in."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

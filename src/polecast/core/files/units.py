@@ -34,19 +34,33 @@ _QUANTITIES = {
         math.pi / 200: "gon",
     },
     "speed": {1.0: "m/s mps", 1 / 3.6: "km/h kph kmh", 0.44704: "mph", FOOT_M: "ft/s"},
-    "angular speed": {1.0: "rad/s", math.pi / 180: "deg/s °/s"},
+    "angular speed": {1.0: "rad/s radps", math.pi / 180: "deg/s °/s degps dps"},
+    "rate": {1.0: "Hz fps 1/s"},
+    # A count with no period is taken for an hour's. `_FLOW` reads the other periods.
+    "traffic flow": {
+        1.0: "veh/h vph hourly veh vehs vehicles 辆",
+        4.0: "veh/15min",
+        1 / 24: "veh/day vpd",
+    },
     "image position": {1.0: "px pix pixel pixels 像素"},
     "share": {1.0: "0-1", 0.01: "% percent"},
 }
 # Words in brackets that describe a column and leave its unit as it is.
 _REMARKS = re.compile(
     r"\b(east(ing)?|north(ing)?|up|forward|left|world|local|global|map|utm|enu|utc|unix|epoch"
-    r"|cent(re|er)|optional)\b"
+    r"|cent(re|er)|optional|unit)\b"
 )
+# Vehicles in a period, as in `veh/5min`, `vehicles per 0.5 h` or just `15 min`.
+_FLOW = re.compile(
+    r"(?:veh(?:icle)?s?\.?|kfz|fz|辆|1(?= ?/))? ?(?:/|per|in|(?=\d)) ?"
+    r"(?P<number>\d{1,4}(?:\.\d{1,4})?)?[ -]?(?P<period>[^\W\d]+)\.?"
+)
+_HOUR_S = 3600.0
+_OTHER_PERIODS_S = {"d": 24 * _HOUR_S, "day": 24 * _HOUR_S, "小时": _HOUR_S, "分钟": 60.0}
 
 
 def _key(spelling: str) -> str:
-    return re.sub(r"[\s.,;_-]", "", unicodedata.normalize("NFKC", spelling).casefold())
+    return re.sub(r"[\s.,;:_-]", "", unicodedata.normalize("NFKC", spelling).casefold())
 
 
 _UNITS = {
@@ -71,12 +85,24 @@ def is_unit(given: str) -> bool:
     return bool(_unit_key(given))
 
 
+def _period_s(given: str) -> float | None:
+    """Return the time in which the vehicles were counted, if `given` spells a flow of them."""
+    flow = _FLOW.fullmatch(given.casefold().strip())
+    if flow is None:
+        return None
+    quantity, size = _UNITS.get(flow["period"], ("", math.nan))
+    unit_s = size if quantity == "time" else _OTHER_PERIODS_S.get(flow["period"])
+    return unit_s and unit_s * float(flow["number"] or 1)
+
+
 def conversion_factor(given: str, wanted: str) -> float:
     """What a value in the `given` unit is multiplied by. A `ValueError` says why there is none."""
     quantity, wanted_size = _UNITS[_key(wanted)]
     key = _unit_key(given)
     if not key:
         return 1.0
+    if quantity == "traffic flow" and (period_s := _period_s(given)):
+        return _HOUR_S / period_s / wanted_size
     given_quantity, size = _UNITS.get(key, ("", math.nan))
     if given_quantity != quantity:
         known = ", ".join(spellings.split()[0] for spellings in _QUANTITIES[quantity].values())

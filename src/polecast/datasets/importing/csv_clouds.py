@@ -8,8 +8,16 @@ import numpy as np
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.header import Row, first_line, first_rows, split_heading
+from polecast.core.files.headings import (
+    describe_unused,
+    given_unit,
+    heading_factor,
+    split_suffix,
+    warn_of_unused_unit,
+    warn_once_a_folder,
+)
 from polecast.core.files.long_table import Columns, read_blocks
-from polecast.core.files.table import Header, find_header, given_unit, heading_factor, split_suffix
+from polecast.core.files.table import Header, find_header
 from polecast.core.files.text import read_head
 from polecast.core.files.units import is_unit_of
 from polecast.core.names import normalise_name
@@ -55,7 +63,7 @@ def _header(path: Path) -> Header:
                 del columns["frame"]  # in ROS, a frame_id is the name of a frame of reference
             fields = {index: field for field, index in columns.items()}
             names = [fields.get(index) for index in range(len(row.cells))]
-            return Header(row.separator, names, row.cells, row.number + 1)
+            return Header(row.separator, names, row.cells, row.next_number)
     required: dict[str, tuple[str, ...]] = dict.fromkeys("xyz", ())
     return find_header(path, text, required, {"intensity": ()}, headerless=[*"xyz", "intensity"])
 
@@ -91,7 +99,7 @@ def _columns_of(row: Row) -> dict[str, int]:
 def _holds_numbers(path: Path, text: str, header: Row, column: int) -> bool:
     rows = first_rows(text, path)
     below = first_line(
-        r for r in rows if r.number > header.number and r.separator == header.separator
+        r for r in rows if r.number >= header.next_number and r.separator == header.separator
     )
     cells = below.cells[column : column + 1] if below else []
     return not any(cell[:1].isalpha() or cell.startswith("/") for cell in cells)
@@ -115,12 +123,24 @@ def read_csv_blocks(path: Path, unit_m: float | None, progress: Progress) -> Ite
         for field in fields
         if field[0] in "xyz"
     }
+    _warn_of_unused(path, header)
     is_empty = True
     for columns in read_blocks(path, header, progress):
         is_empty = False
         yield _records(columns | {field: columns[field] * factors[field] for field in factors})
     if is_empty:
         yield _records({field: np.empty(0) for field in fields})
+
+
+def _warn_of_unused(path: Path, header: Header) -> None:
+    """Name the columns that are not read, and the units that are not applied."""
+    if header.unused:
+        warn_once_a_folder(path, describe_unused(header.unused))
+    for field, heading in zip(header.names, header.headings, strict=True):
+        if field is None or field[0] in "xyz":
+            continue
+        if field != "time" or not is_unit_of(given_unit(heading, "s"), "s"):
+            warn_of_unused_unit(path, heading)
 
 
 def _records(columns: Columns) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Turning counts: vehicles an hour by approach and turn, at the junction at the site's centre."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +16,6 @@ from polecast.scenarios.traffic.junction import Movement, is_junction, movements
 from polecast.scenarios.traffic.routes import Route, Router
 from polecast.scenarios.traffic.settings import MOST_PER_HOUR, Counts
 
-log = logging.getLogger(__name__)
 _COMPASS = ("east", "northeast", "north", "northwest", "west", "southwest", "south", "southeast")
 _SHORT = ("e", "ne", "n", "nw", "w", "sw", "s", "se")
 # The side that traffic comes from, in eighths of a turn from east. Northbound comes from the south.
@@ -35,7 +33,7 @@ _TURNS = {
 _TURN_OF = {
     normalise_name(name): turn for turn, others in _TURNS.items() for name in (turn, *others)
 }
-_COUNT_COLUMN = ("count", "vehicles", "volume", "flow", "vph")
+_COUNT_SPELLINGS = ("vehicles", "volume", "flow")
 _JUNCTION_WITHIN_M = 60.0
 # A name for an approach must fit it this well, and this much better than it fits the next.
 _SIDE_WITHIN_DEG, _CLEARLY_DEG = 50.0, 15.0
@@ -153,19 +151,21 @@ def _rows(counts: Counts | Path) -> Iterator[tuple[str, str, float]]:
     if not isinstance(counts, Path):
         yield from ((side, *pair) for side, turns in counts.items() for pair in turns.items())
         return
-    columns = {"turn": ("movement", "to"), "vehicles_per_hour": _COUNT_COLUMN}
+    long = {"turn": ("movement", "to"), "vehicles_per_hour": ("vph",), "count": _COUNT_SPELLINGS}
     wide = {turn: [name for name in others if len(name) > 1] for turn, others in _TURNS.items()}
-    table = read_table(counts, {"approach": ("from", "arm", "leg")}, columns | wide)
-    is_long = all(name in table.columns for name in columns)
-    numeric = ["vehicles_per_hour"] if is_long else [t for t in _TURNS if t in table.columns]
+    units = dict.fromkeys(["vehicles_per_hour", "count", *wide], "veh/h")
+    table = read_table(counts, {"approach": ("from", "arm", "leg")}, long | wide, units=units)
+    # Beside an hourly rate, a plain count is of some other period.
+    totals = [name for name in ("vehicles_per_hour", "count") if name in table.columns]
+    is_long = "turn" in table.columns and bool(totals)
+    numeric = totals[:1] if is_long else [turn for turn in _TURNS if turn in table.columns]
     if not numeric or not table.lines:
         raise PolecastError(
             f"{counts}: found no counts. Give the columns approach, left, straight and right, or "
             "the columns approach, turn and vehicles_per_hour."
         )
-    used = {"approach", *numeric, *["turn"] * is_long}
-    for heading in [*table.unused, *(name for name in table.columns if name not in used)]:
-        log.warning("%s: the column '%s' is not used.", counts, heading)
+    used = {"approach", "turn", *numeric} if is_long else {"approach", *numeric}
+    table.warn_of_unused(*(name for name in table.columns if name not in used))
     for column in numeric:
         for row, per_hour in enumerate(np.nan_to_num(table.numbers(column, optional=True))):
             if not 0 <= per_hour <= MOST_PER_HOUR:

@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import read_bytes
+from polecast.core.files.xml_text import as_utf8
 
 _SYNONYMS = {
     "net-file": ("n", "net"),
@@ -77,7 +78,8 @@ def read_xml(path: Path) -> ET.Element:
     """The root of one of SUMO's files, which may be gzipped."""
     data = read_bytes(path)
     try:
-        return ET.fromstring(gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data)
+        unpacked = gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data
+        return ET.fromstring(as_utf8(unpacked, path))
     except (OSError, EOFError, zlib.error, ET.ParseError, LookupError, ValueError) as error:
         raise PolecastError(f"{path}: not readable XML ({error}). Save it again.") from None
 

@@ -3,24 +3,30 @@
 import bz2
 import functools
 import gzip
+import io
+import math
 import re
 import xml.etree.ElementTree as ET
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.xml_text import as_utf8
 from polecast.scenarios.site import networks
 from polecast.scenarios.site.georeference import Georeference, driving_side
 from polecast.scenarios.site.lanes import LaneMap
-from polecast.scenarios.site.maps import lanelets, opendrive, osm, sumo_lanes
+from polecast.scenarios.site.maps import lanelets, opendrive, osm, osm_size, sumo_lanes
 from polecast.scenarios.site.maps.features import Feature, read_features
 
 # How far apart OpenStreetMap's layers are put, where roads cross by a bridge or a tunnel.
 _LAYER_M = 6.0
+_MAX_UNPACKED_BYTES = 10**9  # parsed, a map takes several times its size in memory
+_SIGNATURE_BYTES = 32
+_CHUNK_BYTES = 1 << 22
 _FORMATS = (
     "Give a SUMO network (.net.xml), an OpenDRIVE file (.xodr), or an OpenStreetMap or Lanelet2 "
     "file (.osm)."
@@ -51,10 +57,11 @@ def read_map(
 def _read_map(
     path: Path, drive_on: str | None, origin_deg: tuple[float, float] | None, _version: object
 ) -> MapFile:
-    data = _decompressed(path)
-    if b"OSMHeader" in data[:32]:
+    data = _unpacked(path)
+    if _is_pbf(data):
         return _from_osm(osm.from_pbf(data, path), drive_on, origin_deg, path)
-    if data[:200].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
+    data = as_utf8(data, path)
+    if data[:200].lstrip().startswith(b"{"):
         return _from_osm(osm.from_json(data, path), drive_on, origin_deg, path)
     if _root_name(data, path) == "net":
         return _from_network(data, drive_on, origin_deg, path)
@@ -69,14 +76,46 @@ def _read_map(
     raise PolecastError(f"{path}: the root element is <{root.tag}>. {advice}")
 
 
-def _decompressed(path: Path) -> bytes:
-    data = path.read_bytes()
-    try:
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        return bz2.decompress(data) if data.startswith(b"BZh") else data
-    except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise PolecastError(f"{path}: cannot be unpacked ({error}). Download it again.") from None
+def _unpacked(path: Path) -> bytes:
+    """Return the file's bytes. A map that is too large is refused before the rest is read."""
+    with path.open("rb") as file:
+        start = file.peek(_SIGNATURE_BYTES)
+        if start.startswith(b"\x1f\x8b"):
+            unpack: Any = gzip.open
+        elif start.startswith(b"BZh"):
+            unpack = bz2.open
+        else:
+            return _read_within_limits(file, path, math.inf)
+        try:
+            with unpack(file) as stream:
+                return _read_within_limits(stream, path, _MAX_UNPACKED_BYTES)
+        except (OSError, EOFError, ValueError, zlib.error) as error:
+            raise PolecastError(
+                f"{path}: cannot be unpacked ({error}). Download it again."
+            ) from None
+
+
+def _read_within_limits(stream: BinaryIO, path: Path, most_bytes: float) -> bytes:
+    if _is_pbf(stream.read(_SIGNATURE_BYTES)):
+        stream.seek(0)
+        osm_size.check_pbf(stream, path)
+    stream.seek(0)
+    data = io.BytesIO()
+    nodes = 0
+    while chunk := stream.read(_CHUNK_BYTES):
+        data.write(chunk)
+        nodes += osm_size.nodes_in_text(chunk)
+        osm_size.check_counts(path, nodes)
+        if data.tell() > most_bytes:
+            raise PolecastError(
+                f"{path}: unpacks to over {most_bytes / 1e9:g} GB. Cut out the site first, or "
+                "unpack the file."
+            )
+    return data.getvalue()
+
+
+def _is_pbf(data: bytes) -> bool:
+    return b"OSMHeader" in data[:_SIGNATURE_BYTES]
 
 
 def _root_name(data: bytes, path: Path) -> str:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from polecast.core.errors import PolecastError
+from polecast.scenarios.site.maps.osm_size import check_counts
 
-MAX_NODES = 3_000_000
 Tags = dict[str, str]
 
 
@@ -169,11 +169,7 @@ def _collect(elements: Iterator[dict[str, Any]], path: Path) -> OsmData:
                         add_way(int(member["ref"]), member, {})
                 parts = [Member(m["type"], int(m["ref"]), m.get("role", "")) for m in members]
                 data.relations[id] = Relation(parts, tags)
-            if len(data.nodes) > MAX_NODES:
-                raise PolecastError(
-                    f"{path}: has over {MAX_NODES:,} nodes. Cut out the site first, for example "
-                    "with `osmium extract --bbox`."
-                )
+            check_counts(path, len(data.nodes), len(data.ways))
     except (KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise PolecastError(
             f"{path}: not readable as OpenStreetMap data ({error!r}). Export it again."

@@ -16,10 +16,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.files.cells import decimal_marks
+from polecast.core.files.cells import decimal_marks, plain_ids
+from polecast.core.files.csv_text import cell_text
 from polecast.core.files.header import Row, first_line, first_rows
+from polecast.core.files.headings import describe_unused, inform
 from polecast.core.files.table import SUMMARY, read_table
-from polecast.core.files.text import read_text
+from polecast.core.files.text import decode_text, read_text, whole_characters
+from polecast.core.files.xml_text import xml_encoding
 from polecast.core.names import normalise_name
 
 if TYPE_CHECKING:
@@ -48,7 +51,7 @@ def unpacked_text(path: Path) -> str | None:
     """The text of a gzipped file, and None for any other file."""
     with opened(path) as file:
         packed = isinstance(file, gzip.GzipFile)
-        return file.read().decode("utf-8-sig", errors="replace") if packed else None
+        return decode_text(file.read(), path) if packed else None
 
 
 def head(path: Path) -> str:
@@ -60,7 +63,9 @@ def head(path: Path) -> str:
     with contextlib.suppress(UnicodeDecodeError):
         if b"\0" not in data:
             return codecs.getincrementaldecoder("utf-8-sig")().decode(data)
-    return read_text(path)[:_HEAD_BYTES]
+    if b"\0" not in data and data.lstrip().startswith(b"<"):
+        return data.decode(xml_encoding(whole_characters(data), path), errors="replace")
+    return (unpacked_text(path) or read_text(path))[:_HEAD_BYTES]
 
 
 def head_rows(path: Path) -> list[Row]:
@@ -73,10 +78,12 @@ def read_columns(
     units: Mapping[str, str],
     optional: Collection[str] = (),
     headerless: Sequence[str] = (),
+    id_column: str | None = None,
 ) -> pd.DataFrame:
     """The columns that `units` names. In an optional one, what is absent is NaN or empty text.
 
-    `headerless` names all the columns of a file that has no header.
+    `headerless` names all the columns of a file that has no header. In `id_column`, ids that were
+    saved as floats become whole numbers again.
     """
     # pandas reads a file as it was published. The table reader takes the forms in which
     # spreadsheets save it again, and names the line of a fault.
@@ -86,6 +93,10 @@ def read_columns(
         rows = _read_any(path, units, optional, headerless)
     if not len(rows):
         raise PolecastError(f"{path}: has no rows under its header. Add the trajectories.")
+    if id_column:
+        given = list(rows[id_column].unique())
+        plain = dict(zip(given, plain_ids(given), strict=True))
+        rows[id_column] = rows[id_column].map(plain).astype("category")
     absent = [name for name in units if name not in rows]
     return rows.assign(**{name: "" if units[name] == TEXT else np.nan for name in absent})
 
@@ -123,18 +134,30 @@ def _read_published(
             chunksize=_CHUNK_ROWS,
             low_memory=False,
         )
-        rows = pd.concat([chunk[used] for chunk in chunks], ignore_index=True)
+        rows = pd.concat([_without_line_breaks(chunk)[used] for chunk in chunks], ignore_index=True)
     for name in used:
         if name not in optional and rows[name].isna().any():
             raise ValueError("A cell is empty.")
         if units[name] == TEXT:
             rows[name] = rows[name].fillna("").str.strip().astype("category")
             texts = rows[name].cat.categories
+            if any(cell_text(text) != text for text in texts):
+                raise ValueError("A cell is marked as text.")
             if any(text.startswith("#") or SUMMARY.search(text.lower()) for text in texts):
                 raise ValueError("A row may be a comment or a total.")
         elif np.isinf(rows[name]).any():
             raise ValueError("A number is infinite.")
+    if unused := [cell for cell in cells if cell and normalise_name(cell) not in wanted]:
+        inform(path, describe_unused(unused))
     return rows
+
+
+def _without_line_breaks(chunk: pd.DataFrame) -> pd.DataFrame:
+    """Raise if a cell goes over several lines, since a stray quote may have swallowed rows."""
+    for _, cells in chunk.select_dtypes(exclude="number").items():
+        if any("\n" in str(cell) for cell in cells.unique()):
+            raise ValueError("A cell has a line break.")
+    return chunk
 
 
 def _read_any(
@@ -145,12 +168,18 @@ def _read_any(
     text = unpacked_text(path)
     required = {name: () for name in units if name not in optional}
     table = read_table(
-        path, required, dict.fromkeys(optional, ()), headerless=headerless, text=text
+        path,
+        required,
+        dict.fromkeys(optional, ()),
+        headerless=headerless,
+        text=text,
+        units={name: unit for name, unit in units.items() if unit != TEXT},
+        tell_of_unused=inform,
     )
     columns: dict[str, np.ndarray | list[str]] = {}
     for name in units.keys() & table.columns.keys():
         if units[name] != TEXT:
-            columns[name] = table.numbers(name, optional=name in optional, unit=units[name])
+            columns[name] = table.numbers(name, optional=name in optional)
         elif name in optional or all(table.columns[name]):
             columns[name] = table.columns[name]
         else:

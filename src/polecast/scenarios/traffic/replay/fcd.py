@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.header import split_heading
+from polecast.core.files.headings import heading_factor
 from polecast.core.names import normalise_name
 from polecast.scenarios.traffic.replay import columns
 from polecast.scenarios.traffic.replay.recording import (
@@ -69,8 +71,21 @@ def read(source: Source) -> list[RecordedTrack]:
     return tracks
 
 
-def _seconds(text: str) -> float:
-    """SUMO writes seconds, or [days:]hours:minutes:seconds."""
+def _time_unit_s(path: Path, column: str) -> float:
+    """The times are read as text, so their heading's unit is applied here."""
+    for row in columns.head_rows(path):
+        if len(row.cells) < len(_NUMBERS):  # this is not the line's separator
+            continue
+        for heading in row.cells:
+            if normalise_name(split_heading(heading)[0]) == normalise_name(column):
+                return heading_factor(path, heading, "s")
+    return 1.0
+
+
+def _seconds(text: str, unit_s: float = 1.0) -> float:
+    """SUMO writes seconds, or [days:]hours:minutes:seconds. `unit_s` is that of a plain number."""
+    if ":" not in text:
+        return float(text.replace(",", ".")) * unit_s
     parts = reversed(text.replace(",", ".").split(":"))
     return sum(float(part) * s for part, s in zip(parts, (1, 60, 3600, 86400), strict=False))
 
@@ -113,8 +128,9 @@ def _read_csv(path: Path, types: FcdVehicleTypes) -> tuple[pd.DataFrame, np.ndar
     time = "timestep_time" if "timesteptime" in names else "time"
     units = {prefix + name: unit for prefix in prefixes for name, unit in _UNITS.items()}
     table = columns.read_columns(path, {time: columns.TEXT} | units, units)
+    unit_s = _time_unit_s(path, time)
     try:
-        times_s = table[time].map({text: _seconds(text) for text in table[time].unique()})
+        times_s = table[time].map({text: _seconds(text, unit_s) for text in table[time].unique()})
     except ValueError as error:
         raise PolecastError(f"{path}, column '{time}': {error}.") from None
     parts = []

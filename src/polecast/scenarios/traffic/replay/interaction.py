@@ -42,7 +42,7 @@ def read(source: Source) -> list[RecordedTrack]:
 
 
 def _read_file(path: Path, taken: set[str] | None = None) -> list[RecordedTrack]:
-    rows = read_columns(path, _REQUIRED | _OPTIONAL, _OPTIONAL)
+    rows = read_columns(path, _REQUIRED | _OPTIONAL, _OPTIONAL, id_column="track_id")
     _warn_of_added_columns(path)
     rows["name"], rows["time_s"] = rows.track_id, rows.timestamp_ms / 1000
     if rows.case_id.nunique() > 1:  # each case counts its time and its ids anew

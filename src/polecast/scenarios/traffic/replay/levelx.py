@@ -40,7 +40,7 @@ def companions(path: Path) -> list[Path]:
 
 def read_ind(source: Source) -> list[RecordedTrack]:
     path = source.path
-    rows = read_columns(path, _IND, ("length", "width"))
+    rows = read_columns(path, _IND, ("length", "width"), id_column="trackId")
     meta, recording = _read_meta(path, rows, "trackId")
     rows["name"], rows["time_s"] = rows.trackId, rows.frame / recording.frameRate
     tracks = [
@@ -58,7 +58,7 @@ def read_ind(source: Source) -> list[RecordedTrack]:
 
 def read_highd(source: Source) -> list[RecordedTrack]:
     """highD gives a box's upper left corner in a picture: y points down, and `width` is along x."""
-    rows = read_columns(source.path, _HIGHD, ("yVelocity",))
+    rows = read_columns(source.path, _HIGHD, ("yVelocity",), id_column="id")
     meta, recording = _read_meta(source.path, rows, "id")
     rows["name"], rows["time_s"] = rows.id, rows.frame / recording.frameRate
     tracks = []
@@ -90,11 +90,11 @@ def _read_meta(path: Path, rows: pd.DataFrame, id_column: str) -> tuple[dict[str
     for file, content in ((tracks_path, "classes"), (recording_path, "frame rate")):
         if not file.is_file():
             raise PolecastError(f"{path}: needs {file.name} for its {content}. Put it beside it.")
-    recording = read_columns(recording_path, {"frameRate": COUNT} | _PLACE, _PLACE).iloc[0]
+    recording = read_columns(recording_path, {"frameRate": "Hz"} | _PLACE, _PLACE).iloc[0]
     if recording.frameRate <= 0:
         raise PolecastError(f"{recording_path}, column 'frameRate': expected a rate above 0.")
     units = {id_column: TEXT, "class": TEXT, "drivingDirection": COUNT}
-    meta = read_columns(tracks_path, units, ("drivingDirection",))
+    meta = read_columns(tracks_path, units, ("drivingDirection",), id_column=id_column)
     for name in sorted(set(rows[id_column].unique()) - set(meta[id_column])):
         raise PolecastError(
             f"{tracks_path}: has no row for track {name} of {path.name}. "

@@ -1,5 +1,6 @@
 """The class and size of SUMO's vehicle types, which FCD names but does not describe."""
 
+import codecs
 import logging
 import re
 from collections.abc import Callable, Iterable
@@ -10,6 +11,8 @@ from xml.sax.saxutils import unescape
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.text import whole_characters
+from polecast.core.files.xml_text import xml_encoding
 from polecast.core.names import normalise_name
 from polecast.scenarios.traffic.replay.columns import head, opened
 from polecast.scenarios.traffic.replay.recording import known_class, listed
@@ -50,6 +53,7 @@ _BUILT_IN_TYPES = {
 }
 _WORDS = {"van": "delivery", "ped": "pedestrian", "moto": "motorcycle"}
 _INPUTS = re.compile(r'<(?:route|additional)-files value="([^"]*)"')
+_CHUNK_BYTES = 1 << 20
 log = logging.getLogger(__name__)
 
 
@@ -59,7 +63,12 @@ def parse_xml(path: Path, element: Callable[[str, dict[str, str]], None]) -> Non
     parser.StartElementHandler = element
     try:
         with opened(path) as file:
-            parser.ParseFile(file)
+            chunk = file.read(_CHUNK_BYTES)
+            decoder = codecs.getincrementaldecoder(xml_encoding(whole_characters(chunk), path))()
+            while chunk:
+                parser.Parse(decoder.decode(chunk), False)
+                chunk = file.read(_CHUNK_BYTES)
+            parser.Parse("", True)
     except expat.ExpatError as error:
         raise PolecastError(
             f"{path}: not valid XML: {error}. If SUMO was stopped early, run it again."

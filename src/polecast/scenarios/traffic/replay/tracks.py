@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from polecast.core.names import counted
 from polecast.scenarios.schema import MAX_DURATION_S, Scenario
 from polecast.scenarios.seeds import stream
 from polecast.scenarios.shapes.catalogue import TOWING_SHAPE
@@ -41,6 +42,7 @@ def replay_tracks(
     if start_s is None and (not is_plain or first_s > MAX_DURATION_S):
         start_s = first_s
     ids = _ids(list(dict.fromkeys(track.name for track in recorded)), all_or_none=is_plain)
+    _tell_of_new_ids(path, ids)
 
     tracks = []
     for track in recorded:
@@ -132,6 +134,18 @@ def _ids(names: list[str], *, all_or_none: bool) -> dict[str, int]:
     kept = {name: id for id, name in name_of.items()}
     spare = itertools.count(max(name_of, default=0) + 1)
     return {name: kept.get(name) or next(spare) for name in names}
+
+
+def _tell_of_new_ids(path: Path, ids: dict[str, int]) -> None:
+    changed = [name for name, id in ids.items() if name.lstrip("0") != str(id)]
+    if changed:
+        log.info(
+            "%s: gives new ids to %s, such as %d to '%s'. Ids are whole numbers from 1 to 10^9.",
+            path,
+            counted(len(changed), "track"),
+            ids[changed[0]],
+            changed[0],
+        )
 
 
 def _headed(times_s: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
