@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import struct
+import tracemalloc
 import weakref
 import zlib
 
@@ -75,6 +76,27 @@ def test_a_csv_cloud_is_read_no_further_than_the_limit(tmp_path, monkeypatch):
         monkeypatch.setattr(module, "MAX_POINTS", 200)
     with pytest.raises(PolecastError, match="holds over 200 points"):
         polecast.import_dataset(tmp_path / "in", tmp_path / "out")
+
+
+@pytest.mark.parametrize("suffix", ["las", "laz"])
+@pytest.mark.parametrize("offset", [100, 243, 247])  # of the counts of VLRs, EVLRs and points
+def test_a_las_headers_claims_cost_no_memory(tmp_path, suffix, offset):
+    laspy = pytest.importorskip("laspy")
+    path = tmp_path / f"0.{suffix}"
+    cloud = laspy.create(point_format=6, file_version="1.4")
+    cloud.x = cloud.y = cloud.z = np.arange(500.0)
+    cloud.write(path)
+    assert len(clouds.read_cloud_file(path, 4)) == 500
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<I", data, offset, 49_000_000)
+    path.write_bytes(data)
+    tracemalloc.start()
+    try:
+        with pytest.raises(PolecastError, match="truncated"):
+            clouds.read_cloud_file(path, 4)
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
 
 
 ENCODERS = {

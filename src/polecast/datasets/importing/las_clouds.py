@@ -1,6 +1,7 @@
 """Point records and the map projection of LAS and LAZ files."""
 
 import contextlib
+import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,11 +19,26 @@ LAS_SUFFIXES = (".las", ".laz")
 # 18 leap seconds ahead of UTC.
 _UNIX_FROM_ADJUSTED_GPS_S = 1e9 + 315_964_800 - 18
 _LATEST_ADJUSTED_GPS_S = 1e9  # in 2043. A larger time is on another clock, whatever the header says
+# The header's counts of variable-length records, and of the extended ones that LAS 1.4 added.
+_RECORD_COUNTS = struct.Struct("<4s21xB74xI139xI")
+_LEAST_RECORD_BYTES = 54
+
+
+def _check_record_counts(path: Path) -> None:
+    """laspy builds as many records as the header claims, even past the file's end."""
+    with path.open("rb") as file:
+        start = file.read(_RECORD_COUNTS.size).ljust(_RECORD_COUNTS.size, b"\0")
+    signature, minor_version, count, extended_count = _RECORD_COUNTS.unpack(start)
+    if minor_version >= 4:
+        count += extended_count
+    if signature == b"LASF" and count * _LEAST_RECORD_BYTES > path.stat().st_size:
+        raise ValueError("its header claims more records than it holds")
 
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[Any]:
     laspy = require("laspy", "pcap")
+    _check_record_counts(path)
     try:
         with laspy.open(path) as reader:
             yield reader
