@@ -114,7 +114,7 @@ def test_connect_comes_back_after_a_drop(tmp_path):
     assert [frame.labels.points.tolist() for frame in run.result.dataset] == [[1], [1]]
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_ctrl_c_loses_nothing(tmp_path, stop):
     command = [sys.executable, "-m", "polecast", "record", "--listen", "0", "-o", tmp_path]
     process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)

@@ -22,6 +22,7 @@ from polecast.cli import (
 from polecast.cli.compiling import announce_compiling
 from polecast.core.errors import PolecastError
 from polecast.core.privacy import turn_off_downloads
+from polecast.core.running.stopping import exit_on_signal, signal_exit_code
 from polecast.core.version import __version__
 
 app = typer.Typer(
@@ -82,6 +83,7 @@ def main() -> None:
     # torch's threads spin while they wait, which is six times slower if anything else takes a core.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     turn_off_downloads()
+    exit_on_signal()
     common.print_log_messages()
     if sys.stderr.isatty():
         announce_compiling()
@@ -92,3 +94,7 @@ def main() -> None:
     except OSError as error:
         where = f"{error.filename}: " if error.filename else ""
         sys.exit(f"error: {where}{error.strerror or error}.")
+    except SystemError as error:  # numba wraps what a signal raises inside compiled code
+        if (code := signal_exit_code(error)) is None:
+            raise
+        sys.exit(code)

@@ -129,7 +129,12 @@ class _Printer(logging.Handler):
             self._said_of_scenario.add(record.getMessage())
         # Messages can quote a peer, whose control characters must not reach the terminal.
         text = "".join(c if c.isprintable() else "?" for c in record.getMessage())
-        print("warning: " * (record.levelno >= logging.WARNING) + text, file=sys.stderr, flush=True)
+        _tell(f"warning: {text}" if record.levelno >= logging.WARNING else text)
+
+
+def _tell(line: str) -> None:
+    with contextlib.suppress(OSError):  # a terminal or pipe that has closed must not stop the work
+        print(line, file=sys.stderr, flush=True)
 
 
 def print_log_messages() -> None:
@@ -149,7 +154,7 @@ def show_progress() -> Iterator[Progress]:
             nonlocal due_s
             if time.monotonic() >= due_s:
                 due_s = time.monotonic() + _LOG_EVERY_S
-                print(f"{task}: {done}" + (f" of {total}" if total else ""), file=sys.stderr)
+                _tell(f"{task}: {done}" + (f" of {total}" if total else ""))
 
         yield log
         return
