@@ -1,13 +1,18 @@
 """Disturb each command that writes, run it again, and compare with an undisturbed run.
 
     python benchmarks/faults.py [--trials N] [--seed S] [--quick] [--only COMMAND ...]
+                                [--kinds FAULT ...]
 
 A step is a call that opens a file for writing, renames, makes or removes something in the output.
 Each trial picks a step and one of `FAULTS` by its seed. It passes if all of these hold:
 
 1. The disturbed run dies or gives a message, with no traceback. A success has the right output.
 2. What it leaves is the old output, or the new one, or is known to readers as unfinished.
-3. The same command then leaves exactly the files and bytes of an undisturbed run.
+3. The same command then leaves exactly the files and bytes of an undisturbed run. After a power cut
+   or a user's edit, it may also have moved files to `polecast-kept`.
+4. No file that the user edited or added is lost, and a second run at the same time is refused.
+
+A power cut is simulated: each file that was not synced is left whole, emptied, cut or zeroed.
 
 Each run is a fork of one warm process, so this needs Linux.
 """
@@ -28,14 +33,18 @@ import sys
 import tempfile
 import traceback
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = "1"  # a pool of threads does not survive a fork
 
 from fault_cases import CASES, Case, make_inputs, run_line
+from fault_disk import Disk, edit_as_a_user
 
 import polecast
+from polecast.core.files.folders import KEPT_NAME
+from polecast.core.running.stopping import exit_on_signal
 
 FAULTS = (
     "kill",  # SIGKILL before the step
@@ -43,9 +52,15 @@ FAULTS = (
     "full disk",  # from the step on, the system lets no file grow past a size
     "failed step",  # this step alone fails for lack of space
     "Ctrl-C",
+    "hang-up",  # SIGHUP, as from a closed terminal
+    "power cut",  # before the step, or just after the run has ended
+    "user's edit",  # after a kill, the user edits a file and adds others before running again
+    "second run",  # the same command starts while this one is at the step
 )
+_SIGNALS = {"Ctrl-C": signal.SIGINT, "hang-up": signal.SIGHUP}
 _NEEDS_SPACE = ("open", "os.mkdir", "os.rename")
 _SLOW_SHARE = 0.1  # of the trials that a quick case gets
+_AFTER_THE_END_SHARE = 0.25  # of the power cuts
 _SUCCESS, _MESSAGE, _TRACEBACK = 0, 1, 2
 Files = dict[str, bytes | None]  # a folder has None
 
@@ -67,8 +82,12 @@ class Outcome:
 class Injector:
     """An audit hook that counts a run's steps, and causes the fault at one of them."""
 
-    def __init__(self, fault: Fault | None) -> None:
-        self.fault, self.steps, self.folder = fault, [], Path.cwd()
+    def __init__(self, case: Case, fault: Fault | None) -> None:
+        self.case = case
+        self.fault = fault
+        self.folder = Path.cwd()
+        self.steps: list[str] = []
+        self.disk = Disk(self.folder) if fault and fault.kind == "power cut" else None
 
     def __call__(self, event: str, arguments: tuple) -> None:
         if event not in (*_NEEDS_SPACE, "os.remove", "os.rmdir") or isinstance(arguments[0], int):
@@ -82,12 +101,18 @@ class Injector:
             self._strike(self.fault)
 
     def _strike(self, fault: Fault) -> None:
-        if fault.kind == "kill":
+        if self.disk:
+            self.disk.lose_power(random.Random(fault.size_bytes))
+        if fault.kind in ("kill", "power cut", "user's edit"):
             os.kill(os.getpid(), signal.SIGKILL)
+        if fault.kind == "second run":
+            if (second := forked(self.case)).code != _MESSAGE:
+                raise AssertionError(f"a second run was not refused: {second.message}")
+            return
         if fault.kind == "failed step":
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        if fault.kind == "Ctrl-C":
-            os.kill(os.getpid(), signal.SIGINT)
+        if fault.kind in _SIGNALS:
+            os.kill(os.getpid(), _SIGNALS[fault.kind])
             return
         resource.setrlimit(resource.RLIMIT_FSIZE, (fault.size_bytes, fault.size_bytes))
 
@@ -100,17 +125,21 @@ def forked(case: Case, fault: Fault | None = None) -> Outcome:
         with os.fdopen(reading) as pipe:
             steps, message = json.loads(pipe.read() or '[[], ""]')
         return Outcome(os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]), steps, message)
-    code, message, injector = _SUCCESS, "", Injector(fault)
+    code, message, injector = _SUCCESS, "", Injector(case, fault)
     try:
         signal.alarm(300)
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        exit_on_signal()
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         if fault and fault.kind == "kill in a write":
             signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
         sys.stdout = sys.stderr = io.StringIO()
         sys.addaudithook(injector)
         case.run()
-    except (polecast.PolecastError, KeyboardInterrupt) as error:
+        if fault and injector.disk:
+            injector.disk.lose_power(random.Random(fault.size_bytes))
+    except (polecast.PolecastError, KeyboardInterrupt, SystemExit) as error:
         code, message = _MESSAGE, str(error)
     except BaseException:
         code, message = _TRACEBACK, traceback.format_exc()
@@ -120,8 +149,8 @@ def forked(case: Case, fault: Fault | None = None) -> Outcome:
 
 
 def files(folder: Path) -> Files:
-    """Everything in a folder, apart from the empty lock file that some systems leave."""
-    paths = (path for path in folder.rglob("*") if path.name != ".lock")
+    """Everything in a folder, apart from the empty lock files that a kill leaves."""
+    paths = (path for path in folder.rglob("*") if not path.name.endswith(".lock"))
     return {str(p.relative_to(folder)): p.read_bytes() if p.is_file() else None for p in paths}
 
 
@@ -138,6 +167,10 @@ def _visible(found: Files) -> Files:
     return {
         name: data for name, data in found.items() if data is not None and "/." not in f"/{name}"
     }
+
+
+def _without_kept(found: Files) -> Files:
+    return {name: data for name, data in found.items() if KEPT_NAME not in Path(name).parts}
 
 
 def _differences(found: Files, wanted: Files) -> list[str]:
@@ -169,12 +202,20 @@ class Bench:
         shutil.rmtree(self.work, ignore_errors=True)
         return contextlib.chdir(shutil.copytree(self.start, self.work))
 
-    def draw(self, rng: random.Random) -> Fault:
-        # `record` takes Ctrl-C as the end of the recording, and the page as a wish to leave.
-        takes_ctrl_c = self.case.command == "record" or self.case.is_page
-        kind = rng.choice(FAULTS[:-1] if takes_ctrl_c else FAULTS)
-        events = {"failed step": _NEEDS_SPACE, "kill": self.steps, "Ctrl-C": self.steps}
-        steps = [k for k, event in enumerate(self.steps) if event in events.get(kind, ["open"])]
+    def draw(self, rng: random.Random, kinds: Sequence[str] = FAULTS) -> Fault:
+        # `record` takes a signal as the end of the recording, and the page as a wish to leave.
+        if self.case.command == "record" or self.case.is_page:
+            kinds = [kind for kind in kinds if kind not in _SIGNALS] or ["kill"]
+        kind = rng.choice(kinds)
+        events = {
+            "kill in a write": ["open"],
+            "full disk": ["open"],
+            "failed step": _NEEDS_SPACE,
+            "second run": ["os.rename"],  # by then, the first run must have claimed its output
+        }.get(kind, self.steps)
+        steps = [k for k, event in enumerate(self.steps) if event in events] or [0]
+        if kind == "power cut" and rng.random() < _AFTER_THE_END_SHARE:
+            steps = [len(self.steps)]
         size = len(rng.choice([data for data in self.new.values() if data]))
         return Fault(kind, rng.choice(steps), rng.randrange(size))
 
@@ -184,26 +225,42 @@ class Bench:
             first, left = forked(self.case, fault), files(self.work)
             if first.code in (_TRACEBACK, -signal.SIGALRM, -signal.SIGSEGV):
                 return True, f"the disturbed run crashed: {first.message or first.code}"
-            if first.code == _SUCCESS and fault.kind != "Ctrl-C":
+            if fault.kind == "user's edit":
+                return True, self._lost_edits()
+            if first.code == _SUCCESS and fault.kind not in _SIGNALS:
                 wrong = _differences(left, self.new)
                 return False, f"it claimed success, with wrong {wrong}" if wrong else None
-            if problem := self._misleading(_visible(left)):
+            is_torn = fault.kind == "power cut"
+            if problem := self._misleading(_visible(left), is_torn):
                 return True, problem
             is_done = _visible(left) == _visible(self.new)
             if is_done and self.case.is_page:  # a second save would correct the camera again
                 return True, None
-            second, wrong = forked(self.case), _differences(files(self.work), self.new)
+            second = forked(self.case)
+            found = files(self.work)
+            wrong = _differences(_without_kept(found) if is_torn else found, self.new)
             if second.code != _SUCCESS and not (is_done and second.code == _MESSAGE):
                 return True, f"the same command then failed: {second.message}"
             return True, f"the same command then left wrong {wrong}" if wrong else None
 
-    def _misleading(self, left: Files) -> str | None:
+    def _lost_edits(self) -> str | None:
+        """Edit what a killed run left, run it again, and say which of the user's files are gone."""
+        mine = edit_as_a_user(self.work, may_edit="--overwrite" not in self.case.line)
+        second = forked(self.case)
+        if second.code not in (_SUCCESS, _MESSAGE):
+            return f"the same command then crashed: {second.message}"
+        found = set(files(self.work).values())
+        lost = [name for name, data in mine.items() if data not in found]
+        return f"the same command then lost the user's {lost}" if lost else None
+
+    def _misleading(self, left: Files, is_torn: bool) -> str | None:
         """Say how the files that a disturbed run left could mislead a reader."""
         old, new = _visible(self.old), _visible(self.new)
         if left in (old, new):
             return None
         notes = ("dataset.json", "config.json", ".unfinished")  # these change as the work goes on
-        for name, data in left.items():
+        is_marked = f"out/polecast-{self.case.command}.unfinished" in left
+        for name, data in () if is_torn and is_marked else left.items():
             if Path(name).name.startswith("checkpoint-"):  # training resumes from it
                 if not _is_whole_checkpoint(data):
                     return f"{name} is cut short"
@@ -221,7 +278,7 @@ class Bench:
                     return f"{name} calls an unfinished model finished"
             if not any(name.endswith((".csv", ".html")) for name in left):
                 return None
-        if f"out/polecast-{self.case.command}.unfinished" not in left:
+        if not is_marked:
             return f"nothing marks the output as unfinished: {_differences(left, new)}"
         if "out/dataset.json" in left and "unfinished" not in _warnings_on_opening("out"):
             return "the unfinished dataset opens with no warning"
@@ -263,6 +320,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--quick", action="store_true", help="try only the cases of the tests")
     parser.add_argument("--only", nargs="+", metavar="COMMAND", help="try only these commands")
+    parser.add_argument("--kinds", nargs="+", choices=FAULTS, default=FAULTS, metavar="FAULT")
     options = parser.parse_args()
     names = [
         name
@@ -280,7 +338,7 @@ def main() -> None:
         for name, trials in shared_out(names, options.trials).items():
             bench, total = Bench(name, folder), totals.setdefault(CASES[name].command, Counter())
             for number in range(trials):
-                fault = bench.draw(random.Random(f"{options.seed} {name} {number}"))
+                fault = bench.draw(random.Random(f"{options.seed} {name} {number}"), options.kinds)
                 is_stopped, problem = bench.trial(fault)
                 total.update(trials=1, stopped=int(is_stopped), failed=int(problem is not None))
                 if problem:

@@ -52,7 +52,7 @@ def recording(folder: Path, seed: int, kind: str) -> polecast.Dataset:
         }
         with tempfile.TemporaryDirectory() as scratch:
             steady = polecast.generate(scenario, scratch, frames=frames, workers=1)
-            with writer.claim_new(root, "sway"):
+            with writer.claim(root, "sway"):
                 writer.write_manifest(root, steady.manifest)
                 for frame in steady:
                     writer.write_frame(root, swayed(frame), {})

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import stat
+import threading
 
 import pytest
 import trimesh
@@ -13,7 +14,10 @@ from helpers import flat, pairs
 
 import polecast
 from polecast import PolecastError
-from polecast.core.files.outputs import Outputs, write_file
+from polecast.core.files import syncing
+from polecast.core.files.claims import claim
+from polecast.core.files.outputs import write_file
+from polecast.datasets import writer
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +91,8 @@ def test_a_replaced_file_keeps_its_link_and_its_mode_and_a_pipe_stays_one(tmp_pa
 
 
 def test_no_file_of_a_study_is_replaced_unless_all_fit(tmp_path, monkeypatch):
-    Outputs("sweep", tmp_path, "ab", False).write({"a": "old", "b": "old"})
+    with claim("sweep", tmp_path, "ab") as output:
+        output.write({"a": "old", "b": "old"})
     calls = []
 
     def full_at_the_second(_):
@@ -96,8 +101,11 @@ def test_no_file_of_a_study_is_replaced_unless_all_fit(tmp_path, monkeypatch):
             raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full_at_the_second)
-    with pytest.raises(PolecastError, match="Free some space"):
-        Outputs("sweep", tmp_path, "ab", True).write({"a": "new", "b": "new"})
+    with (
+        pytest.raises(PolecastError, match="Free some space"),
+        claim("sweep", tmp_path, "ab", overwrite=True) as output,
+    ):
+        output.write({"a": "new", "b": "new"})
     assert everything(tmp_path) == {"a": b"old", "b": b"old"}
 
 
@@ -179,3 +187,49 @@ def test_overwrite_keeps_the_old_frames_if_the_new_scenario_is_bad(here):
     with pytest.raises(PolecastError, match="m.ply"):
         run_line("generate s.yaml -o camera --overwrite")
     assert pairs(here / "camera") == before and not list(here.glob("camera/*.unfinished"))
+
+
+@pytest.mark.parametrize("has_list", [True, False])
+def test_a_restart_loses_no_file_of_the_user(here, has_list, caplog):
+    root = polecast.import_dataset("dair", "part").dataset.root
+    whole = everything(root)
+    (root / "polecast-import.unfinished").touch()
+    if not has_list:  # as the earlier releases left it
+        (root / ".polecast-files").unlink()
+    label = min(root.glob("*/*/*.txt")).relative_to(root).as_posix()
+    mine = {"trajectories-corrected.csv": b"a", f"backup/lidar/{0:019d}.pcd": b"b"}
+    for name, data in (mine | {label: b"edited"}).items():
+        write_file(root / name, data)
+    polecast.import_dataset("dair", "part")
+    found = everything(root)
+    kept = {name for name in found if name.startswith("polecast-kept/")}
+    assert {name: found[name] for name in found.keys() - kept} == whole | mine
+    assert found[f"polecast-kept/1/{label}"] == b"edited" and "polecast-kept" in caplog.text
+    assert (len(kept) == 1) == has_list
+
+
+def test_an_import_leaves_out_the_datasets_in_its_source(here, caplog):
+    polecast.export_dataset("camera", "raw", format="openpcdet", gap_s=0)
+    first = polecast.import_dataset("raw", "raw/ds").dataset
+    (here / "raw/ds/.polecast-files").unlink()
+    again = polecast.import_dataset("raw", "again").dataset
+    assert (len(again), again.sensors) == (len(first), first.sensors)
+    assert "ds is a polecast dataset already, and is left out" in caplog.text
+
+
+def test_a_file_has_one_writer_and_its_folder_may_have_more(here):
+    with claim("view", "new", ["a.png"]) as output:
+        with pytest.raises(PolecastError, match="another run is writing"):
+            polecast.view("camera", "new/a.png", overwrite=True)
+        polecast.init_scenario("crossroads", "new/b.yaml")
+        (here / "new/a.png").write_bytes(b"saved by the user meanwhile")
+        output.write({"a.png": b"ours"})
+    assert sorted(everything(here / "new")) == ["a.png", "b.yaml", "polecast-kept/1/a.png"]
+
+
+def test_a_live_recording_is_synced_as_it_goes(tmp_path, monkeypatch):
+    synced = threading.Event()
+    monkeypatch.setattr(syncing, "SYNC_EVERY_S", 0.001)
+    monkeypatch.setattr(syncing, "sync_tree", lambda *_: synced.set())
+    with writer.claim(tmp_path):
+        assert synced.wait(60)

@@ -89,7 +89,8 @@ def test_a_killed_worker_changes_no_byte(cluster, tmp_path):
     assert pairs(there.root) == pairs(
         polecast.generate(SCENE, tmp_path / "here", frames=120, workers=1).root
     )
-    assert sorted(path.name for path in there.root.iterdir() if path.name != ".lock") == [
+    assert sorted(path.name for path in there.root.iterdir()) == [
+        ".polecast-files",
         "car",
         "dataset.json",
         "pole",

@@ -119,7 +119,7 @@ def test_a_models_mistakes_become_neither_background_nor_lanes(tmp_path, tracked
         for more in ([missed], [])
     )
     empty, root = polecast.generate(flat(model="os1-64"), tmp_path / "a", frames=1), tmp_path / "b"
-    with writer.claim_new(root):
+    with writer.claim(root):
         writer.write_manifest(root, empty.derived_manifest("label", {}))
         for frame in waiting[:8] + gone[8:]:
             labels = frame.labels[np.abs(frame.labels.centre_m[:, 1] + 4) > 1]

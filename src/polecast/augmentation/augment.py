@@ -120,7 +120,7 @@ def augment(
 
     table = instants(dataset)
     painted: dict[Path, Path] = {}
-    with writer.claim_derived(root, "augment"):
+    with writer.claim(root, "augment"):
         writer.write_manifest(root, dataset.derived_manifest("augment", settings))
         for number, row in enumerate(table):
             progress("Instants", number, len(table))

@@ -1,5 +1,6 @@
 """Refines a camera's extrinsic calibration from its JSON file and a table of keypoints."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterator
@@ -12,7 +13,8 @@ from polecast.calibration.camera_formats import read_camera_keys
 from polecast.calibration.initial_pose import initial_pose
 from polecast.calibration.solve import Calibration, solve
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import require_free, write_file
+from polecast.core.files.claims import claim_file
+from polecast.core.files.outputs import write_file
 from polecast.core.files.table import read_table
 from polecast.core.files.text import read_text
 from polecast.core.files.validation import refuse_newer
@@ -49,12 +51,22 @@ def calibrate(
         PolecastError: If a file is invalid, the keypoints do not determine a pose, or `out` exists
             and `overwrite` is false.
     """
-    if out is not None:
-        require_free(Path(out), overwrite, _inputs(Path(camera), Path(keypoints)))
-    lens, world_from_camera, extra_keys = _read_camera(Path(camera))
-    table = read_table(
-        Path(keypoints), _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS)
-    )
+    with contextlib.ExitStack() as stack:
+        if out is not None:
+            inputs = _inputs(Path(camera), Path(keypoints))
+            stack.enter_context(
+                claim_file("calibrate", Path(out), overwrite=overwrite, inputs=inputs)
+            )
+        lens, world_from_camera, extra_keys = _read_camera(Path(camera))
+        result = _solved(lens, world_from_camera, Path(keypoints))
+        if out is not None:
+            write_camera(Path(out), lens, result.world_from_camera, extra_keys)
+    return result
+
+
+def _solved(lens: Lens, world_from_camera: np.ndarray | None, keypoints: Path) -> Calibration:
+    """Refine the pose with a file of keypoints. Without a pose, find one first."""
+    table = read_table(keypoints, _COLUMNS, {"name": ("id", "label")}, headerless=list(_COLUMNS))
     values = np.column_stack([table.numbers(column) for column in _COLUMNS])
     given = table.columns.get("name", [""] * len(values))
     names = [
@@ -70,8 +82,6 @@ def calibrate(
         result = solve(lens, world_from_camera, *points, names)
     except PolecastError as error:
         raise PolecastError(f"{keypoints}: {error}") from None
-    if out is not None:
-        write_camera(Path(out), lens, result.world_from_camera, extra_keys)
     return result
 
 

@@ -13,7 +13,7 @@ from typing import Any
 from polecast.calibration.session import CalibrationSession
 from polecast.calibration.solve import Calibration
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import require_free
+from polecast.core.files.claims import claim_file
 from polecast.core.files.text import read_bytes
 from polecast.core.running.address import parse_address
 from polecast.core.running.stopping import stop_on_signal
@@ -55,8 +55,19 @@ def calibrate_in_browser(
             images with labels, or the address cannot be used.
     """
     dataset = as_dataset(dataset)
-    require_free(Path(out), overwrite, dataset_paths(dataset))
-    session, address = CalibrationSession(dataset, sensor), parse_address(listen, 0)
+    with claim_file("calibrate", Path(out), overwrite=overwrite, inputs=dataset_paths(dataset)):
+        return _serve(CalibrationSession(dataset, sensor), Path(out), apply, listen, on_ready, stop)
+
+
+def _serve(
+    session: CalibrationSession,
+    out: Path,
+    apply: bool,
+    listen: str,
+    on_ready: Callable[[str], object] | None,
+    stop: threading.Event | None,
+) -> Calibration | None:
+    address = parse_address(listen, 0)
     # Other pages in the same browser can reach this port, but cannot guess the path.
     prefix, saving = f"/{secrets.token_urlsafe(16)}/", threading.Lock()
     saved: list[Calibration] = []
@@ -89,7 +100,7 @@ def calibrate_in_browser(
                 found = session.solve(json.loads(self.rfile.read(int(size))))
                 with saving:
                     if route == "save" and not saved:
-                        saved.append(session.save(found, Path(out), apply))
+                        saved.append(session.save(found, out, apply))
                 response = {"summary": found.summary(), "bad": found.is_bad.tolist()}
                 self._json(200, response | session.scene(found.world_from_camera))
             except (PolecastError, ValueError, OSError, RecursionError) as error:

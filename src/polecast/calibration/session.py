@@ -10,11 +10,13 @@ import numpy as np
 from polecast.calibration.files import write_camera
 from polecast.calibration.solve import Calibration, solve
 from polecast.core.errors import PolecastError
+from polecast.core.files.claims import claim
+from polecast.core.files.syncing import sync_path
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.core.names import match_name
 from polecast.datasets import writer
 from polecast.datasets.images import CameraImage
-from polecast.datasets.manifest import MANIFEST_NAME
+from polecast.datasets.manifest import MANIFEST_NAME, read_manifest
 from polecast.datasets.reader import Dataset
 
 _MAX_PICTURES, _MAX_FRAMES = 30, 600
@@ -90,13 +92,17 @@ class CalibrationSession:
         with contextlib.ExitStack() as stack:
             if apply:  # the new manifest waits on the disk, and is used once the camera is saved
                 root = self._dataset.root
-                manifest = stack.enter_context(writer.claim(root))
-                assert manifest is not None
+                dataset = stack.enter_context(
+                    claim("calibrate", root, check=lambda: read_manifest(root))
+                )
+                dataset.begin(is_marked=False)
+                manifest = read_manifest(root)
                 info = next(info for info in manifest.sensors if info.key == self.key)
                 info.correction = (
                     np.array(info.correction or np.eye(4)) @ found.world_from_camera
                 ).tolist()
                 waiting = stack.enter_context(writer.whole_file(root, root / MANIFEST_NAME))
                 waiting.write_bytes(manifest.to_json().encode())
+                sync_path(waiting)
             write_camera(out, self._lens, pose, {"camera": self.key})
         return replace(found, world_from_camera=pose)

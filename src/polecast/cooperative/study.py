@@ -20,8 +20,8 @@ from polecast.cooperative.report import StudyResults, coop_page
 from polecast.cooperative.scoring import ground_truth, score
 from polecast.cooperative.trial import MODES, Trial, senders_by_receiver
 from polecast.core.errors import PolecastError
+from polecast.core.files.claims import claim_if_given
 from polecast.core.files.csv_text import csv_text
-from polecast.core.files.outputs import Outputs
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, as_dataset, dataset_paths
@@ -91,9 +91,6 @@ def coop(
             mode or fusion, or an output file exists and `overwrite` is false.
     """
     dataset, names = as_dataset(dataset), ("coop.csv", "report.html")
-    outputs = (
-        None if out is None else Outputs("coop", out, names, overwrite, dataset_paths(dataset))
-    )
     if compression not in COMPRESSIONS:
         raise PolecastError(f"--compression is {compression}. Give 8, 32 or 64.")
     if not all(0 <= seconds <= 60 for seconds in (compute_s, window_s, *delays_s)):
@@ -109,72 +106,77 @@ def coop(
         min_points=min_points,
     )
 
-    notes = []
-    if align:
-        agent_group, moved = align_clouds(agent_group, rules.range_m, progress)
-        notes.append(moved)
-    truths = {mode: ground_truth(agent_group, mode) for mode in modes}
-    alignments = {
-        mode: check_alignment(agent_group, mode_truths, rules.range_m)
-        for mode, mode_truths in truths.items()
-    }
-    warnings = [
-        f"The clouds of {' and '.join(a.names)} would fit better if moved by {a.best_shift_m:.1f} "
-        "m. Check their poses" + ("." if align else ", or give --align.")
-        for a in alignments.values()
-        if a and a.best_shift_m > _MISALIGNED_M
-    ]
-    for warning in warnings:
-        log.warning("%s", warning)
+    inputs = dataset_paths(dataset)
+    with claim_if_given("coop", out, names, overwrite=overwrite, inputs=inputs) as outputs:
+        notes = []
+        if align:
+            agent_group, moved = align_clouds(agent_group, rules.range_m, progress)
+            notes.append(moved)
+        truths = {mode: ground_truth(agent_group, mode) for mode in modes}
+        alignments = {
+            mode: check_alignment(agent_group, mode_truths, rules.range_m)
+            for mode, mode_truths in truths.items()
+        }
+        warnings = [
+            f"The clouds of {' and '.join(a.names)} would fit better if moved by "
+            f"{a.best_shift_m:.1f} m. Check their poses" + ("." if align else ", or give --align.")
+            for a in alignments.values()
+            if a and a.best_shift_m > _MISALIGNED_M
+        ]
+        for warning in warnings:
+            log.warning("%s", warning)
 
-    settings = [AgentSettings(fusion, compression, window_s) for fusion in fusions]
-    trials = [
-        trial
-        for mode, agent_settings in itertools.product(modes, settings)
-        for trial in (
-            Trial(mode, "offline", agent_settings, None),
-            Trial(mode, "online", agent_settings, link, compute_s, live),
+        settings = [AgentSettings(fusion, compression, window_s) for fusion in fusions]
+        trials = [
+            trial
+            for mode, agent_settings in itertools.product(modes, settings)
+            for trial in (
+                Trial(mode, "offline", agent_settings, None),
+                Trial(mode, "online", agent_settings, link, compute_s, live),
+            )
+        ]
+        curve = [
+            Trial(
+                modes[0],
+                "delayed",
+                replace(agent_settings, window_s=delay_s + window_s),
+                Link("ideal", delay_s, jitter_s=0, range_m=1e9),
+            )
+            for agent_settings, delay_s in itertools.product(settings, sorted(delays_s))
+            if agent_settings.fusion != "none"
+        ]
+        _replay(
+            agent_group,
+            detector,
+            [trial for trial in trials + curve if not trial.is_live],
+            progress,
         )
-    ]
-    curve = [
-        Trial(
-            modes[0],
-            "delayed",
-            replace(agent_settings, window_s=delay_s + window_s),
-            Link("ideal", delay_s, jitter_s=0, range_m=1e9),
-        )
-        for agent_settings, delay_s in itertools.product(settings, sorted(delays_s))
-        if agent_settings.fusion != "none"
-    ]
-    _replay(
-        agent_group, detector, [trial for trial in trials + curve if not trial.is_live], progress
-    )
-    for trial in (trial for trial in trials if trial.is_live):
-        run_live(trial, agent_group, Path(model), device, progress)
-    warnings += _exclude_failed_agents(trials + curve)
+        for trial in (trial for trial in trials if trial.is_live):
+            run_live(trial, agent_group, Path(model), device, progress)
+        warnings += _exclude_failed_agents(trials + curve)
 
-    rows = []
-    for trial in trials + curve:
-        rows.append(score(agent_group, truths[trial.mode], trial, rules))
-        progress("Scores", len(rows), len(trials + curve))
-    table = pd.DataFrame(rows[: len(trials)])
-    delayed = pd.DataFrame(rows[len(trials) :]).assign(
-        delay_ms=[1000 * t.link.delay_s for t in curve if t.link]
-    )
-    table.attrs["answer"] = _findings(table) + notes + warnings
-    table.attrs["by_delay"] = [
-        {key: row[key] for key in ("fusion", "delay_ms", "map_30", "map_50")}
-        for _, row in delayed.iterrows()
-    ]
-    if outputs:
-        results = StudyResults(table, delayed, trials, truths, alignments)
-        method = _method(agent_group, rules, trials[1])
-        outputs.write(
-            {
-                "coop.csv": csv_text(table, "%.6g"),
-                "report.html": coop_page(agent_group, results, rules, method).html(),
-            }
+        rows = []
+        for trial in trials + curve:
+            rows.append(score(agent_group, truths[trial.mode], trial, rules))
+            progress("Scores", len(rows), len(trials + curve))
+        table = pd.DataFrame(rows[: len(trials)])
+        delayed = pd.DataFrame(rows[len(trials) :]).assign(
+            delay_ms=[1000 * t.link.delay_s for t in curve if t.link]
         )
+        table.attrs["answer"] = _findings(table) + notes + warnings
+        table.attrs["by_delay"] = [
+            {key: row[key] for key in ("fusion", "delay_ms", "map_30", "map_50")}
+            for _, row in delayed.iterrows()
+        ]
+        if outputs:
+            results = StudyResults(table, delayed, trials, truths, alignments)
+            method = _method(agent_group, rules, trials[1])
+            outputs.write(
+                {
+                    "coop.csv": csv_text(table, "%.6g"),
+                    "report.html": coop_page(agent_group, results, rules, method).html(),
+                }
+            )
     return table
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.claims import claim
 from polecast.core.files.folders import contents
 from polecast.core.files.outputs import write_file
 from polecast.core.names import match_name
@@ -90,7 +91,10 @@ def train_camera(
         training={"steps": steps, "seed": seed, "data": digest},
         **parts,
     )
-    if not _is_finished(folder, config):
+    if _is_finished(folder, config):
+        remove_checkpoints(folder)  # a kill at the very end leaves them
+        return folder
+    with claim("train-camera", folder, check=lambda: _is_finished(folder, config)):
         torch.manual_seed(seed)
         model = CameraModel(config, device)
         if base is not None:
@@ -109,7 +113,7 @@ def train_camera(
             save_tensors(folder / VAE_NAME, model.vae.state_dict())
         config.is_finished = True
         write_file(folder / CONFIG_NAME, config.model_dump_json(indent=2).encode())
-    remove_checkpoints(folder)
+        remove_checkpoints(folder)
     return folder
 
 

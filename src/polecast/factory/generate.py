@@ -11,22 +11,20 @@ from pathlib import Path
 import numpy as np
 
 from polecast.core.errors import PolecastError
+from polecast.core.files.claims import claim
 from polecast.core.files.folders import scratch_folder
 from polecast.core.files.outputs import explain_disk_errors, refuse_inputs
 from polecast.core.frame import POINT_DTYPE
 from polecast.core.optional import require
 from polecast.core.running.progress import Progress, silent
 from polecast.core.running.workers import Workers, worthwhile_workers
-from polecast.datasets import writer
-from polecast.datasets.images import list_pictures
 from polecast.datasets.manifest import Manifest
-from polecast.datasets.reader import Dataset, list_stamps, open_dataset
+from polecast.datasets.reader import Dataset, open_dataset
 from polecast.factory.dispatch import Dispatcher
+from polecast.factory.earlier_run import EarlierRun
 from polecast.factory.identity import (
     MAX_SEQUENCES,
-    continued,
     describe,
-    require_generated,
     sensor_infos,
 )
 from polecast.factory.reports import each_message_once
@@ -57,7 +55,8 @@ def generate(
 ) -> Dataset:
     """Simulate a scenario into a dataset folder.
 
-    Frames that are already there are kept, so the same call resumes an interrupted run.
+    Frames that are already there are kept, so the same call resumes an interrupted run. Edited
+    files are kept too. Damaged and missing ones are made again, and each is named in a warning.
 
     Args:
         scenario: A scenario, or anything that `load_scenario` takes.
@@ -69,7 +68,7 @@ def generate(
             of work and the cores.
         scheduler: A Dask scheduler's address or JSON file, whose workers replace the local ones.
         overwrite: Whether to replace a generated dataset in `out`. Only its manifest and its frames
-            are replaced, and other files stay.
+            are replaced. Those that were edited move to `polecast-kept`, and other files stay.
         camera_model: The folder of a model from `train_camera`, which then paints the cameras'
             pictures, in this process. Labels, depth and masks stay those of the simulation.
         device: The torch device of the camera model, such as `cpu` or `cuda`.
@@ -93,18 +92,12 @@ def generate(
 
         painter = SequencePainter(camera_model, scenario, device)
         manifest.origin["camera_model"] = painter.digest
-    with writer.claim(root) as existing, each_message_once():
-        replaced = []
-        if existing and overwrite:
-            require_generated(root, existing)
-            replaced = [root / info.key for info in existing.sensors]
-        elif existing:
-            manifest = continued(root, existing, manifest)
-        old_files = [path for folder in replaced for path in writer.frame_files(folder)]
+    look = functools.partial(EarlierRun, root, manifest, overwrite)
+    with claim("generate", root, check=look) as output, each_message_once():
+        earlier = look()
+        old_files = [root / name for name in earlier.replaced]
         refuse_inputs(old_files, scenario_paths(scenario))
-        if replaced:
-            _require_no_frames({root / info.key for info in manifest.sensors} - set(replaced))
-        missing = _missing(None if replaced else root, manifest, seeded, count)
+        missing = earlier.missing(seeded, count)
         pairs = np.concatenate([lacking.sum(axis=0) for lacking in missing])
         rays = np.array([sensor.rays for one in seeded for _, sensor in one.sensors()])
         _check_space(root, seeded, pairs, rays, sum(path.stat().st_size for path in old_files))
@@ -120,13 +113,8 @@ def generate(
             sumo_runs = len(work) * (scenario.site.has_road and scenario.traffic.uses_sumo)
             workers = worthwhile_workers(max(pairs @ rays / _RAYS_WORTH_A_WORKER, sumo_runs))
 
-        @functools.cache
-        def begin() -> None:
-            """The folder changes only once a world is built, so that a bad file costs nothing."""
-            writer.mark_unfinished(root, "generate")
-            writer.remove_frames(replaced)
-            writer.write_manifest(root, manifest)
-
+        # The folder changes only once a world is built, so that a bad file costs nothing.
+        begin = functools.cache(lambda: earlier.begin(output))
         with (
             explain_disk_errors(root),
             Workers(workers, scratch_folder(root), scheduler, caller_works=True) as pool,
@@ -138,7 +126,9 @@ def generate(
             counts = (n for one in to_paint for n in painter.paint(root, one, begin, progress))
             for done in itertools.accumulate(counts):
                 progress("Painting", int(done), int(pairs.sum()) - total)
-        writer.mark_finished(root, "generate")
+        with explain_disk_errors(root):
+            begin()  # a stopped run may have written every frame, and not have finished
+        earlier.report()
     return open_dataset(out)
 
 
@@ -177,46 +167,6 @@ def _planned(
             progress("Sites", len(seeded) + 1, len(seeds))
         seeded.append(one)
     return seeded, manifest
-
-
-def _require_no_frames(folders: set[Path]) -> None:
-    """The old manifest does not list these folders, so any frames in them are the user's."""
-    for folder in filter(writer.frame_files, sorted(folders)):
-        raise PolecastError(
-            f"{folder} holds frames that dataset.json does not list. Move them, or choose another "
-            "folder."
-        )
-
-
-def _missing(
-    root: Path | None, manifest: Manifest, seeded: list[Scenario], count: int
-) -> list[np.ndarray]:
-    """For each sequence, (frames, sensors) bool: the pairs still to be written into `root`.
-
-    Without a root, those are all of them.
-    """
-
-    @functools.cache
-    def stored(folder: Path) -> tuple[dict[int, str], set[int]]:
-        return list_pictures(folder), set(list_stamps(folder).tolist())
-
-    missing = []
-    for scenario, sequence in zip(seeded, manifest.sequences, strict=True):
-        counts = [scenario.frames_of(sensor, count) for _, sensor in scenario.sensors()]
-        lacking = np.arange(max(counts))[:, None] < counts
-        missing.append(lacking)
-        if root is None:
-            continue
-        for k, (unit, sensor) in enumerate(scenario.sensors()):
-            key = f"{unit.name}/{sensor.name}"
-            pictures, clouds = stored(root / key)
-            for index in range(counts[k] if pictures or clouds else 0):
-                stamp_ns = sequence.start_ns + scenario.frame_time_ns(index, sensor)
-                if stamp_ns in pictures:
-                    lacking[index, k] = not writer.is_whole_image(root / key / pictures[stamp_ns])
-                elif stamp_ns in clouds and not pictures:
-                    lacking[index, k] = not writer.is_whole_pair(root, key, stamp_ns)
-    return missing
 
 
 def _check_space(

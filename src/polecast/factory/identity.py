@@ -93,6 +93,7 @@ def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
     """`new`, if it only lengthens `old` or adds seeds to it. Anything else is refused."""
     require_generated(root, old)
     assert old.scenario is not None and new.scenario is not None
+    _require_same_versions(root, old, new)
     before, after = dict(_settings(old)), dict(_settings(new))
     if old.scenario["seed"] != new.scenario["seed"] and after.get("site.layout") == "random":
         after = before  # the units differ because the seeds do, which is reported below
@@ -117,6 +118,20 @@ def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
     return old.model_copy(update=update)
 
 
+def _require_same_versions(root: Path, old: Manifest, new: Manifest) -> None:
+    """Another release may give other traffic, which would jump where its frames begin."""
+    for program, name in (("polecast", "polecast"), ("sumo", "eclipse-sumo")):
+        then = old.origin.get("versions", {}).get(program, "of an unknown version")
+        now = new.origin["versions"][program]
+        if then != now:
+            raise PolecastError(
+                f"{root} was generated with {name} {then}, and this is {now}. A scenario gives the "
+                "same frames only within one release, so this one cannot add to it. Its frames can "
+                f"still be read and used. To finish or lengthen it, run {name} {then} again. To "
+                "make it anew, choose another folder or give --overwrite. See docs/upgrading.md."
+            )
+
+
 def _settings(manifest: Manifest) -> Iterator[tuple[str, Any]]:
     """What a frame's bytes depend on. A file counts by its content, so that it may move."""
     hashes = manifest.origin.get("sha256", {})
@@ -129,5 +144,4 @@ def _settings(manifest: Manifest) -> Iterator[tuple[str, Any]]:
             yield key, f"a file with hash {hashes[node][:12]}" if node in hashes else node
 
     yield from flatten("", manifest.scenario)
-    yield from flatten("versions", manifest.origin.get("versions", {}))
     yield "--camera-model", manifest.origin.get("camera_model", "unset")

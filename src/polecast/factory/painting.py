@@ -144,7 +144,8 @@ class SequencePainter:
                 for due, one, frame, picture in zip(now, mounted, frames, pictures, strict=True):
                     if lacking[due.number, due.camera]:
                         painted = replace(frame, colour=resized(picture, frame.lens.size))
-                        writer.write_image(root, painted, suffix=f".{one.sensor.image_format}")
+                        suffix = f".{one.sensor.image_format}"
+                        writer.write_image(root, painted, suffix=suffix, keeps_edits=True)
                 yield sum(lacking[due.number, due.camera] for due in now)
             for due in now:
                 done[due.camera].append(due)

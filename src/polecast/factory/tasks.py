@@ -107,11 +107,14 @@ class FramesTask:
     def _write(self, one: SimulatedLidar | SimulatedCamera, actors: Actors, index: int) -> None:
         if isinstance(one, SimulatedCamera):
             picture = one.scan(actors, index, self.start_ns)
-            writer.write_image(self.root, picture, suffix=f".{one.sensor.image_format}")
+            writer.write_image(
+                self.root, picture, suffix=f".{one.sensor.image_format}", keeps_edits=True
+            )
         else:
             frame = one.scan(actors, index, self.start_ns)
             pose = {"world_from_sensor": frame.world_from_sensor.tolist()}
-            writer.write_frame(self.root, frame, pose if isinstance(one, VehicleLidar) else None)
+            notes = pose if isinstance(one, VehicleLidar) else None
+            writer.write_frame(self.root, frame, notes, keeps_edits=True)
 
 
 Task = TrafficTask | FramesTask

@@ -68,7 +68,7 @@ def label(
     source = LevelledDataset(_in_order(with_clouds(dataset)))
     root = Path(out)
     name = Path(model).resolve().name
-    with writer.claim_derived(root, "label", [source.dataset.root]), _store(root) as store:
+    with writer.claim(root, "label", [source.dataset.root]), _store(root) as store:
         sequences = [SensorSequence(source, part, detector, store) for part in _sequences(source)]
         _detect_and_link(sequences, progress)
         ids = itertools.count(1)

@@ -14,6 +14,7 @@ import torch
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
+from polecast.core.files.claims import claim
 from polecast.core.files.text import read_bytes
 from polecast.core.geometry.overlap import upright
 from polecast.core.names import find_name, match_name
@@ -163,23 +164,26 @@ def train(
     if is_finished(folder, config):
         remove_checkpoints(folder)  # a kill at the very end leaves them
         return folder
-    torch.manual_seed(seed)
-    detector = Detector(config, device)
-    if start:
-        _copy_weights(start, detector)
-    if image_weights:
-        detector.network.camera.load_backbone(Path(image_weights))
-    rate = config.preset.learning_rate * (_FINE_TUNING_RATE if start else 1)
-    schedule = Schedule(rate, steps, seed, _muon_dtype(detector))
-    _fit(detector, sources, schedule, folder, progress)
-    write_weights(detector.network, config, folder)
-    track_sites = steps // DETECTOR_STEPS_A_SITE
-    # Simulated tracks would not suit a detector that has also learnt from recordings.
-    if config.preset.is_sparse and not sources.training and track_sites >= LEAST_SITES:
-        by_group = train_tracks(detector, sources.scenarios, track_sites, seed, folder, progress)
-        if by_group is not None:
-            config.refined_track_thresholds = _thresholds_for_real_roads(by_group, config)
-    finish(config, folder)
+    with claim("train", folder, check=lambda: is_finished(folder, config)):
+        torch.manual_seed(seed)
+        detector = Detector(config, device)
+        if start:
+            _copy_weights(start, detector)
+        if image_weights:
+            detector.network.camera.load_backbone(Path(image_weights))
+        rate = config.preset.learning_rate * (_FINE_TUNING_RATE if start else 1)
+        schedule = Schedule(rate, steps, seed, _muon_dtype(detector))
+        _fit(detector, sources, schedule, folder, progress)
+        write_weights(detector.network, config, folder)
+        track_sites = steps // DETECTOR_STEPS_A_SITE
+        # Simulated tracks would not suit a detector that has also learnt from recordings.
+        if config.preset.is_sparse and not sources.training and track_sites >= LEAST_SITES:
+            by_group = train_tracks(
+                detector, sources.scenarios, track_sites, seed, folder, progress
+            )
+            if by_group is not None:
+                config.refined_track_thresholds = _thresholds_for_real_roads(by_group, config)
+        finish(config, folder)
     return folder
 
 

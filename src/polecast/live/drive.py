@@ -17,7 +17,8 @@ from polecast.bridge.lgsvl.rig import sensor_json
 from polecast.bridge.lgsvl.scene_builder import SceneBuilder
 from polecast.bridge.profiles import DEFAULT_PROFILE, PROFILES
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import DiskError, Outputs
+from polecast.core.files.claims import claim
+from polecast.core.files.outputs import DiskError
 from polecast.core.names import match_name
 from polecast.core.running.address import parse_address
 from polecast.core.running.progress import Progress, silent
@@ -71,7 +72,9 @@ def write_lgsvl_sensors(
         for path, text in texts.items()
         if not path.is_file() or path.read_bytes() != text.encode()
     }
-    Outputs("drive", out, list(changed), overwrite, scenario_paths(scenario)).write(changed)
+    inputs = scenario_paths(scenario)
+    with claim("drive", out, list(changed), overwrite=overwrite, inputs=inputs) as output:
+        output.write(changed)
     return list(texts)
 
 

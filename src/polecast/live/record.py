@@ -184,7 +184,9 @@ def record(
 
     root = Path(out)
     # A bag can be read again, so its unfinished dataset may be replaced. A live one never is.
-    claim = writer.claim_new(root, "record", [Path(bag)]) if bag else writer.claim_new(root)
+    claim = (
+        writer.claim(root, "record", [Path(bag)], keeps_part=True) if bag else writer.claim(root)
+    )
     with stop_on_signal(stop) as stop, claim:
         sink = DatasetSink(root, origin, loaded.to_data() if loaded else None)
         recorder = Recorder(settings, mounts, {n[0]: n[1] for n in named if len(n) == 2}, sink)

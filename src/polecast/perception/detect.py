@@ -56,7 +56,7 @@ def detect(
     settings = {"model": Path(model).resolve().name, "classes": detector.config.classes}
     manifest = dataset.derived_manifest("detect", settings)
     manifest.sensors = [info for info in manifest.sensors if info.key in dataset.sensors]
-    with writer.claim_derived(root, "detect", [dataset.root]):
+    with writer.claim(root, "detect", [dataset.root]):
         writer.write_manifest(root, manifest)
         for index, boxes in enumerate(detector.in_frames(source, range(len(dataset)))):
             frame = dataset[index]

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -27,6 +27,7 @@ from polecast.perception.network import Network
 from polecast.perception.onnx_export import onnx_files
 
 _CHECKPOINT = "checkpoint-{}.safetensors"
+Phase = Literal["detector", "sharing", "tracks"]
 _SAVE_EVERY_S = 30.0
 _WORK_PER_SAVE = 20  # times as long as the last save took, so a large model saves less often
 _UNTUNED = {"thresholds": None, "track_thresholds": None, "refined_track_thresholds": None}
@@ -85,8 +86,9 @@ def finish(config: ModelConfig, folder: Path) -> None:
 
 def remove_checkpoints(folder: Path) -> None:
     """Delete the checkpoints, which a finished model does not need."""
-    for checkpoint in folder.glob(_CHECKPOINT.format("*")):
-        checkpoint.unlink()
+    for phase in get_args(Phase):  # by name, since the user may have kept a copy beside one
+        if (checkpoint := folder / _CHECKPOINT.format(phase)).exists():
+            checkpoint.unlink()
 
 
 def remove_model(folder: Path) -> None:
@@ -103,7 +105,7 @@ def fit(
     schedule: Schedule,
     folder: Path,
     progress: Progress,
-    phase: str = "detector",
+    phase: Phase = "detector",
 ) -> None:
     """Train with AdamW (Loshchilov and Hutter, 2019) or Muon, a warm-up and cosine decay.
 

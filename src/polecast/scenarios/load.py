@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import write_file
+from polecast.core.files.claims import claim_file
 from polecast.core.files.text import parse_yaml, read_text
 from polecast.core.files.validation import validate
 from polecast.core.names import find_name, normalise_name, suggest
@@ -212,9 +212,8 @@ def init_scenario(source: str | os.PathLike[str], out: str | os.PathLike[str]) -
     if Path(source).is_file() and not _is_map(Path(source)):
         load_scenario(source)  # an invalid scenario is refused before it is copied
     text = scenario_text(os.fspath(source), path.parent) + read_text(_BUILT_IN / "options.template")
-    if path.exists():
-        raise PolecastError(f"{path} exists already. Choose another name with -o.")
-    write_file(path, text)
+    with claim_file("init", path) as output:
+        output.write({path.name: text})
     return path
 
 

@@ -14,7 +14,7 @@ import yaml
 from scipy.spatial import KDTree
 
 from polecast.core.errors import PolecastError
-from polecast.core.files.folders import require_empty, whole_folder
+from polecast.core.files.claims import claim, require_empty
 from polecast.core.frame import Frame
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import transform_points
@@ -90,7 +90,7 @@ def make_twin(
             dataset, least_scores = stack.enter_context(model_labels.labelled(dataset, progress))
         measured, fitted = _measure(dataset, level, pose, road, least_scores, progress)
 
-    with whole_folder(folder, "twin") as staging:
+    with claim("twin", folder) as output, output.staging() as staging:
         replace(measured, source_digests=digests).save(staging / "twin.npz")
         height_m = round(float(pose[1][2]), 6)
         _write_scenario(staging / "scenario.yaml", _info(dataset), height_m, fitted)

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 
 from polecast.core.classes import CLASS_COLOURS
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import require_free, write_file
+from polecast.core.files.claims import claim_file
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.reader import DatasetSource, as_dataset, dataset_paths
@@ -60,20 +60,20 @@ def view(
     if path.suffix.lower() not in _FORMATS:
         raise PolecastError(f"{path}: end the picture's name with {', '.join(_FORMATS)}.")
     dataset = as_dataset(dataset)
-    require_free(path, overwrite, dataset_paths(dataset))
     if frames is None:
         frames = 1 if path.suffix.lower() == ".png" else _DEFAULT_ANIMATION_FRAMES
     if not 1 <= frames <= _MAX_ANIMATION_FRAMES:
         raise PolecastError(f"frames is {frames}. Give 1 to {_MAX_ANIMATION_FRAMES}.")
     if radius_m is not None and not 0 < radius_m < np.inf:
         raise PolecastError(f"radius is {radius_m}. Give a distance above 0.")
-    timeline = Timeline(dataset)
-    timeline.check(frame)
+    with claim_file("view", path, overwrite=overwrite, inputs=dataset_paths(dataset)) as output:
+        timeline = Timeline(dataset)
+        timeline.check(frame)
 
-    indices = range(frame, min(frame + frames, len(timeline.stamps_ns)))
-    pictures = _pictures(timeline, indices, radius_m, progress)
-    encoded = _encoded(pictures, len(indices), _FORMATS[path.suffix.lower()], timeline)
-    write_file(path, encoded)
+        indices = range(frame, min(frame + frames, len(timeline.stamps_ns)))
+        pictures = _pictures(timeline, indices, radius_m, progress)
+        encoded = _encoded(pictures, len(indices), _FORMATS[path.suffix.lower()], timeline)
+        output.write({path.name: encoded})
     return path
 
 

@@ -14,7 +14,7 @@ from polecast.analysis.crossval.recipe import Recipe, thresholds_by_group
 from polecast.analysis.crossval.report import crossval_page, summary
 from polecast.analysis.crossval.scores import Cell, Run, score_table
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import Outputs
+from polecast.core.files.claims import claim
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
@@ -97,7 +97,6 @@ def crossval(
     """
     real, sim = as_dataset(real), as_dataset(sim)
     names = ("crossval.csv", "classes.csv", "report.html")
-    outputs = Outputs("crossval", out, names, overwrite, dataset_paths(real, sim))
     if not all(0 < share < 1 for share in real_shares) or not 0 < iou <= 1:
         raise PolecastError(
             "--real-shares must lie between 0 and 1, and --iou above 0 and at most 1."
@@ -114,58 +113,62 @@ def crossval(
     for name, pair in parts.items():
         if len(pair["train"]) < 5 or not len(pair["val"]):
             raise PolecastError(f"the {name} data has too few frames to split. Give at least ten.")
-    warnings = _refuse_leaks(parts, progress)
+    inputs = dataset_paths(real, sim)
+    with claim("crossval", out, names, overwrite=overwrite, inputs=inputs) as outputs:
+        warnings = _refuse_leaks(parts, progress)
 
-    tests = {name: LevelledDataset(pair["val"]) for name, pair in parts.items()}
-    tuning = {name: LevelledDataset(split(pair["train"])["val"]) for name, pair in parts.items()}
-    runs: dict[tuple[str, str], list[Run]] = {}
-
-    def test_model(
-        name: str, detector: BaseDetector, thresholds: np.ndarray, named: Progress
-    ) -> None:
-        for done, (tested_on, test) in enumerate(tests.items()):
-            named("Testing", done, len(tests))
-            retuned = np.array(tuned_thresholds(detector, [tuning[tested_on]], rules))
-            outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
-            runs.setdefault((name, tested_on), []).append(Run(outcomes, thresholds, retuned))
-        named("Testing", len(tests), len(tests))
-
-    plans = _plans(parts["real"]["train"], parts["sim"]["train"], compare, real_shares)
-    for name, datasets in plans.items():
-        for run_seed in range(seed, seed + seeds):
-            folder = Path(out, "models", name.replace(" ", "-").rstrip("%"))
-            if run_seed != seed:
-                folder = folder.with_name(f"{folder.name}-seed-{run_seed}")
-            named = _named(progress, f"{name}, seed {run_seed}" if seeds > 1 else name)
-            detector = recipe.trained(datasets, folder, run_seed, named)
-            test_model(name, detector, recipe.thresholds(detector, datasets), named)
-    shipped = load_detector(SHIPPED_FOLDER, device)
-    own_thresholds = thresholds_by_group(shipped.config, rules)
-    test_model(PRETRAINED, shipped, own_thresholds, _named(progress, PRETRAINED))
-
-    cells = [Cell(*names, by_seed) for names, by_seed in runs.items()]
-    table = score_table(cells, rules)
-    test_frames = len(tests["real"].spread(_MOST_TEST_FRAMES))
-    table.attrs["answer"] = [*summary(table, cells, test_frames), *warnings]
-    uncovered = "other days and sites" if seeds > 1 else "other training seeds, days and sites"
-    notes = [
-        f"Each dataset is split 4:1 by sequence or time. {recipe.describe()} The row 'pretrained' "
-        "is the shipped model with its own thresholds, which learnt from random simulated sites "
-        "only.",
-        f"A true positive needs a bird's-eye IoU of {iou:g}. Labels count within {range_m:g} m, in "
-        f"the labelled region, with at least {min_points} returns. The intervals do not cover "
-        f"{uncovered}.",
-    ]
-    trained = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
-    by_class = class_table(cells, tests)
-    page = crossval_page(table, by_class, cells, trained, tests["real"], rules, notes)
-    outputs.write(
-        {
-            "crossval.csv": table.to_csv(index=False, float_format="%.4f"),
-            "classes.csv": by_class.to_csv(index=False, float_format="%.4f"),
-            "report.html": page.html(),
+        tests = {name: LevelledDataset(pair["val"]) for name, pair in parts.items()}
+        tuning = {
+            name: LevelledDataset(split(pair["train"])["val"]) for name, pair in parts.items()
         }
-    )
+        runs: dict[tuple[str, str], list[Run]] = {}
+
+        def test_model(
+            name: str, detector: BaseDetector, thresholds: np.ndarray, named: Progress
+        ) -> None:
+            for done, (tested_on, test) in enumerate(tests.items()):
+                named("Testing", done, len(tests))
+                retuned = np.array(tuned_thresholds(detector, [tuning[tested_on]], rules))
+                outcomes = detector.outcomes(test, rules, _MOST_TEST_FRAMES)
+                runs.setdefault((name, tested_on), []).append(Run(outcomes, thresholds, retuned))
+            named("Testing", len(tests), len(tests))
+
+        plans = _plans(parts["real"]["train"], parts["sim"]["train"], compare, real_shares)
+        for name, datasets in plans.items():
+            for run_seed in range(seed, seed + seeds):
+                folder = Path(out, "models", name.replace(" ", "-").rstrip("%"))
+                if run_seed != seed:
+                    folder = folder.with_name(f"{folder.name}-seed-{run_seed}")
+                named = _named(progress, f"{name}, seed {run_seed}" if seeds > 1 else name)
+                detector = recipe.trained(datasets, folder, run_seed, named)
+                test_model(name, detector, recipe.thresholds(detector, datasets), named)
+        shipped = load_detector(SHIPPED_FOLDER, device)
+        own_thresholds = thresholds_by_group(shipped.config, rules)
+        test_model(PRETRAINED, shipped, own_thresholds, _named(progress, PRETRAINED))
+
+        cells = [Cell(*names, by_seed) for names, by_seed in runs.items()]
+        table = score_table(cells, rules)
+        test_frames = len(tests["real"].spread(_MOST_TEST_FRAMES))
+        table.attrs["answer"] = [*summary(table, cells, test_frames), *warnings]
+        uncovered = "other days and sites" if seeds > 1 else "other training seeds, days and sites"
+        notes = [
+            f"Each dataset is split 4:1 by sequence or time. {recipe.describe()} The row "
+            "'pretrained' is the shipped model with its own thresholds, which learnt from random "
+            "simulated sites only.",
+            f"A true positive needs a bird's-eye IoU of {iou:g}. Labels count within {range_m:g} "
+            f"m, in the labelled region, with at least {min_points} returns. The intervals do not "
+            f"cover {uncovered}.",
+        ]
+        trained = {name: LevelledDataset(pair["train"]) for name, pair in parts.items()}
+        by_class = class_table(cells, tests)
+        page = crossval_page(table, by_class, cells, trained, tests["real"], rules, notes)
+        outputs.write(
+            {
+                "crossval.csv": table.to_csv(index=False, float_format="%.4f"),
+                "classes.csv": by_class.to_csv(index=False, float_format="%.4f"),
+                "report.html": page.html(),
+            }
+        )
     return table
 
 

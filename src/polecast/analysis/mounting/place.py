@@ -26,8 +26,8 @@ from polecast.analysis.mounting.rounds import Resources, run_study
 from polecast.analysis.mounting.search import SetChooser
 from polecast.analysis.mounting.study import Question, Study, study_paths
 from polecast.core.errors import PolecastError
+from polecast.core.files.claims import claim_if_given
 from polecast.core.files.csv_text import csv_text
-from polecast.core.files.outputs import Outputs
 from polecast.core.names import counted
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_yaml
@@ -118,7 +118,6 @@ def place(
     ground, georeference = build_ground(scenario), site_georeference(scenario.site)
     road, inputs = ground.road, study_paths(scenario, models, poles_m)
     names = ["place.csv", "report.html", "scenario.yaml"] + ["poles.geojson"] * bool(georeference)
-    outputs = None if out is None else Outputs("place", out, names, overwrite, inputs)
     region = make_region(
         ground, road.centre_m if road else np.array(base.unit.position_m), radius_m, region_m
     )
@@ -137,7 +136,10 @@ def place(
     question = Question(bare, region, mounts, needs, min_points, frames)
     chooser = SetChooser(question, pole_of, units or _MOST_UNITS, progress)
     resources = Resources(workers, scheduler, out, budget_s, progress)
-    with run_study(question, chooser, resources) as (study, counter):
+    with (
+        claim_if_given("place", out, names, overwrite=overwrite, inputs=inputs) as outputs,
+        run_study(question, chooser, resources) as (study, counter),
+    ):
         pick, verdict = study.answer()
         table = _tabulate(study, pick, [poles.name(pole_of[k]) for k in pick.mounts])
         if georeference:
@@ -156,13 +158,13 @@ def place(
         placed = _placed(scenario, study, pick)
         table.attrs |= {"answer": answer, "verdict": verdict, "scenario": placed.to_data()}
         page = place_page(study, counter, table).html() if outputs else b""
-    if outputs:
-        files: dict[str, bytes | str] = {
-            "place.csv": csv_text(table, "%.10g"),
-            "scenario.yaml": scenario_yaml(placed, outputs.folder),
-            "report.html": page,
-        }
-        outputs.write(files | ({"poles.geojson": poles_geojson(table)} if georeference else {}))
+        if outputs:
+            files: dict[str, bytes | str] = {
+                "place.csv": csv_text(table, "%.10g"),
+                "scenario.yaml": scenario_yaml(placed, outputs.folder),
+                "report.html": page,
+            }
+            outputs.write(files | ({"poles.geojson": poles_geojson(table)} if georeference else {}))
     return table
 
 

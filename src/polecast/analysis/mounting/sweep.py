@@ -18,8 +18,8 @@ from polecast.analysis.mounting.statistics import longest_unseen
 from polecast.analysis.mounting.study import Question, Study, study_paths
 from polecast.analysis.mounting.sweep_report import sweep_report_files
 from polecast.core.classes import CLASSES
+from polecast.core.files.claims import claim_if_given
 from polecast.core.files.csv_text import csv_text
-from polecast.core.files.outputs import Outputs
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario
 from polecast.scenarios.site.ground import build_ground
@@ -96,25 +96,29 @@ def sweep(
     needs, min_points = parse_needs(require, min_points, base.counted)
     tried = mount_combinations(base, (heights_m, pitches_deg, yaws_deg, models), mounts)
     names, inputs = ("sweep.csv", "report.html", "clouds.png"), study_paths(scenario, models)
-    outputs = None if out is None else Outputs("sweep", out, names, overwrite, inputs)
-    region = make_region(build_ground(scenario), np.array(base.unit.position_m), radius_m, region_m)
+    with claim_if_given("sweep", out, names, overwrite=overwrite, inputs=inputs) as outputs:
+        region = make_region(
+            build_ground(scenario), np.array(base.unit.position_m), radius_m, region_m
+        )
 
-    question = Question(scenario, region, tried, needs, min_points, frames)
-    resources = Resources(workers, scheduler, out, budget_s, progress)
-    with run_study(question, MountChooser(question), resources) as (study, counter):
-        advice = advise(study)
-        table = _tabulate(study, advice)
-        if detector:
-            leading = advice.leading[:_SCORED_MOUNTS]
-            f1 = np.full(len(tried), np.nan)
-            f1[leading] = detector_f1(study, counter, [[k] for k in leading])
-            table["detector_f1"] = f1.repeat(len(table) // len(tried))
-            scores = "; ".join(f"{f1[k]:.2f} at {tried[k].label(tried)}" for k in leading)
-            advice.sentences.append(f"The shipped detector's F1 is {scores}. {describe_f1(study)}")
-        table.attrs |= {"answer": advice.sentences, "verdict": advice.verdict}
-        report = sweep_report_files(study, counter, table, advice) if outputs else {}
-    if outputs:
-        outputs.write({"sweep.csv": csv_text(table, "%.6g"), **report})
+        question = Question(scenario, region, tried, needs, min_points, frames)
+        resources = Resources(workers, scheduler, out, budget_s, progress)
+        with run_study(question, MountChooser(question), resources) as (study, counter):
+            advice = advise(study)
+            table = _tabulate(study, advice)
+            if detector:
+                leading = advice.leading[:_SCORED_MOUNTS]
+                f1 = np.full(len(tried), np.nan)
+                f1[leading] = detector_f1(study, counter, [[k] for k in leading])
+                table["detector_f1"] = f1.repeat(len(table) // len(tried))
+                scores = "; ".join(f"{f1[k]:.2f} at {tried[k].label(tried)}" for k in leading)
+                advice.sentences.append(
+                    f"The shipped detector's F1 is {scores}. {describe_f1(study)}"
+                )
+            table.attrs |= {"answer": advice.sentences, "verdict": advice.verdict}
+            report = sweep_report_files(study, counter, table, advice) if outputs else {}
+        if outputs:
+            outputs.write({"sweep.csv": csv_text(table, "%.6g"), **report})
     return table
 
 

@@ -8,7 +8,7 @@ from polecast.analysis.plan.layers import make_plan
 from polecast.analysis.plan.page import plan_html
 from polecast.analysis.plan.picture import plan_png
 from polecast.core.errors import PolecastError
-from polecast.core.files.outputs import require_free, write_file
+from polecast.core.files.claims import claim_file
 from polecast.core.running.progress import Progress, silent
 from polecast.scenarios.load import ScenarioSource, load_scenario, scenario_paths
 from polecast.scenarios.world import build_world
@@ -47,8 +47,10 @@ def view_site(
     if radius_m is not None and not 0 < radius_m < math.inf:
         raise PolecastError(f"radius is {radius_m}. Give a distance above 0.")
     scenario = load_scenario(scenario)
-    require_free(path, overwrite, scenario_paths(scenario))
-    still = scenario.traffic.model_copy(update={"sumo": False, "sampler": None})
-    world = build_world(scenario.model_copy(update={"traffic": still, "vehicles": ()}), 1, progress)
-    write_file(path, _WRITERS[path.suffix.lower()](make_plan(world, radius_m)))
+    inputs = scenario_paths(scenario)
+    with claim_file("view", path, overwrite=overwrite, inputs=inputs) as output:
+        still = scenario.traffic.model_copy(update={"sumo": False, "sampler": None})
+        empty = scenario.model_copy(update={"traffic": still, "vehicles": ()})
+        plan = make_plan(build_world(empty, 1, progress), radius_m)
+        output.write({path.name: _WRITERS[path.suffix.lower()](plan)})
     return path

@@ -24,6 +24,7 @@ from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.boxes import BoxCheck, Fit, check_labels
 from polecast.datasets.checks.files import check_files
 from polecast.datasets.checks.findings import Audit, Findings
+from polecast.datasets.checks.integrity import check_integrity
 from polecast.datasets.checks.leaks import Fingerprint, find_leaks, fingerprint
 from polecast.datasets.checks.recording import check_recording, check_unread
 from polecast.datasets.importing.import_dataset import import_dataset
@@ -79,6 +80,7 @@ def check(
             )
             dataset = clouds_or_pictures(dataset)
             check_files(dataset, findings)
+            check_integrity(dataset, findings)
             check_unread(dataset, findings)
             statistics[name], by_split = _check_frames(
                 dataset, split, findings, progress, workers=workers, is_alone=len(datasets) == 1

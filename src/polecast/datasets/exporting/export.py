@@ -1,15 +1,16 @@
 """`export`: split a dataset, and stream it to a format's writer."""
 
+import contextlib
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.files.folders import file_from_folder, require_empty, whole_folder
+from polecast.core.files.claims import claim, claim_file, require_empty
 from polecast.core.names import counted
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.exporting.sample import BLANK, POSES_NAME, made
@@ -82,7 +83,7 @@ def run_export(
     if len(kept):
         splits[kept] = export_splits(dataset[kept], ratio, split_by, gap_s)
     with (
-        file_from_folder(out, only_file) if only_file else whole_folder(out, "export") as folder,
+        _staging(out, only_file) as folder,
         made(folder / POSES_NAME).open("w", encoding="utf-8") as poses,
         stream.samples(folder, splits, poses, threads, progress) as instants,
     ):
@@ -118,6 +119,16 @@ def run_export(
         or f"This format has no range, and holds {counted(stream.boxes, 'label')}.\nIt is for "
         "viewers and labelling tools. To train, export with --format openpcdet.",
     )
+
+
+@contextlib.contextmanager
+def _staging(out: Path, only_file: str | None) -> Iterator[Path]:
+    """Yield a scratch folder that becomes `out`, or of which only this file does."""
+    claimed = claim_file("export", out) if only_file else claim("export", out)
+    with claimed as output, output.staging() as folder:
+        yield folder
+        if only_file:
+            (folder / only_file).replace(folder / out.name)
 
 
 def export_splits(

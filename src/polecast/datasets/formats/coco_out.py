@@ -12,7 +12,7 @@ import numpy as np
 
 from polecast.core.classes import CLASSES
 from polecast.core.errors import PolecastError
-from polecast.core.files.folders import require_empty, whole_folder
+from polecast.core.files.claims import claim, require_empty
 from polecast.core.files.pictures import suffix_of
 from polecast.core.frame import CameraFrame
 from polecast.core.geometry.boxes import Boxes
@@ -61,7 +61,7 @@ def export_coco(
     images: dict[str, list[str]] = {picture.split: [] for picture in pictures}
     annotations: dict[str, list[str]] = {name: [] for name in images}
     counts: Counter[str] = Counter()
-    with whole_folder(out, "export") as folder:
+    with claim("export", out) as output, output.staging() as folder:
         convert = functools.partial(_convert, dataset, folder, min_points)
         with in_order(convert, pictures, threads) as results:
             for picture, (image, objects, left_out) in zip(pictures, results, strict=True):

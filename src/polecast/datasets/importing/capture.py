@@ -22,6 +22,7 @@ from polecast.core.running.progress import Progress
 from polecast.core.version import __version__
 from polecast.datasets import writer
 from polecast.datasets.ground import fit_ground_plane
+from polecast.datasets.importing.source import is_our_dataset
 from polecast.datasets.lidar_models import store_model
 from polecast.datasets.manifest import Manifest, SensorInfo
 from polecast.datasets.reader import frame_path
@@ -38,7 +39,7 @@ def holds_capture(path: Path) -> bool:
         return is_capture(path) or is_lvx(path)
     captures = _captures(path)
     others = (p for p in path.iterdir() if p not in captures and p.name[0] != ".")
-    return bool(captures) and all(map(_is_note, others))
+    return bool(captures) and all(_is_note(other) or is_our_dataset(other) for other in others)
 
 
 def _is_note(path: Path) -> bool:
@@ -79,7 +80,7 @@ def import_capture(
     }
     manifest = Manifest(origin=origin, sensors=[])
     sensors: dict[str, _CapturedSensor] = {}
-    with writer.claim_new(root, "import"):
+    with writer.claim(root, "import", keeps_part=True):
         try:
             for sender, sweep in read(path, skipped, unread, progress):
                 if sender not in sensors:

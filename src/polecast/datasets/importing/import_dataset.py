@@ -35,6 +35,7 @@ from polecast.datasets.importing.source import (
     Skipped,
     SourceFrame,
     numbers,
+    our_datasets,
     reading,
 )
 from polecast.datasets.importing.stamps import Timeline, assign_stamps
@@ -56,6 +57,7 @@ READERS: dict[str, Callable[[Path, Skipped], Iterator[SourceFrame]]] = {
     "openlabel": openlabel.read,
     "plain": plain.read,
 }
+_DEEPEST_SEARCH = 4  # the most levels of folders that a reader looks through
 _CAPTURE_FORMATS = ("pcap", "pcapng", "lvx", "lvx2")
 _OTHER_NAMES = {
     "dair-v2x-i": "dair-v2x",
@@ -131,8 +133,11 @@ def import_dataset(
     if rate_hz is not None and not _RATES_HZ[0] <= rate_hz <= _RATES_HZ[1]:
         raise PolecastError(f"--rate is {rate_hz:g}. Give the frames a second, such as 10.")
     length_unit_m = _length_unit_m(length_unit)
-    writer.make_room(root, "import", [source])
+    writer.require_room(root, "import", [source])
     warn_if_unfinished(source)
+    for folder in our_datasets(source, _DEEPEST_SEARCH):
+        if folder.resolve() != root.resolve():
+            log.warning("%s is a polecast dataset already, and is left out.", folder)
     if format.lower() in _CAPTURE_FORMATS if format else capture.holds_capture(source):
         if rate_hz or length_unit:
             raise PolecastError(
@@ -145,7 +150,7 @@ def import_dataset(
 
     format, files = _recognise(source, format, skipped)
     files = [replace(file, length_unit_m=length_unit_m) for file in files]
-    with writer.claim_new(root, "import"):
+    with writer.claim(root, "import", keeps_part=True):
         frames = _frames_of(files, rate_hz, scratch_folder(root), progress)
         timeline = assign_stamps(frames, rate_hz)
         sensors = _learn_sensors(timeline.frames, intensity_max, progress)

@@ -13,7 +13,10 @@ import numpy as np
 from polecast.core.classes import class_of
 from polecast.core.errors import PolecastError
 from polecast.core.files.text import lower_keys, read_json, read_text
+from polecast.core.files.unfinished import unfinished_commands
+from polecast.core.files.written import LIST_NAME
 from polecast.core.geometry.boxes import Boxes
+from polecast.datasets.manifest import read_manifest
 
 if TYPE_CHECKING:
     from polecast.datasets.importing.cutting import Piece
@@ -173,8 +176,30 @@ def files(folder: Path | None, *suffixes: str) -> dict[str, Path]:
     return {path.stem: path for path in paths}
 
 
+def is_our_dataset(folder: Path) -> bool:
+    """Return whether polecast has written a dataset in this folder, or has begun to."""
+    if (folder / LIST_NAME).exists() or "import" in unfinished_commands(folder):
+        return True
+    try:
+        read_manifest(folder)
+    except (PolecastError, OSError):  # other tools have a dataset.json too
+        return False
+    return True
+
+
+def our_datasets(root: Path, depth: int) -> list[Path]:
+    """List the datasets under `root` that `folders` leaves out."""
+    below = (path for folder in folders(root, depth - 1) for path in _subfolders(folder))
+    return list(filter(is_our_dataset, below))
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    inside = (p for p in folder.iterdir() if p.name[0] not in "._" and p.is_dir())
+    return sorted(inside, key=natural_key)
+
+
 def folders(root: Path, depth: int) -> Iterator[Path]:
-    """`root` and the folders under it, each once however it is linked."""
+    """`root` and the folders under it, each once however it is linked, without our datasets."""
     level = [root] * root.is_dir()
     seen: set[Path] = set()
     for _ in range(depth + 1):
@@ -183,8 +208,7 @@ def folders(root: Path, depth: int) -> Iterator[Path]:
             if folder.resolve() not in seen:
                 seen.add(folder.resolve())
                 yield folder
-                inside = (p for p in folder.iterdir() if p.name[0] not in "._" and p.is_dir())
-                below += sorted(inside, key=natural_key)
+                below += [path for path in _subfolders(folder) if not is_our_dataset(path)]
         level = below
 
 
