@@ -2,10 +2,13 @@
 
 import csv
 import io
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+import polecast
 from polecast.core.files.csv_text import csv_text
 from polecast.core.files.table import read_table
 
@@ -47,3 +50,9 @@ def test_other_values_are_written_as_pandas_writes_them():
     )
     expected = table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
     assert csv_text(table, "%.6g") == expected
+
+
+def test_no_module_writes_csv_in_another_way():
+    sources = Path(polecast.__file__).parent.rglob("*.py")
+    writer = re.compile(r"\.to_csv\(|csv\.(writer|DictWriter)\(")
+    assert [path.name for path in sources if writer.search(path.read_text("utf-8"))] == []

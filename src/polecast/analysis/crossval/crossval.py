@@ -15,6 +15,7 @@ from polecast.analysis.crossval.report import crossval_page, summary
 from polecast.analysis.crossval.scores import Cell, Run, score_table
 from polecast.core.errors import PolecastError
 from polecast.core.files.claims import claim
+from polecast.core.files.csv_text import csv_text
 from polecast.core.names import as_list, match_name
 from polecast.core.running.progress import Progress, silent
 from polecast.datasets.checks.findings import Findings
@@ -164,8 +165,8 @@ def crossval(
         page = crossval_page(table, by_class, cells, trained, tests["real"], rules, notes)
         outputs.write(
             {
-                "crossval.csv": table.to_csv(index=False, float_format="%.4f"),
-                "classes.csv": by_class.to_csv(index=False, float_format="%.4f"),
+                "crossval.csv": csv_text(table, "%.4f"),
+                "classes.csv": csv_text(by_class, "%.4f"),
                 "report.html": page.html(),
             }
         )
