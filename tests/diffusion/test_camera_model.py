@@ -70,7 +70,10 @@ def test_only_the_pictures_differ_and_a_resumed_run_gives_the_same_bytes(model, 
     ours, theirs = files(whole.root), files(plain.root)
     pictures = {str(image.path.relative_to(whole.root)) for image in whole.pictures}
     assert ours.keys() == theirs.keys() and len(pictures) == 9
-    assert {name for name in ours if ours[name] != theirs[name]} == pictures | {"dataset.json"}
+    assert {name for name in ours if ours[name] != theirs[name]} == pictures | {
+        "dataset.json",
+        ".polecast-files",
+    }
     assert whole.pictures[1].read().colour.shape == (36, 64, 3)
 
     part = polecast.generate(scene, tmp_path / "part", frames=2, camera_model=model)

@@ -73,6 +73,15 @@ def test_an_edited_label_file_stays_even_if_its_cloud_is_made_again(
     ]
 
 
+@pytest.mark.parametrize("has_list", [True, False])
+def test_a_missing_cloud_is_named(root, caplog, has_list):
+    if not has_list:
+        (root / LIST_NAME).unlink()
+    (root / f"{FIRST}.pcd").unlink()
+    generate(SCENE, root, frames=3)
+    assert caplog.messages == [f"{root / FIRST}.pcd was missing, and was made again."]
+
+
 def test_a_label_file_with_a_slip_is_named_and_not_replaced(root, caplog):
     path = root / f"{FIRST}.txt"
     path.write_text(mine := path.read_text().replace(".", ".o", 1))

@@ -127,8 +127,10 @@ class EarlierRun:
         if present == names and not any(map(self._may_be_damaged, changed)):
             return False
         self._in_doubt |= {name: self._fingerprint(name) for name in changed}
+        # Files that are only in a journal belong to a frame that a kill kept from being whole.
+        was_whole = names[-1] in stored or any(name not in self._written for name in present)
         for name in names:
-            was_there = names[-1] in stored or self._written.is_synced(name)
+            was_there = was_whole or self._written.is_synced(name)
             if was_there and name not in stored:
                 self._in_doubt[name] = None
         return True
