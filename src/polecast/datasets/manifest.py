@@ -101,6 +101,11 @@ class Manifest(BaseModel):
     def sensor(self, key: str) -> SensorInfo:
         return next(info for info in self.sensors if info.key == key)
 
+    def version_of(self, program: str) -> str | None:
+        """Return the version of a program that made the data, if `origin` names it."""
+        versions = self.origin.get("versions")
+        return versions.get(program) if isinstance(versions, dict) else None
+
     def to_json(self) -> str:
         data = self.model_dump(mode="json", exclude_none=True)
         if any(info.lens_model == "fisheye" for info in self.sensors):

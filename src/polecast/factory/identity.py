@@ -121,8 +121,8 @@ def continued(root: Path, old: Manifest, new: Manifest) -> Manifest:
 def _require_same_versions(root: Path, old: Manifest, new: Manifest) -> None:
     """Another release may give other traffic, which would jump where its frames begin."""
     for program, name in (("polecast", "polecast"), ("sumo", "eclipse-sumo")):
-        then = old.origin.get("versions", {}).get(program, "of an unknown version")
-        now = new.origin["versions"][program]
+        then = old.version_of(program) or "of an unknown version"
+        now = new.version_of(program)
         if then != now:
             raise PolecastError(
                 f"{root} was generated with {name} {then}, and this is {now}. A scenario gives the "

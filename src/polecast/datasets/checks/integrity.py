@@ -28,7 +28,7 @@ def check_integrity(dataset: Dataset, findings: Findings) -> None:
                 _check_listed(path, name, written, findings)
             elif is_generated and is_blank(path):  # a real sensor may send zeros for no return
                 findings.add("damaged-file", _ZEROED, path)
-    if dataset.manifest.origin.get("versions", {}).get("polecast") == _RELEASE_WITHOUT_MARKS:
+    if dataset.manifest.version_of("polecast") == _RELEASE_WITHOUT_MARKS:
         _check_unmarked(dataset, written, findings)
 
 
@@ -65,12 +65,14 @@ def _check_unmarked(dataset: Dataset, written: WrittenFiles, findings: Findings)
         findings.add("unfinished", stopped, root)
         return
     held = len(list_stamps(root / lidars[0].key))
-    seconds = manifest.scenario.get("duration_s", 0) * len(manifest.sequences)
-    planned = round(seconds * (lidars[0].rate_hz or 0))
-    if held < planned:
+    duration_s = manifest.scenario.get("duration_s")
+    if not isinstance(duration_s, int | float):
+        return
+    planned = duration_s * len(manifest.sequences) * (lidars[0].rate_hz or 0)
+    if held + 1 <= planned:
         message = (
             f"datasets of polecast {_RELEASE_WITHOUT_MARKS} that are shorter than their scenario, "
             "because of --frames or because the run was stopped"
         )
-        example = f"{root}: {held:,} of {planned:,} frames"
+        example = f"{root}: {held:,} of {planned:,.0f} frames"
         findings.add("maybe-unfinished", message, example, is_fault=False)
