@@ -6,6 +6,7 @@ short clips. A frame's background is then its own clip, in which only what moves
 that with the other clips, which stands for a long recording in which some road users wait.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from scipy import ndimage
 
 from polecast.core.geometry.boxes import Boxes
 from polecast.core.geometry.pose import invert, make_pose, transform_points
-from polecast.datasets.height_map import REACH_M, HeightMap, fit_height_map
+from polecast.datasets.height_map import CELL_M, REACH_M, HeightMap, fit_height_map
 from polecast.datasets.levelled import level_points
 from polecast.learning.sensor_flaws import SensorFlaws, flawed, with_ceilings
 from polecast.learning.simulated_frames import SimulatedFrame, SimulatedSite, without_site_warnings
@@ -33,6 +34,9 @@ _WRONG_ORIGIN_SHARE = 0.1  # as in an import whose points were moved to another 
 _WRONG_GROUND_SHARE = 0.4
 _CEILINGS_SHARE = 0.5  # of the views from below `_LOW_SENSOR_M`
 _LOW_SENSOR_M = 4.0
+_BANKS_SHARE = 0.35
+_BANKS_FROM_M = 4.5  # from the middle of any road user
+_BANK_HEIGHT_M = (1.0, 3.0)
 _SEEN_GROUND_M = 35.0
 _UNSEEN_SLOPE = 0.006
 _SHORT_BACKGROUND_SHARE = 0.3
@@ -97,22 +101,50 @@ class View:
         counts = np.bincount(owner[owner >= 0], minlength=len(labels))
         return points, replace(labels, points=counts.astype(float))
 
-    def ground(self, clouds: list[np.ndarray]) -> HeightMap:
-        """Fit the ground to one or a few clouds, and sometimes get it wrong, as on real ramps."""
+    def ground(self, clouds: Sequence[np.ndarray], labels: Sequence[Boxes]) -> HeightMap:
+        """Fit the ground to one or a few clouds, and sometimes get it wrong.
+
+        `labels` are those of all the view's frames.
+        """
         rng = self._rng
-        ground = fit_height_map(np.vstack(clouds[: rng.choice([1, 4])])[:, :3])
-        if rng.random() > _WRONG_GROUND_SHARE:
-            return ground
-        waves = ndimage.gaussian_filter(rng.normal(size=ground.heights_m.shape), rng.uniform(2, 5))
-        # The cube leaves most of the ground right, and a few places up to 0.8 m off.
-        errors_m = rng.uniform(0, 0.05) * (waves / waves.std()) ** 3
-        errors_m = errors_m.clip(-0.8, 0.8)
-        # Far away a low sensor sees no ground, and the road there climbs or falls unnoticed.
-        x_m, y_m = np.meshgrid(*[np.linspace(-REACH_M, REACH_M, len(waves))] * 2)
-        slope = rng.normal(0, _UNSEEN_SLOPE, 2)
-        unseen_share = (1 - _SEEN_GROUND_M / np.hypot(x_m, y_m).clip(1)).clip(0)
-        errors_m += (slope[0] * x_m + slope[1] * y_m) * unseen_share
-        return HeightMap(ground.heights_m + errors_m.astype(np.float32))
+        heights_m = fit_height_map(np.vstack(clouds[: rng.choice([1, 4])])[:, :3]).heights_m
+        if rng.random() < _WRONG_GROUND_SHARE:
+            heights_m = heights_m + _ramps_m(heights_m.shape, rng)
+        if rng.random() < _BANKS_SHARE:
+            heights_m = heights_m - _banks_m(heights_m.shape, Boxes.concatenate(labels), rng)
+        return HeightMap(heights_m.astype(np.float32))
+
+
+def _waves(shape: tuple[int, ...], cells: float, rng: np.random.Generator) -> np.ndarray:
+    """Return smooth noise with a standard deviation of 1."""
+    waves = ndimage.gaussian_filter(rng.normal(size=shape), cells)
+    return waves / waves.std()
+
+
+def _ramps_m(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Draw errors of a height map, such as real ramps and far slopes cause."""
+    # The cube leaves most of the ground right, and a few places up to 0.8 m off.
+    errors_m = (rng.uniform(0, 0.05) * _waves(shape, rng.uniform(2, 5), rng) ** 3).clip(-0.8, 0.8)
+    # Far away a low sensor sees no ground, and the road there climbs or falls unnoticed.
+    steps_m = np.linspace(-REACH_M, REACH_M, shape[0])
+    x_m, y_m = np.meshgrid(steps_m, steps_m)
+    slope = rng.normal(0, _UNSEEN_SLOPE, 2)
+    unseen_share = (1 - _SEEN_GROUND_M / np.hypot(x_m, y_m).clip(1)).clip(0)
+    return errors_m + (slope[0] * x_m + slope[1] * y_m) * unseen_share
+
+
+def _banks_m(shape: tuple[int, ...], labels: Boxes, rng: np.random.Generator) -> np.ndarray:
+    """Draw steep banks that a height map misses, away from all road users.
+
+    From afar, the scan lines on a bank look like a row of parked cars.
+    """
+    is_free = np.ones(shape, bool)
+    row, column = ((labels.centre_m[:, :2] + REACH_M) / CELL_M).astype(int).clip(0, shape[0] - 1).T
+    is_free[row, column] = False
+    from_road_users_m = CELL_M * ndimage.distance_transform_edt(is_free)
+    allowed_share = (from_road_users_m / _BANKS_FROM_M - 1).clip(0, 1)
+    crests = (_waves(shape, rng.uniform(2, 4), rng) - 0.7).clip(0, 1)
+    return rng.uniform(*_BANK_HEIGHT_M) * crests * allowed_share
 
 
 def draw_views(lidar_count: int, rng: np.random.Generator) -> list[View]:
@@ -144,7 +176,7 @@ def site_frames(scenario: Scenario, seed: int, config: ModelConfig) -> list[Flat
     frames = []
     for view in draw_views(len(instants[0]), rng):
         clouds, labels = zip(*map(view.cloud, instants), strict=True)
-        ground = view.ground(list(clouds[::length]))
+        ground = view.ground(clouds[::length], labels)
         if preset.is_sparse:
             origin_m = view.origin_m(instants[0])
             snapshots = [Snapshot.of(cloud, ground, origin_m, reach_m) for cloud in clouds]

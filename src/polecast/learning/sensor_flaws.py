@@ -1,8 +1,9 @@
 """Random flaws of a cloud, wider than the simulator's own, as real roadside LiDARs show them.
 
 Glossy roofs and bonnets mirror the beam away, some vehicles show only their bumpers and wheels or
-only one end, and a far wall comes back in patches that look like the side of a vehicle. Moving
-leaves, stray returns from dust and edges, and a swaying pole all look new, and are no road user.
+only one end and their seats, and a far wall comes back in patches that look like a vehicle's side.
+Moving leaves, stray returns from dust and edges, and a swaying pole all look new, and are no road
+user.
 """
 
 from typing import NamedTuple
@@ -17,10 +18,13 @@ from polecast.perception.columns import HEIGHT, LENGTH, WIDTH, YAW
 from polecast.perception.groups import VEHICLE_CLASSES
 
 _SIDE_M = 0.35  # returns further than this inside a box's outline are from its top
-_PATCH_M = 3.5
+_PATCH_M = (3.0, 9.0)
 _PATCHES_FROM_M = 35.0  # a nearer wall is bright enough to come back whole
 _LOSS_ROWS = 1024  # road users take their losses from a table, by their ids
-_ONE_END_SHARE = 0.09  # of the vehicles
+_ONE_END_SHARE = 0.13  # of the vehicles
+_SEATS_SHARE = 0.6  # of those, the ones whose seats show through the glass
+_SEAT_ROWS_M = 0.95
+_PEOPLE_WIDER = (0.85, 1.3)  # coats, bags and wide beams make real people's returns spread further
 _LEAVES_M = 0.3  # moving leaves shift a return along its ray by up to this
 _STRAY_RUN = 12  # at most this many returns in a row stray together
 _GROUND_M = 0.25
@@ -29,7 +33,7 @@ _CEILING_HEIGHT_M = (2.3, 3.8)
 _CEILING_SCALE = 1.15  # so that a ceiling also covers those who hide the ground behind them
 _COVERED_SHARE = 0.3
 # The columns of a road user's losses. The first three are the shares of its returns that are kept.
-_ANYWHERE, _ON_TOP, _UP_HIGH, _HIGH_FROM, _SHOWN_LENGTH = range(5)
+_ANYWHERE, _ON_TOP, _UP_HIGH, _HIGH_FROM, _SHOWN_LENGTH, _ON_SEATS, _SPREAD = range(7)
 
 
 class SensorFlaws(NamedTuple):
@@ -43,8 +47,9 @@ class SensorFlaws(NamedTuple):
     flickering_share: float  # of all its patches, those that are lost in one frame
     leafy_share: float  # of all its patches, those that move in the wind
     stray_runs: float  # a frame has this many on average
+    patch_m: float
     patch_seed: int
-    losses: np.ndarray  # (_LOSS_ROWS, 5)
+    losses: np.ndarray  # (_LOSS_ROWS, 7)
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "SensorFlaws":
@@ -60,6 +65,7 @@ class SensorFlaws(NamedTuple):
             flickering_share=sometimes(0.5, 0, 0.08),
             leafy_share=sometimes(0.5, 0, 0.2),
             stray_runs=sometimes(0.7, 0, 60),
+            patch_m=rng.uniform(*_PATCH_M),
             patch_seed=int(rng.integers(2**20)),
             losses=_draw_losses(rng),
         )
@@ -76,7 +82,9 @@ def _draw_losses(rng: np.random.Generator) -> np.ndarray:
     high_from = rng.uniform(0.35, 0.85, _LOSS_ROWS)
     shows_one_end = rng.random(_LOSS_ROWS) < _ONE_END_SHARE
     shown_length = np.where(shows_one_end, rng.uniform(0.07, 0.55, _LOSS_ROWS), np.inf)
-    return np.column_stack([kept, high_from, shown_length])
+    on_seats = np.where(rng.random(_LOSS_ROWS) < _SEATS_SHARE, rng.uniform(0.2, 1, _LOSS_ROWS), 0)
+    spread = rng.uniform(*_PEOPLE_WIDER, _LOSS_ROWS)
+    return np.column_stack([kept, high_from, shown_length, on_seats, spread])
 
 
 def flawed(
@@ -95,6 +103,7 @@ def flawed(
     is_vehicle = np.isin(labels.class_name, VEHICLE_CLASSES)
     losses[~is_vehicle, _ON_TOP] = losses[~is_vehicle, _UP_HIGH] = 1
     losses[~is_vehicle, _SHOWN_LENGTH] = np.inf
+    losses[labels.class_name != "pedestrian", _SPREAD] = 1
     dice = rng.random(len(points), np.float32)
     frame_seed = int(rng.integers(2**20))
     is_kept, shifts_m = _fates(points, owner, upright(labels), losses, dice, flaws, frame_seed)
@@ -149,7 +158,7 @@ def _fates(
     flaws: SensorFlaws,
     frame_seed: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return whether each return is kept, and how far the wind shifts it."""
+    """Return whether each return is kept, and how far the wind shifts it. Some move in place."""
     is_kept = np.zeros(len(points), np.bool_)
     shifts_m = np.zeros(len(points), np.float32)
     least_cosine = np.cos(flaws.half_view_rad)
@@ -159,10 +168,10 @@ def _fates(
         if x_m < least_cosine * range_m:
             continue
         if owner[i] >= 0:
-            is_kept[i] = dice[i] <= _kept_share(x_m, y_m, z_m, boxes[owner[i]], losses[owner[i]])
+            is_kept[i] = _stays_on_road_user(points[i], boxes[owner[i]], losses[owner[i]], dice[i])
             continue
-        is_gone = _patch_dice(x_m, y_m, z_m, frame_seed) < flaws.flickering_share
-        patch_dice = _patch_dice(x_m, y_m, z_m, flaws.patch_seed)
+        is_gone = _patch_dice(x_m, y_m, z_m, flaws.patch_m, frame_seed) < flaws.flickering_share
+        patch_dice = _patch_dice(x_m, y_m, z_m, flaws.patch_m, flaws.patch_seed)
         is_gone |= range_m > _PATCHES_FROM_M and patch_dice < flaws.patchy_share
         is_kept[i] = not is_gone or dice[i] < 0.05
         if z_m > 0.5 and patch_dice > 1 - flaws.leafy_share:
@@ -171,25 +180,35 @@ def _fates(
 
 
 @njit(cache=True)
-def _kept_share(x_m: float, y_m: float, z_m: float, box: np.ndarray, losses: np.ndarray) -> float:
-    """Return the chance that a road user's return at this place is kept."""
+def _stays_on_road_user(
+    point: np.ndarray, box: np.ndarray, losses: np.ndarray, dice: float
+) -> bool:
+    """Return whether a road user's return is kept, and move it if it passes through the glass."""
     cosine, sine = np.cos(box[YAW]), np.sin(box[YAW])
-    along_m = cosine * (x_m - box[0]) + sine * (y_m - box[1])
-    across_m = cosine * (y_m - box[1]) - sine * (x_m - box[0])
+    dx_m, dy_m = point[0] - box[0], point[1] - box[1]
+    point[0] = box[0] + dx_m * losses[_SPREAD]
+    point[1] = box[1] + dy_m * losses[_SPREAD]
+    along_m = cosine * dx_m + sine * dy_m
+    across_m = cosine * dy_m - sine * dx_m
+    inside_m = min(box[LENGTH] / 2 - abs(along_m), box[WIDTH] / 2 - abs(across_m))
+    is_on_top = inside_m > _SIDE_M
+
     faces_sensor = cosine * box[0] + sine * box[1] < 0
     from_near_end_m = box[LENGTH] / 2 - (along_m if faces_sensor else -along_m)
     if from_near_end_m > losses[_SHOWN_LENGTH] * box[LENGTH]:
-        return -1.0
-    inside_m = min(box[LENGTH] / 2 - abs(along_m), box[WIDTH] / 2 - abs(across_m))
-    is_high = (z_m - box[2]) / box[HEIGHT] + 0.5 > losses[_HIGH_FROM]
-    on_top = losses[_ON_TOP] if inside_m > _SIDE_M else 1.0
+        is_over_seat = is_on_top and from_near_end_m % _SEAT_ROWS_M < 0.4 * _SEAT_ROWS_M
+        point[2] = box[2] + box[HEIGHT] * (0.35 * (97 * dice % 1) - 0.05)
+        return is_over_seat and dice < losses[_ON_SEATS]
+
+    is_high = (point[2] - box[2]) / box[HEIGHT] + 0.5 > losses[_HIGH_FROM]
+    on_top = losses[_ON_TOP] if is_on_top else 1.0
     up_high = losses[_UP_HIGH] if is_high else 1.0
-    return losses[_ANYWHERE] * min(on_top, up_high)
+    return dice <= losses[_ANYWHERE] * min(on_top, up_high)
 
 
 @njit(cache=True, inline="always")
-def _patch_dice(x_m: float, y_m: float, z_m: float, seed: int) -> float:
+def _patch_dice(x_m: float, y_m: float, z_m: float, patch_m: float, seed: int) -> float:
     """Return a number from 0 to 1 that is a hash of the seed and the point's patch."""
-    u, v, w = np.floor(x_m / _PATCH_M), np.floor(y_m / _PATCH_M), np.floor(z_m / 2)
+    u, v, w = np.floor(x_m / patch_m), np.floor(y_m / patch_m), np.floor(1.7 * z_m / patch_m)
     patch = int(u) * 73856093 ^ int(v) * 19349663 ^ int(w) * 83492791 ^ seed
     return patch * 2654435761 % 1021 / 1021

@@ -85,7 +85,7 @@ def _recordings(
 ) -> Iterator[tuple[list[np.ndarray], list[Boxes], float]]:
     """Yield a view's recordings: each frame's points with their history, its labels, the step."""
     clouds, labels = zip(*map(view.cloud, close + apart), strict=True)
-    ground = view.ground(list(clouds[len(close) :]))
+    ground = view.ground(clouds[len(close) :], labels)
     origin_m = view.origin_m(close[0])
     snapshots = [Snapshot.of(cloud, ground, origin_m, detector.reach_m) for cloud in clouds]
     flat_labels = [
