@@ -22,15 +22,15 @@ from polecast.scenarios.site.maps import files, osm_size
 from polecast.viewing import animation
 
 
-@pytest.mark.parametrize("side", [6400, 12_800, 16_384])  # Pillow is silent, warns, and raises
-@pytest.mark.parametrize("read", [decode, read_image])
-def test_a_large_picture_is_refused_by_its_header(read, side, recwarn):
+@pytest.mark.parametrize("side", [8193, 12_800, 16_384])  # Pillow is silent, warns, and raises
+@pytest.mark.parametrize(("read", "limit"), [(decode, "40,000,000"), (read_image, "67,108,864")])
+def test_a_large_picture_is_refused_by_its_header(read, limit, side, recwarn):
     small = io.BytesIO()
     Image.new("L", (1, 1)).save(small, "PNG")
     data = bytearray(small.getvalue())
     data[16:24] = struct.pack(">2I", side, side)
     data[29:33] = struct.pack(">I", zlib.crc32(data[12:29]))
-    with pytest.raises(PolecastError, match=f"wall.png: has {side} x {side} .* 40,000,000"):
+    with pytest.raises(PolecastError, match=f"wall.png: has {side} x {side} .* {limit}"):
         read(bytes(data), "wall.png")
     assert not recwarn
 
@@ -39,7 +39,7 @@ def test_a_large_picture_is_refused_by_its_header(read, side, recwarn):
 def test_the_limit_holds_in_each_format_of_texture(tmp_path, monkeypatch, format):
     Image.new("RGB", (8, 4), "red").save(tmp_path / "wall", format)
     np.testing.assert_allclose(read_image(tmp_path / "wall")[3, 7], [255, 0, 0, 255], atol=3)
-    monkeypatch.setattr("polecast.core.files.pictures.MAX_PIXELS", 31)
+    monkeypatch.setattr("polecast.scenarios.mesh_files.textures._MOST_PIXELS", 31)
     with pytest.raises(PolecastError, match="wall: has 8 x 4 pixels"):
         read_image(tmp_path / "wall")
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from polecast.core.files.pictures import decode
+from polecast.core.files.pictures import decode, open_picture
 from polecast.core.files.text import read_bytes
 from polecast.core.geometry.pose import invert, transform_points
 from polecast.datasets.images import CameraImage
@@ -29,7 +29,7 @@ class Views(NamedTuple):
 def load_picture(path: Path, size: tuple[int, int]) -> np.ndarray:
     data = read_bytes(path)
     try:
-        image = Image.open(io.BytesIO(data), formats=["JPEG", "PNG"])
+        image = open_picture(io.BytesIO(data), path)
         image.draft("RGB", size)  # a JPEG is decoded at a fraction of its size
         return np.asarray(image.convert("RGB").resize(size, Image.Resampling.BILINEAR))
     except OSError:

@@ -35,7 +35,10 @@ def encode(pixels: np.ndarray, suffix: str) -> bytes:
 
 
 def open_picture(
-    file: BinaryIO, source: object, formats: Sequence[str] = ("JPEG", "PNG")
+    file: BinaryIO,
+    source: object,
+    formats: Sequence[str] = ("JPEG", "PNG"),
+    most_pixels: int = MAX_PIXELS,
 ) -> ImageFile:
     """Read a picture's header, and refuse it if it has too many pixels. `source` names it.
 
@@ -57,10 +60,10 @@ def open_picture(
             image = read_header(file, "")
         except (SyntaxError, IndexError, TypeError, struct.error, Image.DecompressionBombError):
             continue
-        if image.width * image.height > MAX_PIXELS:
+        if image.width * image.height > most_pixels:
             raise PolecastError(
                 f"{source}: has {image.width} x {image.height} pixels, and a picture may have up "
-                f"to {MAX_PIXELS:,} pixels. Scale it down."
+                f"to {most_pixels:,} pixels. Scale it down."
             )
         return image
     raise OSError("not a picture in a known format")

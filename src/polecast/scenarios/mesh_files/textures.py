@@ -9,6 +9,8 @@ import numpy as np
 
 from polecast.core.files.pictures import SAFE_FORMATS, open_picture
 
+_MOST_PIXELS = 8192**2  # the largest usual texture, which stored scenarios may have
+
 REPEAT, CLAMP, MIRROR = 10497, 33071, 33648  # glTF's numbers for the wrap modes
 # OBJ and PLY count v up from the image's bottom. glTF counts it down from the top, as rows run.
 FLIP_V = np.array([[1.0, 0, 0], [0, -1, 1], [0, 0, 1]])
@@ -81,7 +83,7 @@ def read_image(source: Path | bytes | None, name: str = "") -> np.ndarray | None
         return None
     try:
         file = io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
-        with file, open_picture(file, name or source, SAFE_FORMATS) as image:
+        with file, open_picture(file, name or source, SAFE_FORMATS, _MOST_PIXELS) as image:
             if image.mode.startswith("I"):  # Pillow clips 16-bit grey where it should scale
                 grey = (np.asarray(image) >> 8).astype(np.uint8)
                 return np.asarray(Image.fromarray(grey).convert("RGBA"))
