@@ -89,5 +89,5 @@ def test_the_votes_of_two_cars_give_two_boxes():
     outputs[:, 3:7] = np.column_stack([votes[:, 2], np.log(votes[:, 3:6])])
     outputs[:, 8] = 1  # the cosine of twice the yaw
     outputs[:, -1] = -np.abs(outputs[:, 1:3] + centres_m - votes[:, :2]).sum(axis=1)  # the IoU
-    boxes = voted_proposals(outputs, centres_m, 10)[0].boxes
+    boxes = voted_proposals(outputs, centres_m, 10, 0.1)[0].boxes
     np.testing.assert_allclose(boxes[np.argsort(boxes[:, 1])], cars, atol=0.08)

@@ -12,19 +12,18 @@ import numpy as np
 from scipy import ndimage
 
 from polecast.core.geometry.boxes import Boxes, count_members
-from polecast.core.geometry.overlap import overlapping, suppress, upright
+from polecast.core.geometry.overlap import suppress, upright
 from polecast.core.geometry.pose import rotate_xy, wrap_angle
 from polecast.labelling.store import DETECTION, KEPT_POINTS
 from polecast.perception.columns import FOREGROUND, HEIGHT, LENGTH, MOTION, SIZE, SPAN, YAW
+from polecast.perception.flips import FLIPS, SAME_IOU, Flip, detect_flipped
 from polecast.perception.groups import group_numbers
 from polecast.perception.history import span_input
 from polecast.perception.inference import BaseDetector
 from polecast.perception.refinement import points_near
 from polecast.perception.sparse_grid import OCCUPIED_M
 
-FLIPS = ((1, 1), (-1, 1), (1, -1), (-1, -1))  # the signs of x and y
 _LEAST_SCORE = 0.08
-_SAME_IOU = 0.25
 _REVISIT_S = 0.75
 _LEAST_SPAN_S = 3.0  # a walker is a part of any shorter background
 _TILE_M = 1.5
@@ -70,31 +69,18 @@ class FrameDetector:
         found = found[_has_changed(found, new_m)]
         is_there = count_members(upright_boxes(self._standing["box"]), points[is_raised]) > 0
         rows = np.concatenate([found, self._standing[is_there & ~has_changed]])
-        return rows[suppress(rows["box"], rows["score"], _SAME_IOU)]
+        return rows[suppress(rows["box"], rows["score"], SAME_IOU)]
 
-    def _detect(self, points: np.ndarray, flips: Sequence[tuple[int, int]]) -> np.ndarray:
-        parts = [self._detect_flipped(points, signs) for signs in flips]
-        rows = parts[0] if len(parts) == 1 else _fused(parts)
-        rows = rows[rows["score"] >= _LEAST_SCORE]
+    def _detect(self, points: np.ndarray, flips: Sequence[Flip]) -> np.ndarray:
+        found = detect_flipped(self._detector.candidates, points, flips)
+        found = found[found.score >= _LEAST_SCORE]
+        rows = np.zeros(len(found), DETECTION)
+        rows["box"] = upright(found)
+        rows["score"] = found.score
+        rows["group"] = group_numbers(self._detector.config.classes, found.class_name)
         nearby, rows["counts"] = points_near(points, rows["box"], KEPT_POINTS)
         nearby[:, :, 2] -= (rows["box"][:, 2] - rows["box"][:, HEIGHT] / 2)[:, None]
         rows["points"] = nearby
-        return rows
-
-    def _detect_flipped(self, points: np.ndarray, signs: tuple[int, int]) -> np.ndarray:
-        flipped = points.copy()
-        flipped[:, 0] *= signs[0]
-        flipped[:, 1] *= signs[1]
-        found = self._detector.candidates(flipped)
-        boxes = upright(found)
-        boxes[:, :2] *= signs
-        yaw_rad = boxes[:, YAW]
-        boxes[:, YAW] = np.arctan2(signs[1] * np.sin(yaw_rad), signs[0] * np.cos(yaw_rad))
-
-        rows = np.zeros(len(found), DETECTION)
-        rows["box"] = boxes
-        rows["score"] = found.score
-        rows["group"] = group_numbers(self._detector.config.classes, found.class_name)
         return rows
 
 
@@ -125,25 +111,3 @@ def _is_near_change(points: np.ndarray, new_m: np.ndarray, changed: np.ndarray) 
         is_changed[tiles(changed[:, :2] + rotate_xy(along_m, changed[:, YAW]))] = True
     is_near = ndimage.maximum_filter(is_changed.reshape(side, side), 2 * _MARGIN_TILES + 1)
     return is_near.ravel()[tiles(points)]
-
-
-def _fused(parts: list[np.ndarray]) -> np.ndarray:
-    """Weighted boxes fusion (Solovyev et al., 2021) of the detections of several flips."""
-    every = np.concatenate(parts)
-    flip = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    best = every[suppress(every["box"], every["score"], _SAME_IOU)]
-    group, member, iou = overlapping(best["box"], every["box"])
-    group, member = group[iou > _SAME_IOU], member[iou > _SAME_IOU]
-
-    weights = every["score"][member] ** 2
-    boxes = every["box"][member]
-    best_yaw_rad = best["box"][group, YAW]
-    turn_rad = (boxes[:, YAW] - best_yaw_rad + np.pi / 2) % np.pi - np.pi / 2
-    boxes[:, YAW] = best_yaw_rad + turn_rad
-    for column, values in enumerate(boxes.T):
-        best["box"][:, column] = np.bincount(group, weights * values) / np.bincount(group, weights)
-
-    scores_by_flip = np.zeros((len(best), len(parts)))
-    np.maximum.at(scores_by_flip, (group, flip[member]), every["score"][member])
-    best["score"] = scores_by_flip.mean(axis=1)
-    return best

@@ -17,7 +17,8 @@ from polecast.scenarios.seeds import stream_key
 
 STEPS_A_SITE = 100
 _SITES_AT_ONCE = 12
-_TUNING_SITES, _TUNING_STRIDE = 8, 5
+_TUNING_SITES = 8
+_TUNING_STRIDE = 5
 _EVERYWHERE = LevelFrame(np.eye(4))
 
 
@@ -82,6 +83,6 @@ class ScenarioCrops:
             for frame in site_frames(*self._arguments("tuning", number))[::_TUNING_STRIDE]:
                 labels = self._config.preset.as_learnt(frame.labels)
                 parts.append(
-                    match(0, labels, detector.candidates(frame.points), _EVERYWHERE, rules)
+                    match(0, labels, detector.final_candidates(frame.points), _EVERYWHERE, rules)
                 )
         return Matches.concatenate(parts)

@@ -32,6 +32,7 @@ _MARGIN_M = 0.1  # noise takes an object's returns this far out of its box
 _CELLS_POWER = 0.3
 _BACKGROUND_WEIGHT = 0.35  # of a cell, where the only cell of an object has 1
 _PROPOSALS_A_SAMPLE = 26
+_VOTE_SCORE = 0.12  # lower than in detection, so that the second stage meets more clutter
 # Matrix products are tuned anew for each shape, so rows are padded to a multiple of this.
 _ROW_STEP = 128
 
@@ -187,7 +188,9 @@ def _second_stage_loss(
     for example in examples:
         centres_m = example.grid.centres_m
         own_outputs = all_outputs[start : start + len(centres_m)]
-        (boxes, heat), cells = voted_proposals(own_outputs, centres_m, _PROPOSALS_A_SAMPLE)
+        (boxes, heat), cells = voted_proposals(
+            own_outputs, centres_m, _PROPOSALS_A_SAMPLE, _VOTE_SCORE
+        )
         is_counted = _is_counted(example.sample, boxes[:, :2], config)
         truth, group, is_known = nearest_labels(
             boxes, example.labels, example.label_groups, is_counted

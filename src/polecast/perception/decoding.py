@@ -26,7 +26,6 @@ STRIDE = 2  # input cells along one side of a cell of the head
 MIN_SCORE = 0.05
 _IOU_WEIGHT = 0.5
 _PROPOSAL_SCORE = 0.06
-_VOTE_SCORE = 0.12  # the least probability at which a cell of the sparse network votes
 
 
 class Candidates(NamedTuple):
@@ -122,9 +121,11 @@ def propose(
 
 
 def voted_proposals(
-    outputs: np.ndarray, centres_m: np.ndarray, most: int
+    outputs: np.ndarray, centres_m: np.ndarray, most: int, least_probability: float
 ) -> tuple[Proposals, np.ndarray]:
     """Cluster the votes of a sparse network's cells, and average each cluster's boxes.
+
+    A cell votes if it lies on an object with more than the least probability.
 
     Returns:
         The proposals, best first, and the cell that gave the best vote for each.
@@ -132,7 +133,7 @@ def voted_proposals(
     classes = outputs.shape[1] - BOX_OUTPUTS
     heat = sigmoid(outputs[:, :classes])
     probability = heat.sum(axis=1)
-    voters = np.flatnonzero(probability > _VOTE_SCORE)
+    voters = np.flatnonzero(probability > least_probability)
     scores = probability[voters] * sigmoid(outputs[voters, classes + IOU_LOGIT])
     order = np.argsort(-scores, kind="stable")
     voters, scores = voters[order], scores[order]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polecast.core.errors import PolecastError
-from polecast.core.geometry.boxes import Boxes
+from polecast.core.geometry.boxes import Boxes, count_members
 from polecast.core.geometry.overlap import suppress
 from polecast.core.geometry.pose import wrap_angle
 from polecast.core.optional import require
@@ -27,6 +27,7 @@ from polecast.perception.decoding import (
     propose,
     voted_proposals,
 )
+from polecast.perception.flips import FLIPS, detect_flipped
 from polecast.perception.groups import group_numbers
 from polecast.perception.history import without_history
 from polecast.perception.metrics import Matches, MatchingRules, match
@@ -37,6 +38,8 @@ from polecast.perception.sparse_grid import build_sparse_grid, flat_inputs
 
 NMS_IOU = 0.1
 _MAX_CANDIDATES, _MAX_PROPOSALS = 500, 400
+_VOTE_SCORE = 0.25  # on the design sites, weaker votes took time and changed no result
+_RETURNS_MARGIN_M = 0.1
 # People in a crowd stand so close that their boxes overlap.
 _TWO_STAGE_NMS_IOU = 0.2
 
@@ -106,13 +109,25 @@ class BaseDetector:
         if not len(grid.features):
             return Boxes.create()
         outputs, features = self.run_sparse_network(flat_inputs(grid.features, grid.levels))
-        proposals, cells = voted_proposals(outputs, grid.centres_m, _MAX_PROPOSALS)
+        proposals, cells = voted_proposals(outputs, grid.centres_m, _MAX_PROPOSALS, _VOTE_SCORE)
         if not len(cells):
             return Boxes.create()
         inputs = refiner_inputs(points, proposals, preset.refiner_points)
         with_context = inputs._replace(boxes=np.hstack([inputs.boxes, features[cells]]))
         corrections = self.run_refiner(with_context)
         return self._best(refined_candidates(proposals, corrections), _TWO_STAGE_NMS_IOU)
+
+    def final_candidates(self, points: np.ndarray) -> Boxes:
+        """Return the candidates of a frame that no tracker will see.
+
+        A sparse network is fast enough to take every flip. Its boxes with only a few returns go,
+        since one frame cannot tell them from clutter.
+        """
+        if not self.config.preset.is_sparse:
+            return self.candidates(points)
+        boxes = detect_flipped(self.candidates, points, FLIPS)
+        returns = count_members(boxes, points[points[:, 2] > ROAD_M], _RETURNS_MARGIN_M)
+        return boxes[(returns >= MatchingRules.min_points) & (boxes.score >= MIN_SCORE)]
 
     @property
     def reach_m(self) -> float:
@@ -129,9 +144,10 @@ class BaseDetector:
                 continue
             ground = source.height_map(index)
             if self.config.preset.is_sparse:
-                boxes = self.candidates(history.points(index, ground))
+                points = history.points(index, ground)
             else:
-                boxes = self.candidates(ground.flattened(source.points(index)))
+                points = ground.flattened(source.points(index))
+            boxes = self.final_candidates(points)
             lift_m = np.outer(ground.z_m(boxes.centre_m[:, :2]), (0, 0, 1))
             yield replace(boxes, centre_m=boxes.centre_m + lift_m)
 
