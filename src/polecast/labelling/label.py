@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 import os
 import shutil
 import sqlite3
@@ -27,6 +28,8 @@ from polecast.labelling.store import Store
 from polecast.labelling.track_refinement import TrackRefiner
 from polecast.perception.config import PRETRAINED, model_folder
 from polecast.perception.inference import BaseDetector, check_min_score, load_detector
+
+log = logging.getLogger(__name__)
 
 
 def label(
@@ -66,6 +69,12 @@ def label(
     if min_score is not None:
         least_scores[:] = min_score
     source = LevelledDataset(_in_order(with_clouds(dataset)))
+    if len(source.dataset.sensors) > 1:
+        log.warning(
+            "each of the %d LiDARs is labelled by itself, so a road user that several see has "
+            "another id in each. Do not add up their tracks.",
+            len(source.dataset.sensors),
+        )
     root = Path(out)
     name = Path(model).resolve().name
     with writer.claim(root, "label", [source.dataset.root]), _store(root) as store:

@@ -91,7 +91,9 @@ def report_html(dataset: Dataset, tally: Tally, model: str, progress: Progress) 
     )
     page.section(
         "Correcting them",
-        "Export the dataset, correct it in SUSTechPOINTS, and import the result. Ids are kept.",
+        "Export the dataset, correct it in SUSTechPOINTS, and import the result. Ids are kept. "
+        "SUSTechPOINTS holds no velocities, so the corrected boxes have no speeds and no "
+        "trajectories.csv.",
         f"polecast export {folder} --format sustechpoints -o to-correct",
         "polecast import to-correct -o corrected",
     )
