@@ -1,8 +1,8 @@
-"""The shipped detector and `label`: on real recordings, on simulated truth, and their speed.
+"""The shipped detector and `label`: on real recordings, and their speed and memory.
 
-python benchmarks/pretrained.py DATA [--model MODEL] [--parts real,tracking,speed,memory]
+python benchmarks/pretrained.py DATA [--model MODEL] [--parts real,speed,memory]
 
-DATA holds `dair-v2x-c`, `tumtraf-north`, `tumtraf` and `unlabelled`.
+DATA holds `dair-v2x-c`, `tumtraf-north`, `tumtraf`, `streets` and `unlabelled`.
 """
 
 import argparse
@@ -18,11 +18,10 @@ from pathlib import Path
 import common
 import numpy as np
 import psutil
-from tracking_metrics import VEHICLES, score_tracks
 
 import polecast
 from polecast.datasets.ground import fit_ground_plane
-from polecast.datasets.levelled import LevelledDataset
+from polecast.labelling.streaming import StreamingDetector, warm_up
 from polecast.perception.config import model_folder
 from polecast.perception.inference import OnnxDetector
 
@@ -30,7 +29,7 @@ LABELLED = {
     "DAIR-V2X": "dair-v2x-c/infrastructure-side",
     "TUMTraf north": "tumtraf-north",
     "TUMTraf south": "tumtraf",
-}
+} | {name: f"streets/{name}" for name in ("arcades", "lyft", "ddad", "kitti", "astyx", "delft")}
 
 
 def without_labels(truth: polecast.Dataset, out: Path) -> polecast.Dataset:
@@ -74,38 +73,41 @@ def real(data: Path, model: str, scratch: Path) -> None:
             print(f"{name:14} {command:7} a frame: {each}")
 
 
-def tracking(data: Path, model: str, scratch: Path) -> None:
-    """On sites that the model has not seen, with SUMO's traffic."""
-    for name, seed in (("crossroads", 1), ("roundabout", 2), ("highway", 3)):
-        scenario = polecast.load_scenario(name, {"seed": seed}).to_data()
-        scenario["units"] = [
-            scenario["units"][0] | {"sensors": scenario["units"][0]["sensors"][:1]}
-        ]
-        truth = polecast.generate(scenario, scratch / name, frames=150)
-        found = polecast.label(truth, scratch / f"{name} labelled", model=model)
-        for kind, classes, iou in (("vehicles", VEHICLES, 0.5), ("people", ["pedestrian"], 0.25)):
-            if any(np.isin(truth.labels(k).class_name, classes).any() for k in range(len(truth))):
-                scores = score_tracks(found, truth, classes, iou)
-                print(f"{name:11} {kind:9}", ", ".join(f"{k} {v:.4g}" for k, v in scores.items()))
-
-
 def speed(data: Path, model: str, scratch: Path) -> None:
-    """From the cloud's file to its boxes, on one core."""
+    """CPU time on one core, for a busy crossroads."""
     for columns in (1024, 2048):
-        keys = {"units.*.sensors.0.azimuth_step_deg": 360 / columns}
-        dataset = polecast.generate(
-            polecast.load_scenario("crossroads", keys), scratch / str(columns), frames=30
-        )
-        source, times_ms = LevelledDataset(dataset.select("north")), []
+        scenario = polecast.load_scenario("crossroads").to_data()
+        unit = scenario["units"][0]
+        unit["sensors"] = [unit["sensors"][0] | {"azimuth_step_deg": 360 / columns}]
+        scenario["units"] = [unit]
+        dataset = polecast.generate(scenario, scratch / str(columns), frames=160)
         with common.one_core():
-            detector = OnnxDetector(model_folder(model), threads=1)
-            started = time.perf_counter()
-            for _ in detector.in_frames(source, range(len(source))):
-                times_ms.append(1000 * (time.perf_counter() - started))
-                started = time.perf_counter()
-        points = len(source.dataset[0].points)
-        time_ms = np.median(times_ms[3:])
-        print(f"128 x {columns}, {points:,} points: {time_ms:.0f} ms a frame (target 100)")
+            cpu_s = {}
+            # The first run loads the code. The difference leaves out the report's fixed cost.
+            for frames in (5, 60, 160):
+                started_s = time.process_time()
+                polecast.label(dataset[:frames], scratch / f"{columns}-{frames}", model=model)
+                cpu_s[frames] = time.process_time() - started_s
+            live_ms = live_times_ms(dataset[:100], model)
+        print(
+            f"128 x {columns}: label takes {cpu_s[160]:.1f} s for 160 frames, and "
+            f"{10 * (cpu_s[160] - cpu_s[60]):.0f} ms for each further one. Live, a frame takes "
+            f"{np.mean(live_ms):.0f} ms on average and {np.max(live_ms):.0f} ms at most.",
+            flush=True,
+        )
+
+
+def live_times_ms(dataset: polecast.Dataset, model: str) -> list[float]:
+    """Return the time for each frame after the first second, in which the ground is found."""
+    detector = OnnxDetector(model_folder(model), threads=1)
+    warm_up(detector)
+    streaming = StreamingDetector("lidar", detector, None)
+    times_ms = []
+    for frame in dataset:
+        started_s = time.process_time()
+        streaming.step(frame)
+        times_ms.append(1000 * (time.process_time() - started_s))
+    return times_ms[10:]
 
 
 def memory(data: Path, model: str, scratch: Path) -> None:
@@ -131,7 +133,7 @@ def memory(data: Path, model: str, scratch: Path) -> None:
 
 
 def main() -> None:
-    parts = {one.__name__: one for one in (real, tracking, speed, memory)}
+    parts = {one.__name__: one for one in (real, speed, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--model", default="pretrained")
