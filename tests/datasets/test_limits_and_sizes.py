@@ -1,5 +1,4 @@
 import os
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -70,8 +69,7 @@ def test_a_tiny_car_marks_no_lane_and_no_size(caplog):
 
 def test_check_names_a_tiny_car():
     findings = Findings()
-    level = SimpleNamespace(level_from_sensor=np.eye(4), plane=None)
     xyz_m = np.ones((5, 3), np.float32)
-    BoxCheck("lidar", level, 0, findings).measure(xyz_m, cars(), "frame 0", findings)
+    BoxCheck("lidar", None, 0, findings).measure(xyz_m, cars(), 0, "frame 0", findings)
     (finding,) = findings.all.values()
     assert finding.examples == ["frame 0: id 2 is a car of 0.30 x 0.30 x 0.30 m"]
