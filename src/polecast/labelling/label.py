@@ -65,9 +65,6 @@ def label(
     refiner = None
     if config.refined_track_thresholds:
         refiner = TrackRefiner(model_folder(model), len(config.classes))
-    least_scores = np.array(config.least_label_scores)
-    if min_score is not None:
-        least_scores[:] = min_score
     source = LevelledDataset(_in_order(with_clouds(dataset)))
     if len(source.dataset.sensors) > 1:
         log.warning(
@@ -83,7 +80,7 @@ def label(
         ids = itertools.count(1)
         tally = Tally()
         for sequence in sequences:
-            for track in sequence.finish(ids, least_scores, refiner):
+            for track in sequence.finish(ids, min_score, refiner):
                 tally.add(track)
                 progress("Tracks", tally.tracks.total(), 0)
         writer.write_manifest(root, _manifest(source, detector, name))

@@ -1,6 +1,5 @@
 """One sensor's unbroken sequence of frames, from detections to tracked boxes."""
 
-import functools
 import itertools
 import logging
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from polecast.labelling.tracks import BRIEF_DETECTIONS, Track, Tracking
 from polecast.perception.dataset_history import DatasetHistory
 from polecast.perception.groups import is_vehicle_group
 from polecast.perception.inference import BaseDetector
+from polecast.perception.metrics import MatchingRules
 
 log = logging.getLogger(__name__)
 _BRIEF_LOG_ODDS = -2.0
@@ -112,14 +112,25 @@ class SensorSequence:
 
     def link(self) -> Iterator[None]:
         """Link the detections into tracks, and yield twice for each frame."""
+        # From a sensor that moves far and has no poses, the same place in two frames means nothing.
+        if not self._has_true_motion and self._tracking.is_lone.all():
+            return iter(())
         return self._tracking.link()
 
     def finish(
-        self, ids: Iterator[int], least_scores: np.ndarray, refiner: TrackRefiner | None
+        self, ids: Iterator[int], min_score: float | None, refiner: TrackRefiner | None
     ) -> Iterator[TrackSummary]:
-        """Store the boxes of each track whose score reaches its group's least, and yield it."""
-        for track in self._scored_tracks(least_scores.min(), refiner):
-            if track.score < least_scores[track.group]:
+        """Store the boxes of each track whose score reaches its threshold, and yield it.
+
+        Without a `min_score`, the thresholds are the model's own.
+        """
+        config = self._detector.config
+        for_tracks = np.array(config.least_label_scores)
+        for_one_frame = np.array(config.thresholds)
+        if min_score is not None:
+            for_tracks[:] = for_one_frame[:] = min_score
+        for track in self._scored_tracks(min(*for_tracks, *for_one_frame), refiner):
+            if track.score < (for_one_frame if track.is_one_frame else for_tracks)[track.group]:
                 continue
             track_id = next(ids)
             rows = track.boxes
@@ -140,17 +151,25 @@ class SensorSequence:
             )
 
     def _scored_tracks(self, least_score: float, refiner: TrackRefiner | None) -> Iterator[Track]:
-        """Yield every track that may reach the least score, and some that do not."""
-        tracks_from = functools.partial(
-            self._tracking.tracks, has_true_motion=self._has_true_motion
-        )
+        """Yield every track that may reach the least score, and some that do not.
+
+        A track of one frame has no more to go by than `detect` has, so it is judged in that way.
+        """
         if refiner is None:
-            tracks = tracks_from(with_odds(least_score, -MOST_GAIN))
-            yield from map(self._scored_by_fixed_odds, tracks)
-            return
-        tracks = tracks_from(min(least_score, LEAST_REFINED_SCORE))
+            least_own_score = with_odds(least_score, -MOST_GAIN)
+        else:
+            least_own_score = min(least_score, LEAST_REFINED_SCORE)
+        tracks = self._tracking.tracks(least_own_score, has_true_motion=self._has_true_motion)
         while batch := list(itertools.islice(tracks, _TRACKS_AT_ONCE)):
-            yield from refiner.refined(batch)
+            for track in batch:
+                returns = track.detections["counts"][0, 0]
+                if track.is_one_frame and returns >= MatchingRules.min_points:
+                    yield track
+            longer = [track for track in batch if not track.is_one_frame]
+            if refiner is None:
+                yield from map(self._scored_by_fixed_odds, longer)
+            else:
+                yield from refiner.refined(longer)
 
     def _scored_by_fixed_odds(self, track: Track) -> Track:
         is_vehicle = is_vehicle_group(self._groups[track.group])

@@ -24,6 +24,11 @@ class Track:
     def group(self) -> int:
         return int(self.boxes["group"][0])
 
+    @property
+    def is_one_frame(self) -> bool:
+        """Whether it is a single detection that no other frame could have confirmed."""
+        return self.is_lone and len(self.detections) == 1
+
 
 class Tracking:
     """Links and smooths the detections that a store holds for some frames."""

@@ -39,7 +39,7 @@ def labelled(dataset: Dataset, progress: Progress) -> Iterator[tuple[Dataset, di
     least_scores = {
         name: threshold
         for members, threshold in zip(
-            config.classes.values(), config.least_track_scores, strict=True
+            config.classes.values(), config.least_label_scores, strict=True
         )
         for name in members
     }
