@@ -42,10 +42,13 @@ def detections(*rows):
 
 
 def test_a_car_keeps_its_id_and_heading_through_a_miss_and_clutter_is_never_published():
-    tracker, rng = OnlineTracker(read_config(model_folder("pretrained"))), np.random.default_rng(0)
+    config, rng = read_config(model_folder("pretrained")), np.random.default_rng(0)
+    tracker = OnlineTracker(config)
+    # Enough for `detect`, and too little to begin a track that does not move.
+    clutter_score = (config.thresholds[0] + config.track_thresholds[0]) / 2
     for k in range(30):
         car = [(10 + k + rng.normal(0, 0.05), 5, np.pi * (k % 2), 0.8)] * (k not in (12, 13))
-        boxes = tracker.step(detections(*car * (k < 20), (20, -9, 0, 0.55)), k / 10)
+        boxes = tracker.step(detections(*car * (k < 20), (20, -9, 0, clutter_score)), k / 10)
         assert boxes.id.tolist() == [1] * (k < 23)
         if 5 <= k < 23:
             np.testing.assert_allclose(boxes.centre_m, [[10 + k, 5, 0.75]], atol=0.25)

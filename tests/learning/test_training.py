@@ -65,6 +65,7 @@ def test_the_shipped_architecture_learns_to_find_and_track_cars(data, tmp_path, 
     monkeypatch.setattr(train, "DETECTOR_STEPS_A_SITE", 150)
     monkeypatch.setattr(train, "LEAST_SITES", 2)
     monkeypatch.setattr(train_tracks, "_STEPS_A_SITE", 30)
+    assert read_config(model_folder("pretrained")).preset == PRESETS["sparse"]
     smaller = {"channels": [32, 32, 32, 32], "blocks": 1, "batch": 4, "learning_rate": 0.012}
     monkeypatch.setitem(PRESETS, "sparse", PRESETS["sparse"].model_copy(update=smaller))
     scene = SCENE | {"seed": 5}

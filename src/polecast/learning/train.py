@@ -68,8 +68,9 @@ from polecast.scenarios.schema import Scenario
 
 _TUNING_FRAMES, _DEFAULT_THRESHOLD = 60, 0.5
 # Real vehicles score lower than simulated ones. So a threshold that is tuned on scenarios alone
-# gives up this share of the simulated F1, for recall.
+# gives up this share of the simulated F1, for recall. A sparse model's scores carry over better.
 _SIMULATED_SLACK = 0.05
+_SPARSE_SLACK = 0.01
 _ROAD_USERS = ("car", "van", "truck=truck+trailer", "bus", "cyclist", "pedestrian")
 _FINE_TUNING_RATE = 0.15  # of the preset's learning rate
 
@@ -182,7 +183,7 @@ def train(
                 detector, sources.scenarios, track_sites, seed, folder, progress
             )
             if by_group is not None:
-                config.refined_track_thresholds = _thresholds_for_real_roads(by_group, config)
+                config.refined_track_thresholds = [_threshold(matches) for matches in by_group]
         finish(config, folder)
     return folder
 
@@ -341,8 +342,9 @@ def _tune(
 
 def _thresholds_for_real_roads(by_group: Sequence[Matches], config: ModelConfig) -> list[float]:
     """Return each group's threshold, from its matches on simulated sites."""
+    slack = _SPARSE_SLACK if config.preset.is_sparse else _SIMULATED_SLACK
     return [
-        _threshold(matches, _SIMULATED_SLACK if is_vehicle_group(members) else 0.0)
+        _threshold(matches, slack if is_vehicle_group(members) else 0.0)
         for matches, members in zip(by_group, config.classes.values(), strict=True)
     ]
 
