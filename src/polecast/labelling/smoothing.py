@@ -73,7 +73,8 @@ def smoothed(
     axes = np.column_stack([np.cos(2 * boxes[:, YAW]), np.sin(2 * boxes[:, YAW])])
     is_still = not is_moving(track)
     is_sparse = len(frames) < 3 or np.median(np.diff(times_s)) > LONGEST_STEP_S
-    if is_sparse and (not is_still or len(frames) == 1):
+    # Seconds apart, a person has shifted or is another one, so a mean place would fit neither.
+    if is_sparse and (is_person or not is_still or len(frames) == 1):
         path_m, base_m, axes = (_between(times_s, seen, v) for v in (xy_m, base_m[:, None], axes))
     elif is_still and (is_sparse or travelled_m(track) < 0.1 + 0.1 * size_m[0]):
         means = (np.average(v, 0, weights) for v in (xy_m, base_m[:, None], axes))
