@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ from polecast.factory.identity import describe
 from polecast.learning.scenario_crops import STEPS_A_SITE, ScenarioCrops
 from polecast.learning.simulated_frames import require_pole_lidar
 from polecast.learning.sparse_loss import sparse_loss
+from polecast.learning.thresholds import best_threshold_of, tune_thresholds
 from polecast.learning.train_tracks import DETECTOR_STEPS_A_SITE, LEAST_SITES, train_tracks
 from polecast.perception.agent_group import AgentGroup
 from polecast.perception.config import (
@@ -52,25 +53,15 @@ from polecast.perception.fitting import (
     write_weights,
 )
 from polecast.perception.groups import (
-    group_numbers,
-    is_vehicle_group,
     parse_groups,
-    with_vehicles_joined,
 )
-from polecast.perception.inference import BaseDetector
 from polecast.perception.loss import detection_loss
-from polecast.perception.metrics import Matches, MatchingRules
 from polecast.perception.refiner import refinement_loss
 from polecast.perception.shared_crops import SharedCrops
 from polecast.perception.train_sharing import fit_sharing
 from polecast.scenarios.load import ScenarioSource, built_in_names, load_scenario
 from polecast.scenarios.schema import Scenario
 
-_TUNING_FRAMES, _DEFAULT_THRESHOLD = 60, 0.5
-# Real vehicles score lower than simulated ones. So a threshold that is tuned on scenarios alone
-# gives up this share of the simulated F1, for recall. A sparse model's scores carry over better.
-_SIMULATED_SLACK = 0.05
-_SPARSE_SLACK = 0.01
 _ROAD_USERS = ("car", "van", "truck=truck+trailer", "bus", "cyclist", "pedestrian")
 _FINE_TUNING_RATE = 0.15  # of the preset's learning rate
 
@@ -183,7 +174,9 @@ def train(
                 detector, sources.scenarios, track_sites, seed, folder, progress
             )
             if by_group is not None:
-                config.refined_track_thresholds = [_threshold(matches) for matches in by_group]
+                config.refined_track_thresholds = [
+                    best_threshold_of(matches) for matches in by_group
+                ]
         finish(config, folder)
     return folder
 
@@ -306,7 +299,7 @@ def _fit(
     if shared:
         fit_sharing(detector, shared, -(-schedule.steps // 2), schedule.seed, folder, progress)
     progress("Thresholds", 0, 1)
-    _tune(detector, sources.tuning, simulated)
+    tune_thresholds(detector, sources.tuning, simulated)
 
 
 @contextlib.contextmanager
@@ -317,57 +310,6 @@ def _simulating_worker(sources: _Sources, schedule: Schedule) -> Iterator[Worker
         return
     with Workers(2, None, None) as pool:
         yield pool
-
-
-def tuned_thresholds(
-    detector: BaseDetector,
-    datasets: Sequence[LevelledDataset],
-    rules: MatchingRules,
-) -> list[float]:
-    """Return the score threshold that gives the best F1 for each group."""
-    return [_threshold(matches) for matches in _tuning_matches(detector, datasets, rules)]
-
-
-def _tune(
-    detector: BaseDetector, datasets: Sequence[LevelledDataset], scenarios: Sequence[ScenarioCrops]
-) -> None:
-    config = detector.config
-    rules = MatchingRules(config.classes, range_m=config.range_m)
-    by_group = _tuning_matches(detector, datasets, rules, scenarios)
-    config.thresholds = [_threshold(matches) for matches in by_group]
-    if not datasets:  # tracks keep the strict thresholds, since motion lifts their scores
-        config.track_thresholds = config.thresholds
-        config.thresholds = _thresholds_for_real_roads(by_group, config)
-
-
-def _thresholds_for_real_roads(by_group: Sequence[Matches], config: ModelConfig) -> list[float]:
-    """Return each group's threshold, from its matches on simulated sites."""
-    slack = _SPARSE_SLACK if config.preset.is_sparse else _SIMULATED_SLACK
-    return [
-        _threshold(matches, slack if is_vehicle_group(members) else 0.0)
-        for matches, members in zip(by_group, config.classes.values(), strict=True)
-    ]
-
-
-def _threshold(matches: Matches, slack: float = 0.0) -> float:
-    return round(matches.best_threshold(_DEFAULT_THRESHOLD, slack), 4)
-
-
-def _tuning_matches(
-    detector: BaseDetector,
-    datasets: Sequence[LevelledDataset],
-    rules: MatchingRules,
-    scenarios: Sequence[ScenarioCrops] = (),
-) -> list[Matches]:
-    """By group. A two-stage model's scores say nothing of the class, so its vehicles share them."""
-    first_members = np.array([members[0] for members in rules.groups.values()])
-    if detector.config.preset.is_two_stage:
-        rules = replace(rules, groups=with_vehicles_joined(rules.groups))
-    matches = Matches.concatenate(
-        [detector.outcomes(one, rules, _TUNING_FRAMES, is_tuning=True) for one in datasets]
-        + [one.held_out_matches(detector, rules) for one in scenarios]
-    )
-    return [matches[matches.group == k] for k in group_numbers(rules.groups, first_members)]
 
 
 def _labelled_classes(sources: Sequence[LevelledDataset]) -> list[str]:

@@ -23,7 +23,7 @@ from polecast.datasets.checks.leaks import find_leaks, fingerprint
 from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import Dataset, DatasetSource, as_dataset, dataset_paths
 from polecast.datasets.splits import split
-from polecast.learning.train import tuned_thresholds
+from polecast.learning.thresholds import tuned_thresholds
 from polecast.perception.config import PRETRAINED, SHIPPED_FOLDER
 from polecast.perception.groups import parse_groups
 from polecast.perception.inference import BaseDetector, load_detector

@@ -13,7 +13,8 @@ from polecast.core.running.progress import Progress
 from polecast.datasets.levelled import LevelledDataset
 from polecast.datasets.reader import Dataset
 from polecast.datasets.splits import split
-from polecast.learning.train import train, tuned_thresholds
+from polecast.learning.thresholds import tuned_thresholds
+from polecast.learning.train import train
 from polecast.perception.config import ModelConfig, model_folder, read_finished_config
 from polecast.perception.detector import Detector
 from polecast.perception.fitting import OtherModelError, remove_model
