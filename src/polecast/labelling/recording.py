@@ -83,7 +83,7 @@ class SensorSequence:
             ground = self._source.height_map(index)
             time_s = self._tracking.times_s[k]
             points = history.points(index, ground)
-            rows = frame_detector.step(points, time_s, is_lone=self._tracking.is_lone[k])
+            rows = frame_detector.step(points, time_s, is_lone=self._tracking.has_no_neighbours(k))
 
             track_from_level = self._track_from_level(index)
             rows["box"][:, 2] += ground.z_m(rows["box"][:, :2])
@@ -126,11 +126,12 @@ class SensorSequence:
         """
         config = self._detector.config
         for_tracks = np.array(config.least_label_scores)
-        for_one_frame = np.array(config.thresholds)
+        for_detections = np.array(config.thresholds)
         if min_score is not None:
-            for_tracks[:] = for_one_frame[:] = min_score
-        for track in self._scored_tracks(min(*for_tracks, *for_one_frame), refiner):
-            if track.score < (for_one_frame if track.is_one_frame else for_tracks)[track.group]:
+            for_tracks[:] = for_detections[:] = min_score
+        for track in self._scored_tracks(min(*for_tracks, *for_detections), refiner):
+            thresholds = for_tracks if self._has_evidence(track) else for_detections
+            if track.score < thresholds[track.group]:
                 continue
             track_id = next(ids)
             rows = track.boxes
@@ -151,31 +152,32 @@ class SensorSequence:
             )
 
     def _scored_tracks(self, least_score: float, refiner: TrackRefiner | None) -> Iterator[Track]:
-        """Yield every track that may reach the least score, and some that do not.
-
-        A track of one frame has no more to go by than `detect` has, so it is judged in that way.
-        """
+        """Yield every track that may reach the least score, and some that do not."""
         if refiner is None:
             least_own_score = with_odds(least_score, -MOST_GAIN)
         else:
             least_own_score = min(least_score, LEAST_REFINED_SCORE)
         tracks = self._tracking.tracks(least_own_score, has_true_motion=self._has_true_motion)
         while batch := list(itertools.islice(tracks, _TRACKS_AT_ONCE)):
+            with_evidence = []
             for track in batch:
-                returns = track.detections["counts"][0, 0]
-                if track.is_one_frame and returns >= MatchingRules.min_points:
+                if self._has_evidence(track):
+                    with_evidence.append(track)
+                elif track.detections["counts"][:, 0].max() >= MatchingRules.min_points:
                     yield track
-            longer = [track for track in batch if not track.is_one_frame]
             if refiner is None:
-                yield from map(self._scored_by_fixed_odds, longer)
+                scored = [self._scored_by_fixed_odds(track) for track in with_evidence]
             else:
-                yield from refiner.refined(longer)
+                scored = refiner.refined(with_evidence)
+            yield from map(_doubted_if_brief, scored)
+
+    def _has_evidence(self, track: Track) -> bool:
+        """Whether a track shows more than its detections do. If not, it is judged as they are."""
+        return self._has_true_motion and not track.is_one_frame
 
     def _scored_by_fixed_odds(self, track: Track) -> Track:
         is_vehicle = is_vehicle_group(self._groups[track.group])
         log_odds = evidence_log_odds(track.detections, is_vehicle, self._tracking.times_s[-1])
-        if len(track.detections) < BRIEF_DETECTIONS and not track.is_lone:
-            log_odds += _BRIEF_LOG_ODDS
         return replace(track, score=with_odds(track.score, log_odds))
 
     def labels(self, index: int, xyz_m: np.ndarray) -> Boxes:
@@ -200,3 +202,10 @@ class SensorSequence:
         kept = np.flatnonzero(is_kept)
         rank = rows["score"][kept] - (rows["gap_s"][kept] > 0)  # a detection beats a filled gap
         return boxes[np.sort(kept[suppress(rows["box"][kept], rank, _MOST_IOU)])]
+
+
+def _doubted_if_brief(track: Track) -> Track:
+    """A false track of a frame or two costs few boxes, but it is counted as a whole road user."""
+    if track.is_lone or len(track.detections) >= BRIEF_DETECTIONS:
+        return track
+    return replace(track, score=with_odds(track.score, _BRIEF_LOG_ODDS))

@@ -44,6 +44,10 @@ class Tracking:
         self.is_lone = np.minimum(steps_s[:-1], steps_s[1:]) > LONGEST_STEP_S  # by frame
         self._has_few_close_frames = (~self.is_lone).sum() < 2 * BRIEF_DETECTIONS
 
+    def has_no_neighbours(self, position: int) -> bool:
+        """Whether too few frames are close to this one for a track to average over them."""
+        return bool(self.is_lone[position] or self._has_few_close_frames)
+
     def link(self) -> Iterator[None]:
         """Track forward and then backward, and yield after each frame of either.
 
@@ -78,5 +82,4 @@ class Tracking:
                     is_person=self._groups[group][0] == "pedestrian",
                     has_true_motion=has_true_motion,
                 )
-                is_lone = bool(self.is_lone[first] or self._has_few_close_frames)
-                yield Track(detections, boxes, score, is_lone)
+                yield Track(detections, boxes, score, self.has_no_neighbours(first))

@@ -122,7 +122,7 @@ def _tracks(detector: BaseDetector, clouds: Sequence[np.ndarray], step_s: float)
         tracking = Tracking(store, frames, frames * step_s, list(detector.config.classes.values()))
         for frame, points in enumerate(clouds):
             time_s = tracking.times_s[frame]
-            rows = frame_detector.step(points, time_s, is_lone=tracking.is_lone[frame])
+            rows = frame_detector.step(points, time_s, is_lone=tracking.has_no_neighbours(frame))
             rows["frame"] = frame
             rows["time_s"] = time_s
             store.add_detections(rows)
