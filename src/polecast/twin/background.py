@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import median_abs_deviation
 
 from polecast.datasets.height_map import HeightMap
 from polecast.sensors.echoes import CHANCE, INTENSITY, NOISE, RANGE
@@ -17,6 +16,7 @@ _SAME_BEAM_RAD = 2e-4  # well under the finest spacing of a LiDAR's rays
 _MOST_JITTER_MEDIANS = 2.0  # among random rays, the 90th percentile of gaps is 1.82 medians
 _SHARING_NEIGHBOURS = 8  # those around a ray in a square grid
 _PATCH_RADII = 2.5  # of the angle within which two rays are the same; a patch holds 30 rays or more
+_SIGMAS_PER_MAD = 1.4826  # of a normal distribution
 _LEAST_DEFICIT_SIGMAS = 2.0  # of the counting noise; at 1.5, random rays gain over a tenth
 
 
@@ -94,7 +94,7 @@ def _fills_thin_patch(
     deficit = in_frame - 1 - in_pattern  # a ray is not its own neighbour
     # Most patches lack nothing, so they show the noise. A real scan's is less than Poisson's.
     scaled_deficit = deficit / np.sqrt(in_frame + in_pattern)
-    sigma = median_abs_deviation(scaled_deficit, scale="normal")
+    sigma = _SIGMAS_PER_MAD * np.median(np.abs(scaled_deficit - np.median(scaled_deficit)))
     is_thin = scaled_deficit > _LEAST_DEFICIT_SIGMAS * sigma
     fills = np.zeros(len(directions), bool)
     for ray in np.flatnonzero(is_thin):
