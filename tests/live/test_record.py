@@ -117,7 +117,13 @@ def test_connect_comes_back_after_a_drop(tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_ctrl_c_loses_nothing(tmp_path, stop):
     command = [sys.executable, "-m", "polecast", "record", "--listen", "0", "-o", tmp_path]
-    process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),  # the tests may run under nohup
+    )
     peer = Peer(process.stderr.readline().split()[2].rstrip("."), {"/points": CLOUD, "/gt": BOXES})
     peer.publish("/gt", boxes(0, [detection(1, (1, 2, 2))]))
     big = cloud(0, np.ones((20_000, 3)))

@@ -97,7 +97,7 @@ def test_augmented_boxes_stay_on_their_points(data):
     inside = 0
     total = 0
     for _ in range(40):
-        pillars, _, targets = crops.draw(rng)
+        pillars, _, targets = crops.pool(0).draw(rng)
         if len(targets.cells):
             corner = targets.cell_centres_m[0] - (targets.cells[0] + 0.5) * 0.8
             xy = corner + (np.column_stack(np.divmod(pillars.cell, 80)) + 0.5) * 0.4

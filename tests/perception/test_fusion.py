@@ -49,7 +49,7 @@ def test_pictures_stay_aligned_with_the_augmented_cloud(data):
     on_objects = []
     beside = []
     for _ in range(40):
-        _, views, targets = crops.draw(rng)
+        _, views, targets = crops.pool(0).draw(rng)
         for image, places in zip(views.images, views.places[:, 1], strict=True):
             grey, seen = image.mean(axis=2), np.abs(places).max(axis=2) < 1
             u, v = (
