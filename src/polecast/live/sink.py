@@ -55,9 +55,11 @@ class DatasetSink:
                     lens, basis={"K": "guessed" if labeller.lens_is_guessed else "given"}
                 )
             notes = {name: value for name, value in lens.items() if getattr(info, name) != value}
-        stamp_ns = self._free_stamp_ns(key, self._stored_stamp_ns(key, frame.stamp_ns, epoch))
+        stamp_ns = self._stored_stamp_ns(key, frame.stamp_ns, epoch)
         if self._manifest_state(key) != before:
             writer.write_manifest(self._root, self._manifest)
+        # Only now are the files that a power cut left out of the way, so they take no stamp.
+        stamp_ns = self._free_stamp_ns(key, stamp_ns)
         if labeller.world_from_sensor is not None and not (
             info.world_from_sensor
             and np.allclose(info.world_from_sensor, frame.world_from_sensor, rtol=0, atol=1e-9)

@@ -351,4 +351,8 @@ class Output:
             sync_path(self.folder)
 
     def _remove_scratch(self) -> None:
-        shutil.rmtree(self._scratch, ignore_errors=True)
+        try:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+        except BaseException:  # a signal; once the output exists, no later run would remove it
+            shutil.rmtree(self._scratch, ignore_errors=True)
+            raise
